@@ -1,0 +1,33 @@
+"""The kinds of failure: the caller's, a peer's, and our own."""
+
+
+class ThinwireError(Exception):
+    """Base of every error that thinwire raises on purpose."""
+
+
+class InputError(ThinwireError, ValueError):
+    """The data or the request is wrong, and trying again will not help."""
+
+
+class LimitError(InputError):
+    """A size is past a stated limit."""
+
+
+class RefusedError(InputError):
+    """A site's policy, or the caller's role, forbids the request."""
+
+
+class PeerError(ThinwireError):
+    """A server or the coordinator cannot be reached, or cannot be relied on."""
+
+
+class CorruptError(PeerError):
+    """A message did not arrive as it was sent, or makes no sense."""
+
+
+class CancelledError(ThinwireError):
+    """The run was cancelled."""
+
+
+class InternalError(ThinwireError):
+    """A bug in thinwire."""

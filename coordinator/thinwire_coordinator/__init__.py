@@ -1,0 +1,1 @@
+"""Drives protocols across the servers. Internal: the public API is `thinwire`."""
