@@ -1,0 +1,1 @@
+"""Readers that turn the files of one site into a table."""

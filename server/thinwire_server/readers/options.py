@@ -1,0 +1,111 @@
+"""How a site's files are to be read. Light to import: the command line needs it at start-up."""
+
+import codecs
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from thinwire_common.errors import InputError
+
+FORMATS = ("auto", "csv", "parquet", "npy", "npz", "mtx", "libsvm", "hdf5", "counts", "text")
+MISSING_POLICIES = ("refuse", "zero", "drop-rows")
+
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
+
+
+def parse_size(text: str) -> int:
+    """Bytes in "512MB", "2GiB", "100kB" or "4096"."""
+    match = _SIZE.fullmatch(text.strip())
+    if match is None:
+        raise InputError(f"{text!r} is not a size; write it like 512MB, 2GiB or 4096")
+    number, prefix, binary = match.groups()
+    power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
+    return round(float(number) * int((1024 if binary else 1000) ** power))
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """One field for each input flag. None means: decide from the file, or refuse if it cannot."""
+
+    format: str = "auto"
+    long: tuple[str, ...] | None = None  # a log's row, column and value fields
+    columns: tuple[str, ...] | None = None
+    drop: tuple[str, ...] | None = None
+    names: tuple[str, ...] | None = None
+    row_id: str | None = None
+    target: str | None = None
+    header: bool | None = None
+    skip_lines: int | None = None
+    delimiter: str | None = None  # " " stands for any run of spaces and tabs
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    missing: str = "refuse"
+    memory: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("long", "columns", "drop", "names"):
+            object.__setattr__(self, name, _as_names(name, getattr(self, name)))
+        self._check_choices()
+        self._check_selection()
+        self._check_text()
+
+    def to_json(self) -> dict[str, Any]:
+        """A dictionary that `json.dumps` accepts."""
+        items = asdict(self).items()
+        return {key: list(value) if isinstance(value, tuple) else value for key, value in items}
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> "ReadOptions":
+        unknown = sorted(set(data) - {field.name for field in fields(cls)})
+        if unknown:
+            raise InputError(f"unknown read options: {', '.join(unknown)}")
+        return cls(**data)
+
+    def _check_choices(self) -> None:
+        if self.format not in FORMATS:
+            raise InputError(f"--format is one of {', '.join(FORMATS)}, not {self.format!r}")
+        if self.missing not in MISSING_POLICIES:
+            choices = ", ".join(MISSING_POLICIES)
+            raise InputError(f"--missing is one of {choices}, not {self.missing!r}")
+        if self.memory is not None and self.memory <= 0:
+            raise InputError("--memory must be positive")
+        if self.skip_lines is not None and self.skip_lines < 0:
+            raise InputError("--skip-lines cannot be negative")
+
+    def _check_selection(self) -> None:
+        if self.long is None:
+            return
+        if len(self.long) != 3:
+            raise InputError("--long takes three column names: ROW,COLUMN,VALUE")
+        if self.columns or self.drop or self.row_id is not None or self.target is not None:
+            raise InputError(
+                "--long names all that is read of a log; it does not go with --columns, --drop, "
+                "--row-id or --target"
+            )
+
+    def _check_text(self) -> None:
+        if self.delimiter is not None and (
+            len(self.delimiter) != 1 or not self.delimiter.isascii() or self.delimiter in '"\r\n\0'
+        ):
+            raise InputError("--delimiter takes one ASCII character, 'tab' or 'space'")
+        if self.decimal not in (None, ".", ","):
+            raise InputError("--decimal is '.' or ','")
+        if self.thousands not in (None, ",", ".", " ", "'"):
+            raise InputError("--thousands is ',', '.', an apostrophe or 'space'")
+        if self.thousands is not None and self.thousands == self.decimal:
+            raise InputError("--decimal and --thousands must differ")
+        if self.encoding is not None:
+            try:
+                codecs.encode("", self.encoding).decode(self.encoding)
+            except (LookupError, TypeError, ValueError, AttributeError):
+                raise InputError(f"--encoding: {self.encoding!r} is not a text encoding") from None
+
+
+def _as_names(field: str, value: Any) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    if isinstance(value, str) or not all(isinstance(name, str) for name in value):
+        raise InputError(f"the read option {field} takes a list of names")
+    return tuple(value)
