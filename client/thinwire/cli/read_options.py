@@ -6,7 +6,13 @@ import gzip
 from dataclasses import fields
 
 from thinwire_common.errors import InputError
-from thinwire_server.readers.options import FORMATS, MISSING_POLICIES, ReadOptions, parse_size
+from thinwire_server.readers.options import (
+    FORMATS,
+    MISSING_POLICIES,
+    NAME_LISTS,
+    ReadOptions,
+    parse_size,
+)
 
 _SPELLED_OUT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -15,7 +21,7 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading files").add_argument
     add("--format", choices=FORMATS, default="auto", help="default: from the name and content")
     add("--long", metavar="ROW,COLUMN,VALUE", help="read a transaction log; repeats add up")
-    add("--columns", metavar="A,B,...", help="use only these columns: names, #3, #2-9 or @FILE")
+    add("--columns", metavar="A,B,...", help="use only these: names, positions, 2-9 or @FILE")
     add("--drop", metavar="A,B,...", help="leave these columns out")
     add("--names", metavar="A,B,...", help="name the file's columns (@FILE: one name a line)")
     add("--row-id", metavar="COLUMN", help="the column that labels the rows")
@@ -26,6 +32,7 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         help="whether the table starts with column names (default: detected)",
     )
     add("--skip-lines", type=int, metavar="N", help="lines above the table (default: detected)")
+    add("--skip-footer", type=int, metavar="N", help="lines below the table, such as totals")
     add("--delimiter", metavar="CHAR", help="a character, 'tab' or 'space' (default: detected)")
     add("--decimal", metavar="CHAR", help="the decimal mark, '.' or ',' (default: detected)")
     add("--thousands", metavar="CHAR", help="the mark between groups of digits, or 'space'")
@@ -36,14 +43,15 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         default="refuse",
         help="what to do with an empty or NA cell (default: refuse)",
     )
+    add("--missing-words", metavar="A,B,...", help="further cell values that count as missing")
     add("--memory", metavar="SIZE", help="read larger shards in blocks, e.g. 512MB or 2GiB")
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
     values = {field.name: getattr(args, field.name) for field in fields(ReadOptions)}
-    for name in ("long", "columns", "drop", "names"):
+    for name in NAME_LISTS:
         if values[name] is not None:
-            values[name] = _names(name, values[name])
+            values[name] = _names(name.replace("_", "-"), values[name])
     for name in ("delimiter", "decimal", "thousands"):
         values[name] = _SPELLED_OUT.get(values[name], values[name])
     if values["memory"] is not None:

@@ -10,6 +10,7 @@ from thinwire_common.errors import InputError
 
 FORMATS = ("auto", "csv", "parquet", "npy", "npz", "mtx", "libsvm", "hdf5", "counts", "text")
 MISSING_POLICIES = ("refuse", "zero", "drop-rows")
+NAME_LISTS = ("long", "columns", "drop", "names", "missing_words")
 
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
@@ -37,15 +38,17 @@ class ReadOptions:
     target: str | None = None
     header: bool | None = None
     skip_lines: int | None = None
+    skip_footer: int | None = None
     delimiter: str | None = None  # " " stands for any run of spaces and tabs
     decimal: str | None = None
     thousands: str | None = None
     encoding: str | None = None
     missing: str = "refuse"
+    missing_words: tuple[str, ...] | None = None
     memory: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("long", "columns", "drop", "names"):
+        for name in NAME_LISTS:
             object.__setattr__(self, name, _as_names(name, getattr(self, name)))
         self._check_choices()
         self._check_selection()
@@ -71,14 +74,16 @@ class ReadOptions:
             raise InputError(f"--missing is one of {choices}, not {self.missing!r}")
         if self.memory is not None and self.memory <= 0:
             raise InputError("--memory must be positive")
-        if self.skip_lines is not None and self.skip_lines < 0:
-            raise InputError("--skip-lines cannot be negative")
+        if min(self.skip_lines or 0, self.skip_footer or 0) < 0:
+            raise InputError("--skip-lines and --skip-footer cannot be negative")
 
     def _check_selection(self) -> None:
         if self.long is None:
             return
         if len(self.long) != 3:
             raise InputError("--long takes three column names: ROW,COLUMN,VALUE")
+        if self.format in ("counts", "text"):
+            raise InputError(f"--long does not go with --format {self.format}")
         if self.columns or self.drop or self.row_id is not None or self.target is not None:
             raise InputError(
                 "--long names all that is read of a log; it does not go with --columns, --drop, "

@@ -1,0 +1,108 @@
+"""Parquet files."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_server.readers.arrays import place_of_row
+from thinwire_server.readers.frame import Batch, number_dtype
+from thinwire_server.readers.selection import Schema, Selection, trim
+from thinwire_server.readers.source import Source
+
+_BATCH_BYTES = 32 << 20
+
+
+class ParquetFrame:
+    def __init__(self, source: Source) -> None:
+        self.origin, self._source = source.name, source
+        with self._opened() as file:
+            self._fields = file.schema_arrow
+            self.rows: int = file.metadata.num_rows
+        names = [trim(name) for name in self._fields.names]
+        self.schema = Schema(len(names), names, self._pandas_index())
+
+    def dtype(self, selection: Selection) -> np.dtype[Any]:
+        for position in selection.labels.values():
+            if pa.types.is_nested(kind := self._fields.field(position).type):
+                raise InputError(
+                    f"{self.origin}, {selection.title(position)}: {kind} cannot serve as a label"
+                )
+        return np.result_type(*{self._dtype_of(i, selection) for i in selection.numbers})
+
+    def batches(self, selection: Selection, rows: int | None) -> Iterator[Batch]:
+        positions = list(dict.fromkeys([*selection.numbers, *selection.labels.values()]))
+        rows = rows or max(_BATCH_BYTES // (8 * len(positions)), 1024)
+        dtype, start = self.dtype(selection), 0
+        for columns in self._columns(positions, rows):
+            numbers = _side_by_side([columns[i] for i in selection.numbers], dtype)
+            labels = {role: columns[position] for role, position in selection.labels.items()}
+            place = partial(place_of_row, self.origin, start)
+            start += len(numbers)
+            yield Batch(numbers, labels, place, self._source.size * start // max(self.rows, 1))
+
+    def _columns(self, positions: list[int], rows: int) -> Iterator[dict[int, Any]]:
+        names = self._fields.names
+        if len(set(names)) < len(names):
+            positions, wanted = list(range(len(names))), None
+        else:
+            wanted = [names[position] for position in positions]
+        with self._opened() as file:
+            # A reader for each row group: one for the whole file holds on to what it has read.
+            for group in range(file.num_row_groups):
+                for batch in file.iter_batches(rows, [group], wanted, use_threads=False):
+                    found = batch.columns if wanted is None else batch.select(wanted).columns
+                    yield dict(zip(positions, found, strict=True))
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        try:
+            with parquet.ParquetFile(
+                self._source.path,
+                buffer_size=1 << 16,
+                pre_buffer=False,
+                page_checksum_verification=True,
+            ) as file:
+                yield file
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{self.origin} cannot be read as Parquet: {error}") from error
+
+    def _dtype_of(self, position: int, selection: Selection) -> np.dtype[Any]:
+        kind = self._fields.field(position).type
+        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+            return np.dtype(np.float64)
+        if pa.types.is_boolean(kind):
+            return np.dtype(np.uint8)
+        if pa.types.is_integer(kind) or pa.types.is_floating(kind):
+            code = "f" if pa.types.is_floating(kind) else str(kind)[0]
+            return number_dtype(np.dtype(f"{code}{kind.byte_width}"), self.origin)
+        name = self._fields.field(position).name
+        raise InputError(
+            f"{self.origin}, {selection.title(position)} holds {kind}, not numbers; "
+            f"pass --row-id {name!r} or --drop {name!r}"
+        )
+
+    def _pandas_index(self) -> tuple[int, ...]:
+        try:
+            index = json.loads((self._fields.metadata or {})[b"pandas"])["index_columns"]
+        except (KeyError, TypeError, ValueError):
+            index = []
+        names = enumerate(self._fields.names)
+        return tuple(i for i, name in names if name in index or name.startswith("__index_level_"))
+
+
+def _side_by_side(columns: list[Any], dtype: np.dtype[Any]) -> Array:
+    if dtype.kind != "f" and any(column.null_count for column in columns):
+        dtype = np.dtype(np.float64)  # to hold NaN
+    kind = pa.from_numpy_dtype(dtype)
+    same = [column if column.type == kind else column.cast(kind, safe=False) for column in columns]
+    batch = pa.RecordBatch.from_arrays(same, [""] * len(same))
+    return np.asarray(batch.to_tensor(null_to_nan=dtype.kind == "f", row_major=True))
