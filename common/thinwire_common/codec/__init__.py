@@ -1,0 +1,16 @@
+"""Matrices and labels to and from their wire form."""
+
+from thinwire_common.codec.labels import decode_labels, encode_labels
+from thinwire_common.codec.matrix import decode, encode
+from thinwire_common.codec.rounding import Rounded, decode_fine, encode_fine, round_matrix
+
+__all__ = [
+    "Rounded",
+    "decode",
+    "decode_fine",
+    "decode_labels",
+    "encode",
+    "encode_fine",
+    "encode_labels",
+    "round_matrix",
+]

@@ -1,0 +1,146 @@
+"""Rounds a matrix to the coarsest step that its error budget allows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.codec import matrix
+from thinwire_common.codec.matrix import STEPS_AN_OCTAVE
+from thinwire_common.errors import CorruptError, InputError, LimitError
+from thinwire_common.v1.core_steps_pb2 import FineVector
+from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
+
+# Past this many steps, rounding saves nothing over sending the floats.
+_MOST_STEPS = 2.0**52
+_SAMPLE_ENTRIES = 1 << 14
+_MOST_WIDENING = 6 * STEPS_AN_OCTAVE
+
+
+@dataclass(frozen=True)
+class Rounded:
+    message: Matrix
+    values: Array  # what the receiver will decode
+
+
+def round_matrix(values: Array, rounding: Rounding) -> Rounded:
+    """Meet `rounding.errors` in the mean square, unless `rounding.max_bytes` forbids it."""
+    values = np.atleast_2d(values)
+    errors = np.array(rounding.errors)
+    if len(errors) not in (0, 1, len(values)) or not np.all(np.isfinite(errors) & (errors >= 0)):
+        raise InputError("a rounding needs one finite error for all rows, or one for each")
+    if not len(errors) or not values.size:
+        return _lossless(values)
+    values = values if values.dtype.kind == "f" else values.astype(np.float64)
+    largest = np.abs(values).max(axis=1 if len(errors) > 1 else None).astype(np.float64)
+    if not np.all(np.isfinite(largest)):
+        return _lossless(values)
+    if np.any(errors <= largest / _MOST_STEPS) and not rounding.max_bytes:
+        return _lossless(values)
+    errors = np.maximum(errors, np.maximum(largest / _MOST_STEPS, 1e-290))
+    # Uniform rounding has a mean squared error of step^2 / 12.
+    exponents = np.floor(STEPS_AN_OCTAVE * np.log2(errors * 12**0.5)).astype(np.int64)
+    # Single precision is quicker, and will do while its own rounding is far below a step.
+    tame = np.all((largest < 4096 * errors) & (errors > 1e-30) & (errors < 1e30))
+    values = values.astype(np.float32 if tame else np.float64, copy=False)
+    widening = _widening(values, exponents, errors, unbiased=bool(rounding.dither_seed))
+    rounded = _round(values, exponents + widening, rounding.dither_seed, subtract=widening == 0)
+    if rounding.max_bytes and rounded.message.ByteSize() > rounding.max_bytes:
+        return _squeeze(values, exponents + widening, rounding)
+    return rounded
+
+
+def encode_fine(values: Array, errors: Array | float) -> FineVector:
+    """Round each entry on its own, by at most its error. An error of 0 keeps the entry."""
+    values = np.asarray(values, np.float64)
+    if not np.any(errors):
+        return FineVector(values=matrix.encode(values))
+    mantissas, powers = np.frexp(values)
+    lowest_bits = (mantissas * 2.0**53).astype(np.int64)
+    exact = powers - 54 + np.frexp((lowest_bits & -lowest_bits).astype(np.float64))[1]
+    allowed = np.frexp(np.broadcast_to(errors, values.shape))[1]
+    # Few distinct exponents cost less to send than the odd bit that they waste.
+    allowed -= allowed % 2
+    exponents = np.where(np.asarray(errors) > 0, np.maximum(allowed, powers - 53), exact)
+    exponents = np.where((values == 0) & (np.asarray(errors) == 0), 0, exponents)
+    integers = np.rint(np.ldexp(values, -exponents)).astype(np.int64)
+    changes = np.diff(exponents, prepend=0)
+    return FineVector(values=matrix.encode(integers), exponents=matrix.encode(changes))
+
+
+def decode_fine(message: FineVector, length: int | None = None) -> Array:
+    values = matrix.decode(message.values, (1, length))[0].astype(np.float64)
+    if not message.HasField("exponents"):
+        return np.asarray(values)
+    exponents = np.cumsum(matrix.decode(message.exponents, (1, len(values)))[0].astype(np.float64))
+    with np.errstate(over="ignore"):
+        values = np.ldexp(values, exponents.clip(-2000, 2000).astype(np.int32))
+    if not np.isfinite(values).all():
+        raise CorruptError("a vector holds infinity")
+    return np.asarray(values)
+
+
+def _lossless(values: Array) -> Rounded:
+    return Rounded(matrix.encode(values), values)
+
+
+def _widening(values: Array, exponents: Array, errors: Array, unbiased: bool) -> int:
+    """How much coarser than uniform theory the step can be: entries near zero lose little."""
+    stride = -(-values.size // _SAMPLE_ENTRIES) | 1
+    steps = matrix.steps(exponents)
+    weights = ((steps[:, 0] / errors) ** 2).astype(values.dtype)
+
+    def fits(scaled: Array, widening: int) -> bool:
+        factor = 2.0 ** (widening / STEPS_AN_OCTAVE)
+        ratio = scaled / factor
+        offset = np.abs(ratio - np.rint(ratio))
+        squared = offset * (1 - offset) if unbiased else offset * offset
+        return bool(np.mean(squared.mean(axis=1) * weights) * factor**2 <= 1)
+
+    scaled = values / steps.astype(values.dtype)
+    sample = np.ascontiguousarray(scaled[:, ::stride])
+    low, high = 0, _MOST_WIDENING if fits(sample, 1) else 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if fits(sample, middle) else (low, middle)
+    while low and stride > 1 and not fits(scaled, low):
+        low -= 1
+    return low
+
+
+def _round(values: Array, exponents: Array, seed: int, subtract: bool) -> Rounded:
+    """With a seed the result is unbiased. Subtracting the dither halves the error of large
+    entries; leaving it keeps zeros at zero."""
+    steps = matrix.steps(exponents)
+    offsets = matrix.dither(seed, values.shape) if seed else None
+    scaled = values / steps.astype(values.dtype)
+    integers = np.rint(scaled if offsets is None else scaled + offsets)
+    narrow = values.dtype == np.float32
+    message = matrix.pack(integers.astype(np.int32 if narrow else np.int64), Matrix.KIND_ROUNDED)
+    message.step_exponents.extend(exponents.tolist())
+    if offsets is not None and subtract:
+        message.dither_seed = seed
+        integers = integers - offsets
+    return Rounded(message, integers * steps)
+
+
+def _squeeze(values: Array, exponents: Array, rounding: Rounding) -> Rounded:
+    """The finest rounding that fits, by bisection."""
+    values = values.astype(np.float64)
+
+    def attempt(widening: int) -> Rounded:
+        return _round(values, exponents + widening, rounding.dither_seed, subtract=False)
+
+    span = float(np.max(np.abs(values) / matrix.steps(exponents)))
+    low, high = 0, int(STEPS_AN_OCTAVE * (np.log2(max(span, 1)) + 18))
+    best = attempt(high)
+    if best.message.ByteSize() > rounding.max_bytes:
+        raise LimitError("the byte budget (--max-bytes) is too small for any answer")
+    while high - low > 1:
+        middle = (low + high) // 2
+        trial = attempt(middle)
+        if trial.message.ByteSize() <= rounding.max_bytes:
+            best, high = trial, middle
+        else:
+            low = middle
+    return best

@@ -1,0 +1,21 @@
+"""Sizes past which a message is refused before anything is allocated for it."""
+
+from thinwire_common.errors import LimitError
+
+MESSAGE_BYTES = 1 << 30
+MATRIX_ENTRIES = 1 << 28
+INTEGER_BYTES = 48
+DECOMPRESSED_BYTES = 1 << 30
+SKETCH_SIZE = 1 << 24
+DIMENSION = (1 << 32) - 1
+
+
+def check(what: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise LimitError(f"{what} is {size:,}, and the limit is {limit:,}")
+
+
+def check_shape(rows: int, columns: int) -> None:
+    """An empty side counts as one, so that the other side is bounded too."""
+    entries = max(rows, 1) * max(columns, 1)
+    check(f"the number of entries in a {rows:,} x {columns:,} matrix", entries, MATRIX_ENTRIES)

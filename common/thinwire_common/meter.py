@@ -1,0 +1,54 @@
+"""Counts serialised message bytes. HTTP/2, TLS and TCP add their own, which are not counted."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import grpc
+from google.protobuf.message import Message
+
+
+@dataclass
+class Tally:
+    """One server's bytes in one round."""
+
+    up: int = 0
+    down: int = 0
+
+
+class MeterInterceptor(grpc.StreamStreamClientInterceptor):
+    """Adds each frame to a tally as gRPC takes or delivers it, also in a call that then fails."""
+
+    def __init__(self, tally: Tally) -> None:
+        self._tally = tally
+
+    def intercept_stream_stream(
+        self,
+        continuation: Callable[..., Any],
+        client_call_details: grpc.ClientCallDetails,
+        request_iterator: Iterator[Any],
+    ) -> Any:
+        call = continuation(client_call_details, self._count_down(request_iterator))
+        return _CountedCall(call, self._tally)
+
+    def _count_down(self, frames: Iterator[Message]) -> Iterator[Message]:
+        for frame in frames:
+            self._tally.down += frame.ByteSize()
+            yield frame
+
+
+class _CountedCall:
+    def __init__(self, call: Any, tally: Tally) -> None:
+        self._call = call
+        self._tally = tally
+
+    def __iter__(self) -> "_CountedCall":
+        return self
+
+    def __next__(self) -> Message:
+        frame: Message = next(self._call)
+        self._tally.up += frame.ByteSize()
+        return frame
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._call, name)
