@@ -2,7 +2,13 @@
 
 from thinwire_common.codec.labels import decode_labels, encode_labels
 from thinwire_common.codec.matrix import decode, encode
-from thinwire_common.codec.rounding import Rounded, decode_fine, encode_fine, round_matrix
+from thinwire_common.codec.rounding import (
+    Rounded,
+    decode_fine,
+    encode_fine,
+    fine_errors,
+    round_matrix,
+)
 
 __all__ = [
     "Rounded",
@@ -12,5 +18,6 @@ __all__ = [
     "encode",
     "encode_fine",
     "encode_labels",
+    "fine_errors",
     "round_matrix",
 ]

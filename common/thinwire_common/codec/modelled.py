@@ -141,7 +141,9 @@ def _column_classes(sizes: Array) -> Array | None:
     counts = np.bincount(classes)
     used = counts[counts > 0]
     naming = -float(used @ np.log2(used / len(classes))) + 64 * len(used)
-    class_means = np.bincount(classes, relative)[counts > 0] / used / relative.mean(dtype=float).clip(1e-30)
+    class_means = (
+        np.bincount(classes, relative)[counts > 0] / used / relative.mean(dtype=float).clip(1e-30)
+    )
     with_classes = float(np.sum(_bits(np.outer(row_means, class_means)) * used))
     without = float(np.sum(_bits(row_means))) * len(classes)
     return classes if with_classes + naming < without else None

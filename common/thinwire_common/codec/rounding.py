@@ -32,6 +32,8 @@ def round_matrix(values: Array, rounding: Rounding) -> Rounded:
     if not len(errors) or not values.size:
         return _lossless(values)
     values = values if values.dtype.kind == "f" else values.astype(np.float64)
+    if rounding.relative:
+        errors = errors * np.sqrt(np.mean(np.square(values, dtype=np.float64)))
     largest = np.abs(values).max(axis=1 if len(errors) > 1 else None).astype(np.float64)
     if not np.all(np.isfinite(largest)):
         return _lossless(values)
@@ -61,8 +63,8 @@ def encode_fine(values: Array, errors: Array | float) -> FineVector:
     allowed = np.frexp(np.broadcast_to(errors, values.shape))[1]
     # Few distinct exponents cost less to send than the odd bit that they waste.
     allowed -= allowed % 2
-    exponents = np.where(np.asarray(errors) > 0, np.maximum(allowed, powers - 53), exact)
-    exponents = np.where((values == 0) & (np.asarray(errors) == 0), 0, exponents)
+    exact = np.where(values == 0, -1, exact - (exact + 1) % 2)
+    exponents = np.where((np.asarray(errors) > 0) & (allowed > powers - 53), allowed, exact)
     integers = np.rint(np.ldexp(values, -exponents)).astype(np.int64)
     changes = np.diff(exponents, prepend=0)
     return FineVector(values=matrix.encode(integers), exponents=matrix.encode(changes))
@@ -72,12 +74,24 @@ def decode_fine(message: FineVector, length: int | None = None) -> Array:
     values = matrix.decode(message.values, (1, length))[0].astype(np.float64)
     if not message.HasField("exponents"):
         return np.asarray(values)
-    exponents = np.cumsum(matrix.decode(message.exponents, (1, len(values)))[0].astype(np.float64))
     with np.errstate(over="ignore"):
-        values = np.ldexp(values, exponents.clip(-2000, 2000).astype(np.int32))
+        values = np.ldexp(values, _fine_exponents(message))
     if not np.isfinite(values).all():
         raise CorruptError("a vector holds infinity")
     return np.asarray(values)
+
+
+def fine_errors(message: FineVector) -> Array:
+    """The most by which each entry was rounded."""
+    if not message.HasField("exponents"):
+        return np.zeros(message.values.columns)
+    exponents = _fine_exponents(message)
+    return np.where(exponents % 2, 0, np.ldexp(0.5, exponents))
+
+
+def _fine_exponents(message: FineVector) -> Array:
+    changes = matrix.decode(message.exponents, (1, message.values.columns))[0]
+    return np.cumsum(changes.astype(np.float64)).clip(-1200, 1000).astype(np.int32)
 
 
 def _lossless(values: Array) -> Rounded:

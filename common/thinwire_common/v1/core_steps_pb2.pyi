@@ -38,7 +38,6 @@ class CoreStep(_message.Message):
     TRIANGLE_FIELD_NUMBER: _builtins.int
     KEEP_FIELD_NUMBER: _builtins.int
     CLOSE_FIELD_NUMBER: _builtins.int
-    MEASURE_SHIPPING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -65,8 +64,6 @@ class CoreStep(_message.Message):
     def keep(self) -> Global___Keep: ...
     @_builtins.property
     def close(self) -> Global___Close: ...
-    @_builtins.property
-    def measure_shipping(self) -> Global___MeasureShipping: ...
     def __init__(
         self,
         *,
@@ -83,13 +80,12 @@ class CoreStep(_message.Message):
         triangle: Global___Triangle | None = ...,
         keep: Global___Keep | None = ...,
         close: Global___Close | None = ...,
-        measure_shipping: Global___MeasureShipping | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "examine", b"examine", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "measure_shipping", b"measure_shipping", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "examine", b"examine", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "examine", b"examine", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "measure_shipping", b"measure_shipping", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "examine", b"examine", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "measure_shipping"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -108,7 +104,6 @@ class CoreReply(_message.Message):
     SPECTRUM_FIELD_NUMBER: _builtins.int
     DIRECTIONS_FIELD_NUMBER: _builtins.int
     EVIDENCE_FIELD_NUMBER: _builtins.int
-    SHIPPING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def description(self) -> Global___Description: ...
     @_builtins.property
@@ -127,8 +122,6 @@ class CoreReply(_message.Message):
     def directions(self) -> Global___Directions: ...
     @_builtins.property
     def evidence(self) -> Global___Evidence: ...
-    @_builtins.property
-    def shipping(self) -> Global___Shipping: ...
     def __init__(
         self,
         *,
@@ -141,13 +134,12 @@ class CoreReply(_message.Message):
         spectrum: Global___Spectrum | None = ...,
         directions: Global___Directions | None = ...,
         evidence: Global___Evidence | None = ...,
-        shipping: Global___Shipping | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "reply", b"reply", "row_list", b"row_list", "shipping", b"shipping", "spectrum", b"spectrum"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "reply", b"reply", "row_list", b"row_list", "spectrum", b"spectrum"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "reply", b"reply", "row_list", b"row_list", "shipping", b"shipping", "spectrum", b"spectrum"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "reply", b"reply", "row_list", b"row_list", "spectrum", b"spectrum"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["description", "column_list", "row_list", "done", "column_moments", "matrices", "spectrum", "directions", "evidence", "shipping"]  # noqa: Y015
+    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["description", "column_list", "row_list", "done", "column_moments", "matrices", "spectrum", "directions", "evidence"]  # noqa: Y015
     _WhichOneofArgType_reply: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_reply) -> _WhichOneofReturnType_reply | None: ...
 
@@ -209,6 +201,8 @@ class Description(_message.Message):
     WIRE_VERSION_FIELD_NUMBER: _builtins.int
     SAMPLER_FINGERPRINT_FIELD_NUMBER: _builtins.int
     WITHHOLDS_RAW_FIELD_NUMBER: _builtins.int
+    SHIPPING_BYTES_FIELD_NUMBER: _builtins.int
+    BUSY_COLUMNS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     stored: _builtins.int
@@ -230,6 +224,10 @@ class Description(_message.Message):
     """A digest of the random sampler and the entropy coder's tables, on which all must agree."""
     withholds_raw: _builtins.bool
     """The site refuses steps that return raw rows, columns or entries."""
+    shipping_bytes: _builtins.int
+    """What sending the whole shard compressed would cost, judged from a sample of its rows."""
+    busy_columns: _builtins.int
+    """How many columns in effect carry the shard's energy, judged from the same sample."""
     def __init__(
         self,
         *,
@@ -247,10 +245,12 @@ class Description(_message.Message):
         wire_version: _builtins.int = ...,
         sampler_fingerprint: _builtins.int = ...,
         withholds_raw: _builtins.bool = ...,
+        shipping_bytes: _builtins.int = ...,
+        busy_columns: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "fingerprint", b"fingerprint", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "stored", b"stored", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "fingerprint", b"fingerprint", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "stored", b"stored", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -395,24 +395,52 @@ class Moments(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    MEAN_ERROR_FIELD_NUMBER: _builtins.int
+    MEANS_FIELD_NUMBER: _builtins.int
     WITH_SQUARES_FIELD_NUMBER: _builtins.int
-    mean_error: _builtins.float
-    """The most error in each mean; 0 sends them exactly."""
     with_squares: _builtins.bool
+    @_builtins.property
+    def means(self) -> Global___MeanRounding:
+        """Unset: send no means."""
+
     def __init__(
         self,
         *,
-        mean_error: _builtins.float = ...,
+        means: Global___MeanRounding | None = ...,
         with_squares: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["means", b"means"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["mean_error", b"mean_error", "with_squares", b"with_squares"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["means", b"means", "with_squares", b"with_squares"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Moments: _TypeAlias = Moments  # noqa: Y015
+
+@_typing.final
+class MeanRounding(_message.Message):
+    """A mean's error is within both bounds. If either is 0, means are exact."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ERROR_FIELD_NUMBER: _builtins.int
+    DEVIATIONS_FIELD_NUMBER: _builtins.int
+    error: _builtins.float
+    """In the units of the scaled share."""
+    deviations: _builtins.float
+    """In standard deviations of the column."""
+    def __init__(
+        self,
+        *,
+        error: _builtins.float = ...,
+        deviations: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deviations", b"deviations", "error", b"error"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MeanRounding: _TypeAlias = MeanRounding  # noqa: Y015
 
 @_typing.final
 class ColumnMoments(_message.Message):
@@ -463,7 +491,9 @@ class FineVector(_message.Message):
         """Entry j is values[j] * 2^exponents[j]. Without exponents, `values` is exact."""
 
     @_builtins.property
-    def exponents(self) -> _matrix_pb2.Matrix: ...
+    def exponents(self) -> _matrix_pb2.Matrix:
+        """As differences. An odd exponent marks an entry that was not rounded."""
+
     def __init__(
         self,
         *,
@@ -526,6 +556,7 @@ class Operand(_message.Message):
     VALUE_FIELD_NUMBER: _builtins.int
     SLOT_FIELD_NUMBER: _builtins.int
     ORTHONORMALISE_FIELD_NUMBER: _builtins.int
+    FINE_FIELD_NUMBER: _builtins.int
     slot: _builtins.int
     """0 keeps nothing."""
     orthonormalise: _builtins.bool
@@ -534,16 +565,21 @@ class Operand(_message.Message):
     def value(self) -> _matrix_pb2.Matrix:
         """Unset: use what the slot holds."""
 
+    @_builtins.property
+    def fine(self) -> Global___FineVector:
+        """In place of `value`: one vector."""
+
     def __init__(
         self,
         *,
         value: _matrix_pb2.Matrix | None = ...,
         slot: _builtins.int = ...,
         orthonormalise: _builtins.bool = ...,
+        fine: Global___FineVector | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fine", b"fine", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["orthonormalise", b"orthonormalise", "slot", b"slot", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fine", b"fine", "orthonormalise", b"orthonormalise", "slot", b"slot", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -661,7 +697,7 @@ class Matrices(_message.Message):
     def matrices(self) -> _containers.RepeatedCompositeFieldContainer[_matrix_pb2.Matrix]: ...
     @_builtins.property
     def squared_errors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """The mean squared rounding error of an entry, for each matrix."""
+        """The mean squared rounding error of an entry, for each matrix that was dithered."""
 
     def __init__(
         self,
@@ -754,26 +790,26 @@ class Coreset(_message.Message):
 
     DIRECTIONS_FIELD_NUMBER: _builtins.int
     ROUNDING_FIELD_NUMBER: _builtins.int
-    MEAN_ERROR_FIELD_NUMBER: _builtins.int
+    MEANS_FIELD_NUMBER: _builtins.int
     directions: _builtins.int
-    mean_error: _builtins.float
-    """Also send the means, with at most this error; 0 sends them exactly."""
     @_builtins.property
     def rounding(self) -> _matrix_pb2.Rounding: ...
+    @_builtins.property
+    def means(self) -> Global___MeanRounding:
+        """If set, also send the means."""
+
     def __init__(
         self,
         *,
         directions: _builtins.int = ...,
         rounding: _matrix_pb2.Rounding | None = ...,
-        mean_error: _builtins.float | None = ...,
+        means: Global___MeanRounding | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_mean_error", b"_mean_error", "mean_error", b"mean_error", "rounding", b"rounding"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["means", b"means", "rounding", b"rounding"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_mean_error", b"_mean_error", "directions", b"directions", "mean_error", b"mean_error", "rounding", b"rounding"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["directions", b"directions", "means", b"means", "rounding", b"rounding"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__mean_error: _TypeAlias = _typing.Literal["mean_error"]  # noqa: Y015
-    _WhichOneofArgType__mean_error: _TypeAlias = _typing.Literal["_mean_error", b"_mean_error"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__mean_error) -> _WhichOneofReturnType__mean_error | None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Coreset: _TypeAlias = Coreset  # noqa: Y015
 
@@ -819,6 +855,7 @@ class Examine(_message.Message):
     PROBE_FIELD_NUMBER: _builtins.int
     SEED_FIELD_NUMBER: _builtins.int
     FAILURE_PROBABILITY_FIELD_NUMBER: _builtins.int
+    MEAN_FIELD_NUMBER: _builtins.int
     seed: _builtins.int
     """The seed of the random vectors that bound what the coreset dropped."""
     failure_probability: _builtins.float
@@ -828,6 +865,10 @@ class Examine(_message.Message):
     def probe(self) -> _matrix_pb2.Sketch:
         """Unset: send no cross terms."""
 
+    @_builtins.property
+    def mean(self) -> Global___Operand:
+        """The model's mean, if the share is centred on its own."""
+
     def __init__(
         self,
         *,
@@ -835,10 +876,11 @@ class Examine(_message.Message):
         probe: _matrix_pb2.Sketch | None = ...,
         seed: _builtins.int = ...,
         failure_probability: _builtins.float = ...,
+        mean: Global___Operand | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "probe", b"probe"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "mean", b"mean", "probe", b"probe"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "failure_probability", b"failure_probability", "probe", b"probe", "seed", b"seed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "failure_probability", b"failure_probability", "mean", b"mean", "probe", b"probe", "seed", b"seed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -855,7 +897,7 @@ class Evidence(_message.Message):
     DROPPED_TAIL_FIELD_NUMBER: _builtins.int
     OWN_TAIL_FIELD_NUMBER: _builtins.int
     IS_CERTAIN_FIELD_NUMBER: _builtins.int
-    RESIDUAL_ERROR_FIELD_NUMBER: _builtins.int
+    ARITHMETIC_ERROR_FIELD_NUMBER: _builtins.int
     residual: _builtins.float
     """||A_t - A_t V V^T||^2."""
     dropped_tail: _builtins.float
@@ -864,8 +906,8 @@ class Evidence(_message.Message):
     """A lower bound on the share's own energy beyond its top k directions."""
     is_certain: _builtins.bool
     """The two bounds hold for certain, not only with high probability."""
-    residual_error: _builtins.float
-    """A bound on the arithmetic error in `residual`."""
+    arithmetic_error: _builtins.float
+    """A bound on the arithmetic error in each of these energies."""
     @_builtins.property
     def triangle(self) -> _matrix_pb2.Matrix:
         """The triangular factor of A_t V, V being the basis."""
@@ -886,11 +928,11 @@ class Evidence(_message.Message):
         dropped_tail: _builtins.float = ...,
         own_tail: _builtins.float = ...,
         is_certain: _builtins.bool = ...,
-        residual_error: _builtins.float = ...,
+        arithmetic_error: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["dropped_cross", b"dropped_cross", "rounding_cross", b"rounding_cross", "triangle", b"triangle"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dropped_cross", b"dropped_cross", "dropped_tail", b"dropped_tail", "is_certain", b"is_certain", "own_tail", b"own_tail", "residual", b"residual", "residual_error", b"residual_error", "rounding_cross", b"rounding_cross", "triangle", b"triangle"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arithmetic_error", b"arithmetic_error", "dropped_cross", b"dropped_cross", "dropped_tail", b"dropped_tail", "is_certain", b"is_certain", "own_tail", b"own_tail", "residual", b"residual", "rounding_cross", b"rounding_cross", "triangle", b"triangle"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -949,36 +991,12 @@ class Keep(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-    @_typing.final
-    class VectorsEntry(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
-
-        KEY_FIELD_NUMBER: _builtins.int
-        VALUE_FIELD_NUMBER: _builtins.int
-        key: _builtins.str
-        @_builtins.property
-        def value(self) -> Global___FineVector: ...
-        def __init__(
-            self,
-            *,
-            key: _builtins.str = ...,
-            value: Global___FineVector | None = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
-
     TASK_FIELD_NUMBER: _builtins.int
     ARRAYS_FIELD_NUMBER: _builtins.int
-    VECTORS_FIELD_NUMBER: _builtins.int
     ROTATION_FIELD_NUMBER: _builtins.int
     task: _builtins.str
     @_builtins.property
     def arrays(self) -> _containers.MessageMap[_builtins.str, Global___Operand]: ...
-    @_builtins.property
-    def vectors(self) -> _containers.MessageMap[_builtins.str, Global___FineVector]: ...
     @_builtins.property
     def rotation(self) -> _matrix_pb2.Matrix:
         """If set, "components" is turned by this matrix, orthonormalised, and given its signs."""
@@ -988,12 +1006,11 @@ class Keep(_message.Message):
         *,
         task: _builtins.str = ...,
         arrays: _abc.Mapping[_builtins.str, Global___Operand] | None = ...,
-        vectors: _abc.Mapping[_builtins.str, Global___FineVector] | None = ...,
         rotation: _matrix_pb2.Matrix | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["rotation", b"rotation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "rotation", b"rotation", "task", b"task", "vectors", b"vectors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "rotation", b"rotation", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1015,43 +1032,3 @@ class Close(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Close: _TypeAlias = Close  # noqa: Y015
-
-@_typing.final
-class MeasureShipping(_message.Message):
-    """Asks what sending the whole shard would cost. Reply: Shipping."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    def __init__(
-        self,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___MeasureShipping: _TypeAlias = MeasureShipping  # noqa: Y015
-
-@_typing.final
-class Shipping(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    COMPRESSED_BYTES_FIELD_NUMBER: _builtins.int
-    IS_ESTIMATE_FIELD_NUMBER: _builtins.int
-    compressed_bytes: _builtins.int
-    is_estimate: _builtins.bool
-    """Extrapolated from a sample of the rows."""
-    def __init__(
-        self,
-        *,
-        compressed_bytes: _builtins.int = ...,
-        is_estimate: _builtins.bool = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compressed_bytes", b"compressed_bytes", "is_estimate", b"is_estimate"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Shipping: _TypeAlias = Shipping  # noqa: Y015

@@ -1,0 +1,103 @@
+"""What a server keeps for one run. All of it can be rebuilt from the run's requests."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from thinwire_common import codec, linalg
+from thinwire_common.arrays import Array
+from thinwire_common.errors import CancelledError, InputError, RefusedError
+from thinwire_common.v1.core_steps_pb2 import Operand
+from thinwire_server.shard import Dataset, Shard, TextShard
+from thinwire_server.share import Share
+from thinwire_server.table import Corpus
+
+
+@dataclass(frozen=True)
+class Model:
+    task: str
+    arrays: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Site:
+    """What a server offers, and on what terms."""
+
+    datasets: dict[str, Dataset]
+    withholds_raw: bool = False
+    output_folder: Path | None = None
+    instance: int = 0
+    # The latest model of each dataset.
+    models: dict[str, Model] = field(default_factory=dict)
+
+
+class Session:
+    def __init__(self, site: Site, run: int) -> None:
+        self.site = site
+        self.run = run
+        self.dataset_name = ""
+        self.cancelled = threading.Event()
+        # Whatever a step leaves for a later one, under a name or slot number.
+        self.memory: dict[str | int, Any] = {}
+        self.placed: Share | None = None
+
+    @property
+    def dataset(self) -> Dataset:
+        if self.dataset_name not in self.site.datasets:
+            known = ", ".join(map(repr, sorted(self.site.datasets))) or "none"
+            raise InputError(f"there is no dataset {self.dataset_name!r}; it has {known}")
+        return self.site.datasets[self.dataset_name]
+
+    @property
+    def shard(self) -> Shard:
+        if not isinstance(self.dataset, Shard):
+            raise InputError(f"the dataset {self.dataset_name!r} is text, and this needs a matrix")
+        return self.dataset
+
+    @property
+    def corpus(self) -> Corpus:
+        if not isinstance(self.dataset, TextShard):
+            raise InputError(f"the dataset {self.dataset_name!r} is a matrix, and this needs text")
+        return self.dataset.corpus
+
+    @property
+    def share(self) -> Share:
+        """The shard as placed; before that, as it was loaded."""
+        if self.placed is None:
+            self.placed = Share(self.shard, self.shard.source, self.checkpoint())
+        return self.placed
+
+    def checkpoint(self) -> Callable[[], None]:
+        """A function for long loops to call; it raises once the run is cancelled."""
+        cancelled = self.cancelled
+
+        def check() -> None:
+            if cancelled.is_set():
+                raise CancelledError("the run was cancelled")
+
+        return check
+
+    def reveal(self, what: str) -> None:
+        """Call before replying with raw rows, columns, entries or keys, named by `what`."""
+        if self.site.withholds_raw:
+            raise RefusedError(f"this site withholds raw data, and the step would return {what}")
+
+    def recall(self, name: str | int) -> Any:
+        if name not in self.memory:
+            raise InputError(f"the step needs {name!r}, which no earlier step of the run has set")
+        return self.memory[name]
+
+    def operand(self, operand: Operand) -> Array:
+        if operand.HasField("fine"):
+            value = codec.decode_fine(operand.fine)[None]
+        elif operand.HasField("value"):
+            value = codec.decode(operand.value)
+        else:
+            value = self.recall(operand.slot)
+        if operand.orthonormalise:
+            value = linalg.orthonormalise(value)
+        if operand.slot:
+            self.memory[operand.slot] = value
+        return value

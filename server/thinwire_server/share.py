@@ -1,0 +1,166 @@
+"""A shard as one run sees it: laid out within the whole matrix, centred and scaled."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from thinwire_common import integers, linalg, sketch
+from thinwire_common.arrays import Array, Block
+from thinwire_common.v1.matrix_pb2 import Sketch
+from thinwire_server import statistics
+from thinwire_server.blocks import InMemory, tiles
+from thinwire_server.centred import Centred, Precision
+from thinwire_server.shard import Shard
+from thinwire_server.statistics import Statistics
+from thinwire_server.table import BlockSource
+
+T = TypeVar("T")
+
+
+class Share:
+    """A_t. Sets of vectors go in and come out as rows.
+
+    Work that is mapped over blocks may be sent to other processes, so it must not refer to `self`.
+    """
+
+    def __init__(self, shard: Shard, source: BlockSource, checkpoint: Callable[[], None]) -> None:
+        self.shard = shard
+        self.source = source
+        self.shape = source.shape
+        self.first_row = 0
+        self.first_column = 0
+        self.row_keys: Array | None = None  # None: a row's key is its index in the whole matrix
+        self.centres_itself = False
+        self.exact_centre: tuple[Array, int] | None = None  # column sums, and their row count
+        self.weights: Array | None = None
+        self._shift: Array | None = None
+        self._checkpoint = checkpoint
+        self._statistics: dict[Precision, Statistics] = {}
+        self._sparse: dict[Precision, Centred] = {}
+
+    def standardise(self, shift: Array | None, weights: Array | None) -> None:
+        if shift is not None:
+            self._shift, self.centres_itself = shift, False
+        if weights is not None:
+            self.weights = weights
+        self._sparse.clear()
+
+    def precision(self, single: bool) -> Precision:
+        return np.float32 if single and self.shard.suits_single_precision else np.float64
+
+    def shift(self, dtype: Precision = np.float64) -> Array | None:
+        return self.statistics(dtype).means if self.centres_itself else self._shift
+
+    def keys(self) -> Callable[[int, int], Array]:
+        """Gives the sketch keys of `count` rows from `start`."""
+        first, keys = self.first_row, self.row_keys
+        if keys is None:
+            return lambda start, count: np.arange(first + start, first + start + count)
+        return lambda start, count: keys[start : start + count]
+
+    def column_keys(self) -> Array:
+        return self.first_column + np.arange(self.shape[1])
+
+    def map_raw(self, work: Callable[[Block, int], T]) -> Iterator[T]:
+        """`work(block, first_row)` on blocks that are laid out, but not centred or scaled."""
+        for result in self.source.map_blocks(work):
+            self._checkpoint()
+            yield result
+
+    def map(self, work: Callable[[Centred, int], T], dtype: Precision = np.float64) -> Iterator[T]:
+        shift, weights = self.shift(dtype), self.weights
+        if isinstance(self.source, InMemory) and sp.issparse(self.source.matrix):
+            if dtype not in self._sparse:
+                self._sparse[dtype] = Centred(self.source.matrix, shift, weights, dtype)
+            prepared = self._sparse[dtype]
+            return self.map_raw(lambda _, start: work(prepared, start))
+        return self.map_raw(lambda block, start: work(Centred(block, shift, weights, dtype), start))
+
+    def statistics(self, dtype: Precision = np.float64) -> Statistics:
+        dtype = np.float64 if np.float64 in self._statistics or self.shard.is_sparse else dtype
+        if dtype not in self._statistics:
+            parts = self.map_raw(lambda block, _: statistics.block_statistics(block, dtype))
+            self._statistics[dtype] = statistics.merge(parts, self.shape[1])
+        return self._statistics[dtype]
+
+    def exact_sums(self) -> Array:
+        parts = self.map_raw(lambda block, _: statistics.exact_sums(block))
+        return integers.total([np.zeros(self.shape[1], np.int64), *parts])
+
+    def energy(self, dtype: Precision = np.float64) -> float:
+        """The squared Frobenius norm."""
+        shift = self.shift(dtype)
+        if shift is None and self.weights is None:
+            return float(sum(self.map_raw(lambda block, _: _raw_energy(block, dtype))))
+        known = self.statistics(dtype)
+        squares = known.squares + known.count * (known.means - (0 if shift is None else shift)) ** 2
+        return float(np.sum(squares if self.weights is None else squares * self.weights**2))
+
+    def times(self, vectors: Array, dtype: Precision = np.float64) -> Array:
+        """A_t vectors^T: one row for each row of the share."""
+        parts = self.map(lambda block, _: block.times(vectors.T), dtype)
+        return np.concatenate([np.zeros((0, len(vectors)), dtype), *parts])
+
+    def combine(self, vectors: Array, left: Sketch | None, dtype: Precision = np.float64) -> Array:
+        """vectors S A_t, where no sketch means S = I."""
+        keys, columns = self.keys(), np.ascontiguousarray(vectors.T, dtype)
+
+        def work(block: Centred, start: int) -> Array:
+            if left is None:
+                return block.transposed_times(columns[start : start + block.shape[0]])
+            spread = sketch.columns(left, keys(start, block.shape[0]), dtype).T @ columns
+            return block.transposed_times(spread)
+
+        return add_up(self.map(work, dtype), (self.shape[1], len(vectors)), dtype).T
+
+    def gram_times(self, vectors: Array, dtype: Precision = np.float64) -> Array:
+        """vectors A_t^T A_t."""
+        parts = self.map(lambda block, _: block.gram_times(vectors.T)[1], dtype)
+        return add_up(parts, (self.shape[1], len(vectors)), dtype).T
+
+    def triangle(self, basis: Array | None = None) -> Array:
+        """R of the QR factorisation of A_t, or of A_t basis^T."""
+        width = self.shape[1] if basis is None else len(basis)
+
+        def work(block: Centred, _: int) -> Array:
+            if basis is not None:
+                return stack_triangles([block.times(basis.T)], width)
+            pieces = block.explicit(max(1 << 21, 4 * width * width))
+            return stack_triangles((tile for _, tile in pieces), width)
+
+        return stack_triangles(self.map(work), width)
+
+    def residual(self, basis: Array) -> float:
+        """||A_t - A_t V V^T||^2 entry by entry: slow, but free of cancellation."""
+
+        def work(block: Centred, _: int) -> float:
+            return sum(linalg.energy(linalg.project_out(t, basis)) for _, t in block.explicit())
+
+        return float(sum(self.map(work)))
+
+
+def add_up(parts: Iterable[Array], shape: tuple[int, ...], dtype: Precision = np.float64) -> Array:
+    """One part keeps its precision; several are added in double precision."""
+    total = None
+    for part in parts:
+        total = part if total is None else np.add(total, part, dtype=np.float64)
+    return np.zeros(shape, dtype) if total is None else total
+
+
+def stack_triangles(parts: Iterable[Array], width: int) -> Array:
+    triangle = np.zeros((0, width))
+    for part in parts:
+        triangle = np.linalg.qr(np.concatenate([triangle, part]), mode="r")
+    return triangle
+
+
+def _raw_energy(block: Block, dtype: Precision) -> float:
+    values = block.data[:, None] if sp.issparse(block) else block
+    # Long single-precision dot products lose digits, so those go row by row.
+    dtype = dtype if 16 <= values.shape[1] <= 4096 else np.float64
+    converted = (values[rows].astype(dtype, copy=False) for rows in tiles(values))
+    if dtype is np.float64:
+        return sum(map(linalg.energy, converted))
+    return sum(float(np.vecdot(tile, tile).sum(dtype=np.float64)) for tile in converted)

@@ -1,0 +1,51 @@
+"""A server for one file of a local run. It talks to its parent in JSON lines, and ends with it."""
+
+import json
+import os
+import signal
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+from thinwire_common import envelope
+from thinwire_server import service
+from thinwire_server.handler import Handler
+from thinwire_server.readers.load import read
+from thinwire_server.readers.options import ReadOptions
+from thinwire_server.session import Site
+from thinwire_server.shard import as_dataset
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+    job = json.loads(sys.stdin.readline())
+    watcher = threading.Thread(target=_end_with_parent)
+    watcher.start()
+    try:
+        content = read(
+            job["location"],
+            ReadOptions.from_json(job["options"]),
+            lambda done, total: _say(done=done, total=total),
+        )
+        folder = Path(job["output"]) if job["output"] else None
+        site = Site({job["dataset"]: as_dataset(content)}, output_folder=folder)
+        _server, address = service.start(Handler(site), "127.0.0.1:0")
+        _say(address=address, notes=getattr(content, "notes", []))
+    except Exception as error:
+        failure = envelope.to_failure(error)
+        _say(kind=failure.kind, message=failure.message)
+    watcher.join()
+
+
+def _say(**fields: Any) -> None:
+    print(json.dumps(fields), flush=True)
+
+
+def _end_with_parent() -> None:
+    sys.stdin.read()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()
