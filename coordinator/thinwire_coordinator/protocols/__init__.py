@@ -1,0 +1,1 @@
+"""Protocols: generators of rounds. They use no network, clock or disk."""

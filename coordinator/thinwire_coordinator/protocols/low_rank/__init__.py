@@ -1,0 +1,1 @@
+"""PCA and truncated SVD: one protocol a file, and what they share."""

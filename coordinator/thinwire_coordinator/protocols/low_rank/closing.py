@@ -1,0 +1,179 @@
+"""Sends the servers a subspace, and measures it against the data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from thinwire_common import codec, linalg
+from thinwire_common.arrays import Array
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols.low_rank.problem import (
+    BASIS_SLOT,
+    NEGLIGIBLE,
+    Candidate,
+    Problem,
+    Solution,
+    padded,
+)
+from thinwire_coordinator.protocols.products import side
+from thinwire_coordinator.rounds import Conversation
+
+FAILURE_PROBABILITY = 1e-6
+HELD_BASIS = pb.Operand(slot=BASIS_SLOT)
+RESIDUAL_SKETCH = 96
+
+# However little it would cost, a component is never rounded by more than this of its length.
+_COARSEST = 0.25
+_SKETCH_NOISE = 0.3
+
+
+def broadcast(
+    problem: Problem, candidate: Candidate, max_bytes: float = math.inf
+) -> tuple[pb.Operand, Array]:
+    """The operand that carries the basis, and the basis as the servers will have it."""
+    allowed = problem.error(candidate.rounding_share, candidate.tail, problem.d)
+    values = np.maximum(padded(candidate.values, problem.k), 1e-300)
+    errors = np.minimum(allowed / values, _COARSEST / math.sqrt(problem.d))
+    rounded = codec.round_matrix(candidate.basis, problem.rounding(errors, max_bytes=max_bytes))
+    sent = rounded.values
+    if np.linalg.eigvalsh(sent @ sent.T)[0] < 1e-3:
+        # Orthonormalising dependent rows would give each machine its own answer.
+        rounded = codec.round_matrix(
+            _sparse_stand_in(candidate.basis, sent), products.rounding(0.01)
+        )
+    operand = pb.Operand(value=rounded.message, slot=BASIS_SLOT, orthonormalise=True)
+    return operand, linalg.orthonormalise(rounded.values)
+
+
+def close(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
+    if problem.layout.partition == "rows":
+        return (yield from _close_rows(problem, candidate))
+    return (yield from _close_sum(problem, candidate))
+
+
+def rotation_of(triangles: Sequence[pb.Evidence], k: int) -> tuple[Array, Array]:
+    """The singular values and right vectors of A V, from each server's factor of A_t V."""
+    stacked = np.concatenate([codec.decode(reply.triangle, (None, k)) for reply in triangles])
+    _, values, rotation = np.linalg.svd(linalg.pad_rows(stacked, k), full_matrices=False)
+    return values, rotation
+
+
+def bound_facts(
+    evidence: Sequence[pb.Evidence], optimum: float, energy: float, certain: bool
+) -> dict[str, Any]:
+    """`optimum` is a lower bound on the best residual, before arithmetic error."""
+    residual = sum(reply.residual for reply in evidence)
+    error = sum(reply.arithmetic_error for reply in evidence)
+    bound = max((residual + error) / (optimum - error), 1.0) if optimum > error else None
+    if residual <= 1000 * NEGLIGIBLE * energy:
+        bound, certain = 1.0, True
+    probability = None if bound is None else 0.0 if certain else FAILURE_PROBABILITY
+    return {"ratio_bound": bound, "ratio_bound_failure_probability": probability}
+
+
+def value_rows(problem: Problem) -> float:
+    """Rows of the sketch that estimates the singular values of a sum."""
+    return (
+        math.inf if problem.lossless and not problem.eps else min(40 / max(problem.eps, 1e-4), 1e5)
+    )
+
+
+def _close_rows(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
+    run, k = problem.run, problem.k
+    survey = pb.Survey(rank=k, directions=2 * k + 20, passes=2, seed=run.seed("survey"))
+    spectra = yield from run.ask("survey", survey, pb.Spectrum)
+    operand, basis = broadcast(problem, candidate, 0.9 * run.remaining - problem.s * 16 * k * k)
+    step = pb.Examine(
+        basis=operand, seed=run.seed("probe"), failure_probability=FAILURE_PROBABILITY / problem.s
+    )
+    evidence = yield from run.ask("examine", step, pb.Evidence)
+    facts = bound_facts(
+        evidence,
+        sum(reply.own_tail for reply in evidence),
+        sum(spectrum.energy for spectrum in spectra),
+        all(reply.is_certain for reply in evidence),
+    )
+    if not problem.eps:
+        evidence = yield from run.ask("measure", pb.Triangle(basis=HELD_BASIS), pb.Evidence)
+    values, rotation = rotation_of(evidence, k)
+    residual = sum(reply.residual for reply in evidence)
+    return Solution(basis, rotation, values, residual, candidate.facts | facts)
+
+
+def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
+    """Sketches of A V and of A (I - V V^T), drawn afresh so that the fit cannot flatter them."""
+    k, s, room = problem.k, problem.s, problem.run.remaining
+    operand, basis = broadcast(problem, candidate, 0.55 * room)
+    room -= s * operand.ByteSize()
+    rows = min(value_rows(problem), max(0.5 * room / (s * k * 0.4), 2 * k), problem.n + 1)
+    size = min(RESIDUAL_SKETCH, max(math.sqrt(max(0.1 * room, 0) / (s * 0.4)), 8))
+    left = problem.row_sketch(rows, "values")
+    height = products.size_of(left, problem.n)
+    noise = _SKETCH_NOISE if left else min(_SKETCH_NOISE, 0.2 * problem.eps * math.sqrt(height))
+    noise *= min(1.0, 10 * candidate.rounding_share)
+    scales = np.maximum(padded(candidate.values, k), math.sqrt(candidate.tail / problem.d))
+    scores = pb.Product(
+        left=side(left),
+        right=pb.Side(vectors=operand),
+        transpose=True,
+        rounding=problem.rounding(
+            noise * scales / math.sqrt(height * s), "values", max_bytes=0.6 * room
+        ),
+    )
+    sides = problem.row_sketch(size, "residual", 1), problem.column_sketch(size, "residual", 2)
+    entries = products.size_of(sides[0], problem.n) * products.size_of(sides[1], problem.d)
+    rest = pb.Product(
+        left=side(sides[0]),
+        right=side(sides[1]),
+        without=HELD_BASIS,
+        rounding=problem.rounding(
+            noise * math.sqrt(candidate.tail / (entries * s)), "residual", max_bytes=0.15 * room
+        ),
+    )
+    image, outside = yield from problem.multiply("measure", scores, rest, single=candidate.single)
+    values, rotation = _denoised(image, scales)
+    residual, spread = _estimate(outside, [sketch is not None for sketch in sides])
+    is_exact = problem.lossless and sides == (None, None)
+    estimates = [] if is_exact else ["residual", "explained_variance_ratio"]
+    if left is not None or not problem.lossless:
+        estimates += ["singular_values", "explained_variance"]
+    facts = {"residual_spread": spread, "estimates": estimates}
+    return Solution(basis, rotation, values, residual, candidate.facts | facts)
+
+
+def _denoised(image: products.Answer, scales: Array) -> tuple[Array, Array]:
+    """The singular values of the sketch of A V, less the energy that rounding added."""
+    k = len(scales)
+    vectors, values, _ = np.linalg.svd(linalg.pad_rows(image.values.T, k).T, full_matrices=False)
+    if image.noise:
+        added = image.noise * image.values.size * scales**2 / linalg.energy(scales)
+        values = np.sqrt((values**2 - added @ vectors**2).clip(0))
+    order = np.argsort(-values, kind="stable")
+    return values[order], vectors.T[order]
+
+
+def _estimate(sketched: products.Answer, is_random: list[bool]) -> tuple[float, float]:
+    """A squared norm, and its standard error: rows, and columns, are nearly independent draws."""
+    squares = np.square(sketched.values)
+    variance = 4 * sketched.noise * float(squares.sum())
+    for axis, random in enumerate(is_random):
+        if random:
+            sums = squares.sum(axis=1 - axis)
+            variance += len(sums) * float(np.var(sums, ddof=1))
+    return max(float(squares.sum()) - sketched.noise * squares.size, 0.0), math.sqrt(variance)
+
+
+def _sparse_stand_in(basis: Array, sent: Array) -> Array:
+    """Under a tiny byte budget rows round to nothing: each of those becomes a coordinate axis."""
+    rows: list[Array] = []
+    for wanted, row in zip(basis, sent, strict=True):
+        held = linalg.orthonormalise(np.array(rows)) if rows else np.zeros((0, len(row)))
+        if linalg.energy(linalg.project_out(row, held)) < 0.02:
+            freedom = 1 - np.square(held).sum(axis=0)
+            row = np.zeros(len(row))
+            row[np.argmax(freedom * (np.abs(wanted) + 1e-3))] = 1
+        rows.append(row)
+    return np.array(rows)

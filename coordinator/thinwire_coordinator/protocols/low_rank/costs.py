@@ -1,0 +1,195 @@
+"""What each protocol is expected to send, from shapes and sparsity alone.
+
+The counts of numbers are exact for the fixed protocols. Their widths are not known in advance: a
+rounded number is priced as if the singular values squared fell off like 1 / i.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_coordinator.protocols.low_rank import (
+    adaptive_compress,
+    bwz,
+    closing,
+    fss,
+    lanczos,
+    power,
+    tsqr,
+)
+from thinwire_coordinator.protocols.low_rank.pilot import pilot_size
+from thinwire_coordinator.protocols.low_rank.problem import ROUND_BYTES, Problem
+
+_EXACT_BYTES = 7.5
+_LANCZOS_ITERATIONS = 8
+
+
+@dataclass(frozen=True)
+class Cost:
+    rounds: int = 0
+    bytes: float = 0
+    largest: int = 0  # entries of the largest matrix
+
+    def __add__(self, other: "Cost") -> "Cost":
+        largest = max(self.largest, other.largest)
+        return Cost(self.rounds + other.rounds, self.bytes + other.bytes, largest)
+
+
+def of_fss(problem: Problem) -> Cost:
+    directions = min(1.3 * fss.first_directions(problem), problem.d)
+    if problem.task.certify:
+        directions = min(problem.k / problem.eps, problem.d)
+    sent = np.minimum(problem.layout.counts, directions).mean()
+    share = problem.eps / 100 if problem.task.certify else 0.25 * problem.s
+    coresets = _wide(problem, sent, share)
+    return _rounds(problem, 4) + coresets + _means(problem) + _model(problem, 0.35)
+
+
+def of_power(problem: Problem) -> Cost:
+    size, cost = power.block_size(problem), _pilot(problem) + _closing(problem, 0.2)
+    width = _own_columns(problem) / problem.d
+    for coarseness in (power.FIRST_COARSENESS, 4, 1.5, 0.8):
+        rows = power.resolution(problem, coarseness * power.final_level(problem)).rows
+        long = _numbers(problem, 2 * rows, size, 2.2 / 8 * _fill(problem, problem.n / rows))
+        cost += _rounds(problem, 2) + long + _wide(problem, 2 * size * width, coarseness / 2)
+    return cost
+
+
+def of_adaptive_compress(problem: Problem) -> Cost:
+    first, second = (min(size, problem.n) for size in adaptive_compress.sizes(problem))
+    basis = min(first, problem.d)
+    space = _wide(problem, first + basis, 0.03 * first / problem.k)
+    image = _numbers(problem, second, basis, _width(problem, 0.03 * second / problem.k))
+    return _pilot(problem) + _rounds(problem, 2) + space + image + _closing(problem, 0.1)
+
+
+def of_kvw(problem: Problem) -> Cost:
+    first, second = adaptive_compress.sizes(problem)
+    return of_adaptive_compress(problem) + _core(problem, second, second, min(first, problem.d))
+
+
+def of_bwz(problem: Problem) -> Cost:
+    height, width = bwz.sizes(problem)
+    core = _core(problem, height, width, min(height, problem.n, width, problem.d))
+    back = _numbers(problem, problem.k, min(height, problem.n), 0.7) + _wide(
+        problem, problem.k, 0.05
+    )
+    return _pilot(problem) + _rounds(problem, 2) + core + back + _closing(problem, 0.1)
+
+
+def of_lanczos(problem: Problem) -> Cost:
+    if lanczos.goes_direct(problem):
+        stored = sum(site.stored for site in problem.layout.sites)
+        filled = problem.n * _own_columns(problem) * problem.s
+        size = _EXACT_BYTES * (
+            filled if problem.task.centre and stored > filled / 9 else 9 * stored
+        )
+        whole = Cost(0, min(size, _EXACT_BYTES * filled), problem.n * problem.d)
+        return _rounds(problem, 2) + whole + _means(problem) + _model(problem, 0)
+    by_rows = problem.layout.partition == "rows"
+    iterations = _LANCZOS_ITERATIONS * (1 if problem.eps else 2)
+    length = problem.d + (0 if by_rows else problem.n)
+    width = _EXACT_BYTES if problem.lossless else 3.2
+    one = _numbers(problem, lanczos.block_size(problem), length, 2 * width * iterations)
+    steps = _rounds(problem, 1 + iterations * (1 if by_rows else 2))
+    return _pilot(problem) + steps + one + _closing(problem, tsqr.ROUNDING_SHARE)
+
+
+def of_tsqr(problem: Problem) -> Cost:
+    size, d = 0.0, problem.d
+    for site in problem.layout.sites:
+        height, width = min(site.rows, d), min(site.stored, d) if site.is_sparse else d
+        size += height * width - min(height, width) ** 2 / 2
+    width_bytes = _EXACT_BYTES if problem.lossless else math.log2(32 / problem.eps) / 8
+    largest = int(np.minimum(problem.layout.counts, d).sum()) * d
+    triangles = Cost(0, size * width_bytes, largest)
+    rest = _means(problem, exact=True) + _model(problem, tsqr.ROUNDING_SHARE)
+    return _pilot(problem) + _rounds(problem, 3) + triangles + rest
+
+
+def _rounds(problem: Problem, count: int) -> Cost:
+    return Cost(count, count * problem.s * ROUND_BYTES / 2)
+
+
+def _numbers(problem: Problem, rows: float, columns: float, width: float) -> Cost:
+    return Cost(0, problem.s * rows * columns * width, int(rows * columns))
+
+
+def _width(problem: Problem, share: float) -> float:
+    """Bytes a number, for vectors rounded so that k of them cost this share of eps."""
+    if problem.lossless:
+        return 3.5 if problem.in_integers else _EXACT_BYTES
+    tail_over_energy = problem.k / 2 * max(math.log(min(problem.n, problem.d) / problem.k), 0.5)
+    signal = problem.k / (share * problem.eps * tail_over_energy)
+    return (0.5 * math.log2(1 + signal) + 0.25) / 8
+
+
+def _busy_columns(problem: Problem) -> float:
+    """Columns with almost no energy round to zeros, which cost next to nothing."""
+    sites = problem.layout.sites
+    if problem.lossless:
+        return min(problem.d, sum(site.stored for site in sites))
+    busy = [site.busy_columns for site in sites]
+    return min(problem.d, 4 * (sum(busy) if problem.layout.partition == "columns" else max(busy)))
+
+
+def _fill(problem: Problem, rows_mixed: float) -> float:
+    """Vectors made from a few sparse rows are mostly small, and cheaper."""
+    return 0.5 if rows_mixed < 4 and all(site.is_sparse for site in problem.layout.sites) else 1.0
+
+
+def _own_columns(problem: Problem) -> float:
+    return problem.d / (problem.s if problem.layout.partition == "columns" else 1)
+
+
+def _wide(problem: Problem, count: float, share: float) -> Cost:
+    """`count` vectors of length d, to or from each server."""
+    cost = _numbers(problem, count, _busy_columns(problem), _width(problem, share))
+    return Cost(0, cost.bytes, int(count * problem.d))
+
+
+def _core(problem: Problem, height: int, width: int, spread: int) -> Cost:
+    """A two-sided sketch, rounded for noise that lands in `spread` dimensions."""
+    height, width = min(height, problem.n), min(width, problem.d)
+    cost = _numbers(
+        problem, height, width, _width(problem, 0.05 * height * width / spread / problem.k)
+    )
+    if height < problem.n or width < problem.d:
+        return cost
+    shipping = sum(site.shipping_bytes for site in problem.layout.sites)
+    return Cost(0, min(cost.bytes, 1.5 * shipping), cost.largest)
+
+
+def _pilot(problem: Problem) -> Cost:
+    if problem.lossless:
+        return Cost()
+    size = pilot_size(problem.k)
+    return _rounds(problem, 1) + _numbers(problem, min(size, problem.n), min(size, problem.d), 1.1)
+
+
+def _means(problem: Problem, exact: bool = False) -> Cost:
+    if not problem.task.centre:
+        return Cost()
+    rounded = not exact and problem.mean_rounding(1.0).error
+    columns = min(problem.d, sum(site.stored for site in problem.layout.sites))
+    return Cost(2 * exact, 2 * problem.s * columns * (1.7 if rounded else 6))
+
+
+def _model(problem: Problem, share: float) -> Cost:
+    k = problem.k
+    small = _numbers(problem, k, k, 8) + _numbers(problem, k, 16, 1)
+    if problem.lossless or not share:
+        return small + _numbers(problem, k, _busy_columns(problem), _EXACT_BYTES)
+    return small + _wide(problem, k, share)
+
+
+def _closing(problem: Problem, share: float) -> Cost:
+    by_rows = problem.layout.partition == "rows"
+    cost = _rounds(problem, 2 + by_rows) + _means(problem, by_rows) + _model(problem, share)
+    if by_rows:
+        return cost
+    width = _EXACT_BYTES if problem.lossless else 0.4
+    side = closing.RESIDUAL_SKETCH
+    values = _numbers(problem, min(closing.value_rows(problem), problem.n), problem.k, width)
+    return cost + values + _numbers(problem, min(side, problem.n), min(side, problem.d), width)

@@ -1,0 +1,51 @@
+"""What sketching and rounding cost the power protocol.
+
+Both act alike: they add to the Gram matrix's entry between directions i and j a noise of variance
+level * energy_i * energy_j. A sketch of m rows gives a level of 1 / m. Rounding an m-long vector by
+r of its length gives r^2 / m, so a bit or two an entry is enough.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+
+# The rounding of each of the two long messages, as a share of its length.
+_ROUNDING = 0.6
+_ROWS_PER_LEVEL = 1 + 2 * _ROUNDING**2
+# A few pairs can dominate the loss, and each is a chi-squared draw.
+_WORST_PAIR_MARGIN = 3
+
+
+@dataclass(frozen=True)
+class Resolution:
+    rows: int
+    rounding: float
+
+
+def resolution(level: float, n: int, least_rows: int, must_sketch: bool) -> Resolution:
+    """The cheaper way to reach a noise level: a sketch, or all n rows and only rounding."""
+    rows = max(math.ceil(_ROWS_PER_LEVEL / level), least_rows)
+    if rows * 1.3 < n or must_sketch:
+        return Resolution(rows, _ROUNDING)
+    # The noise must also leave the block well conditioned.
+    steady = 0.5 * math.sqrt(n / least_rows)
+    return Resolution(n, min(math.sqrt(level * n / 2), 1.0, steady))
+
+
+def noise_loss(level: float, energies: Array, k: int, tail: float) -> float:
+    """The residual that noise of this level adds, given the leading energies."""
+    top, rivals = energies[:k, None], energies[None, k:]
+    spread = np.sqrt(level * top * rivals)
+    pairs = spread**2 / np.maximum(np.maximum(top - rivals - spread, 2 * spread), 1e-300)
+    far = max(tail - float(rivals.sum()), 0) * level
+    nearness = 1 / np.maximum(1 - 0.5 * energies[-1] / np.maximum(top, 1e-300), 0.5)
+    return float(pairs.sum() + _WORST_PAIR_MARGIN * pairs.max(initial=0) + far * nearness.sum())
+
+
+def level_for(loss: float, energies: Array, k: int, tail: float, ceiling: float) -> float:
+    """The highest level, from `ceiling` down to a sixth of it, that costs no more than `loss`."""
+    levels = ceiling * 2.0 ** (-np.arange(22) / 8)
+    return float(next((x for x in levels if noise_loss(x, energies, k, tail) <= loss), levels[-1]))

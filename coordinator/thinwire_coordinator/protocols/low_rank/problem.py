@@ -1,0 +1,135 @@
+"""What the low-rank protocols are given, and what they hand back."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
+from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols.layout import Layout
+from thinwire_coordinator.rounds import Conversation, Run
+
+BASIS_SLOT = 1
+MEAN_SLOT = 2
+
+# Below this share of the energy, a tail cannot be told from zero in double precision.
+NEGLIGIBLE = 1e-28
+# What a round costs a server besides its matrices.
+ROUND_BYTES = 120
+
+_EXACT_MEAN_BYTES = 8000
+
+
+@dataclass(frozen=True)
+class Problem:
+    run: Run
+    layout: Layout
+    task: LowRankTask
+    lossless: bool  # nothing may be rounded
+    weights: Array | float = 1.0  # what the servers multiply each column by
+    # Findings that several parts of a run need, so that each is paid for once.
+    known: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def k(self) -> int:
+        return self.task.k
+
+    @property
+    def eps(self) -> float:
+        return self.task.eps
+
+    @property
+    def n(self) -> int:
+        return self.layout.shape[0]
+
+    @property
+    def d(self) -> int:
+        return self.layout.shape[1]
+
+    @property
+    def s(self) -> int:
+        return len(self.run.servers)
+
+    @property
+    def in_integers(self) -> bool:
+        """The papers' exact-integer forms apply."""
+        whole = all(site.is_integer for site in self.layout.sites)
+        return self.task.lossless and whole and not self.task.scale
+
+    def error(self, share: float, tail: float, width: int, senders: int = 1) -> float:
+        """The error an entry may have if rounding is to cost `share` of eps.
+
+        Noise of variance e^2 an entry tilts each of k directions in `width` dimensions, which adds
+        k * width * e^2 to the residual for each sender whose noise is summed.
+        """
+        return math.sqrt(share * self.eps * tail / (self.k * width * senders))
+
+    def rounding(
+        self, errors: float | Array, *dither: str | int, max_bytes: float = math.inf
+    ) -> Rounding:
+        """Unbiased if a purpose for the dither is given. `max_bytes` covers all servers."""
+        if self.lossless:
+            return Rounding()
+        cap = 0 if math.isinf(max_bytes) else max(int(max_bytes / self.s), 1)
+        return products.rounding(errors, self.run.seed("dither", *dither) if dither else 0, cap)
+
+    def mean_rounding(self, tail: float) -> pb.MeanRounding:
+        exact_cost = 16 * self.s * self.d
+        tight = self.run.spec.max_bytes and self.run.spec.max_bytes < 2 * exact_cost
+        if self.lossless or (exact_cost <= _EXACT_MEAN_BYTES and not tight):
+            return pb.MeanRounding()
+        error = math.sqrt((0.1 if tight else 0.01) * self.eps * tail / (self.n * self.d))
+        return pb.MeanRounding(error=error, deviations=2.0**-3 if tight else 2.0**-11)
+
+    def row_sketch(self, size: float, *purpose: str | int) -> Sketch | None:
+        return products.row_sketch(self.layout, math.ceil(size), self.run.seed(*purpose))
+
+    def column_sketch(self, size: float, *purpose: str | int) -> Sketch | None:
+        return products.column_sketch(self.layout, math.ceil(size), self.run.seed(*purpose))
+
+    def multiply(
+        self,
+        name: str,
+        *wanted: pb.Product,
+        single: bool = False,
+        exact: bool = False,
+        own_vectors: Sequence[Matrix] | None = None,
+    ) -> Conversation[list[products.Answer]]:
+        return products.multiply(
+            self.run, self.layout, name, wanted, single=single, exact=exact, own_vectors=own_vectors
+        )
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A subspace that the servers have not yet seen."""
+
+    basis: Array  # k orthonormal rows, the most important first
+    values: Array  # rough singular values; they only set how finely each row is rounded
+    tail: float  # roughly the best residual, likewise
+    single: bool = False
+    facts: dict[str, Any] = field(default_factory=dict)
+    rounding_share: float = 0.1  # of eps, for the broadcast
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A subspace that every server holds in BASIS_SLOT, and how well it fits."""
+
+    basis: Array
+    rotation: Array  # turns the basis into the components
+    values: Array
+    residual: float
+    facts: dict[str, Any]
+    mean: Array | None = None  # set if the servers hold it in MEAN_SLOT
+    unsent: bool = False  # the basis is still to be sent
+
+
+def padded(values: Array, count: int) -> Array:
+    return np.pad(values[:count], (0, max(count - len(values), 0)))

@@ -1,0 +1,103 @@
+"""Products of the whole matrix, put together from the servers' products of their shares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common import codec, integers, limits, sketch
+from thinwire_common.arrays import Array
+from thinwire_common.errors import CorruptError
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
+from thinwire_coordinator.protocols.layout import Layout
+from thinwire_coordinator.rounds import Conversation, Round, Run
+
+
+@dataclass(frozen=True)
+class Answer:
+    values: Array
+    noise: float  # the mean squared error that dithered rounding added to an entry
+
+
+def side(sketch_: Sketch | None = None, vectors: Matrix | None = None) -> pb.Side:
+    return pb.Side(sketch=sketch_, vectors=None if vectors is None else pb.Operand(value=vectors))
+
+
+def row_sketch(layout: Layout, size: int, seed: int) -> Sketch | None:
+    """None, the identity, once the size reaches the dimension that it would shrink."""
+    if size >= layout.shape[0] and not layout.rows_by_label:
+        return None
+    limits.check("the sketch size", size, limits.SKETCH_SIZE)
+    return sketch.sparse_sign(size, seed)
+
+
+def column_sketch(layout: Layout, size: int, seed: int) -> Sketch | None:
+    return None if size >= layout.shape[1] else sketch.sparse_sign(size, seed)
+
+
+def size_of(sketch_: Sketch | None, dimension: int) -> int:
+    return dimension if sketch_ is None else sketch_.size
+
+
+def rounding(errors: float | Array, dither_seed: int = 0, max_bytes: int = 0) -> Rounding:
+    """`dither_seed` may have any width; 0 rounds to the nearest."""
+    seed = dither_seed and (dither_seed % 0x7FFF0000 + 1)
+    return Rounding(errors=np.atleast_1d(errors).tolist(), dither_seed=seed, max_bytes=max_bytes)
+
+
+def multiply(
+    run: Run,
+    layout: Layout,
+    name: str,
+    products: Sequence[pb.Product],
+    *,
+    single: bool = False,
+    exact: bool = False,
+    own_vectors: Sequence[Matrix] | None = None,
+) -> Conversation[list[Answer]]:
+    """One round. `own_vectors` gives each server its own right vectors for the first product."""
+    steps = [pb.Multiply(products=products, single=single, exact=exact) for _ in run.servers]
+    for index, step in enumerate(steps):
+        if own_vectors:
+            step.products[0].right.vectors.value.CopyFrom(own_vectors[index])
+        for product in step.products:
+            if product.rounding.dither_seed:  # equal shares must not make equal errors
+                product.rounding.dither_seed += index
+    replies = yield from run.ask_each(Round(name, steps), pb.Matrices)
+    dithered = [i for i, product in enumerate(products) if product.rounding.dither_seed]
+    for server, reply in zip(run.servers, replies, strict=True):
+        if len(reply.matrices) != len(products) or len(reply.squared_errors) != len(dithered):
+            raise CorruptError(f"server {server} sent the wrong number of matrices")
+    answers = []
+    for index, product in enumerate(steps[0].products):
+        axis = _stacking_axis(layout, product)
+        noises = [r.squared_errors[dithered.index(index)] for r in replies if index in dithered]
+        values = _combine([reply.matrices[index] for reply in replies], axis)
+        answers.append(Answer(values, sum(noises) / (1 if axis is None else len(replies))))
+    return answers
+
+
+def _stacking_axis(layout: Layout, product: pb.Product) -> int | None:
+    """A side left as the identity runs over the share's own rows or columns only."""
+    if product.gram:
+        return None
+    if layout.partition == "rows" and not product.left.ListFields():
+        return int(product.transpose)
+    plain_right = not product.right.ListFields() and not product.HasField("without")
+    return 1 - int(product.transpose) if layout.partition == "columns" and plain_right else None
+
+
+def _combine(matrices: list[Matrix], axis: int | None) -> Array:
+    shapes = {(m.rows * (axis != 0), m.columns * (axis != 1)) for m in matrices}
+    if len(shapes) > 1:
+        raise CorruptError("the servers' matrices differ in shape")
+    parts = map(codec.decode, matrices)
+    if axis is not None:
+        return np.concatenate(list(parts), axis)
+    if all(matrix.kind == Matrix.KIND_INTEGERS for matrix in matrices):
+        return integers.total(parts)
+    total = next(parts).astype(np.float64, copy=False)
+    for part in parts:
+        total += part
+    return total
