@@ -1,0 +1,51 @@
+"""Low-rank summaries of a matrix that is spread over several sites.
+
+The names in `__all__` are the public API. Every submodule is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from thinwire_common import __version__
+from thinwire_common.errors import CancelledError, InputError, PeerError, ThinwireError
+
+if TYPE_CHECKING:
+    from thinwire.cluster import connect as connect
+    from thinwire.loading import load as load
+    from thinwire.shards import Shards as Shards
+
+# Imported on first use, so that the command line starts quickly.
+_HOMES = {
+    "connect": "cluster",
+    "load": "loading",
+    "Shards": "shards",
+    "PCA": "decomposition",
+    "TruncatedSVD": "decomposition",
+    "ColumnSubsetSelection": "selection",
+    "CX": "selection",
+    "SeparableNMF": "selection",
+    "KMeans": "selection",
+    "moments": "frequency",
+    "correlations": "frequency",
+    "SPSDSketch": "kernels",
+    "KarKarnick": "kernels",
+    "TensorSketch": "kernels",
+    "CRAFTMaps": "kernels",
+    "KernelPCA": "kernels",
+    "KernelRidge": "kernels",
+    "KernelRidgeClassifier": "kernels",
+    "WordEmbedding": "embedding",
+}
+
+__all__ = ["CancelledError", "InputError", "PeerError", "ThinwireError", "__version__"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'thinwire' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"thinwire.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,45 @@
+"""`thinwire split`."""
+
+import argparse
+from pathlib import Path
+
+from thinwire.cli.options import Commands, add_command, whole_number
+from thinwire.cli.read_options import add_read_options, read_options
+from thinwire.shards import PARTITIONS
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "split", "cut one file into shards, to try things out", run)
+    add = parser.add_argument
+    add("file", metavar="FILE")
+    add("-s", "--servers", type=whole_number(1, 12), default=4, metavar="S", help="default: 4")
+    add("--partition", choices=PARTITIONS, default="rows", help="default: rows")
+    add("--seed", type=whole_number(0, 63), default=0, metavar="N", help="for --partition sum")
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder for site1, site2, ...")
+    add_read_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    import shlex
+    import sys
+
+    from thinwire.cli.text import printable
+    from thinwire.splitting import split_table, write_shards
+    from thinwire_server.readers.load import read_table
+
+    table = read_table(args.file, read_options(args))
+    shards = split_table(table, args.partition, args.servers, args.seed)
+    paths, flags = write_shards(shards, args.out)
+    print(*paths, sep="\n")
+    command = [
+        "thinwire",
+        "pca",
+        *map(str, paths),
+        "--partition",
+        args.partition,
+        *flags,
+        "-k",
+        "2",
+    ]
+    for line in (*(f"note: {note}" for note in table.notes), f"Next: {shlex.join(command)}"):
+        print(printable(line), file=sys.stderr)
