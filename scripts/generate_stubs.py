@@ -20,7 +20,9 @@ def generate() -> dict[str, str]:
             (["python", "mypy"], protos),
             (["grpc_python", "mypy_grpc"], services),
         ):
-            outputs = [f"--{plugin}_out={'quiet:' * ('mypy' in plugin)}{folder}" for plugin in plugins]
+            outputs = [
+                f"--{plugin}_out={'quiet:' * ('mypy' in plugin)}{folder}" for plugin in plugins
+            ]
             command = [sys.executable, "-m", "grpc_tools.protoc", f"-I{ROOT / 'proto'}", *outputs]
             subprocess.run([*command, *files], check=True, env={**os.environ, "PATH": path})
         made = Path(folder, "thinwire/v1").iterdir()

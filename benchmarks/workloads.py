@@ -1,0 +1,120 @@
+"""The four reference workloads, each on four sites, and the true ratio of an answer to them."""
+
+import argparse
+import csv
+import functools
+import gzip
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import svds
+
+from thinwire_common.arrays import Array, Block
+from thinwire_common.v1.low_rank_pb2 import LowRankTask
+
+NAMES = ("fashion-rows", "gcide-rows", "retail-sum", "fashion-sum")
+SITES = 4
+
+
+@dataclass
+class Workload:
+    name: str
+    centre: bool
+    partition: str
+    k: int
+    shards: list[Block]
+
+    def task(self, eps: float = 0.01, protocol: str = "auto") -> LowRankTask:
+        return LowRankTask(centre=self.centre, k=self.k, eps=eps, protocol=protocol)
+
+    def pooled(self) -> Block:
+        """The whole matrix, in double precision and not centred."""
+        pieces = (shard.astype(np.float64) for shard in self.shards)
+        if self.partition == "sum":
+            return functools.reduce(lambda total, piece: total + piece, pieces)
+        return sp.vstack([*pieces], "csr") if sp.issparse(self.shards[0]) else np.vstack([*pieces])
+
+    def save(self, folder: Path) -> list[Path]:
+        sparse = sp.issparse(self.shards[0])
+        suffix = "npz" if sparse else "npy"
+        paths = [folder / f"{self.name}-{n + 1}.{suffix}" for n in range(len(self.shards))]
+        for path, shard in zip(paths, self.shards, strict=True):
+            (sp.save_npz if sparse else np.save)(path, shard)
+        return paths
+
+    def ratio(self, components: Array) -> float:
+        gram_times, energy, best = self._optimum
+        basis = np.linalg.qr(components.T.astype(np.float64))[0]
+        return float((energy - np.vdot(basis, gram_times(basis))) / (energy - best))
+
+    @functools.cached_property
+    def _optimum(self) -> tuple[Block, float, float]:
+        whole = self.pooled()
+        if sp.issparse(whole) and not self.centre:
+            top = svds(whole, self.k, return_singular_vectors=False, random_state=0)
+            return lambda x: whole.T @ (whole @ x), whole.data @ whole.data, top @ top
+        whole = whole.toarray() if sp.issparse(whole) else whole
+        whole -= whole.mean(axis=0) * self.centre
+        gram = whole.T @ whole
+        return lambda x: gram @ x, np.trace(gram), np.linalg.eigvalsh(gram)[-self.k :].sum()
+
+
+def add_data_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, help="the folder that holds gcide/ and online_retail/")
+
+
+def load(name: str, data: Path) -> Workload:
+    if name == "fashion-rows":
+        by_class = fashion_images()[np.argsort(_fashion("train-labels", 8), kind="stable")]
+        return Workload(name, True, "rows", 10, np.array_split(by_class, SITES))
+    if name == "fashion-sum":
+        return Workload(name, False, "sum", 10, deal_counts(fashion_images(), SITES))
+    if name == "gcide-rows":
+        terms = sp.csr_array(sp.load_npz(data / "gcide/matrix.npz"))
+        return Workload(
+            name, False, "rows", 20, [terms[rows] for rows in _stretches(terms.shape[0])]
+        )
+    return Workload(name, False, "sum", 10, _retail(data / "online_retail/transactions.csv.gz"))
+
+
+def fashion_images() -> Array:
+    return _fashion("train-images", 16).reshape(-1, 28 * 28)
+
+
+def deal_counts(counts: Array, sites: int) -> list[Array]:
+    """Each unit of each count goes to a random site."""
+    generator, shares, left = np.random.default_rng(1), [], counts.copy()
+    while len(shares) < sites - 1:
+        shares.append(generator.binomial(left, 1 / (sites - len(shares))).astype(counts.dtype))
+        left -= shares[-1]
+    return [*shares, left]
+
+
+def _stretches(length: int) -> list[Array]:
+    return np.array_split(np.arange(length), SITES)
+
+
+def _fashion(part: str, header_bytes: int) -> Array:
+    files = subprocess.run(["dpkg", "-L", "dataset-fashion-mnist"], capture_output=True, text=True)
+    paths = [line for line in files.stdout.splitlines() if part in line]
+    if not paths:
+        raise SystemExit("This needs Debian's package dataset-fashion-mnist.")
+    return np.frombuffer(gzip.decompress(Path(paths[0]).read_bytes()), np.uint8)[header_bytes:]
+
+
+def _retail(path: Path) -> list[Block]:
+    with gzip.open(path, "rt") as file:
+        sales = list(csv.DictReader(file))
+    customers, products = (
+        np.unique([sale[field] for sale in sales], return_inverse=True)[1]
+        for field in ("customer", "product")
+    )
+    quantities = np.array([int(sale["quantity"]) for sale in sales])
+    shape = customers.max() + 1, products.max() + 1
+    return [
+        sp.csr_array((quantities[lines], (customers[lines], products[lines])), shape)
+        for lines in _stretches(len(sales))
+    ]

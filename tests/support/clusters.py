@@ -1,0 +1,55 @@
+"""Clusters inside the test process, on either transport."""
+
+import contextlib
+
+from thinwire.cluster import Cluster
+from thinwire.running import execute
+from thinwire.tables import as_table
+from thinwire_coordinator.coordinator import Coordinator
+from thinwire_coordinator.transport import GrpcTransport, InProcessTransport, Server
+from thinwire_server import service
+from thinwire_server.handler import Handler
+from thinwire_server.session import Site
+from thinwire_server.shard import as_dataset
+
+
+def handlers_for(pieces, **terms):
+    """A server for each array, DataFrame, Table or Corpus, holding it as "data"."""
+    tables = [as_table(piece, f"site{n}", True) for n, piece in enumerate(pieces, 1)]
+    return [Handler(Site({"data": as_dataset(table)}, **terms)) for table in tables]
+
+
+@contextlib.contextmanager
+def cluster_over(transports, patience=2.0):
+    servers = [Server(f"site{n}", "", transport) for n, transport in enumerate(transports, 1)]
+    with Cluster(Coordinator(servers, patience)) as cluster:
+        yield cluster
+
+
+@contextlib.contextmanager
+def listening(handlers):
+    """Their addresses on loopback."""
+    started = [service.start(handler, "127.0.0.1:0") for handler in handlers]
+    try:
+        yield [address for _, address in started]
+    finally:
+        for server, _ in started:
+            server.stop(0)
+
+
+@contextlib.contextmanager
+def dataset_of(pieces, partition="rows", transport="in-process", match="same", **terms):
+    """`terms` are fields of Site, such as withholds_raw=True."""
+    handlers = handlers_for(pieces, **terms)
+    with contextlib.ExitStack() as stack:
+        if transport == "grpc":
+            transports = map(GrpcTransport, stack.enter_context(listening(handlers)))
+        else:
+            transports = map(InProcessTransport, handlers)
+        cluster = stack.enter_context(cluster_over(transports))
+        yield cluster.dataset("data", partition, match=match)
+
+
+def run(pieces, partition, task, seed=0, max_bytes=None, **options):
+    with dataset_of(pieces, partition, **options) as dataset:
+        return execute(dataset, task, seed, max_bytes)

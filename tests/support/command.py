@@ -1,0 +1,30 @@
+"""The command line, run in the test process."""
+
+import contextlib
+import io
+import json
+from dataclasses import dataclass
+
+from thinwire.cli import main
+
+
+@dataclass
+class Finished:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+def thinwire(*arguments):
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+    return Finished(status, out.getvalue(), err.getvalue())

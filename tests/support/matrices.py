@@ -1,0 +1,159 @@
+"""A catalogue of hard matrices, ways to spread them over sites, and the dense oracle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+
+@dataclass
+class Case:
+    matrix: np.ndarray
+    k: int
+    centre: bool = False
+    sparse: bool = False
+    cancel: float = 0.0  # shares of a sum are this many times larger than it
+
+
+def with_spectrum(rng, n, d, values):
+    left = np.linalg.qr(rng.standard_normal((n, len(values))))[0]
+    right = np.linalg.qr(rng.standard_normal((d, len(values))))[0]
+    return (left * values) @ right.T
+
+
+def power_law(rng):
+    return Case(with_spectrum(rng, 2400, 150, np.arange(1, 151) ** -0.7) + 0.01, 4, centre=True)
+
+
+def fast_decay(rng):
+    return Case(with_spectrum(rng, 1500, 100, 0.5 ** np.arange(40)), 5)
+
+
+def flat(rng):
+    return Case(np.diag(np.r_[[2.0] * 5, [1.0] * 495]), 5, sparse=True)
+
+
+def spikes_in_noise(rng):
+    """Just enough signal that returning anything misses eps = 0.1."""
+    return Case(with_spectrum(rng, 1600, 200, np.r_[[3.5] * 3, [1.0] * 197]), 3)
+
+
+def near_tie(rng):
+    """The whole tail is one value, 8% below the k-th."""
+    return Case(with_spectrum(rng, 3000, 60, np.r_[3, 1.08, 1, [1e-3] * 20]), 2)
+
+
+def exact_low_rank(rng):
+    whole = rng.integers(-9, 10, (900, 3)) @ rng.integers(-9, 10, (3, 120))
+    return Case(whole, 3)
+
+
+def rank_below_k(rng):
+    return Case(with_spectrum(rng, 700, 90, [5, 1]), 4, centre=True)
+
+
+def tiny_tail(rng):
+    return Case(with_spectrum(rng, 900, 110, np.r_[1, 0.1, 1e-3, [1e-9] * 60]), 3)
+
+
+def wild_columns(rng):
+    return Case(rng.standard_normal((1200, 80)) * np.logspace(6, -6, 80), 12, centre=True)
+
+
+def decoys(rng):
+    """The global top direction is nowhere near the top at any of four sites."""
+    blocks = []
+    for site in range(4):
+        block = np.zeros((21, 161))
+        block[0, 0] = 2.9
+        block[np.arange(1, 21), 1 + 40 * site + np.arange(20)] = np.r_[[3.0] * 6, [0.5] * 14]
+        blocks.append(block)
+    return Case(np.concatenate(blocks), 1, sparse=True)
+
+
+def coherent(rng):
+    """A few rows hold the top directions."""
+    matrix = 0.05 * rng.standard_normal((2000, 100))
+    matrix[rng.choice(2000, 6, replace=False)] += rng.standard_normal((6, 100)) * 2
+    return Case(matrix, 4)
+
+
+def large_means(rng):
+    signal = with_spectrum(rng, 1000, 70, 30 * 0.8 ** np.arange(70))
+    return Case(signal + 1e8 * rng.uniform(1, 2, 70), 3, centre=True)
+
+
+def cancelling_shares(rng):
+    return Case(with_spectrum(rng, 1000, 80, 0.85 ** np.arange(80)), 3, centre=True, cancel=1e6)
+
+
+def sparse_counts(rng):
+    rates = np.outer(rng.pareto(2, 1500), 1 / np.arange(1, 401))
+    return Case(rng.poisson(rates[:, rng.permutation(400)]), 5, centre=True, sparse=True)
+
+
+def wide(rng):
+    return Case(with_spectrum(rng, 60, 1500, np.arange(1, 61) ** -0.8), 3, centre=True)
+
+
+def unlike_sites(rng):
+    """Each site's rows lie in its own plane, so no site has any tail."""
+    return Case(np.concatenate([with_spectrum(rng, 200, 90, [4 + n, 2 + n]) for n in range(4)]), 3)
+
+
+CATALOGUE = {
+    make.__name__: make
+    for make in (
+        power_law,
+        fast_decay,
+        flat,
+        spikes_in_noise,
+        near_tie,
+        exact_low_rank,
+        rank_below_k,
+        tiny_tail,
+        wild_columns,
+        decoys,
+        coherent,
+        large_means,
+        cancelling_shares,
+        sparse_counts,
+        wide,
+        unlike_sites,
+    )
+}
+
+
+def spread(matrix, partition, sites=4, rng=None, sparse=False, cancel=0.0):
+    if partition == "sum":
+        rng = rng or np.random.default_rng(0)
+        owners = rng.integers(sites, size=matrix.shape)
+        pieces = [np.where(owners == site, matrix, 0) for site in range(sites)]
+        if cancel:
+            mask = cancel * matrix.std() * rng.standard_normal(matrix.shape)
+            pieces[0], pieces[1] = pieces[0] + mask, pieces[1] - mask
+    else:
+        pieces = np.array_split(matrix, sites, axis=int(partition == "columns"))
+    return [sp.csr_array(piece) for piece in pieces] if sparse else pieces
+
+
+class Oracle:
+    """A dense SVD of the pooled matrix."""
+
+    def __init__(self, matrix, k, centre=False, scale=False):
+        matrix = np.asarray(matrix, float)
+        deviations = matrix.std(axis=0, ddof=1) if scale else 1
+        if centre:
+            matrix = matrix - matrix.mean(axis=0)
+            matrix -= matrix.mean(axis=0)
+        self.matrix = matrix / deviations
+        _, self.values, self.components = np.linalg.svd(self.matrix, full_matrices=False)
+        self.best = np.sum(self.values[k:] ** 2)
+        self.floor = 1e-24 * np.sum(self.values**2)
+
+    def residual(self, components):
+        return np.sum((self.matrix - self.matrix @ components.T @ components) ** 2)
+
+    def ratio(self, components):
+        """Both sides are lifted to the arithmetic's floor, for matrices of exactly low rank."""
+        return max(self.residual(components), self.floor) / max(self.best, self.floor)
