@@ -114,6 +114,37 @@ def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Co
     return Axis(len(union), positions=positions)
 
 
+def model_positions(
+    origin: str,
+    own: list[str],
+    columns: list[str],
+    note: Callable[[str], None],
+    *,
+    is_log: bool = False,
+    advice: str | None = None,
+) -> Array:
+    """Where each of new data's `own` columns stands among a model's; -1 where it does not.
+
+    Columns that the data lacks are refused with `advice`. Without that, they stand for zeros.
+    """
+    if len(set(own)) < len(own):
+        raise InputError(f"{origin} has two columns named {Counter(own).most_common(1)[0][0]!r}")
+    labels = {0: own, 1: columns}
+    keys, wanted = (labels if is_log else _header_keys(labels)).values()
+    index, present = {key: position for position, key in enumerate(wanted)}, set(keys)
+    absent = _listed(name for name, key in zip(columns, wanted, strict=True) if key not in present)
+    if present.isdisjoint(index):
+        raise InputError(
+            f"{origin} has none of the model's columns: it has {_listed(own)}, "
+            f"and the model has {absent}"
+        )
+    if absent and advice:
+        raise InputError(f"{origin} lacks the model's columns {absent}; {advice}")
+    if extra := _listed(name for name, key in zip(own, keys, strict=True) if key not in index):
+        note(f"{origin}: left out {extra}, which the model does not know")
+    return np.array([index.get(key, -1) for key in keys], np.int64)
+
+
 def _with_data(descriptions: list[pb.Description]) -> Sites:
     return {index: site for index, site in enumerate(descriptions) if site.rows and site.columns}
 

@@ -1,0 +1,137 @@
+"""What every estimator shares: a run's result as fitted state, and new data lined up with it."""
+
+import numbers
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from google.protobuf.message import Message
+
+from thinwire import running, tables
+from thinwire.cluster import Dataset
+from thinwire.model_file import write_model
+from thinwire.result import Result
+from thinwire.shards import Shards
+from thinwire.sklearn_bases import BaseEstimator, NotFittedError, TransformerMixin
+from thinwire_common.arrays import Array, Block
+from thinwire_common.errors import InputError
+
+
+class Estimator(BaseEstimator):
+    """A subclass stores its parameters in `__init__`, and `fit` ends with `self._adopt(result)`."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file that `--out` writes, and `thinwire.load` reads."""
+        write_model(path, self._fitted())
+
+    @classmethod
+    def _from_result(cls, result: Result, **params: Any) -> Self:
+        return cls(**params)._adopt(result)
+
+    def _execute(self, data: Any, task: Message) -> Result:
+        """Honours the parameters `random_state` and `max_bytes`, where the class has them."""
+        seed = as_seed(getattr(self, "random_state", 0))
+        return running.execute(checked(data), task, seed, getattr(self, "max_bytes", None))
+
+    def _adopt(self, result: Result) -> Self:
+        """Become the model in `result`. Subclasses extend this with their own attributes."""
+        self._result = result
+        self.run_ = result.run
+        if shape := getattr(result.run, "shape", None):
+            self.n_features_in_ = int(shape[1])
+        vars(self).pop("feature_names_in_", None)
+        if columns := result.labels.get("columns"):
+            self.feature_names_in_ = np.array(columns, dtype=object)
+        return self
+
+    def _fitted(self) -> Result:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"this {type(self).__name__} is not fitted yet; call fit first")
+        return self._result
+
+    def _new_data(self, data: Any) -> Block:
+        """A finite NumPy or CSR array with the model's columns, matched by name if it has names."""
+        columns = self._fitted().labels.get("columns")
+        if isinstance(data, Shards | Dataset):
+            raise InputError(
+                f"{type(self).__name__} applies to one matrix at a time; rows that are held at "
+                "several sites are scored there, by `thinwire transform`"
+            )
+        matrix = tables.as_matrix(tables.select_columns(data, columns, _warn), "X")
+        if matrix.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"X has {matrix.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input"
+            )
+        return matrix
+
+    def _input_names(self, input_features: Sequence[str] | None = None) -> Array:
+        """The columns' names, for `get_feature_names_out`: x0, x1, ... if they have none."""
+        known = self._fitted().labels.get("columns")
+        if input_features is None:
+            return np.array(known or [f"x{j}" for j in range(self.n_features_in_)], dtype=object)
+        if known and list(input_features) != known:
+            raise InputError("input_features is not equal to feature_names_in_")
+        if len(input_features) != self.n_features_in_:
+            raise InputError(
+                f"input_features should have length equal to number of features "
+                f"({self.n_features_in_}), got {len(input_features)}"
+            )
+        return np.array(input_features, dtype=object)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_result")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class Transformer(TransformerMixin, Estimator):
+    """A subclass has `fit` and `transform`, and sets `_n_features_out` in `_adopt`."""
+
+    _n_features_out: int
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        if isinstance(X, Shards | Dataset):
+            raise InputError(
+                "the sites' rows stay at the sites, so fit_transform has none to return; "
+                "call fit, and then transform on the rows that you hold"
+            )
+        return self.fit(X, y).transform(X)  # type: ignore[attr-defined]
+
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Array:
+        self._input_names(input_features)
+        prefix = type(self).__name__.lower()
+        return np.array([f"{prefix}{j}" for j in range(self._n_features_out)], dtype=object)
+
+
+def checked(data: Any) -> Any:
+    """The argument of `fit`; one matrix is checked here, in scikit-learn's terms."""
+    if isinstance(data, Shards | Dataset):
+        return data
+    return tables.whole_table(data, "X")
+
+
+def as_seed(random_state: Any) -> int | None:
+    """None stays None, and the run draws a seed."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(1 << 31))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(1 << 31))
+    return None if random_state is None else whole_number("random_state", random_state, 0, 63)
+
+
+def whole_number(name: str, value: Any, least: int = 1, bits: int = 31) -> int:
+    """Checks a parameter."""
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (is_whole and least <= value < 1 << bits):
+        raise InputError(f"{name} must be a whole number from {least} to 2^{bits}, not {value!r}")
+    return int(value)
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, stacklevel=2)
