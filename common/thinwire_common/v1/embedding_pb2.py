@@ -22,19 +22,38 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from thinwire_common.v1 import matrix_pb2 as thinwire_dot_v1_dot_matrix__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bthinwire/v1/embedding.proto\x12\x0bthinwire.v1\"\x0f\n\rEmbeddingTask\"\x0f\n\rEmbeddingStep\"\x10\n\x0e\x45mbeddingReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bthinwire/v1/embedding.proto\x12\x0bthinwire.v1\x1a\x18thinwire/v1/matrix.proto\"@\n\rEmbeddingTask\x12\'\n\x05\x65mbed\x18\x01 \x01(\x0b\x32\x16.thinwire.v1.EmbedTaskH\x00\x42\x06\n\x04task\"\x97\x01\n\tEmbedTask\x12\t\n\x01k\x18\x01 \x01(\r\x12\x0e\n\x06window\x18\x02 \x01(\r\x12\x11\n\tmin_count\x18\x03 \x01(\r\x12\x11\n\tmax_words\x18\x04 \x01(\r\x12\x11\n\tsubsample\x18\x05 \x01(\x01\x12\x12\n\niterations\x18\x06 \x01(\r\x12\x10\n\x08verbatim\x18\x07 \x01(\x08\x12\x10\n\x08protocol\x18\x08 \x01(\t\"\xdf\x01\n\rEmbeddingStep\x12.\n\x0b\x63ount_words\x18\x01 \x01(\x0b\x32\x17.thinwire.v1.CountWordsH\x00\x12.\n\x0b\x63ount_pairs\x18\x02 \x01(\x0b\x32\x17.thinwire.v1.CountPairsH\x00\x12\x34\n\x0emultiply_pairs\x18\x03 \x01(\x0b\x32\x1a.thinwire.v1.MultiplyPairsH\x00\x12\x30\n\x0ckeep_vectors\x18\x04 \x01(\x0b\x32\x18.thinwire.v1.KeepVectorsH\x00\x42\x06\n\x04step\"\xab\x01\n\x0e\x45mbeddingReply\x12.\n\x0bword_counts\x18\x01 \x01(\x0b\x32\x17.thinwire.v1.WordCountsH\x00\x12.\n\x0bpair_counts\x18\x02 \x01(\x0b\x32\x17.thinwire.v1.PairCountsH\x00\x12\x30\n\x0cpair_product\x18\x03 \x01(\x0b\x32\x18.thinwire.v1.PairProductH\x00\x42\x07\n\x05reply\"\x1e\n\nCountWords\x12\x10\n\x08verbatim\x18\x01 \x01(\x08\"U\n\nWordCounts\x12\"\n\x05words\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Labels\x12#\n\x06\x63ounts\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"\xab\x01\n\nCountPairs\x12\'\n\nvocabulary\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Labels\x12#\n\x06totals\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x0e\n\x06window\x18\x03 \x01(\r\x12\x11\n\tsubsample\x18\x04 \x01(\x01\x12\x0c\n\x04seed\x18\x05 \x01(\x06\x12\x10\n\x08position\x18\x06 \x01(\x04\x12\x0c\n\x04hold\x18\x07 \x01(\x08\"]\n\nPairCounts\x12(\n\x05pairs\x18\x01 \x01(\x0b\x32\x19.thinwire.v1.SparseCounts\x12%\n\x08row_sums\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"\x80\x01\n\x0cSparseCounts\x12(\n\x0brow_lengths\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12!\n\x04gaps\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12#\n\x06\x63ounts\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"]\n\rMultiplyPairs\x12#\n\x06\x63hange\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\'\n\x08rounding\x18\x02 \x01(\x0b\x32\x15.thinwire.v1.Rounding\"2\n\x0bPairProduct\x12#\n\x06\x63hange\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"3\n\x0bKeepVectors\x12$\n\x07vectors\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrixb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'thinwire_common.v1.embedding_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_EMBEDDINGTASK']._serialized_start=44
-  _globals['_EMBEDDINGTASK']._serialized_end=59
-  _globals['_EMBEDDINGSTEP']._serialized_start=61
-  _globals['_EMBEDDINGSTEP']._serialized_end=76
-  _globals['_EMBEDDINGREPLY']._serialized_start=78
-  _globals['_EMBEDDINGREPLY']._serialized_end=94
+  _globals['_EMBEDDINGTASK']._serialized_start=70
+  _globals['_EMBEDDINGTASK']._serialized_end=134
+  _globals['_EMBEDTASK']._serialized_start=137
+  _globals['_EMBEDTASK']._serialized_end=288
+  _globals['_EMBEDDINGSTEP']._serialized_start=291
+  _globals['_EMBEDDINGSTEP']._serialized_end=514
+  _globals['_EMBEDDINGREPLY']._serialized_start=517
+  _globals['_EMBEDDINGREPLY']._serialized_end=688
+  _globals['_COUNTWORDS']._serialized_start=690
+  _globals['_COUNTWORDS']._serialized_end=720
+  _globals['_WORDCOUNTS']._serialized_start=722
+  _globals['_WORDCOUNTS']._serialized_end=807
+  _globals['_COUNTPAIRS']._serialized_start=810
+  _globals['_COUNTPAIRS']._serialized_end=981
+  _globals['_PAIRCOUNTS']._serialized_start=983
+  _globals['_PAIRCOUNTS']._serialized_end=1076
+  _globals['_SPARSECOUNTS']._serialized_start=1079
+  _globals['_SPARSECOUNTS']._serialized_end=1207
+  _globals['_MULTIPLYPAIRS']._serialized_start=1209
+  _globals['_MULTIPLYPAIRS']._serialized_end=1302
+  _globals['_PAIRPRODUCT']._serialized_start=1304
+  _globals['_PAIRPRODUCT']._serialized_end=1354
+  _globals['_KEEPVECTORS']._serialized_start=1356
+  _globals['_KEEPVECTORS']._serialized_end=1407
 # @@protoc_insertion_point(module_scope)

@@ -5,6 +5,7 @@ Word embeddings."""
 
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from thinwire_common.v1 import matrix_pb2 as _matrix_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -20,29 +21,104 @@ DESCRIPTOR: _descriptor.FileDescriptor
 class EmbeddingTask(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    EMBED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def embed(self) -> Global___EmbedTask: ...
     def __init__(
         self,
+        *,
+        embed: Global___EmbedTask | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["embed", b"embed", "task", b"task"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["embed", b"embed", "task", b"task"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["embed"]  # noqa: Y015
+    _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
+
+Global___EmbeddingTask: _TypeAlias = EmbeddingTask  # noqa: Y015
+
+@_typing.final
+class EmbedTask(_message.Message):
+    """Fit word vectors to the text of all servers."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    K_FIELD_NUMBER: _builtins.int
+    WINDOW_FIELD_NUMBER: _builtins.int
+    MIN_COUNT_FIELD_NUMBER: _builtins.int
+    MAX_WORDS_FIELD_NUMBER: _builtins.int
+    SUBSAMPLE_FIELD_NUMBER: _builtins.int
+    ITERATIONS_FIELD_NUMBER: _builtins.int
+    VERBATIM_FIELD_NUMBER: _builtins.int
+    PROTOCOL_FIELD_NUMBER: _builtins.int
+    k: _builtins.int
+    """The vectors' dimension."""
+    window: _builtins.int
+    """How many words on either side are a word's context."""
+    min_count: _builtins.int
+    """Words that are rarer in the whole corpus are left out."""
+    max_words: _builtins.int
+    """The most frequent words are kept, up to this many."""
+    subsample: _builtins.float
+    """Words with a larger share of the text are thinned out; 0 keeps all."""
+    iterations: _builtins.int
+    verbatim: _builtins.bool
+    """Split at blanks only, and keep case and punctuation."""
+    protocol: _builtins.str
+    """"counts" or "iterate"."""
+    def __init__(
+        self,
+        *,
+        k: _builtins.int = ...,
+        window: _builtins.int = ...,
+        min_count: _builtins.int = ...,
+        max_words: _builtins.int = ...,
+        subsample: _builtins.float = ...,
+        iterations: _builtins.int = ...,
+        verbatim: _builtins.bool = ...,
+        protocol: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["iterations", b"iterations", "k", b"k", "max_words", b"max_words", "min_count", b"min_count", "protocol", b"protocol", "subsample", b"subsample", "verbatim", b"verbatim", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___EmbeddingTask: _TypeAlias = EmbeddingTask  # noqa: Y015
+Global___EmbedTask: _TypeAlias = EmbedTask  # noqa: Y015
 
 @_typing.final
 class EmbeddingStep(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    COUNT_WORDS_FIELD_NUMBER: _builtins.int
+    COUNT_PAIRS_FIELD_NUMBER: _builtins.int
+    MULTIPLY_PAIRS_FIELD_NUMBER: _builtins.int
+    KEEP_VECTORS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def count_words(self) -> Global___CountWords: ...
+    @_builtins.property
+    def count_pairs(self) -> Global___CountPairs: ...
+    @_builtins.property
+    def multiply_pairs(self) -> Global___MultiplyPairs: ...
+    @_builtins.property
+    def keep_vectors(self) -> Global___KeepVectors: ...
     def __init__(
         self,
+        *,
+        count_words: Global___CountWords | None = ...,
+        count_pairs: Global___CountPairs | None = ...,
+        multiply_pairs: Global___MultiplyPairs | None = ...,
+        keep_vectors: Global___KeepVectors | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["count_pairs", b"count_pairs", "count_words", b"count_words", "keep_vectors", b"keep_vectors", "multiply_pairs", b"multiply_pairs", "step", b"step"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count_pairs", b"count_pairs", "count_words", b"count_words", "keep_vectors", b"keep_vectors", "multiply_pairs", b"multiply_pairs", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["count_words", "count_pairs", "multiply_pairs", "keep_vectors"]  # noqa: Y015
+    _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
 Global___EmbeddingStep: _TypeAlias = EmbeddingStep  # noqa: Y015
 
@@ -50,13 +126,261 @@ Global___EmbeddingStep: _TypeAlias = EmbeddingStep  # noqa: Y015
 class EmbeddingReply(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    WORD_COUNTS_FIELD_NUMBER: _builtins.int
+    PAIR_COUNTS_FIELD_NUMBER: _builtins.int
+    PAIR_PRODUCT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def word_counts(self) -> Global___WordCounts: ...
+    @_builtins.property
+    def pair_counts(self) -> Global___PairCounts: ...
+    @_builtins.property
+    def pair_product(self) -> Global___PairProduct: ...
     def __init__(
         self,
+        *,
+        word_counts: Global___WordCounts | None = ...,
+        pair_counts: Global___PairCounts | None = ...,
+        pair_product: Global___PairProduct | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["pair_counts", b"pair_counts", "pair_product", b"pair_product", "reply", b"reply", "word_counts", b"word_counts"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pair_counts", b"pair_counts", "pair_product", b"pair_product", "reply", b"reply", "word_counts", b"word_counts"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["word_counts", "pair_counts", "pair_product"]  # noqa: Y015
+    _WhichOneofArgType_reply: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_reply) -> _WhichOneofReturnType_reply | None: ...
+
+Global___EmbeddingReply: _TypeAlias = EmbeddingReply  # noqa: Y015
+
+@_typing.final
+class CountWords(_message.Message):
+    """Reads the text. Reply: WordCounts."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERBATIM_FIELD_NUMBER: _builtins.int
+    verbatim: _builtins.bool
+    def __init__(
+        self,
+        *,
+        verbatim: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["verbatim", b"verbatim"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___EmbeddingReply: _TypeAlias = EmbeddingReply  # noqa: Y015
+Global___CountWords: _TypeAlias = CountWords  # noqa: Y015
+
+@_typing.final
+class WordCounts(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WORDS_FIELD_NUMBER: _builtins.int
+    COUNTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def words(self) -> _matrix_pb2.Labels:
+        """Sorted, so that their order tells nothing of the text."""
+
+    @_builtins.property
+    def counts(self) -> _matrix_pb2.Matrix: ...
+    def __init__(
+        self,
+        *,
+        words: _matrix_pb2.Labels | None = ...,
+        counts: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "words", b"words"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "words", b"words"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WordCounts: _TypeAlias = WordCounts  # noqa: Y015
+
+@_typing.final
+class CountPairs(_message.Message):
+    """Builds the server's symmetric co-occurrence matrix G_t = T + T^T, where two words of a line
+    that are r <= window apart add window + 1 - r to the upper triangle T. Reply: PairCounts.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VOCABULARY_FIELD_NUMBER: _builtins.int
+    TOTALS_FIELD_NUMBER: _builtins.int
+    WINDOW_FIELD_NUMBER: _builtins.int
+    SUBSAMPLE_FIELD_NUMBER: _builtins.int
+    SEED_FIELD_NUMBER: _builtins.int
+    POSITION_FIELD_NUMBER: _builtins.int
+    HOLD_FIELD_NUMBER: _builtins.int
+    window: _builtins.int
+    subsample: _builtins.float
+    seed: _builtins.int
+    """With `position`, decides which occurrences of frequent words are dropped."""
+    position: _builtins.int
+    """How many words the servers before this one hold."""
+    hold: _builtins.bool
+    """Keep G_t for MultiplyPairs, and reply with sums of it."""
+    @_builtins.property
+    def vocabulary(self) -> _matrix_pb2.Labels:
+        """Most frequent first."""
+
+    @_builtins.property
+    def totals(self) -> _matrix_pb2.Matrix:
+        """How often each word occurs in the whole corpus."""
+
+    def __init__(
+        self,
+        *,
+        vocabulary: _matrix_pb2.Labels | None = ...,
+        totals: _matrix_pb2.Matrix | None = ...,
+        window: _builtins.int = ...,
+        subsample: _builtins.float = ...,
+        seed: _builtins.int = ...,
+        position: _builtins.int = ...,
+        hold: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["totals", b"totals", "vocabulary", b"vocabulary"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hold", b"hold", "position", b"position", "seed", b"seed", "subsample", b"subsample", "totals", b"totals", "vocabulary", b"vocabulary", "window", b"window"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CountPairs: _TypeAlias = CountPairs  # noqa: Y015
+
+@_typing.final
+class PairCounts(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PAIRS_FIELD_NUMBER: _builtins.int
+    ROW_SUMS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def pairs(self) -> Global___SparseCounts:
+        """T; or, with `hold`, the sum of each 128 rows of G_t."""
+
+    @_builtins.property
+    def row_sums(self) -> _matrix_pb2.Matrix:
+        """With `hold`: G_t 1."""
+
+    def __init__(
+        self,
+        *,
+        pairs: Global___SparseCounts | None = ...,
+        row_sums: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["pairs", b"pairs", "row_sums", b"row_sums"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pairs", b"pairs", "row_sums", b"row_sums"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PairCounts: _TypeAlias = PairCounts  # noqa: Y015
+
+@_typing.final
+class SparseCounts(_message.Message):
+    """A sparse matrix of whole numbers, row by row."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROW_LENGTHS_FIELD_NUMBER: _builtins.int
+    GAPS_FIELD_NUMBER: _builtins.int
+    COUNTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def row_lengths(self) -> _matrix_pb2.Matrix: ...
+    @_builtins.property
+    def gaps(self) -> _matrix_pb2.Matrix:
+        """How many zeros stand before each entry, since the last entry of its row."""
+
+    @_builtins.property
+    def counts(self) -> _matrix_pb2.Matrix: ...
+    def __init__(
+        self,
+        *,
+        row_lengths: _matrix_pb2.Matrix | None = ...,
+        gaps: _matrix_pb2.Matrix | None = ...,
+        counts: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "gaps", b"gaps", "row_lengths", b"row_lengths"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "gaps", b"gaps", "row_lengths", b"row_lengths"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SparseCounts: _TypeAlias = SparseCounts  # noqa: Y015
+
+@_typing.final
+class MultiplyPairs(_message.Message):
+    """Asks for Y = D^(-1/2) G_t X, where D holds the row sums of G_t, raised to at least 1.
+    X and Y start at zero and travel as changes. Reply: PairProduct.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CHANGE_FIELD_NUMBER: _builtins.int
+    ROUNDING_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def change(self) -> _matrix_pb2.Matrix:
+        """Added to X."""
+
+    @_builtins.property
+    def rounding(self) -> _matrix_pb2.Rounding: ...
+    def __init__(
+        self,
+        *,
+        change: _matrix_pb2.Matrix | None = ...,
+        rounding: _matrix_pb2.Rounding | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["change", b"change", "rounding", b"rounding"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["change", b"change", "rounding", b"rounding"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MultiplyPairs: _TypeAlias = MultiplyPairs  # noqa: Y015
+
+@_typing.final
+class PairProduct(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CHANGE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def change(self) -> _matrix_pb2.Matrix:
+        """Y, less the sum of the earlier replies."""
+
+    def __init__(
+        self,
+        *,
+        change: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["change", b"change"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["change", b"change"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PairProduct: _TypeAlias = PairProduct  # noqa: Y015
+
+@_typing.final
+class KeepVectors(_message.Message):
+    """Leaves the model with the server. Reply: Done."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VECTORS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def vectors(self) -> _matrix_pb2.Matrix:
+        """A row for each word of the vocabulary of CountPairs."""
+
+    def __init__(
+        self,
+        *,
+        vectors: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["vectors", b"vectors"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["vectors", b"vectors"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeepVectors: _TypeAlias = KeepVectors  # noqa: Y015

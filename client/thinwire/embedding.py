@@ -1,0 +1,158 @@
+"""Word vectors from text that is spread over several sites."""
+
+import contextlib
+import copy
+import dataclasses
+import os
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from thinwire.cluster import Dataset
+from thinwire.model_file import write_model
+from thinwire.result import Result
+from thinwire.running import execute
+from thinwire.shards import Shards
+from thinwire.word_vectors import Ranking, WordVectors
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.v1.embedding_pb2 import EmbedTask
+from thinwire_server.table import Corpus
+
+# Each parameter's field in the task, and key in the report.
+_FIELDS = {"n_components": "k", "n_iter": "iterations"} | {
+    name: name for name in ("window", "min_count", "max_words", "subsample", "verbatim", "protocol")
+}
+
+
+@dataclasses.dataclass(eq=False)
+class WordEmbedding:
+    """word2vec's skip-gram model, fitted to the sum of the sites' co-occurrence counts.
+
+    The parameters are the flags of `thinwire embed`. After `fit`, `words_` lists the vocabulary,
+    most frequent first, `vectors_` has a row for each word, and `run_` is the run's report.
+    """
+
+    n_components: int = 100
+    _: dataclasses.KW_ONLY
+    window: int = 5
+    min_count: int = 5
+    max_words: int = 100_000
+    subsample: float = 1e-3
+    n_iter: int = 25
+    verbatim: bool = False
+    protocol: str = "counts"
+    random_state: int | None = 0
+
+    def fit(self, data: Any, y: None = None) -> Self:
+        """`data` is a cluster's dataset, `Shards` of text files or of lists of documents, or one
+        list of documents. A document is a string or a list of words."""
+        task = self._task()
+        with _as_text(data) as text:
+            self._adopt(compact(execute(text, task, self.random_state)))
+        for note in self.run_.notes:
+            warnings.warn(note, stacklevel=2)
+        return self
+
+    def transform(self, documents: Iterable[str | Sequence[str]]) -> Array:
+        """A row for each document: the sum of its known words' vectors."""
+        model = self._fitted()
+        rows = [model.add_up(line) for line in _lines(documents)]
+        return np.array(rows, np.float32).reshape(len(rows), model.vectors.shape[1])
+
+    def nearest(self, word: str, top: int = 10) -> Ranking:
+        """(word, cosine) for the closest other words."""
+        return self._fitted().nearest(word, top)
+
+    def analogy(self, a: str, b: str, c: str, top: int = 10) -> Ranking:
+        """(word, cosine) for the best answers to "a is to b as c is to what?"."""
+        return self._fitted().analogy(a, b, c, top)
+
+    def compose(self, words: str | Sequence[str], rule: str = "additive", top: int = 10) -> Ranking:
+        """The single words that best stand for several.
+
+        "additive" gives each one's cosine with the sum of the vectors. "nonlinear" gives the
+        Kullback-Leibler divergence of its contexts from theirs, in nats: less is better.
+        """
+        return self._fitted().compose(words, rule, top)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole model, for `thinwire.load`."""
+        self._fitted()
+        write_model(path, self._result)
+
+    def save_word2vec(self, path: str | os.PathLike[str]) -> None:
+        """Write the word vectors in word2vec's text format."""
+        self._fitted().write_word2vec(path)
+
+    def _task(self) -> EmbedTask:
+        task = EmbedTask()
+        for name, field in _FIELDS.items():
+            try:
+                setattr(task, field, getattr(self, name))
+            except (TypeError, ValueError) as error:
+                raise InputError(f"{name} cannot be {getattr(self, name)!r}") from error
+        return task
+
+    def _adopt(self, result: Result) -> None:
+        self._model, self._result = WordVectors(result), result
+        self.words_, self.vectors_, self.run_ = self._model.words, self._model.vectors, result.run
+
+    def _fitted(self) -> WordVectors:
+        if not hasattr(self, "_model"):
+            raise InputError("this WordEmbedding is not fitted yet; call fit first")
+        return self._model
+
+
+def from_result(result: Result) -> WordEmbedding:
+    report = result.run.to_json()
+    keys = _FIELDS | {"random_state": "seed"}
+    model = WordEmbedding(**{name: report[key] for name, key in keys.items() if key in report})
+    model._adopt(result)
+    return model
+
+
+def compact(result: Result) -> Result:
+    """The vectors arrive as doubles, and single precision holds them exactly."""
+    halved = {name: result.arrays[name].astype(np.float32) for name in ("vectors", "contexts")}
+    return dataclasses.replace(result, arrays=result.arrays | halved)
+
+
+@contextlib.contextmanager
+def _as_text(data: Any) -> Iterator[Dataset | Shards]:
+    if isinstance(data, Dataset):
+        yield data
+        return
+    shards = copy.copy(data) if isinstance(data, Shards) else Shards([data])
+    if shards._are_files:
+        if shards._options.format == "auto":
+            shards._options = dataclasses.replace(shards._options, format="text")
+        yield shards
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        pieces = enumerate(shards.pieces, 1)
+        shards.pieces = [_written(piece, Path(folder, f"site{n}")) for n, piece in pieces]
+        yield shards
+
+
+def _written(documents: Any, path: Path) -> Corpus:
+    # A lone surrogate is written as it is, for the server to refuse by its line.
+    with path.open("w", encoding="utf-8", errors="surrogatepass") as file:
+        file.writelines(" ".join(line.split()) + "\n" for line in _lines(documents))
+    return Corpus([path], path.name)
+
+
+def _lines(documents: Any) -> Iterator[str]:
+    if isinstance(documents, str) or not isinstance(documents, Iterable):
+        raise InputError(f"give a list of documents, not one {type(documents).__name__}")
+    if getattr(documents, "ndim", 1) != 1:
+        raise InputError("give a list of documents, not a table")
+    for number, document in enumerate(documents, 1):
+        try:
+            yield document if isinstance(document, str) else " ".join(document)
+        except TypeError as error:
+            raise InputError(f"document {number} is not a string or a list of words") from error

@@ -1,0 +1,93 @@
+"""A run of `embed`: agree on the words, count their pairs, fit, and leave the vectors."""
+
+import numpy as np
+
+from thinwire_common import limits, pair_counts
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.v1.core_steps_pb2 import Done
+from thinwire_common.v1.embedding_pb2 import EmbedTask, KeepVectors
+from thinwire_coordinator.protocols.embedding import routes
+from thinwire_coordinator.protocols.embedding.routes import Grid, Route
+from thinwire_coordinator.protocols.embedding.skipgram import SkipGram
+from thinwire_coordinator.protocols.embedding.vocabulary import Vocabulary, agree
+from thinwire_coordinator.protocols.layout import open_dataset, partition_name
+from thinwire_coordinator.rounds import Conversation, Outcome, Run
+
+_RANGES = {
+    "k": (1, 1024),
+    "window": (1, pair_counts.MOST_WINDOW),
+    "min_count": (1, 2**32 - 1),
+    "max_words": (2, pair_counts.MOST_WORDS),
+    "subsample": (0, 1),
+    "iterations": (1, 10_000),
+}
+_LEAST_GAIN = 0.01
+
+
+def conduct(run: Run, task: EmbedTask) -> Conversation[Outcome]:
+    _check(run, task)
+    sites = yield from open_dataset(run)
+    for name, site in zip(run.servers, sites, strict=True):
+        if not site.is_corpus:
+            raise InputError(f"server {name} holds a matrix; embed needs text (--format text)")
+    vocabulary = yield from agree(run, task)
+    limits.check_shape(len(vocabulary.words), 2 * task.k)
+    route = yield from routes.count_pairs(run, task, vocabulary)
+    if not route.masses.any():
+        raise InputError("no two words of the vocabulary share a line, after subsampling")
+    arrays, gain = yield from _fit(run, task, route)
+    outcome = _outcome(task, vocabulary, arrays, gain)
+    vectors = Grid.suiting(task.k).encode(outcome.arrays["vectors"])
+    yield from run.ask("keep", KeepVectors(vectors=vectors), Done, last=True)
+    return outcome
+
+
+def _check(run: Run, task: EmbedTask) -> None:
+    for name, (low, high) in _RANGES.items():
+        if not low <= (value := getattr(task, name)) <= high:
+            raise InputError(f"{name} must be between {low} and {high:,}; it is {value}")
+    if task.protocol not in routes.ROUTES:
+        raise InputError(f"the protocol must be counts or iterate; it is {task.protocol!r}")
+    if partition_name(run) != "rows":
+        raise InputError("text is split by lines, so its partition is rows")
+
+
+def _fit(run: Run, task: EmbedTask, route: Route) -> Conversation[tuple[dict[str, Array], float]]:
+    """The model, and its log-likelihood a pair above that of word frequencies alone."""
+    grid = Grid.suiting(task.k)
+    fit = SkipGram(route.masses, route.pooled, task.k, run.seed("fit"))
+    for number in range(task.iterations):
+        point = grid.snap(fit.point)
+        products = yield from route.multiply("fit", point)
+        fit.step(point, products, number, task.iterations)
+    point = grid.snap(fit.point)
+    point[route.masses == 0] = 0
+    products = yield from route.multiply("score", point)
+    (u, v), gv = np.hsplit(point, 2), products[:, task.k :]
+    normalisers = fit.log_normalisers(u, v)
+    gain = (np.sum(u * gv, dtype=np.float64) - route.masses @ normalisers) / route.masses.sum()
+    arrays = {"vectors": u, "contexts": v, "biases": fit.biases, "log_normalisers": normalisers}
+    return arrays, float(gain)
+
+
+def _outcome(
+    task: EmbedTask, vocabulary: Vocabulary, arrays: dict[str, Array], gain: float
+) -> Outcome:
+    notes = list(vocabulary.notes)
+    if unplaced := int(np.sum(~arrays["vectors"].any(axis=1))):
+        notes.append(f"words with too few neighbours to place have zero vectors: {unplaced:,}")
+    if gain < _LEAST_GAIN:
+        notes.append("the vectors predict contexts no better than word frequencies do")
+    facts = {
+        "protocol": task.protocol,
+        "partition": "rows",
+        **{name: getattr(task, name) for name in _RANGES},
+        "shape": [len(vocabulary.words)] * 2,
+        "tokens": sum(vocabulary.site_lengths),
+        "verbatim": task.verbatim,
+        "likelihood_gain": gain,
+        "notes": notes,
+    }
+    arrays = arrays | {"counts": vocabulary.totals}
+    return Outcome("embed", arrays, {"words": vocabulary.words}, facts)
