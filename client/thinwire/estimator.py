@@ -1,5 +1,6 @@
 """What every estimator shares: a run's result as fitted state, and new data lined up with it."""
 
+import inspect
 import numbers
 import os
 import warnings
@@ -17,6 +18,7 @@ from thinwire.shards import Shards
 from thinwire.sklearn_bases import BaseEstimator, NotFittedError, TransformerMixin
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_server import dask_shard
 
 
 class Estimator(BaseEstimator):
@@ -59,7 +61,14 @@ class Estimator(BaseEstimator):
                 f"{type(self).__name__} applies to one matrix at a time; rows that are held at "
                 "several sites are scored there, by `thinwire transform`"
             )
-        matrix = tables.as_matrix(tables.select_columns(data, columns, _warn), "X")
+        return self._of_width(tables.as_matrix(tables.select_columns(data, columns, _warn), "X"))
+
+    def _new_dask_data(self, data: Any) -> Any:
+        """As `_new_data`, but lazy: a Dask array whose values have not been looked at."""
+        selected = tables.select_columns(data, self._fitted().labels.get("columns"), _warn)
+        return self._of_width(dask_shard.whole_rows(selected, "X"))
+
+    def _of_width(self, matrix: Any) -> Any:
         if matrix.shape[1] != self.n_features_in_:
             raise InputError(
                 f"X has {matrix.shape[1]} features, but {type(self).__name__} is expecting "
@@ -134,4 +143,8 @@ def whole_number(name: str, value: Any, least: int = 1, bits: int = 31) -> int:
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=2)
+    """Points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("thinwire", "sklearn")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)

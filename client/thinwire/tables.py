@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_coordinator.protocols.matching import model_positions
+from thinwire_server import dask_shard
 from thinwire_server.blocks import tiles
 from thinwire_server.table import BlockSource, Corpus, Table
 
@@ -22,7 +23,9 @@ def as_table(piece: Any, origin: str, match_rows: bool) -> Table | Corpus:
     """`match_rows` says that row labels matter: they do not when shards are stacked."""
     if isinstance(piece, Table | Corpus):
         return piece
-    if isinstance(piece, BlockSource) and not is_dask(piece):
+    if is_dask(piece):
+        return dask_shard.as_table(piece, origin)
+    if isinstance(piece, BlockSource):
         return Table(piece, origin)
     rows = [str(label) for label in piece.index] if match_rows and _has_index(piece) else None
     return Table(_numbers(piece, origin), origin, column_names(piece), rows)
@@ -30,7 +33,7 @@ def as_table(piece: Any, origin: str, match_rows: bool) -> Table | Corpus:
 
 def whole_table(data: Any, origin: str) -> Table | Corpus:
     """As `as_table`, for a matrix that is all of the data and so may not be empty."""
-    if isinstance(data, Table | Corpus | BlockSource):
+    if isinstance(data, Table | Corpus | BlockSource) or is_dask(data):
         return as_table(data, origin, match_rows=False)
     return Table(as_matrix(data, origin), origin, column_names(data))
 
