@@ -22,19 +22,42 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from thinwire_common.v1 import matrix_pb2 as thinwire_dot_v1_dot_matrix__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bthinwire/v1/frequency.proto\x12\x0bthinwire.v1\"\x0f\n\rFrequencyTask\"\x0f\n\rFrequencyStep\"\x10\n\x0e\x46requencyReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bthinwire/v1/frequency.proto\x12\x0bthinwire.v1\x1a\x18thinwire/v1/matrix.proto\"{\n\rFrequencyTask\x12+\n\x07moments\x18\x01 \x01(\x0b\x32\x18.thinwire.v1.MomentsTaskH\x00\x12\x35\n\x0c\x63orrelations\x18\x02 \x01(\x0b\x32\x1d.thinwire.v1.CorrelationsTaskH\x00\x42\x06\n\x04task\"1\n\x0bMomentsTask\x12\"\n\x04goal\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.SumGoal\"^\n\x10\x43orrelationsTask\x12\"\n\x04goal\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.SumGoal\x12&\n\x06tuples\x18\x02 \x01(\x0b\x32\x16.thinwire.v1.TupleRule\"N\n\x07SumGoal\x12\x10\n\x08\x66unction\x18\x01 \x01(\t\x12\x0b\n\x03\x65ps\x18\x02 \x01(\x01\x12\x12\n\nconfidence\x18\x03 \x01(\x01\x12\x10\n\x08protocol\x18\x04 \x01(\t\"*\n\tTupleRule\x12\x0c\n\x04size\x18\x01 \x01(\r\x12\x0f\n\x07\x63ombine\x18\x02 \x01(\t\"\xa6\x01\n\rFrequencyStep\x12\x30\n\x0cweigh_counts\x18\x01 \x01(\x0b\x32\x18.thinwire.v1.WeighCountsH\x00\x12*\n\tdraw_keys\x18\x02 \x01(\x0b\x32\x15.thinwire.v1.DrawKeysH\x00\x12/\n\x0clook_up_keys\x18\x03 \x01(\x0b\x32\x17.thinwire.v1.LookUpKeysH\x00\x42\x06\n\x04step\"\xa9\x01\n\x0e\x46requencyReply\x12\x32\n\rcounts_weight\x18\x01 \x01(\x0b\x32\x19.thinwire.v1.CountsWeightH\x00\x12,\n\ndrawn_keys\x18\x02 \x01(\x0b\x32\x16.thinwire.v1.DrawnKeysH\x00\x12,\n\nkey_counts\x18\x03 \x01(\x0b\x32\x16.thinwire.v1.KeyCountsH\x00\x42\x07\n\x05reply\"`\n\x06KeySet\x12$\n\x05texts\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.LabelsH\x00\x12(\n\tpositions\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.MatrixH\x00\x42\x06\n\x04keys\"Z\n\x0bWeighCounts\x12\x10\n\x08\x66unction\x18\x01 \x01(\t\x12\x11\n\tsignature\x18\x02 \x01(\x01\x12&\n\x06tuples\x18\x03 \x01(\x0b\x32\x16.thinwire.v1.TupleRule\"5\n\x0c\x43ountsWeight\x12\x12\n\nlog_weight\x18\x01 \x01(\x01\x12\x11\n\tkey_bytes\x18\x02 \x01(\x04\"\'\n\x08\x44rawKeys\x12\r\n\x05\x64raws\x18\x01 \x01(\r\x12\x0c\n\x04seed\x18\x02 \x01(\x06\"T\n\tDrawnKeys\x12!\n\x04keys\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.KeySet\x12$\n\x07repeats\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"c\n\nLookUpKeys\x12\"\n\x05\x64rawn\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12!\n\x04keys\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.KeySet\x12\x0e\n\x06settle\x18\x03 \x01(\x08\"D\n\tKeyCounts\x12#\n\x06\x63ounts\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x12\n\nlog_weight\x18\x02 \x01(\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'thinwire_common.v1.frequency_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_FREQUENCYTASK']._serialized_start=44
-  _globals['_FREQUENCYTASK']._serialized_end=59
-  _globals['_FREQUENCYSTEP']._serialized_start=61
-  _globals['_FREQUENCYSTEP']._serialized_end=76
-  _globals['_FREQUENCYREPLY']._serialized_start=78
-  _globals['_FREQUENCYREPLY']._serialized_end=94
+  _globals['_FREQUENCYTASK']._serialized_start=70
+  _globals['_FREQUENCYTASK']._serialized_end=193
+  _globals['_MOMENTSTASK']._serialized_start=195
+  _globals['_MOMENTSTASK']._serialized_end=244
+  _globals['_CORRELATIONSTASK']._serialized_start=246
+  _globals['_CORRELATIONSTASK']._serialized_end=340
+  _globals['_SUMGOAL']._serialized_start=342
+  _globals['_SUMGOAL']._serialized_end=420
+  _globals['_TUPLERULE']._serialized_start=422
+  _globals['_TUPLERULE']._serialized_end=464
+  _globals['_FREQUENCYSTEP']._serialized_start=467
+  _globals['_FREQUENCYSTEP']._serialized_end=633
+  _globals['_FREQUENCYREPLY']._serialized_start=636
+  _globals['_FREQUENCYREPLY']._serialized_end=805
+  _globals['_KEYSET']._serialized_start=807
+  _globals['_KEYSET']._serialized_end=903
+  _globals['_WEIGHCOUNTS']._serialized_start=905
+  _globals['_WEIGHCOUNTS']._serialized_end=995
+  _globals['_COUNTSWEIGHT']._serialized_start=997
+  _globals['_COUNTSWEIGHT']._serialized_end=1050
+  _globals['_DRAWKEYS']._serialized_start=1052
+  _globals['_DRAWKEYS']._serialized_end=1091
+  _globals['_DRAWNKEYS']._serialized_start=1093
+  _globals['_DRAWNKEYS']._serialized_end=1177
+  _globals['_LOOKUPKEYS']._serialized_start=1179
+  _globals['_LOOKUPKEYS']._serialized_end=1278
+  _globals['_KEYCOUNTS']._serialized_start=1280
+  _globals['_KEYCOUNTS']._serialized_end=1348
 # @@protoc_insertion_point(module_scope)

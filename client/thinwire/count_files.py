@@ -1,0 +1,32 @@
+"""Tells files of key,count records from bare vectors, so that neither needs a flag."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from thinwire_common.errors import InputError
+from thinwire_server.readers.options import ReadOptions
+
+
+def hold_records(locations: Sequence[str], options: ReadOptions) -> bool:
+    """Whether to read with the format "counts": some table is more than one unlabelled column."""
+    if options.format != "auto" or options.long is not None:
+        return False
+    return any(_holds_records(location, options) for location in locations)
+
+
+def _holds_records(location: str, options: ReadOptions) -> bool:
+    if location.endswith((".npy", ".npz")) or location == "-":
+        return False
+    if Path(location).is_fifo():  # a look would use it up
+        return True
+    from thinwire_server.readers.locate import detect_format
+    from thinwire_server.readers.parts import ShardFiles
+
+    try:
+        files = ShardFiles(location, options)
+        if detect_format(files.sources[0], options) not in ("csv", "parquet"):
+            return False
+        selection = next(files.parts()).selection
+    except InputError:
+        return True  # the server will say what is wrong, if anything is as records
+    return len(selection.numbers) > 1 or "row" in selection.labels

@@ -1,0 +1,132 @@
+"""Frequency moments and higher-order correlations."""
+
+import collections
+import dataclasses
+import numbers
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from thinwire.cluster import Dataset
+from thinwire.count_files import hold_records
+from thinwire.result import Result, RunReport
+from thinwire.running import execute
+from thinwire.shards import Shards
+from thinwire.sum_goals import goal_of, rule_of
+from thinwire.tables import as_table
+from thinwire_common.errors import InputError
+from thinwire_common.v1.frequency_pb2 import CorrelationsTask, MomentsTask
+from thinwire_server.table import Table
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A sum that a float cannot hold is None; its logarithm is always there, unless the sum is 0."""
+
+    estimate: float | None
+    interval: tuple[float | None, float | None]
+    log10_estimate: float | None
+    run_: RunReport
+
+
+def moments(
+    data: Any,
+    power: float | None = None,
+    *,
+    function: str | None = None,
+    eps: float = 0.1,
+    confidence: float = 0.95,
+    protocol: str = "auto",
+    max_bytes: int | None = None,
+    random_state: int | None = 0,
+) -> Estimate:
+    """Estimate the sum over keys of f(the key's count, added up over the sites).
+
+    `data` is a list with a vector, a mapping of keys to counts, a Series or a path for each site;
+    or `Shards` of these, or a cluster's dataset, with the partition "sum". f is x^`power`, or the
+    `function` of that name, such as "huber:10". With probability `confidence`, the interval holds
+    the sum and the estimate is within a fraction `eps` of it. Sampled keys cross the wire.
+    """
+    task = MomentsTask(goal=goal_of(power, function, eps, confidence, protocol))
+    return _estimate(execute(_as_counts(data), task, random_state, max_bytes))
+
+
+def correlations(
+    data: Any,
+    k: int,
+    power: float | None = None,
+    *,
+    function: str | None = None,
+    combine: str = "product",
+    eps: float = 0.1,
+    confidence: float = 0.95,
+    protocol: str = "auto",
+    max_bytes: int | None = None,
+    random_state: int | None = 0,
+) -> Estimate:
+    """Estimate the sum over sets J of `k` columns of f(the sum over rows v of g(v[J])).
+
+    `data` is `Shards` or a cluster's dataset, with the partition "rows". `combine` names g:
+    "product", "min", "all", "sum", "max" or "any". The rest is as for `moments`.
+    """
+    goal = goal_of(power, function, eps, confidence, protocol)
+    task = CorrelationsTask(goal=goal, tuples=rule_of(k, combine))
+    return _estimate(execute(data, task, random_state, max_bytes))
+
+
+def _estimate(result: Result) -> Estimate:
+    run = result.run
+    return Estimate(run.estimate, tuple(run.interval), run.log10_estimate, run)
+
+
+def _as_counts(data: Any) -> Dataset | Shards:
+    if isinstance(data, Dataset):
+        return data
+    if not isinstance(data, Shards):
+        is_list = isinstance(data, list | tuple)
+        is_sites = is_list and not any(isinstance(item, numbers.Number) for item in data)
+        data = Shards(data if is_sites else [data], "sum")
+    if not data._are_files:
+        tables = [_as_column(piece, f"site{n}") for n, piece in enumerate(data.pieces, 1)]
+        return Shards(tables, data.partition, match=data.match)
+    options = data._options
+    if hold_records([os.fspath(path) for path in data.pieces], options):
+        options = dataclasses.replace(options, format="counts")
+    return Shards(data.pieces, data.partition, match=data.match, **options.to_json())
+
+
+def _as_column(piece: Any, origin: str) -> Any:
+    if isinstance(piece, Mapping) or (
+        hasattr(piece, "items") and getattr(piece, "ndim", None) == 1
+    ):
+        return _keyed(piece.items(), origin)
+    if isinstance(piece, list | tuple):
+        piece = np.array(piece, object)
+    is_vector = getattr(piece, "ndim", None) == 1
+    return as_table(piece.reshape(-1, 1) if is_vector else piece, origin, match_rows=True)
+
+
+def _keyed(records: Any, origin: str) -> Table:
+    """Keys are compared as text, and repeats add up."""
+    totals: dict[str, float] = collections.defaultdict(float)
+    for key, count in records:
+        if not isinstance(count, numbers.Real):
+            raise InputError(f"{origin}: the count of {key!r} is {count!r}, which is not a number")
+        name = _as_text(key)
+        # A negative count is left standing, for the server to refuse.
+        is_sound = count >= 0 and totals[name] >= 0
+        totals[name] = totals[name] + float(count) if is_sound else min(float(count), totals[name])
+    keys = sorted(totals)
+    counts = np.array([totals[key] for key in keys], np.float64)
+    return Table(counts[:, None], origin, ["count"], keys, is_log=True)
+
+
+def _as_text(key: Any) -> str:
+    """Equal numbers read the same whatever their type, also inside a tuple."""
+    if isinstance(key, tuple):
+        return repr(tuple(map(_as_text, key)))
+    is_whole = isinstance(key, float | np.floating) and float(key).is_integer()
+    return str(int(key) if is_whole else key)

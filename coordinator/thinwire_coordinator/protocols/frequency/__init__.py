@@ -1,0 +1,1 @@
+"""Sums of a function of counts that are spread over the servers."""

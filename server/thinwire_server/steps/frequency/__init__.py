@@ -1,0 +1,61 @@
+"""Steps that weigh a site's counts, draw keys from them and look keys up."""
+
+import math
+
+import numpy as np
+
+from thinwire_common import codec, count_functions, key_sets, limits
+from thinwire_common.errors import InputError
+from thinwire_common.v1 import frequency_pb2 as pb
+from thinwire_server.session import Session
+from thinwire_server.steps.frequency.sampler import Sampler
+from thinwire_server.steps.frequency.tuples import TupleCounts
+from thinwire_server.steps.frequency.vector import KeyedCounts, VectorCounts
+from thinwire_server.steps.registry import answers
+
+_SAMPLER = "weighed counts"
+_DRAWN = "drawn keys"
+
+
+@answers(pb.WeighCounts)
+def weigh_counts(session: Session, step: pb.WeighCounts) -> pb.CountsWeight:
+    function = count_functions.resolve(step.function)
+    if not math.isclose(function.signature(), step.signature, rel_tol=1e-9):
+        raise InputError(
+            f"the function {step.function!r} is not the same here as at the coordinator; "
+            "install one version of it everywhere"
+        )
+    reply = pb.CountsWeight()
+    if step.HasField("tuples"):
+        sampler = Sampler(TupleCounts(session, step.tuples), function)
+    elif session.shard.table.rows:
+        keyed = KeyedCounts(session)
+        sampler, reply.key_bytes = Sampler(keyed, function), keyed.key_bytes()
+    else:
+        sampler = Sampler(VectorCounts(session), function)
+    session.memory[_SAMPLER] = sampler
+    reply.log_weight = sampler.log_weight()
+    return reply
+
+
+@answers(pb.DrawKeys)
+def draw_keys(session: Session, step: pb.DrawKeys) -> pb.DrawnKeys:
+    session.reveal("sampled keys")
+    limits.check("the number of draws", step.draws, key_sets.MOST_DRAWS)
+    sampler: Sampler = session.recall(_SAMPLER)
+    keys, repeats = sampler.draw(step.draws, step.seed)
+    session.memory[_DRAWN] = keys
+    return pb.DrawnKeys(keys=key_sets.encode_keys(keys), repeats=codec.encode(repeats))
+
+
+@answers(pb.LookUpKeys)
+def look_up_keys(session: Session, step: pb.LookUpKeys) -> pb.KeyCounts:
+    session.reveal("the counts of sampled keys")
+    sampler: Sampler = session.recall(_SAMPLER)
+    keys = key_sets.decode_keys(step.keys, sampler.counts.width)
+    limits.check("the number of keys to look up", len(keys), key_sets.MOST_DRAWS)
+    if step.HasField("drawn"):
+        drawn = session.recall(_DRAWN)
+        keys = np.concatenate([drawn[codec.decode(step.drawn, (1, len(drawn)))[0] != 0], keys])
+    counts = sampler.look_up(keys, step.settle)
+    return pb.KeyCounts(counts=key_sets.encode_counts(counts), log_weight=sampler.log_weight())
