@@ -1,19 +1,19 @@
 """Cuts a message into frames that gRPC accepts, and puts it together again."""
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from google.protobuf.message import DecodeError, Message
 
 from thinwire_common import limits
 from thinwire_common.errors import CorruptError
-from thinwire_common.v1.coordinator_pb2 import ResultFrame
+from thinwire_common.v1.coordinator_pb2 import ResultFrame, SpecFrame
 from thinwire_common.v1.server_pb2 import ReplyFrame, RequestFrame
 
 PART_BYTES = 1 << 20
 
-Frame = TypeVar("Frame", RequestFrame, ReplyFrame, ResultFrame)
+Frame = TypeVar("Frame", RequestFrame, ReplyFrame, ResultFrame, SpecFrame)
 M = TypeVar("M", bound=Message)
 
 
@@ -31,23 +31,36 @@ def split(message: Message, frame_type: type[Frame]) -> list[Frame]:
     return frames
 
 
-def join(frames: Iterable[Frame], message_type: type[M]) -> M:
-    stream = iter(frames)
-    first = next(stream, None)
-    if first is None:
-        raise CorruptError("a message is missing")
-    limits.check("the size of a message in bytes", first.size, limits.MESSAGE_BYTES)
-    whole = first.HasField("whole")
-    data = bytearray(first.whole.SerializeToString(deterministic=True) if whole else first.part)
-    for frame in stream:
-        data += frame.part
-        if whole or not frame.part or len(data) > first.size:
+def bounded(frames: Iterable[Frame]) -> Iterator[Frame]:
+    """Raises as soon as the frames declare more than the limit, or bring more than they declare."""
+    missing = None
+    for frame in frames:
+        if missing is None:
+            limits.check("the size of a message in bytes", frame.size, limits.MESSAGE_BYTES)
+            missing = 0 if frame.HasField("whole") else frame.size
+        elif not frame.part or frame.HasField("whole"):
             raise CorruptError("a message is longer than it declares")
-    if not whole and (len(data) != first.size or not data):
-        raise CorruptError("a message was cut short")
-    if zlib.crc32(data) != first.checksum:
+        missing -= len(frame.part)
+        if missing < 0 or (missing and len(frame.part) != PART_BYTES):
+            raise CorruptError("a message's parts do not fit the size that it declares")
+        yield frame
+    if missing != 0:
+        raise CorruptError("a message is missing, or was cut short")
+
+
+def join(frames: Iterable[Frame], message_type: type[M]) -> M:
+    received = list(bounded(frames))
+    if received[0].HasField("whole"):
+        data = received[0].whole.SerializeToString(deterministic=True)
+    elif not (data := b"".join(frame.part for frame in received)):
+        raise CorruptError("a message is missing")
+    if zlib.crc32(data) != received[0].checksum:
         raise CorruptError("a message does not match its checksum")
-    return parse(bytes(data), message_type)
+    return parse(data, message_type)
+
+
+def size(frames: Iterable[Frame]) -> int:
+    return sum(frame.ByteSize() for frame in frames)
 
 
 def parse(data: bytes, message_type: type[M]) -> M:

@@ -8,6 +8,11 @@ INTEGER_BYTES = 48
 DECOMPRESSED_BYTES = 1 << 30
 SKETCH_SIZE = 1 << 24
 DIMENSION = (1 << 32) - 1
+NAME_LENGTH = 256
+CONCURRENT_RUNS = 32
+QUEUED_RUNS = 1000
+
+BUDGET_TOO_SMALL = "the byte budget (--max-bytes) is too small for this protocol"
 
 
 def check(what: str, size: int, limit: int) -> None:

@@ -15,6 +15,10 @@ class Tally:
     up: int = 0
     down: int = 0
 
+    @property
+    def total(self) -> int:
+        return self.up + self.down
+
 
 class MeterInterceptor(grpc.StreamStreamClientInterceptor):
     """Adds each frame to a tally as gRPC takes or delivers it, also in a call that then fails."""

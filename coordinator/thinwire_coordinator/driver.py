@@ -1,64 +1,74 @@
-"""Carries one run from its first round to its result: fan-out, the meter and the byte budget."""
+"""Carries one run from its first round to its result: fan-out, the journal and the byte budget."""
 
-import contextlib
 import json
-import logging
-import threading
+import queue
 import time
-from collections.abc import MutableMapping, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+import zlib
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 
 from google.protobuf.message import Message
 
-from thinwire_common import codec, envelope
-from thinwire_common.errors import CancelledError, LimitError, PeerError, ThinwireError
-from thinwire_common.meter import Tally
+from thinwire_common import codec, events, limits
+from thinwire_common.errors import LimitError, PeerError
 from thinwire_common.v1 import coordinator_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Close
-from thinwire_coordinator.link import Link
+from thinwire_common.v1.server_pb2 import Request
+from thinwire_coordinator.cache import ReplyCache
+from thinwire_coordinator.journal import Entry, Journal, Line
+from thinwire_coordinator.link import SMALLEST_REPLY, Account, Link, Terms, request_size
 from thinwire_coordinator.protocols.registry import begin
 from thinwire_coordinator.rounds import Outcome, Round, Run
-from thinwire_coordinator.states import Event, RunRecord
+from thinwire_coordinator.states import RunRecord
+from thinwire_coordinator.timing import Clock
 from thinwire_coordinator.transport import Server
 
-log = logging.getLogger("thinwire.coordinator")
 
-# Room kept under a byte budget for a request's own `reply_limit` field.
-_LIMIT_FIELD_BYTES = 12
+@dataclass(frozen=True)
+class Facilities:
+    """What all of a coordinator's runs share."""
+
+    servers: Sequence[Server]
+    patience: float
+    clock: Clock
+    cache: ReplyCache
+    journal: Journal | None
 
 
 class Driver:
-    def __init__(
-        self,
-        record: RunRecord,
-        servers: Sequence[Server],
-        patience: float,
-        cache: MutableMapping[int, Message],
-    ) -> None:
+    def __init__(self, record: RunRecord, facilities: Facilities) -> None:
         self._record = record
-        self._number = int(record.run_id, 16)
-        self._links = [Link(server, self._number, patience, record.stop) for server in servers]
-        self._run = Run(record.spec, [server.name for server in servers])
-        self._cache = cache
+        self._cache = facilities.cache
+        self._journal = facilities.journal
+        terms = Terms(
+            int(record.run_id, 16),
+            bool(record.spec.max_bytes),
+            facilities.patience,
+            record.is_resumed,
+            record.stop,
+            facilities.clock,
+        )
+        self._links = [Link(server, terms) for server in facilities.servers]
+        self._run = Run(record.spec, [server.name for server in facilities.servers])
         self._rounds: list[pb.RoundTraffic] = []
-        self._pool = ThreadPoolExecutor(len(servers))
+        self._metered = 0
+        self._earlier_seconds = 0.0
+        self._pool = ThreadPoolExecutor(len(self._links))
+        self._arrivals: queue.SimpleQueue[Future[Message] | None] = queue.SimpleQueue()
 
-    def drive(self) -> None:
-        started = time.perf_counter()
+    def drive(self) -> pb.Result:
+        started, arrivals = time.perf_counter(), self._arrivals
+        self._record.stop.on_set(lambda: arrivals.put(None))
         try:
             outcome = self._converse()
-            self._record.result = self._result(outcome, time.perf_counter() - started)
-            self._record.advance(Event.FINISH, pb.Progress())
-        except Exception as error:
-            if not isinstance(error, ThinwireError):
-                log.exception("run %s failed", self._record.run_id)
-            self._record.stop.set()
-            event = Event.CANCEL if isinstance(error, CancelledError) else Event.FAIL
-            self._record.advance(event, pb.Progress(failure=envelope.to_failure(error)))
-            for link in self._links:
-                threading.Thread(target=self._release, args=[link.server], daemon=True).start()
         finally:
             self._pool.shutdown(wait=False)
+        return self._result(outcome, self._earlier_seconds + time.perf_counter() - started)
+
+    def holders(self) -> list[Server]:
+        """The servers that the last round left out."""
+        return [link.server for link in self._links if link.is_open]
 
     def _converse(self) -> Outcome:
         conversation = begin(self._run)
@@ -74,66 +84,101 @@ class Driver:
                 return outcome
 
     def _play(self, round_: Round) -> list[Message | None]:
-        if self._record.stop.is_set():
-            raise CancelledError("the run was cancelled")
-        self._record.advance(Event.BEGIN_ROUND, pb.Progress(began=round_.name))
-        started = time.perf_counter()
-        keys = round_.cache_keys
-        replies = [
-            self._cache.get(keys[index]) if keys and step else None
-            for index, step in enumerate(round_.steps)
-        ]
-        steps = {i: step for i, step in enumerate(round_.steps) if step and replies[i] is None}
-        tallies = [Tally() for _ in self._links]
-        for index, reply in self._fan_out(steps, round_.last, tallies).items():
-            replies[index] = reply
-            if keys:
-                self._cache[keys[index]] = reply
-        self._meter(round_, tallies, time.perf_counter() - started)
+        requests = {
+            index: link.request(step, round_.last)
+            for index, (link, step) in enumerate(zip(self._links, round_.steps, strict=True))
+            if step is not None
+        }
+        entry = self._entry(round_)
+        self._record.begin_round(entry)
+        replies = self._ask(round_, requests, entry) if entry.replies is None else entry.replies
+        for index, request in requests.items():
+            reply, is_cached = replies[index], entry.lines[index].is_cached
+            assert reply is not None
+            self._run.spent += self._links[index].settle(request, reply, is_cached)
+        self._metered += entry.bytes
+        self._rounds.append(entry.traffic(self._run.servers))
+        self._record.end_round(self._rounds[-1])
+        return list(replies)
+
+    def _entry(self, round_: Round) -> Entry:
+        """As far as the journal has it."""
+        checksum = _checksum(round_) if self._journal else 0
+        if self._journal and self._record.is_resumed:
+            entry = self._journal.read(self._record.run_id, len(self._rounds))
+            if entry and (entry.name, entry.steps_checksum) != (round_.name, checksum):
+                raise PeerError(
+                    "the run cannot resume: the coordinator now computes other requests than "
+                    "before its restart, as after an upgrade; submit the run again"
+                )
+            if entry:
+                self._earlier_seconds += entry.seconds
+                return entry
+        return Entry(round_.name, round_.setup, checksum, [Line() for _ in self._links])
+
+    def _ask(
+        self, round_: Round, requests: dict[int, Request], entry: Entry
+    ) -> list[Message | None]:
+        started, save = time.perf_counter(), self._saver(entry)
+        keys = _cache_keys(round_)
+        replies = [self._cache.get(keys[i]) if i in keys else None for i in range(len(self._links))]
+        for line, reply in zip(entry.lines, replies, strict=True):
+            line.is_cached = reply is not None
+        wanted = {index: request for index, request in requests.items() if replies[index] is None}
+        try:
+            for index, reply in self._fan_out(wanted, entry, save).items():
+                replies[index] = reply
+                if index in keys:
+                    self._cache.put(keys[index], reply)
+        finally:
+            entry.seconds = time.perf_counter() - started
+            self._log(entry)
+        entry.replies = replies
+        save()
         return replies
 
+    def _saver(self, entry: Entry) -> Callable[[], None]:
+        journal, run_id, number = self._journal, self._record.run_id, len(self._rounds)
+        return lambda: journal.write(run_id, number, entry) if journal else None
+
     def _fan_out(
-        self, steps: dict[int, Message], last: bool, tallies: list[Tally]
+        self, requests: dict[int, Request], entry: Entry, save: Callable[[], None]
     ) -> dict[int, Message]:
-        limit = self._reply_limit(steps, last)
-        frames = {i: self._links[i].frame(step, last, limit) for i, step in steps.items()}
-        calls = {i: self._pool.submit(self._links[i].call, frames[i], tallies[i]) for i in steps}
-        done, _ = wait(calls.values(), return_when=FIRST_EXCEPTION)
-        for call in calls.values():
-            if call in done and (error := call.exception()):
-                raise error
-        for index, call in calls.items():
-            self._run.spent += call.result()[1] + sum(frame.ByteSize() for frame in frames[index])
-        return {index: call.result()[0] for index, call in calls.items()}
+        """All the replies, or the first error."""
+        calls = {}
+        for index, ceiling in self._ceilings(requests, entry).items():
+            account = Account(entry.lines[index], ceiling, save)
+            calls[index] = self._pool.submit(self._links[index].call, requests[index], account)
+            calls[index].add_done_callback(self._arrivals.put)
+        for _ in calls:
+            arrival = self._arrivals.get()
+            self._record.stop.check()
+            if arrival:
+                arrival.result()
+        return {index: call.result() for index, call in calls.items()}
 
-    def _reply_limit(self, steps: dict[int, Message], last: bool) -> int:
-        """Each reply's equal part of what the budget leaves after the requests."""
+    def _ceilings(self, requests: dict[int, Request], entry: Entry) -> dict[int, int]:
+        """Each server may use its request's size, and an equal part of what the budget leaves."""
         budget = self._record.spec.max_bytes
-        if not budget or not steps:
-            return 0
-        spent = sum(server.up + server.down for round_ in self._rounds for server in round_.servers)
-        for index, step in steps.items():
-            frames = self._links[index].frame(step, last, 0)
-            spent += sum(frame.ByteSize() for frame in frames) + _LIMIT_FIELD_BYTES
-        if budget - spent < len(steps):
-            raise LimitError("the byte budget (--max-bytes) is too small for this protocol")
-        return (budget - spent) // len(steps)
+        if not budget or not requests:
+            return dict.fromkeys(requests, 0)
+        sizes = {index: request_size(request) for index, request in requests.items()}
+        part = (budget - self._metered - entry.bytes - sum(sizes.values())) // len(requests)
+        if part < SMALLEST_REPLY:
+            had_faults = self._metered + entry.bytes > self._run.spent
+            raise LimitError(limits.BUDGET_TOO_SMALL + " and its retries" * had_faults)
+        return {i: entry.lines[i].tally.total + size + part for i, size in sizes.items()}
 
-    def _meter(self, round_: Round, tallies: list[Tally], seconds: float) -> None:
-        traffic = pb.RoundTraffic(name=round_.name, is_setup=round_.setup, seconds=seconds)
-        for link, tally in zip(self._links, tallies, strict=True):
-            traffic.servers.add(name=link.server.name, up=tally.up, down=tally.down)
-        self._rounds.append(traffic)
-        log.info(
-            "run %s round %d (%s): %d bytes up, %d down, %.3f s",
-            self._record.run_id,
-            len(self._rounds),
-            round_.name,
-            sum(tally.up for tally in tallies),
-            sum(tally.down for tally in tallies),
-            seconds,
+    def _log(self, entry: Entry) -> None:
+        events.emit(
+            "round",
+            run=self._record.run_id,
+            number=len(self._rounds) + 1,
+            name=entry.name,
+            up=sum(line.tally.up for line in entry.lines),
+            down=sum(line.tally.down for line in entry.lines),
+            seconds=round(entry.seconds, 4),
         )
-        self._record.advance(Event.END_ROUND, pb.Progress(ended=traffic))
 
     def _result(self, outcome: Outcome, seconds: float) -> pb.Result:
         return pb.Result(
@@ -150,6 +195,16 @@ class Driver:
             facts=json.dumps(outcome.facts, allow_nan=False),
         )
 
-    def _release(self, server: Server) -> None:
-        with contextlib.suppress(PeerError, ValueError):  # a closed channel raises ValueError
-            server.transport.release(self._number)
+
+def _cache_keys(round_: Round) -> dict[int, Hashable]:
+    """Each server has its own, so that none can answer for another."""
+    pairs = zip(round_.steps, round_.cache_keys or (), strict=False)
+    return {i: (i, type(step), key) for i, (step, key) in enumerate(pairs) if step is not None}
+
+
+def _checksum(round_: Round) -> int:
+    checksum = 0
+    for step in round_.steps:
+        data = b"" if step is None else step.SerializeToString(deterministic=True)
+        checksum = zlib.crc32(data + type(step).__name__.encode(), checksum)
+    return checksum

@@ -1,57 +1,88 @@
 """The coordinator's gRPC service."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import grpc
 
-from thinwire_common import framing, network
-from thinwire_common.errors import InputError
+from thinwire_common import events, framing, limits, network, tls
+from thinwire_common.errors import InputError, ThinwireError
 from thinwire_common.v1 import coordinator_pb2 as pb
 from thinwire_common.v1 import coordinator_pb2_grpc as rpc
 from thinwire_coordinator.coordinator import Coordinator
 
+NAME = pb.DESCRIPTOR.services_by_name["Coordinator"].full_name
+# Each watcher of a run holds a thread.
+_WORKERS = 2 * (limits.CONCURRENT_RUNS + limits.QUEUED_RUNS)
+
 
 class _Servicer(rpc.CoordinatorServicer):
-    def __init__(self, coordinator: Coordinator) -> None:
+    def __init__(self, coordinator: Coordinator, checks_roles: bool) -> None:
         self._coordinator = coordinator
+        self._checks_roles = checks_roles
 
-    def StartRun(self, request: pb.RunSpec, context: grpc.ServicerContext) -> pb.RunHandle:
-        with _reporting(context):
-            return pb.RunHandle(run_id=self._coordinator.start(request))
+    def StartRun(
+        self, request_iterator: Iterator[pb.SpecFrame], context: grpc.ServicerContext
+    ) -> pb.RunHandle:
+        with self._answering(context) as caller:
+            spec = framing.join(request_iterator, pb.RunSpec)
+            return pb.RunHandle(run_id=self._coordinator.start(spec, caller))
 
     def WatchRun(
         self, request: pb.RunHandle, context: grpc.ServicerContext
     ) -> Iterator[pb.Progress]:
-        with _reporting(context):
-            yield from self._coordinator.watch(request.run_id)
+        with self._answering(context):
+            yield from self._coordinator.watch(request.run_id, context.is_active)
 
     def GetResult(
         self, request: pb.RunHandle, context: grpc.ServicerContext
     ) -> Iterator[pb.ResultFrame]:
-        with _reporting(context):
+        with self._answering(context):
             yield from framing.split(self._coordinator.result(request.run_id), pb.ResultFrame)
+
+    def GetRun(self, request: pb.RunHandle, context: grpc.ServicerContext) -> pb.RunInfo:
+        with self._answering(context):
+            return self._coordinator.info(request.run_id)
+
+    def ListRuns(self, request: pb.ListRunsRequest, context: grpc.ServicerContext) -> pb.RunList:
+        with self._answering(context):
+            return pb.RunList(runs=self._coordinator.runs(request.limit))
+
+    def CancelRun(self, request: pb.RunHandle, context: grpc.ServicerContext) -> pb.RunInfo:
+        with self._answering(context) as caller:
+            info = self._coordinator.cancel(request.run_id)
+            events.emit("cancel_requested", run=info.run_id, by=caller)
+            return info
 
     def GetStatus(
         self, request: pb.StatusRequest, context: grpc.ServicerContext
     ) -> pb.ClusterStatus:
-        return self._coordinator.status()
+        with self._answering(context):
+            return self._coordinator.status()
 
-
-@contextlib.contextmanager
-def _reporting(context: grpc.ServicerContext) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+    @contextlib.contextmanager
+    def _answering(self, context: grpc.ServicerContext) -> Iterator[str]:
+        """Yields the caller's name."""
+        caller = tls.admit(context, "client") if self._checks_roles else ""
+        try:
+            yield caller
+        except InputError as error:
+            context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+        except ThinwireError as error:
+            context.abort(grpc.StatusCode.FAILED_PRECONDITION, str(error))
 
 
 def start(
-    coordinator: Coordinator, address: str, insecure: bool = False
+    coordinator: Coordinator,
+    address: str,
+    insecure: bool = False,
+    identity: tls.Identity | None = None,
+    prepare: Callable[[grpc.Server], None] = lambda server: None,
 ) -> tuple[grpc.Server, str]:
-    """The running server, and the address that it took."""
-    server = network.new_server()
-    rpc.add_CoordinatorServicer_to_server(_Servicer(coordinator), server)
-    bound = network.listen(server, address, insecure)
+    """The running server, and the address that it took. `prepare` runs before the first call."""
+    server = network.new_server(_WORKERS)
+    rpc.add_CoordinatorServicer_to_server(_Servicer(coordinator, identity is not None), server)
+    bound = network.listen(server, address, insecure, identity)
+    prepare(server)
     server.start()
     return server, bound

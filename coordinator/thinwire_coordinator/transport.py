@@ -1,14 +1,17 @@
 """How frames reach a server. Both transports carry the same serialised messages."""
 
-from collections.abc import Iterable
+import contextlib
+import time
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 import grpc
 
 from thinwire_common import framing, network
-from thinwire_common.errors import PeerError
+from thinwire_common.errors import PeerError, RefusedError
 from thinwire_common.meter import MeterInterceptor, Tally
+from thinwire_common.tls import Identity
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1.server_pb2_grpc import ServerStub
 
@@ -18,9 +21,16 @@ _QUICK_SECONDS = 5.0
 class UnreachableError(PeerError):
     """The exchange did not complete, and may be tried again."""
 
+    def __init__(self, cause: str, silent_for: float = 0, never_reached: bool = False) -> None:
+        super().__init__(cause)
+        self.silent_for = silent_for  # seconds that had passed before this could be known
+        self.never_reached = never_reached
+
 
 class Transport(Protocol):
     def exchange(self, frames: list[pb.RequestFrame], tally: Tally) -> list[pb.ReplyFrame]: ...
+
+    def ping(self, timeout: float) -> None: ...
 
     def release(self, run: int) -> None: ...
 
@@ -61,6 +71,9 @@ class InProcessTransport:
         tally.up += sum(map(len, up))
         return [framing.parse(data, pb.ReplyFrame) for data in up]
 
+    def ping(self, timeout: float) -> None:
+        pass
+
     def release(self, run: int) -> None:
         self._handler.release(run)
 
@@ -72,32 +85,54 @@ class InProcessTransport:
 
 
 class GrpcTransport:
-    def __init__(self, address: str, keepalive: float = network.KEEPALIVE_SECONDS) -> None:
-        self._channel = network.open_channel(address, keepalive)
+    def __init__(
+        self,
+        address: str,
+        keepalive: float = network.KEEPALIVE_SECONDS,
+        identity: Identity | None = None,
+    ) -> None:
+        self._channel = network.open_channel(address, keepalive, identity)
         self._stub = ServerStub(self._channel)
+        self._longest_silence = network.SILENT_INTERVALS * keepalive
+        self._was_reached = False
 
     def exchange(self, frames: list[pb.RequestFrame], tally: Tally) -> list[pb.ReplyFrame]:
+        if not self._was_reached:
+            self.ping(_QUICK_SECONDS)
         metered = ServerStub(grpc.intercept_channel(self._channel, MeterInterceptor(tally)))
-        try:
-            return list(metered.Step(iter(frames)))
-        except grpc.RpcError as error:
-            raise UnreachableError(_cause(error)) from error
+        with self._calling():
+            return list(framing.bounded(metered.Step(iter(frames))))
+
+    def ping(self, timeout: float) -> None:
+        with self._calling():
+            self._stub.Ping(pb.PingRequest(), timeout=timeout)
 
     def release(self, run: int) -> None:
-        try:
+        with self._calling():
             self._stub.Release(pb.ReleaseRequest(run=run), timeout=_QUICK_SECONDS)
-        except grpc.RpcError as error:
-            raise UnreachableError(_cause(error)) from error
 
     def inventory(self) -> pb.InventoryReply:
-        try:
+        with self._calling():
             return self._stub.Inventory(pb.InventoryRequest(), timeout=_QUICK_SECONDS)
-        except grpc.RpcError as error:
-            raise UnreachableError(_cause(error)) from error
 
     def close(self) -> None:
         self._channel.close()
 
-
-def _cause(error: grpc.RpcError) -> str:
-    return str(error.details() or error.code().name)
+    @contextlib.contextmanager
+    def _calling(self) -> Iterator[None]:
+        started = time.monotonic()
+        try:
+            yield
+        except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.PERMISSION_DENIED:
+                raise RefusedError(error.details()) from error
+            cause = network.explain(error)
+            self._was_reached |= cause == network.STILL_LOADING
+            elapsed = min(time.monotonic() - started, self._longest_silence)
+            silent_for = elapsed if cause == network.SILENT else 0
+            raise UnreachableError(cause, silent_for, not self._was_reached) from error
+        except ValueError as error:
+            if "closed channel" not in str(error).lower():
+                raise
+            raise UnreachableError("the coordinator is stopping") from error
+        self._was_reached = True

@@ -1,88 +1,112 @@
-"""Answers requests in order, once each. Knows nothing of gRPC."""
+"""Turns a request's frames into a reply's, within the site's terms. Knows nothing of gRPC."""
 
 import dataclasses
-import logging
 import secrets
-import threading
-from collections import OrderedDict
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
-from thinwire_common import __version__, envelope, framing
-from thinwire_common.envelope import ForgottenError
-from thinwire_common.errors import LimitError, ThinwireError
+from thinwire_common import __version__, envelope, events, framing, limits
+from thinwire_common.errors import CorruptError, InputError, LimitError, RefusedError, ThinwireError
+from thinwire_common.meter import Tally
 from thinwire_common.v1 import server_pb2 as pb
-from thinwire_server.session import Session, Site
+from thinwire_server.conversation import Answer, Conversations
+from thinwire_server.policy import Policy
+from thinwire_server.session import Site
 from thinwire_server.shard import Shard
-from thinwire_server.steps.registry import perform
 
-log = logging.getLogger("thinwire.server")
+if TYPE_CHECKING:
+    from thinwire_server.audit import AuditLog
 
-# The oldest is dropped past this; its run only has to send its requests again.
-_MOST_SESSIONS = 32
-
-
-class _Conversation:
-    def __init__(self, session: Session) -> None:
-        self.session = session
-        self.lock = threading.Lock()
-        self.latest: tuple[pb.Request, pb.Reply] | None = None
-
-    def answer(self, request: pb.Request) -> pb.Reply:
-        with self.lock:
-            if self.latest and self.latest[0] == request:
-                return self.latest[1]
-            if request.sequence != (self.latest[0].sequence + 1 if self.latest else 0):
-                raise ForgottenError("the run's earlier requests are missing")
-            self.latest = None  # a step that fails may leave the session half changed
-            reply = pb.Reply(sequence=request.sequence)
-            self.latest = request, envelope.wrap(perform(self.session, request), reply)
-            return reply
+_LONGEST_FAILURE = 4000
 
 
 class Handler:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, audit: "AuditLog | None" = None) -> None:
         self.site = dataclasses.replace(site, instance=secrets.randbits(63) + 1)
-        self._conversations: OrderedDict[int, _Conversation] = OrderedDict()
-        self._lock = threading.Lock()
+        self._policy = Policy(self.site)
+        self._audit = audit
+        self.conversations = Conversations(self.site, self._policy)
 
-    def step(self, frames: Iterable[pb.RequestFrame]) -> list[pb.ReplyFrame]:
-        request = pb.Request()
+    def step(self, frames: Iterable[pb.RequestFrame], caller: str = "") -> list[pb.ReplyFrame]:
+        started, tally = time.perf_counter(), Tally()
+        request, limit, conversation = pb.Request(), 0, None
         try:
-            request = framing.join(frames, pb.Request)
-            reply = framing.split(self._conversation(request).answer(request), pb.ReplyFrame)
-            if 0 < request.reply_limit < sum(frame.ByteSize() for frame in reply):
-                raise LimitError("the byte budget (--max-bytes) is too small for this protocol")
-            if request.last:
-                self.release(request.run)
-            return reply
+            request = framing.join(_counted(frames, tally), pb.Request)
+            # The limit belongs to this attempt: without it, a retry is the same request.
+            limit, request.reply_limit = request.reply_limit, 0
+            conversation = self.conversations.find(request)
+            answer = conversation.answer(request)
+            reply = framing.split(answer.reply, pb.ReplyFrame)
+            if 0 < limit < framing.size(reply):
+                raise LimitError(limits.BUDGET_TOO_SMALL)
         except Exception as error:
             if not isinstance(error, ThinwireError):
-                log.exception("a step failed")
-            failed = pb.Reply(sequence=request.sequence, failure=envelope.to_failure(error))
-            return framing.split(failed, pb.ReplyFrame)
+                events.log.exception("step_crashed")
+            if isinstance(error, CorruptError) and not conversation:
+                limit = 1  # it could not be read, so assume the tightest
+            failed = _failure(request, error, limit)
+            answer = Answer(failed, conversation.dataset if conversation else "")
+            reply = framing.split(failed, pb.ReplyFrame)
+        tally.up = framing.size(reply)
+        try:
+            self._record(request, answer, tally, caller, time.perf_counter() - started)
+        except RefusedError as error:
+            events.emit("audit_failed", error=str(error))
+            return framing.split(_failure(request, error, limit), pb.ReplyFrame)
+        return reply
 
     def release(self, run: int) -> None:
-        with self._lock:
-            conversation = self._conversations.pop(run, None)
-        if conversation:
-            conversation.session.cancelled.set()
+        self.conversations.release(run)
 
-    def inventory(self) -> pb.InventoryReply:
+    def inventory(self, caller: str = "") -> pb.InventoryReply:
         reply = pb.InventoryReply(version=__version__)
         for name, dataset in sorted(self.site.datasets.items()):
             entry = reply.datasets.add(name=name)
-            if isinstance(dataset, Shard):
+            if isinstance(dataset, Shard) and self._policy.offers(name):
                 entry.rows, entry.columns = dataset.shape
                 entry.is_sparse = dataset.is_sparse
+        if self._audit:
+            size = reply.ByteSize()
+            self._audit.record(reply, caller=caller, step="Inventory", outcome="ok", bytes=size)
         return reply
 
-    def _conversation(self, request: pb.Request) -> _Conversation:
-        with self._lock:
-            if request.sequence == 0:
-                self._conversations[request.run] = _Conversation(Session(self.site, request.run))
-            if request.run not in self._conversations:
-                raise ForgottenError("the run's earlier requests are missing")
-            self._conversations.move_to_end(request.run)
-            if len(self._conversations) > _MOST_SESSIONS:
-                self._conversations.popitem(last=False)
-            return self._conversations[request.run]
+    def _record(
+        self, request: pb.Request, answer: Answer, tally: Tally, caller: str, seconds: float
+    ) -> None:
+        reply = answer.reply
+        facts: dict[str, str | float] = {
+            "run": f"{request.run:016x}",
+            "sequence": request.sequence,
+            "dataset": answer.dataset[: limits.NAME_LENGTH],
+            "step": _step_name(request),
+            "outcome": "ok",
+        }
+        if reply.HasField("failure"):
+            facts["outcome"] = pb.Failure.Kind.Name(reply.failure.kind)[len("KIND_") :].lower()
+            facts["error"] = reply.failure.message
+        if self._audit:
+            self._audit.record(reply, caller=caller, **facts, bytes=tally.up, raw=answer.revealed)
+        events.emit("step", **facts, up=tally.up, down=tally.down, seconds=round(seconds, 4))
+
+
+def _counted(frames: Iterable[pb.RequestFrame], tally: Tally) -> Iterator[pb.RequestFrame]:
+    for frame in frames:
+        tally.down += frame.ByteSize()
+        yield frame
+
+
+def _failure(request: pb.Request, error: Exception, limit: int) -> pb.Reply:
+    """A failure is metered like any reply, so its words give way to the limit."""
+    reply = pb.Reply(sequence=request.sequence, failure=envelope.to_failure(error))
+    reply.failure.message = reply.failure.message[:_LONGEST_FAILURE]
+    if 0 < limit < framing.size(framing.split(reply, pb.ReplyFrame)):
+        reply.failure.message = ""
+    return reply
+
+
+def _step_name(request: pb.Request) -> str:
+    try:
+        return str(envelope.unwrap(request).DESCRIPTOR.name)
+    except InputError:
+        return "unknown"

@@ -1,38 +1,88 @@
 """The server's gRPC service."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import grpc
 
-from thinwire_common import network
+from thinwire_common import network, tls
+from thinwire_common.errors import RefusedError
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1 import server_pb2_grpc as rpc
 from thinwire_server.handler import Handler
 
+NAME = pb.DESCRIPTOR.services_by_name["Server"].full_name
+_WORKERS = 256
 
-class _Servicer(rpc.ServerServicer):
-    def __init__(self, handler: Handler) -> None:
-        self._handler = handler
+
+class Service(rpc.ServerServicer):
+    """Listens before it has a handler, so that an occupied port shows before a long load."""
+
+    def __init__(
+        self,
+        address: str,
+        insecure: bool = False,
+        identity: tls.Identity | None = None,
+        extend: Callable[[grpc.Server], None] = lambda server: None,
+    ) -> None:
+        self.handler: Handler | None = None
+        self._checks_roles = identity is not None
+        self.server = network.new_server(_WORKERS)
+        rpc.add_ServerServicer_to_server(self, self.server)
+        extend(self.server)
+        self.address = network.listen(self.server, address, insecure, identity)
+        self.server.start()
 
     def Step(
         self, request_iterator: Iterator[pb.RequestFrame], context: grpc.ServicerContext
     ) -> Iterator[pb.ReplyFrame]:
-        return iter(self._handler.step(request_iterator))
+        handler, caller = self._admit(context)
+        return iter(handler.step(_until_cut_off(request_iterator), caller))
 
     def Release(self, request: pb.ReleaseRequest, context: grpc.ServicerContext) -> pb.ReleaseReply:
-        self._handler.release(request.run)
+        self._admit(context)[0].release(request.run)
         return pb.ReleaseReply()
 
     def Inventory(
         self, request: pb.InventoryRequest, context: grpc.ServicerContext
     ) -> pb.InventoryReply:
-        return self._handler.inventory()
+        handler, caller = self._admit(context)
+        try:
+            return handler.inventory(caller)
+        except RefusedError as error:
+            context.abort(grpc.StatusCode.PERMISSION_DENIED, str(error))
+
+    def Ping(self, request: pb.PingRequest, context: grpc.ServicerContext) -> pb.PingReply:
+        self._admit(context)
+        return pb.PingReply()
+
+    def count_runs(self) -> int:
+        return self.handler.conversations.count() if self.handler else 0
+
+    def close(self, grace: float) -> None:
+        """Calls end before the work does, so that the coordinator sees a restart and retries."""
+        self.server.stop(grace).wait(grace + 1)
+        if self.handler:
+            self.handler.conversations.release_all()
+
+    def _admit(self, context: grpc.ServicerContext) -> tuple[Handler, str]:
+        caller = tls.admit(context, "coordinator") if self._checks_roles else context.peer()
+        if self.handler is None:
+            context.abort(grpc.StatusCode.UNAVAILABLE, network.STILL_LOADING)
+        return self.handler, caller
 
 
-def start(handler: Handler, address: str, insecure: bool = False) -> tuple[grpc.Server, str]:
+def _until_cut_off(frames: Iterator[pb.RequestFrame]) -> Iterator[pb.RequestFrame]:
+    """A lost connection leaves a message cut short, which is no fault of this server's."""
+    try:
+        yield from frames
+    except grpc.RpcError:
+        return
+
+
+def start(
+    handler: Handler, address: str, insecure: bool = False, identity: tls.Identity | None = None
+) -> tuple[grpc.Server, str]:
     """The running server, and the address that it took."""
-    server = network.new_server()
-    rpc.add_ServerServicer_to_server(_Servicer(handler), server)
-    bound = network.listen(server, address, insecure)
-    server.start()
-    return server, bound
+    service = Service(address, insecure, identity)
+    service.handler = handler
+    return service.server, service.address

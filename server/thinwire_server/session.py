@@ -28,6 +28,7 @@ class Site:
     datasets: dict[str, Dataset]
     withholds_raw: bool = False
     output_folder: Path | None = None
+    min_rows: int = 0
     instance: int = 0
     # The latest model of each dataset.
     models: dict[str, Model] = field(default_factory=dict)
@@ -42,6 +43,8 @@ class Session:
         # Whatever a step leaves for a later one, under a name or slot number.
         self.memory: dict[str | int, Any] = {}
         self.placed: Share | None = None
+        # The raw data that the step under way returns, for the audit log.
+        self.revealed: list[str] = []
 
     @property
     def dataset(self) -> Dataset:
@@ -83,6 +86,7 @@ class Session:
         """Call before replying with raw rows, columns, entries or keys, named by `what`."""
         if self.site.withholds_raw:
             raise RefusedError(f"this site withholds raw data, and the step would return {what}")
+        self.revealed.append(what)
 
     def recall(self, name: str | int) -> Any:
         if name not in self.memory:

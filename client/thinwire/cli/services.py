@@ -1,88 +1,158 @@
-"""`thinwire serve`, `thinwire coordinator` and `thinwire status`."""
+"""`thinwire serve` and `thinwire coordinator`, and the commands that go with them."""
 
 import argparse
-import json
-import logging
-import signal
-import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from thinwire.cli import display
-from thinwire.cli.connection import add_connection_options, connect_from
-from thinwire.cli.options import Commands, add_command
+from thinwire.cli import certs, runs, status
+from thinwire.cli.environment import accept_environment
+from thinwire.cli.options import Commands, add_command, whole_number
 from thinwire.cli.read_options import add_read_options, read_options
+from thinwire_common import limits
 from thinwire_common.errors import InputError
 
 if TYPE_CHECKING:
     import grpc
 
+    from thinwire_server.session import Site
+
+_GRACE_SECONDS = 1.0
+
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands, "serve", "hold one site's data and answer the coordinator", serve
-    )
-    _add_listening(parser)
-    parser.add_argument("--data", action="append", required=True, metavar="NAME=FILE")
-    parser.add_argument("--output", type=Path, metavar="DIR", help="where this site's scores go")
+    _register_serve(commands)
+    _register_coordinator(commands)
+    for module in (status, runs, certs):
+        module.register(commands)
+
+
+def _register_serve(commands: Commands) -> None:
+    summary = "hold one site's data and answer the coordinator"
+    parser = add_command(commands, "serve", summary, serve)
+    add = parser.add_argument
+    add("--data", action="append", required=True, metavar="NAME=FILE", help="once a dataset")
+    add("--output", type=Path, metavar="DIR", help="where this site's scores go")
+    _add_service_options(parser)
+    add = parser.add_argument_group("what may leave the site").add_argument
+    add("--min-rows", type=whole_number(0), default=0, metavar="N", help="refuse runs on fewer")
+    add("--withhold-raw", action="store_true", help="return no raw rows, columns or entries")
+    add("--audit", type=Path, metavar="FILE", help="append a JSON line for every reply")
     add_read_options(parser)
+    accept_environment(parser)
+
+
+def _register_coordinator(commands: Commands) -> None:
     parser = add_command(commands, "coordinator", "run tasks across the servers", coordinate)
-    _add_listening(parser)
-    parser.add_argument("--server", action="append", required=True, metavar="HOST:PORT")
-    parser = add_command(commands, "status", "exit 0 if every server is ready", status)
-    add_connection_options(parser, required=True)
-    parser.add_argument("--json", action="store_true")
+    add = parser.add_argument
+    add("--server", action="append", required=True, metavar="HOST:PORT", help="once a site")
+    add("--state", type=Path, metavar="DIR", help="keep runs here, and resume them on restart")
+    add(
+        "--patience",
+        type=_seconds,
+        default=60.0,
+        metavar="SECONDS",
+        help="how long a run waits for a lost server (default: 60)",
+    )
+    add("--concurrency", type=whole_number(), default=4, metavar="N", help="runs at once (4)")
+    add("--queue", type=whole_number(0), default=64, metavar="N", help="runs that may wait (64)")
+    _add_service_options(parser)
+    accept_environment(parser)
+
+
+def _add_service_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("service").add_argument
+    add("--listen", required=True, metavar="HOST:PORT")
+    add("--tls", metavar="DIR", help="this service's folder from `thinwire certs`")
+    add("--insecure", action="store_true", help="without --tls, allow listening beyond loopback")
+    add("--metrics", metavar="HOST:PORT", help="serve /metrics, /healthz and /readyz over HTTP")
+    add("--log-format", choices=("text", "json"), default="text")
 
 
 def serve(args: argparse.Namespace) -> None:
+    from thinwire.cli.lifetime import Lifetime
     from thinwire_server import service
+    from thinwire_server.audit import AuditLog
     from thinwire_server.handler import Handler
+
+    locations = _locations(args.data)
+    with Lifetime(args, "server", service.NAME) as life:
+        server = service.Service(args.listen, args.insecure, life.identity, life.health.attach)
+        life.callback(server.close, _GRACE_SECONDS)
+        audit = AuditLog(args.audit) if args.audit else None
+        life.serve_metrics({"open_runs": server.count_runs})
+        server.handler = Handler(_load_site(locations, args), audit)
+        life.wait(server.address)
+
+
+def coordinate(args: argparse.Namespace) -> None:
+    from thinwire.cli.lifetime import Lifetime
+    from thinwire_common import network
+    from thinwire_coordinator import service
+    from thinwire_coordinator.coordinator import Coordinator
+    from thinwire_coordinator.durable_store import DurableStore
+    from thinwire_coordinator.transport import GrpcTransport, Server
+
+    limits.check("--concurrency", args.concurrency, limits.CONCURRENT_RUNS)
+    limits.check("--queue", args.queue, limits.QUEUED_RUNS)
+    # Noticing that a server is frozen takes at most half of the patience.
+    keepalive = min(network.KEEPALIVE_SECONDS, args.patience / (2 * network.SILENT_INTERVALS))
+    with Lifetime(args, "coordinator", service.NAME) as life:
+        coordinator = Coordinator(
+            [Server(a, a, GrpcTransport(a, keepalive, life.identity)) for a in args.server],
+            args.patience,
+            store=DurableStore(args.state) if args.state else None,
+            concurrency=args.concurrency,
+            queue=args.queue,
+        )
+        life.callback(coordinator.close)
+
+        def prepare(server: "grpc.Server") -> None:
+            life.health.attach(server)
+            life.serve_metrics(
+                {"running_runs": coordinator.count_running, "queued_runs": coordinator.count_queued}
+            )
+            coordinator.resume()
+
+        server, address = service.start(
+            coordinator, args.listen, args.insecure, life.identity, prepare
+        )
+        life.callback(lambda: server.stop(_GRACE_SECONDS).wait(_GRACE_SECONDS))
+        if not args.state:
+            life.callback(coordinator.close)  # first, so that waiting clients are told
+        life.wait(address)
+
+
+def _locations(entries: list[str]) -> dict[str, str]:
+    locations = {}
+    for entry in entries:
+        name, _, location = entry.partition("=")
+        if not name or not name.isprintable() or not location or name in locations:
+            raise InputError(f"--data takes NAME=FILE with a new name each time, not {entry!r}")
+        limits.check("the length of a dataset's name", len(name), limits.NAME_LENGTH)
+        locations[name] = location
+    return locations
+
+
+def _load_site(locations: dict[str, str], args: argparse.Namespace) -> "Site":
+    from thinwire_common import events
     from thinwire_server.readers.load import read
     from thinwire_server.session import Site
     from thinwire_server.shard import as_dataset
 
     datasets = {}
-    for entry in args.data:
-        name, _, location = entry.partition("=")
-        if not name or not location or name in datasets:
-            raise InputError(f"--data takes NAME=FILE with a new name each time, not {entry!r}")
-        datasets[name] = as_dataset(read(location, read_options(args)))
-    handler = Handler(Site(datasets, output_folder=args.output))
-    _until_stopped(*service.start(handler, args.listen, args.insecure))
+    for name, location in locations.items():
+        content = read(location, read_options(args))
+        datasets[name] = as_dataset(content)
+        for note in getattr(content, "notes", ()):
+            events.emit("note", dataset=name, text=note)
+        events.emit("loaded", dataset=name, source=location)
+    return Site(datasets, args.withhold_raw, output_folder=args.output, min_rows=args.min_rows)
 
 
-def coordinate(args: argparse.Namespace) -> None:
-    from thinwire_coordinator import service
-    from thinwire_coordinator.coordinator import Coordinator
-    from thinwire_coordinator.transport import GrpcTransport, Server
-
-    servers = [Server(address, address, GrpcTransport(address)) for address in args.server]
-    _until_stopped(*service.start(Coordinator(servers), args.listen, args.insecure))
-
-
-def status(args: argparse.Namespace) -> int:
-    from google.protobuf.json_format import MessageToDict
-
-    with connect_from(args) as cluster:
-        reply = cluster._backend.status()
-    if args.json:
-        print(json.dumps(MessageToDict(reply)))
-    else:
-        rows = [(server.name, server.problem or "ready") for server in reply.servers]
-        display.table(("server", "state"), rows, left=(0, 1))
-    return int(any(server.problem for server in reply.servers))
-
-
-def _add_listening(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--listen", required=True, metavar="HOST:PORT")
-    parser.add_argument("--insecure", action="store_true", help="allow plaintext beyond loopback")
-
-
-def _until_stopped(server: "grpc.Server", address: str) -> None:
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    logging.info("listening on %s", address)
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
-    stop.wait()
-    server.stop(1).wait()
+def _seconds(text: str) -> float:
+    try:
+        if 1 <= float(text) <= 1e6:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds from 1 to 1,000,000")

@@ -102,6 +102,7 @@ class RunSpec(_message.Message):
     MATCH_FIELD_NUMBER: _builtins.int
     SEED_FIELD_NUMBER: _builtins.int
     MAX_BYTES_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
     LOW_RANK_FIELD_NUMBER: _builtins.int
     SELECTION_FIELD_NUMBER: _builtins.int
     FREQUENCY_FIELD_NUMBER: _builtins.int
@@ -115,6 +116,8 @@ class RunSpec(_message.Message):
     """Every random choice of the run follows from it."""
     max_bytes: _builtins.int
     """If not 0, the most bytes that the run may put on the wire."""
+    request_id: _builtins.str
+    """If not empty, sending the same spec again finds the first run and starts no other."""
     @_builtins.property
     def low_rank(self) -> _low_rank_pb2.LowRankTask: ...
     @_builtins.property
@@ -135,6 +138,7 @@ class RunSpec(_message.Message):
         match: Global___Match.ValueType = ...,
         seed: _builtins.int = ...,
         max_bytes: _builtins.int = ...,
+        request_id: _builtins.str = ...,
         low_rank: _low_rank_pb2.LowRankTask | None = ...,
         selection: _selection_pb2.SelectionTask | None = ...,
         frequency: _frequency_pb2.FrequencyTask | None = ...,
@@ -144,13 +148,44 @@ class RunSpec(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "score", b"score", "selection", b"selection", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset", "embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "match", b"match", "max_bytes", b"max_bytes", "partition", b"partition", "score", b"score", "seed", b"seed", "selection", b"selection", "task", b"task"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset", "embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "match", b"match", "max_bytes", b"max_bytes", "partition", b"partition", "request_id", b"request_id", "score", b"score", "seed", b"seed", "selection", b"selection", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["low_rank", "selection", "frequency", "kernel", "embedding", "score"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 
 Global___RunSpec: _TypeAlias = RunSpec  # noqa: Y015
+
+@_typing.final
+class SpecFrame(_message.Message):
+    """As RequestFrame."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WHOLE_FIELD_NUMBER: _builtins.int
+    PART_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    CHECKSUM_FIELD_NUMBER: _builtins.int
+    part: _builtins.bytes
+    size: _builtins.int
+    checksum: _builtins.int
+    @_builtins.property
+    def whole(self) -> Global___RunSpec: ...
+    def __init__(
+        self,
+        *,
+        whole: Global___RunSpec | None = ...,
+        part: _builtins.bytes = ...,
+        size: _builtins.int = ...,
+        checksum: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["whole", b"whole"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "part", b"part", "size", b"size", "whole", b"whole"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SpecFrame: _TypeAlias = SpecFrame  # noqa: Y015
 
 @_typing.final
 class RunHandle(_message.Message):
@@ -205,6 +240,100 @@ class Progress(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Progress: _TypeAlias = Progress  # noqa: Y015
+
+@_typing.final
+class RunInfo(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUN_ID_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
+    TASK_FIELD_NUMBER: _builtins.int
+    DATASET_FIELD_NUMBER: _builtins.int
+    SUBMITTER_FIELD_NUMBER: _builtins.int
+    SUBMITTED_AT_FIELD_NUMBER: _builtins.int
+    ROUND_FIELD_NUMBER: _builtins.int
+    ROUNDS_DONE_FIELD_NUMBER: _builtins.int
+    BYTES_FIELD_NUMBER: _builtins.int
+    ROUNDS_FIELD_NUMBER: _builtins.int
+    FAILURE_FIELD_NUMBER: _builtins.int
+    run_id: _builtins.str
+    state: Global___RunState.ValueType
+    task: _builtins.str
+    dataset: _builtins.str
+    submitter: _builtins.str
+    """The name in the client's certificate; empty without TLS."""
+    submitted_at: _builtins.float
+    """Seconds since 1970, UTC."""
+    round: _builtins.str
+    """The round under way, or the one that the run stopped in."""
+    rounds_done: _builtins.int
+    bytes: _builtins.int
+    """All that was metered, a round cut short included."""
+    @_builtins.property
+    def rounds(self) -> _containers.RepeatedCompositeFieldContainer[Global___RoundTraffic]: ...
+    @_builtins.property
+    def failure(self) -> _server_pb2.Failure: ...
+    def __init__(
+        self,
+        *,
+        run_id: _builtins.str = ...,
+        state: Global___RunState.ValueType = ...,
+        task: _builtins.str = ...,
+        dataset: _builtins.str = ...,
+        submitter: _builtins.str = ...,
+        submitted_at: _builtins.float = ...,
+        round: _builtins.str = ...,
+        rounds_done: _builtins.int = ...,
+        bytes: _builtins.int = ...,
+        rounds: _abc.Iterable[Global___RoundTraffic] | None = ...,
+        failure: _server_pb2.Failure | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["failure", b"failure"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "dataset", b"dataset", "failure", b"failure", "round", b"round", "rounds", b"rounds", "rounds_done", b"rounds_done", "run_id", b"run_id", "state", b"state", "submitted_at", b"submitted_at", "submitter", b"submitter", "task", b"task"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RunInfo: _TypeAlias = RunInfo  # noqa: Y015
+
+@_typing.final
+class ListRunsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LIMIT_FIELD_NUMBER: _builtins.int
+    limit: _builtins.int
+    def __init__(
+        self,
+        *,
+        limit: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListRunsRequest: _TypeAlias = ListRunsRequest  # noqa: Y015
+
+@_typing.final
+class RunList(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUNS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def runs(self) -> _containers.RepeatedCompositeFieldContainer[Global___RunInfo]: ...
+    def __init__(
+        self,
+        *,
+        runs: _abc.Iterable[Global___RunInfo] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["runs", b"runs"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RunList: _TypeAlias = RunList  # noqa: Y015
 
 @_typing.final
 class RoundTraffic(_message.Message):

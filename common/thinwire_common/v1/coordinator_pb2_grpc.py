@@ -34,9 +34,9 @@ class CoordinatorStub:
         Args:
             channel: A grpc.Channel.
         """
-        self.StartRun = channel.unary_unary(
+        self.StartRun = channel.stream_unary(
                 '/thinwire.v1.Coordinator/StartRun',
-                request_serializer=thinwire_dot_v1_dot_coordinator__pb2.RunSpec.SerializeToString,
+                request_serializer=thinwire_dot_v1_dot_coordinator__pb2.SpecFrame.SerializeToString,
                 response_deserializer=thinwire_dot_v1_dot_coordinator__pb2.RunHandle.FromString,
                 _registered_method=True)
         self.WatchRun = channel.unary_stream(
@@ -49,6 +49,21 @@ class CoordinatorStub:
                 request_serializer=thinwire_dot_v1_dot_coordinator__pb2.RunHandle.SerializeToString,
                 response_deserializer=thinwire_dot_v1_dot_coordinator__pb2.ResultFrame.FromString,
                 _registered_method=True)
+        self.GetRun = channel.unary_unary(
+                '/thinwire.v1.Coordinator/GetRun',
+                request_serializer=thinwire_dot_v1_dot_coordinator__pb2.RunHandle.SerializeToString,
+                response_deserializer=thinwire_dot_v1_dot_coordinator__pb2.RunInfo.FromString,
+                _registered_method=True)
+        self.ListRuns = channel.unary_unary(
+                '/thinwire.v1.Coordinator/ListRuns',
+                request_serializer=thinwire_dot_v1_dot_coordinator__pb2.ListRunsRequest.SerializeToString,
+                response_deserializer=thinwire_dot_v1_dot_coordinator__pb2.RunList.FromString,
+                _registered_method=True)
+        self.CancelRun = channel.unary_unary(
+                '/thinwire.v1.Coordinator/CancelRun',
+                request_serializer=thinwire_dot_v1_dot_coordinator__pb2.RunHandle.SerializeToString,
+                response_deserializer=thinwire_dot_v1_dot_coordinator__pb2.RunInfo.FromString,
+                _registered_method=True)
         self.GetStatus = channel.unary_unary(
                 '/thinwire.v1.Coordinator/GetStatus',
                 request_serializer=thinwire_dot_v1_dot_coordinator__pb2.StatusRequest.SerializeToString,
@@ -59,7 +74,7 @@ class CoordinatorStub:
 class CoordinatorServicer:
     """Missing associated documentation comment in .proto file."""
 
-    def StartRun(self, request, context):
+    def StartRun(self, request_iterator, context):
         """Queues a run and returns at once.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
@@ -80,6 +95,27 @@ class CoordinatorServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetRun(self, request, context):
+        """Describes one run.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListRuns(self, request, context):
+        """Describes the latest runs, newest first, without their rounds.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CancelRun(self, request, context):
+        """Stops a run and the servers' work on it. A run that has ended stays as it is.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetStatus(self, request, context):
         """Asks every server what it holds.
         """
@@ -90,9 +126,9 @@ class CoordinatorServicer:
 
 def add_CoordinatorServicer_to_server(servicer, server):
     rpc_method_handlers = {
-            'StartRun': grpc.unary_unary_rpc_method_handler(
+            'StartRun': grpc.stream_unary_rpc_method_handler(
                     servicer.StartRun,
-                    request_deserializer=thinwire_dot_v1_dot_coordinator__pb2.RunSpec.FromString,
+                    request_deserializer=thinwire_dot_v1_dot_coordinator__pb2.SpecFrame.FromString,
                     response_serializer=thinwire_dot_v1_dot_coordinator__pb2.RunHandle.SerializeToString,
             ),
             'WatchRun': grpc.unary_stream_rpc_method_handler(
@@ -104,6 +140,21 @@ def add_CoordinatorServicer_to_server(servicer, server):
                     servicer.GetResult,
                     request_deserializer=thinwire_dot_v1_dot_coordinator__pb2.RunHandle.FromString,
                     response_serializer=thinwire_dot_v1_dot_coordinator__pb2.ResultFrame.SerializeToString,
+            ),
+            'GetRun': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetRun,
+                    request_deserializer=thinwire_dot_v1_dot_coordinator__pb2.RunHandle.FromString,
+                    response_serializer=thinwire_dot_v1_dot_coordinator__pb2.RunInfo.SerializeToString,
+            ),
+            'ListRuns': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListRuns,
+                    request_deserializer=thinwire_dot_v1_dot_coordinator__pb2.ListRunsRequest.FromString,
+                    response_serializer=thinwire_dot_v1_dot_coordinator__pb2.RunList.SerializeToString,
+            ),
+            'CancelRun': grpc.unary_unary_rpc_method_handler(
+                    servicer.CancelRun,
+                    request_deserializer=thinwire_dot_v1_dot_coordinator__pb2.RunHandle.FromString,
+                    response_serializer=thinwire_dot_v1_dot_coordinator__pb2.RunInfo.SerializeToString,
             ),
             'GetStatus': grpc.unary_unary_rpc_method_handler(
                     servicer.GetStatus,
@@ -122,7 +173,7 @@ class Coordinator:
     """Missing associated documentation comment in .proto file."""
 
     @staticmethod
-    def StartRun(request,
+    def StartRun(request_iterator,
             target,
             options=(),
             channel_credentials=None,
@@ -132,11 +183,11 @@ class Coordinator:
             wait_for_ready=None,
             timeout=None,
             metadata=None):
-        return grpc.experimental.unary_unary(
-            request,
+        return grpc.experimental.stream_unary(
+            request_iterator,
             target,
             '/thinwire.v1.Coordinator/StartRun',
-            thinwire_dot_v1_dot_coordinator__pb2.RunSpec.SerializeToString,
+            thinwire_dot_v1_dot_coordinator__pb2.SpecFrame.SerializeToString,
             thinwire_dot_v1_dot_coordinator__pb2.RunHandle.FromString,
             options,
             channel_credentials,
@@ -192,6 +243,87 @@ class Coordinator:
             '/thinwire.v1.Coordinator/GetResult',
             thinwire_dot_v1_dot_coordinator__pb2.RunHandle.SerializeToString,
             thinwire_dot_v1_dot_coordinator__pb2.ResultFrame.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetRun(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/thinwire.v1.Coordinator/GetRun',
+            thinwire_dot_v1_dot_coordinator__pb2.RunHandle.SerializeToString,
+            thinwire_dot_v1_dot_coordinator__pb2.RunInfo.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListRuns(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/thinwire.v1.Coordinator/ListRuns',
+            thinwire_dot_v1_dot_coordinator__pb2.ListRunsRequest.SerializeToString,
+            thinwire_dot_v1_dot_coordinator__pb2.RunList.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CancelRun(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/thinwire.v1.Coordinator/CancelRun',
+            thinwire_dot_v1_dot_coordinator__pb2.RunHandle.SerializeToString,
+            thinwire_dot_v1_dot_coordinator__pb2.RunInfo.FromString,
             options,
             channel_credentials,
             insecure,

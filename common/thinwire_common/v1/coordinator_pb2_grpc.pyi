@@ -31,24 +31,36 @@ class CoordinatorStub:
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> CoordinatorAsyncStub: ...
-    StartRun: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.RunSpec, _coordinator_pb2.RunHandle]
+    StartRun: _grpc.StreamUnaryMultiCallable[_coordinator_pb2.SpecFrame, _coordinator_pb2.RunHandle]
     """Queues a run and returns at once."""
     WatchRun: _grpc.UnaryStreamMultiCallable[_coordinator_pb2.RunHandle, _coordinator_pb2.Progress]
     """Streams a run's progress from its beginning until it ends."""
     GetResult: _grpc.UnaryStreamMultiCallable[_coordinator_pb2.RunHandle, _coordinator_pb2.ResultFrame]
     """Fetches a finished run's result."""
+    GetRun: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.RunHandle, _coordinator_pb2.RunInfo]
+    """Describes one run."""
+    ListRuns: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.ListRunsRequest, _coordinator_pb2.RunList]
+    """Describes the latest runs, newest first, without their rounds."""
+    CancelRun: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.RunHandle, _coordinator_pb2.RunInfo]
+    """Stops a run and the servers' work on it. A run that has ended stays as it is."""
     GetStatus: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.StatusRequest, _coordinator_pb2.ClusterStatus]
     """Asks every server what it holds."""
 
 @_typing.type_check_only
 class CoordinatorAsyncStub(CoordinatorStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
-    StartRun: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.RunSpec, _coordinator_pb2.RunHandle]  # type: ignore[assignment]
+    StartRun: _aio.StreamUnaryMultiCallable[_coordinator_pb2.SpecFrame, _coordinator_pb2.RunHandle]  # type: ignore[assignment]
     """Queues a run and returns at once."""
     WatchRun: _aio.UnaryStreamMultiCallable[_coordinator_pb2.RunHandle, _coordinator_pb2.Progress]  # type: ignore[assignment]
     """Streams a run's progress from its beginning until it ends."""
     GetResult: _aio.UnaryStreamMultiCallable[_coordinator_pb2.RunHandle, _coordinator_pb2.ResultFrame]  # type: ignore[assignment]
     """Fetches a finished run's result."""
+    GetRun: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.RunHandle, _coordinator_pb2.RunInfo]  # type: ignore[assignment]
+    """Describes one run."""
+    ListRuns: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.ListRunsRequest, _coordinator_pb2.RunList]  # type: ignore[assignment]
+    """Describes the latest runs, newest first, without their rounds."""
+    CancelRun: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.RunHandle, _coordinator_pb2.RunInfo]  # type: ignore[assignment]
+    """Stops a run and the servers' work on it. A run that has ended stays as it is."""
     GetStatus: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.StatusRequest, _coordinator_pb2.ClusterStatus]  # type: ignore[assignment]
     """Asks every server what it holds."""
 
@@ -56,7 +68,7 @@ class CoordinatorServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
     def StartRun(
         self,
-        request: _coordinator_pb2.RunSpec,
+        request_iterator: _MaybeAsyncIterator[_coordinator_pb2.SpecFrame],
         context: _ServicerContext,
     ) -> _typing.Union[_coordinator_pb2.RunHandle, _abc.Awaitable[_coordinator_pb2.RunHandle]]:
         """Queues a run and returns at once."""
@@ -76,6 +88,30 @@ class CoordinatorServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_coordinator_pb2.ResultFrame], _abc.AsyncIterator[_coordinator_pb2.ResultFrame]]:
         """Fetches a finished run's result."""
+
+    @_abc_1.abstractmethod
+    def GetRun(
+        self,
+        request: _coordinator_pb2.RunHandle,
+        context: _ServicerContext,
+    ) -> _typing.Union[_coordinator_pb2.RunInfo, _abc.Awaitable[_coordinator_pb2.RunInfo]]:
+        """Describes one run."""
+
+    @_abc_1.abstractmethod
+    def ListRuns(
+        self,
+        request: _coordinator_pb2.ListRunsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_coordinator_pb2.RunList, _abc.Awaitable[_coordinator_pb2.RunList]]:
+        """Describes the latest runs, newest first, without their rounds."""
+
+    @_abc_1.abstractmethod
+    def CancelRun(
+        self,
+        request: _coordinator_pb2.RunHandle,
+        context: _ServicerContext,
+    ) -> _typing.Union[_coordinator_pb2.RunInfo, _abc.Awaitable[_coordinator_pb2.RunInfo]]:
+        """Stops a run and the servers' work on it. A run that has ended stays as it is."""
 
     @_abc_1.abstractmethod
     def GetStatus(

@@ -49,6 +49,11 @@ class ServerStub:
                 request_serializer=thinwire_dot_v1_dot_server__pb2.InventoryRequest.SerializeToString,
                 response_deserializer=thinwire_dot_v1_dot_server__pb2.InventoryReply.FromString,
                 _registered_method=True)
+        self.Ping = channel.unary_unary(
+                '/thinwire.v1.Server/Ping',
+                request_serializer=thinwire_dot_v1_dot_server__pb2.PingRequest.SerializeToString,
+                response_deserializer=thinwire_dot_v1_dot_server__pb2.PingReply.FromString,
+                _registered_method=True)
 
 
 class ServerServicer:
@@ -75,6 +80,13 @@ class ServerServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Ping(self, request, context):
+        """Succeeds if a step would be taken. Waiting for a server with this costs no message bytes.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ServerServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -92,6 +104,11 @@ def add_ServerServicer_to_server(servicer, server):
                     servicer.Inventory,
                     request_deserializer=thinwire_dot_v1_dot_server__pb2.InventoryRequest.FromString,
                     response_serializer=thinwire_dot_v1_dot_server__pb2.InventoryReply.SerializeToString,
+            ),
+            'Ping': grpc.unary_unary_rpc_method_handler(
+                    servicer.Ping,
+                    request_deserializer=thinwire_dot_v1_dot_server__pb2.PingRequest.FromString,
+                    response_serializer=thinwire_dot_v1_dot_server__pb2.PingReply.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -175,6 +192,33 @@ class Server:
             '/thinwire.v1.Server/Inventory',
             thinwire_dot_v1_dot_server__pb2.InventoryRequest.SerializeToString,
             thinwire_dot_v1_dot_server__pb2.InventoryReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Ping(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/thinwire.v1.Server/Ping',
+            thinwire_dot_v1_dot_server__pb2.PingRequest.SerializeToString,
+            thinwire_dot_v1_dot_server__pb2.PingReply.FromString,
             options,
             channel_credentials,
             insecure,

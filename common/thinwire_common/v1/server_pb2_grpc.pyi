@@ -37,6 +37,8 @@ class ServerStub:
     """Stops a run's work and frees what it holds."""
     Inventory: _grpc.UnaryUnaryMultiCallable[_server_pb2.InventoryRequest, _server_pb2.InventoryReply]
     """Lists the datasets."""
+    Ping: _grpc.UnaryUnaryMultiCallable[_server_pb2.PingRequest, _server_pb2.PingReply]
+    """Succeeds if a step would be taken. Waiting for a server with this costs no message bytes."""
 
 @_typing.type_check_only
 class ServerAsyncStub(ServerStub):
@@ -47,6 +49,8 @@ class ServerAsyncStub(ServerStub):
     """Stops a run's work and frees what it holds."""
     Inventory: _aio.UnaryUnaryMultiCallable[_server_pb2.InventoryRequest, _server_pb2.InventoryReply]  # type: ignore[assignment]
     """Lists the datasets."""
+    Ping: _aio.UnaryUnaryMultiCallable[_server_pb2.PingRequest, _server_pb2.PingReply]  # type: ignore[assignment]
+    """Succeeds if a step would be taken. Waiting for a server with this costs no message bytes."""
 
 class ServerServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -72,5 +76,13 @@ class ServerServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_server_pb2.InventoryReply, _abc.Awaitable[_server_pb2.InventoryReply]]:
         """Lists the datasets."""
+
+    @_abc_1.abstractmethod
+    def Ping(
+        self,
+        request: _server_pb2.PingRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_server_pb2.PingReply, _abc.Awaitable[_server_pb2.PingReply]]:
+        """Succeeds if a step would be taken. Waiting for a server with this costs no message bytes."""
 
 def add_ServerServicer_to_server(servicer: ServerServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
