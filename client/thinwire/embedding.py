@@ -13,11 +13,10 @@ from typing import Any, Self
 import numpy as np
 
 from thinwire.cluster import Dataset
-from thinwire.model_file import write_model
+from thinwire.estimator import Transformer
 from thinwire.result import Result
-from thinwire.running import execute
 from thinwire.shards import Shards
-from thinwire.word_vectors import Ranking, WordVectors
+from thinwire.word_vectors import Ranking, WordVectors, compact
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.v1.embedding_pb2 import EmbedTask
@@ -29,48 +28,62 @@ _FIELDS = {"n_components": "k", "n_iter": "iterations"} | {
 }
 
 
-@dataclasses.dataclass(eq=False)
-class WordEmbedding:
+class WordEmbedding(Transformer):
     """word2vec's skip-gram model, fitted to the sum of the sites' co-occurrence counts.
 
     The parameters are the flags of `thinwire embed`. After `fit`, `words_` lists the vocabulary,
     most frequent first, `vectors_` has a row for each word, and `run_` is the run's report.
     """
 
-    n_components: int = 100
-    _: dataclasses.KW_ONLY
-    window: int = 5
-    min_count: int = 5
-    max_words: int = 100_000
-    subsample: float = 1e-3
-    n_iter: int = 25
-    verbatim: bool = False
-    protocol: str = "counts"
-    random_state: int | None = 0
+    def __init__(
+        self,
+        n_components: int = 100,
+        *,
+        window: int = 5,
+        min_count: int = 5,
+        max_words: int = 100_000,
+        subsample: float = 1e-3,
+        n_iter: int = 25,
+        verbatim: bool = False,
+        protocol: str = "counts",
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.window = window
+        self.min_count = min_count
+        self.max_words = max_words
+        self.subsample = subsample
+        self.n_iter = n_iter
+        self.verbatim = verbatim
+        self.protocol = protocol
+        self.random_state = random_state
 
-    def fit(self, data: Any, y: None = None) -> Self:
-        """`data` is a cluster's dataset, `Shards` of text files or of lists of documents, or one
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """`X` is a cluster's dataset, `Shards` of text files or of lists of documents, or one
         list of documents. A document is a string or a list of words."""
         task = self._task()
-        with _as_text(data) as text:
-            self._adopt(compact(execute(text, task, self.random_state)))
+        with _as_text(X) as text:
+            self._adopt(compact(self._execute(text, task)))
         for note in self.run_.notes:
             warnings.warn(note, stacklevel=2)
         return self
 
-    def transform(self, documents: Iterable[str | Sequence[str]]) -> Array:
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        return super().fit_transform(list(X) if isinstance(X, Iterator) else X, y)
+
+    def transform(self, X: Iterable[str | Sequence[str]]) -> Array:
         """A row for each document: the sum of its known words' vectors."""
-        model = self._fitted()
-        rows = [model.add_up(line) for line in _lines(documents)]
+        model = self._vectors()
+        rows = [model.add_up(line) for line in _lines(X)]
         return np.array(rows, np.float32).reshape(len(rows), model.vectors.shape[1])
 
     def nearest(self, word: str, top: int = 10) -> Ranking:
         """(word, cosine) for the closest other words."""
-        return self._fitted().nearest(word, top)
+        return self._vectors().nearest(word, top)
 
     def analogy(self, a: str, b: str, c: str, top: int = 10) -> Ranking:
         """(word, cosine) for the best answers to "a is to b as c is to what?"."""
-        return self._fitted().analogy(a, b, c, top)
+        return self._vectors().analogy(a, b, c, top)
 
     def compose(self, words: str | Sequence[str], rule: str = "additive", top: int = 10) -> Ranking:
         """The single words that best stand for several.
@@ -78,16 +91,11 @@ class WordEmbedding:
         "additive" gives each one's cosine with the sum of the vectors. "nonlinear" gives the
         Kullback-Leibler divergence of its contexts from theirs, in nats: less is better.
         """
-        return self._fitted().compose(words, rule, top)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole model, for `thinwire.load`."""
-        self._fitted()
-        write_model(path, self._result)
+        return self._vectors().compose(words, rule, top)
 
     def save_word2vec(self, path: str | os.PathLike[str]) -> None:
         """Write the word vectors in word2vec's text format."""
-        self._fitted().write_word2vec(path)
+        self._vectors().write_word2vec(path)
 
     def _task(self) -> EmbedTask:
         task = EmbedTask()
@@ -98,28 +106,34 @@ class WordEmbedding:
                 raise InputError(f"{name} cannot be {getattr(self, name)!r}") from error
         return task
 
-    def _adopt(self, result: Result) -> None:
-        self._model, self._result = WordVectors(result), result
-        self.words_, self.vectors_, self.run_ = self._model.words, self._model.vectors, result.run
+    def _adopt(self, result: Result) -> Self:
+        self._model = WordVectors(result)
+        super()._adopt(result)
+        del self.n_features_in_  # documents have no columns
+        self.words_, self.vectors_ = self._model.words, self._model.vectors
+        self._n_features_out = self.vectors_.shape[1]
+        return self
 
-    def _fitted(self) -> WordVectors:
-        if not hasattr(self, "_model"):
-            raise InputError("this WordEmbedding is not fitted yet; call fit first")
+    def _vectors(self) -> WordVectors:
+        self._fitted()
         return self._model
+
+    def _input_names(self, input_features: Sequence[str] | None = None) -> Array:
+        self._fitted()
+        return np.array([], dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string = True
+        tags.input_tags.two_d_array = tags.input_tags.sparse = False
+        return tags
 
 
 def from_result(result: Result) -> WordEmbedding:
     report = result.run.to_json()
     keys = _FIELDS | {"random_state": "seed"}
-    model = WordEmbedding(**{name: report[key] for name, key in keys.items() if key in report})
-    model._adopt(result)
-    return model
-
-
-def compact(result: Result) -> Result:
-    """The vectors arrive as doubles, and single precision holds them exactly."""
-    halved = {name: result.arrays[name].astype(np.float32) for name in ("vectors", "contexts")}
-    return dataclasses.replace(result, arrays=result.arrays | halved)
+    params = {name: report[key] for name, key in keys.items()}
+    return WordEmbedding._from_result(result, **params)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Questions that a fitted embedding answers, and its export."""
 
+import dataclasses
 import numbers
 import os
 from collections.abc import Sequence
@@ -104,6 +105,12 @@ class WordVectors:
         if not self._lengths[place]:
             raise InputError(f"{word!r} had too few neighbours in the text to get a vector")
         return place
+
+
+def compact(result: Result) -> Result:
+    """The vectors arrive as doubles, and single precision holds them exactly."""
+    halved = {name: result.arrays[name].astype(np.float32) for name in ("vectors", "contexts")}
+    return dataclasses.replace(result, arrays=result.arrays | halved)
 
 
 def _check(result: Result) -> None:

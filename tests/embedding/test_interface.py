@@ -4,6 +4,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.special import rel_entr, softmax
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import RidgeClassifier
+from sklearn.pipeline import make_pipeline
 
 import thinwire
 from tests.scenarios import embedding as language
@@ -66,9 +70,19 @@ def test_transform_adds_the_known_words(model):
     np.testing.assert_array_equal(rows, [2 * a + b, b, 0 * a])
 
 
+def test_it_feeds_a_scikit_learn_pipeline():
+    lines = language.sentences()
+    labels = [line[:2] for line in lines]
+    pipeline = clone(make_pipeline(WordEmbedding(**SETTINGS), RidgeClassifier()))
+    with pytest.raises(NotFittedError):
+        pipeline[0].nearest("a1")
+    assert pipeline.fit(iter(lines), labels).predict(["a2 a2b1 b1"]).tolist() == ["a2"]
+    assert len(pipeline[0].get_feature_names_out()) == 8
+
+
 def test_a_saved_model_answers_alike(model, saved):
     loaded = thinwire.load(saved)
-    assert repr(loaded) == repr(model)
+    assert loaded.get_params() == model.get_params()
     assert loaded.run_ == model.run_
     assert loaded.compose("a1 b1", "nonlinear") == model.compose("a1 b1", "nonlinear")
 
@@ -98,7 +112,6 @@ def test_gensim_reads_the_vectors_and_agrees(model, tmp_path):
         (lambda model: model.compose([]), "at least one word"),
         (lambda model: model.compose("a1", "product"), "additive or nonlinear"),
         (lambda model: model.transform("a1 b1"), "list of documents"),
-        (lambda _: WordEmbedding().nearest("a1"), "not fitted"),
         (lambda _: WordEmbedding(-1).fit(["a b"]), "n_components cannot be -1"),
         (lambda _: WordEmbedding().fit(["a b", 3]), "document 2"),
         (lambda _: WordEmbedding().fit(np.eye(3)), "not a table"),

@@ -73,8 +73,7 @@ def _register_words(commands: Commands) -> None:
 
 def embed(args: argparse.Namespace) -> None:
     from thinwire.cli import display, tasks
-    from thinwire.embedding import compact
-    from thinwire.word_vectors import WordVectors
+    from thinwire.word_vectors import WordVectors, compact
     from thinwire_common.v1.embedding_pb2 import EmbedTask
 
     if args.files and args.format == "auto":

@@ -80,7 +80,8 @@ class Held:
         # A few times the error that snapping the vectors puts in a product: far below the
         # sampling noise of the counts.
         self._rounding = Rounding(errors=[self._grid.step * math.sqrt(task.window)])
-        self._sent = self._product = np.zeros((n, 2 * task.k), np.float32)
+        self._sent: Array = np.zeros((n, 2 * task.k), np.float32)
+        self._product: Array = self._sent
 
     def multiply(self, name: str, vectors: Array) -> Conversation[Array]:
         change, self._sent = self._grid.encode(vectors - self._sent), vectors
@@ -92,7 +93,7 @@ class Held:
         return self._product
 
 
-ROUTES = {"counts": Gathered, "iterate": Held}
+ROUTES: dict[str, type[Gathered | Held]] = {"counts": Gathered, "iterate": Held}
 
 
 def count_pairs(run: Run, task: pb.EmbedTask, vocabulary: Vocabulary) -> Conversation[Route]:
