@@ -131,3 +131,13 @@ def test_a_stream_reports_each_note_once(site):
     path = site.write("Title\na,b\n1,\n3,4\n")
     tables = list(row_blocks(str(path), site.options("--missing zero"), 1))
     assert [len(table.notes) for table in tables] == [1, 1]
+
+
+def test_a_wide_row_group_is_decoded_in_strips(site):
+    matrix = np.random.default_rng(1).normal(size=(300, 30))
+    ids = pd.CategoricalIndex([f"r{i}" for i in range(300)], name="id")
+    wide = pd.DataFrame(matrix, ids, [f"c{i}" for i in range(30)])
+    wide.to_parquet(site.folder / "a.parquet", row_group_size=200)
+    table = site.open("a.parquet", "--memory 50kB")
+    assert isinstance(table.matrix, BlockSource)
+    assert (table.rows, site.values(table)) == (list(ids), matrix.tolist())

@@ -1,3 +1,4 @@
+import random
 from collections import Counter
 
 import numpy as np
@@ -68,3 +69,12 @@ def test_counts_with_numbers_for_keys_and_without_records(site):
 def test_a_negative_count_is_refused(site):
     message = site.refusal("key,count\na,5\n\na,-2\n", "--format counts")
     assert "site.csv, line 4: the count of 'a' is -2; counts cannot be negative" in message
+
+
+@pytest.mark.parametrize("prefix", ["", "https://é/"])
+def test_keys_come_in_text_order(site, prefix):
+    draw = random.Random(0)
+    keys = [prefix + "".join(draw.choices("aaaab中é", k=draw.randint(1, 14))) for _ in range(3000)]
+    table = site.read("".join(f"{key},1\n" for key in keys), "--format counts")
+    expected = sorted(Counter(keys).items())
+    assert list(zip(table.rows, site.values(table), strict=True)) == [(k, [n]) for k, n in expected]

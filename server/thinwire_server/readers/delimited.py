@@ -17,12 +17,19 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
+from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_server.readers import text
 from thinwire_server.readers.frame import Batch
 from thinwire_server.readers.layout import find_layout
 from thinwire_server.readers.options import ReadOptions
-from thinwire_server.readers.records import Record, is_regular, split_records, whole_records
+from thinwire_server.readers.records import (
+    Record,
+    is_regular,
+    single_spaced,
+    split_records,
+    whole_records,
+)
 from thinwire_server.readers.selection import PADDING, Schema, Selection, fold
 from thinwire_server.readers.source import Source
 from thinwire_server.readers.spelling import OTHER_MARK, Kind, kind_of
@@ -31,7 +38,8 @@ from thinwire_server.readers.text import Chunk
 _SAMPLE_BYTES = 64 << 10
 _SAMPLE_LINES = range(12, 200)
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_THREADS = min(os.cpu_count() or 1, 4)
+_USUAL_GAPS = ["", "NA", "NaN", "nan", "NULL", "null", "N/A", "n/a", "#N/A", "?"]
+_THREADS = min(os.cpu_count() or 1, 6)
 
 
 class DelimitedFrame:
@@ -97,8 +105,8 @@ class DelimitedFrame:
             return None
         count = len(selection.numbers)
         (columns,) = table.select(range(count)).combine_chunks().to_batches()
-        numbers = np.asarray(columns.to_tensor(row_major=True))
-        if not np.isfinite(numbers).all():
+        numbers = np.asarray(columns.to_tensor(null_to_nan=True, row_major=True))
+        if not np.isfinite(numbers).all() and not _has_only_gaps(numbers, columns):
             return None
         labels = dict(zip(selection.labels, table.columns[count:], strict=False))
         return Batch(numbers, labels, partial(self._place, chunk), chunk.done)
@@ -106,33 +114,31 @@ class DelimitedFrame:
     def _parse(self, chunk: Chunk, selection: Selection, number: Any, decimal: str = ".") -> Any:
         """An Arrow table of the numbers, the labels and the padding; None if Arrow cannot."""
         layout = self._layout
-        if not is_regular(chunk.data, layout.delimiter):
+        data = single_spaced(chunk.data) if layout.delimiter == " " else chunk.data
+        if not is_regular(data, layout.delimiter):
             return None
         types = {str(layout.fields[position]): number for position in selection.numbers}
         types |= {str(layout.fields[i]): pa.string() for i in selection.labels.values()}
         padding = set(range(layout.width)).difference(layout.fields)
-        if len(set(selection.labels.values())) < len(selection.labels):
-            return None
         types |= {str(field): pa.null() for field in padding}
         names = [str(field) for field in range(layout.width)]
+        # Arrow is quickest on blocks that stay in cache, but pays for each column of each block.
+        block_size = max(512 << 10, 2048 * layout.width)
         try:
             table = csv.read_csv(
-                pa.py_buffer(chunk.data),
-                csv.ReadOptions(
-                    use_threads=False, block_size=len(chunk.data) + 1, column_names=names
-                ),
-                csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=True),
+                pa.py_buffer(data),
+                csv.ReadOptions(use_threads=False, block_size=block_size, column_names=names),
+                csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=b'"' in data),
                 csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),
-                    null_values=[""],
+                    null_values=[""] if padding else _USUAL_GAPS,
                     decimal_point=decimal,
                 ),
             )
         except pa.ArrowInvalid:
             return None
-        numbers = table.columns[: len(selection.numbers)]
-        return table if len(table) and not any(column.null_count for column in numbers) else None
+        return table if len(table) else None
 
     def _read_text(self, chunk: Chunk, selection: Selection) -> Batch:
         # Clean files never get here, and are spared the import of Arrow's compute layer.
@@ -150,12 +156,10 @@ class DelimitedFrame:
         except CellError as error:
             row, column = divmod(error.index, count)
             position = selection.numbers[column]
-            advice = (
-                self._advice(columns[column], row, position, selection) if error.is_text else ""
-            )
-            raise InputError(
-                f"{place(row)}, {selection.title(position)}: {error}{advice}"
-            ) from None
+            fault = f"{place(row)}, {selection.title(position)}: {error}"
+            if error.is_text:
+                fault += self._advice(columns[column], row, position, chunk.line)
+            raise InputError(fault) from None
         self._decimal = self._parser.decimal
         return Batch(numbers.reshape(rows, count), labels, place, chunk.done)
 
@@ -209,7 +213,7 @@ class DelimitedFrame:
             place = f"{self.origin}, line {line}, {selection.title(position)}"
             raise text.not_utf8(place, cells[field]) from None
 
-    def _advice(self, column: Any, row: int, position: int, selection: Selection) -> str:
+    def _advice(self, column: Any, row: int, position: int, line: int) -> str:
         name = self._layout.names[position] if self._layout.names else None
         cell = column[row].as_py()
         if name and fold(cell) == fold(name):
@@ -220,8 +224,12 @@ class DelimitedFrame:
                 return "; this column must hold the amounts, as bare numbers"
             shown = repr(name) if name else position + 1
             return f"; this column holds text: pass --row-id {shown} or --drop {shown}"
-        footer = ", pass --skip-footer if it is below the table" if row == len(column) - 1 else ""
-        return f"; correct it{footer}, or list it in --missing-words and choose a --missing policy"
+        advice = "; correct it, or list it in --missing-words and choose a --missing policy"
+        if row == 0 and line <= self._layout.first_line:
+            return f"{advice}; if this line holds units, pass --skip-lines {line} and --names"
+        if row == len(column) - 1:
+            return f"{advice}; if this line is below the table, pass --skip-footer"
+        return advice
 
     def _note(self, note: str) -> None:
         if (full := f"{self.origin}: {note}") not in self._notes:
@@ -236,6 +244,13 @@ def _head(chunks: Iterator[Chunk]) -> Chunk:
             break
         head = Chunk(head.data + more.data, head.line, more.done)
     return head
+
+
+def _has_only_gaps(numbers: Array, columns: Any) -> bool:
+    """Whether all that is not finite is a missing value, in a row that is not simply blank."""
+    gaps = ~np.isfinite(numbers)
+    nulls = sum(column.null_count for column in columns.columns)
+    return np.count_nonzero(gaps) == nulls and not gaps.all(axis=1).any()
 
 
 def _has_blank_row(columns: list[Any]) -> bool:

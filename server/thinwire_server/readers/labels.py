@@ -1,5 +1,6 @@
 """Labels as Arrow arrays of text, which stay quick and small in their millions."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -38,3 +39,27 @@ def _floats_as_text(values: Any) -> Any:
 def is_among(labels: Any, words: tuple[str, ...]) -> Array:
     found = pc.is_in(labels, pa.array(words, pa.large_string()))
     return np.asarray(found.to_numpy(zero_copy_only=False))
+
+
+def text_order(labels: Any) -> Array:
+    """The indices that sort the labels. Integers sort far quicker, so they go most of the way."""
+    if not len(labels):
+        return np.empty(0, np.int64)
+    heads = _leading_bytes(labels)
+    order = np.argsort(heads)
+    is_tie = np.diff(heads[order]) == 0
+    tied = np.flatnonzero(np.append(is_tie, False) | np.append(False, is_tie))
+    order[tied] = order[tied][pc.sort_indices(labels.take(order[tied])).to_numpy()]
+    return order
+
+
+def _leading_bytes(labels: Any) -> Array:
+    """The first eight bytes that follow the prefix which all labels share, as one number each."""
+    extremes = [label.encode() for label in pc.min_max(labels).as_py().values()]
+    shared = len(os.path.commonprefix(extremes))
+    _, offsets, data = labels.buffers()
+    bounds = np.frombuffer(offsets, np.int64, len(labels) + 1, 8 * labels.offset)
+    padded = data.to_pybytes() + bytes(8)
+    windows = np.ndarray(len(padded) - 7, ">u8", padded, strides=(1,))
+    beyond_end = (8 * np.maximum(8 + shared - np.diff(bounds), 0)).astype(np.uint64)
+    return np.asarray(windows[bounds[:-1] + shared] >> beyond_end << beyond_end)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from scipy import sparse
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_server.readers.frame import Batch, check_fits
+from thinwire_server.readers.labels import text_order
 from thinwire_server.readers.options import ReadOptions
 from thinwire_server.table import Table
 
@@ -92,7 +92,7 @@ def _sorted_codes(pieces: list[Any]) -> tuple[Array, Any]:
     """The distinct labels in text order, and each entry's position among them."""
     known = [pa.array([], pa.large_string()), *(piece.dictionary for piece in pieces)]
     merged = pa.concat_arrays(known).dictionary_encode()
-    order = pc.sort_indices(merged.dictionary).to_numpy()
+    order = text_order(merged.dictionary)
     rank = np.empty(len(order), np.int32)
     rank[order] = np.arange(len(order))
     ranks = rank[merged.indices.to_numpy()]

@@ -1,10 +1,12 @@
 """Parquet files."""
 
 import json
-from collections.abc import Iterator
+import tempfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,12 +19,16 @@ from thinwire_server.readers.frame import Batch, number_dtype
 from thinwire_server.readers.selection import Schema, Selection, trim
 from thinwire_server.readers.source import Source
 
-_BATCH_BYTES = 32 << 20
+_BATCH_BYTES = 16 << 20
+# For each column that it reads, Arrow holds a dictionary and a page, both packed and unpacked.
+_PAGE_BYTES = 1 << 20
+_PAGES_HELD = 4
 
 
 class ParquetFrame:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, memory: int | None) -> None:
         self.origin, self._source = source.name, source
+        self._page_budget = None if memory is None else memory // 4
         with self._opened() as file:
             self._fields = file.schema_arrow
             self.rows: int = file.metadata.num_rows
@@ -50,16 +56,24 @@ class ParquetFrame:
 
     def _columns(self, positions: list[int], rows: int) -> Iterator[dict[int, Any]]:
         names = self._fields.names
-        if len(set(names)) < len(names):
-            positions, wanted = list(range(len(names))), None
-        else:
-            wanted = [names[position] for position in positions]
+        wanted = [names[position] for position in positions]
+        if repeated := {name for name, count in Counter(names).items() if count > 1} & set(wanted):
+            raise InputError(f"{self.origin}: several columns are named {min(repeated)!r}")
         with self._opened() as file:
             # A reader for each row group: one for the whole file holds on to what it has read.
             for group in range(file.num_row_groups):
-                for batch in file.iter_batches(rows, [group], wanted, use_threads=False):
-                    found = batch.columns if wanted is None else batch.select(wanted).columns
-                    yield dict(zip(positions, found, strict=True))
+                for batch in self._row_group(file, group, wanted, rows):
+                    yield dict(zip(positions, batch.select(wanted).columns, strict=True))
+
+    def _row_group(self, file: Any, group: int, names: list[str], rows: int) -> Iterator[Any]:
+        read = partial(file.iter_batches, rows, [group], use_threads=False)
+        if self._page_budget is None:
+            return iter(read(names))
+        column_bytes = min(8 * file.metadata.row_group(group).num_rows, _PAGE_BYTES)
+        width = max(self._page_budget // max(_PAGES_HELD * column_bytes, 1), 8)
+        if len(names) <= width:
+            return iter(read(names))
+        return _through_disk(read(names[i : i + width]) for i in range(0, len(names), width))
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -97,6 +111,28 @@ class ParquetFrame:
             index = []
         names = enumerate(self._fields.names)
         return tuple(i for i, name in names if name in index or name.startswith("__index_level_"))
+
+
+def _through_disk(strips: Iterable[Iterator[Any]]) -> Iterator[Any]:
+    """Batches of whole rows, from strips of columns that are decoded one after another."""
+    with tempfile.TemporaryFile() as spill:
+        stored = []
+        for strip in strips:
+            extents = []
+            for batch in strip:
+                with pa.ipc.new_stream(sink := pa.BufferOutputStream(), batch.schema) as writer:
+                    writer.write_batch(batch)
+                extents.append((spill.tell(), spill.write(sink.getvalue())))
+            stored.append(extents)
+        for row_of_extents in zip(*stored, strict=True):
+            pieces = [_read_back(spill, *extent) for extent in row_of_extents]
+            columns = [column for piece in pieces for column in piece.columns]
+            yield pa.record_batch(columns, [name for p in pieces for name in p.schema.names])
+
+
+def _read_back(spill: IO[bytes], offset: int, size: int) -> Any:
+    spill.seek(offset)
+    return pa.ipc.open_stream(spill.read(size)).read_next_batch()
 
 
 def _side_by_side(columns: list[Any], dtype: np.dtype[Any]) -> Array:

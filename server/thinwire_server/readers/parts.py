@@ -113,7 +113,7 @@ class ShardFiles:
         if kind == "parquet":
             from thinwire_server.readers.parquet import ParquetFrame
 
-            return ParquetFrame(source)
+            return ParquetFrame(source, self.options.memory)
         from thinwire_server.readers.delimited import DelimitedFrame
 
         return DelimitedFrame(source, self.options, self.notes)

@@ -34,6 +34,16 @@ def split_records(text: str, first_line: int, delimiter: str) -> Iterator[Record
         line = first_line + reader.line_num
 
 
+def single_spaced(data: bytes) -> bytes:
+    """Columns aligned with spaces and tabs, with one space between them. Quotes are left alone."""
+    if b'"' in data:
+        return data
+    codes = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
+    is_space = codes == ord(" ")
+    follows_gap = np.roll(is_space | (codes == ord("\n")), 1)
+    return codes[~(is_space & follows_gap)].tobytes().replace(b" \n", b"\n")
+
+
 def is_regular(data: bytes, delimiter: str) -> bool:
     """Whether a strict parser reads these whole records as `split_records` does."""
     if delimiter == " ":

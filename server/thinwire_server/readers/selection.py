@@ -95,6 +95,8 @@ def _select_wide(
         labels["row"] = finder.one(options.row_id, "--row-id")
     if options.target is not None:
         labels["target"] = finder.one(options.target, "--target")
+    if len(set(labels.values())) < len(labels):
+        raise InputError(f"{finder.origin}: --row-id and --target need different columns")
     chosen = finder.many(options.columns, "--columns")
     aside = {*finder.many(options.drop, "--drop"), *labels.values()}
     index = [position for position in finder.index if position not in {*aside, *chosen}]

@@ -181,6 +181,10 @@ def skip_footer(chunks: Iterable[Chunk], lines: int) -> Iterator[Chunk]:
 def _plain_line_ends(data: bytes) -> bytes:
     if b"\r" not in data:
         return data
+    codes = np.frombuffer(data, np.uint8)
+    returns = np.flatnonzero(codes == ord("\r"))
+    if data.endswith(b"\n") and (codes[returns + 1] == ord("\n")).all():
+        return data.replace(b"\r", b"")  # ten times quicker than the general case
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 

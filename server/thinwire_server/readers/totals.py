@@ -27,7 +27,7 @@ class TotalsWatch:
     def see(self, batch: Batch) -> None:
         if len(batch.numbers):
             with np.errstate(over="ignore", invalid="ignore"):
-                self._sums = self._sums + batch.numbers.sum(axis=0)
+                self._sums = self._sums + np.einsum("ij->j", batch.numbers)
             self._rows += len(batch.numbers)
             self._last = batch
 
@@ -46,4 +46,4 @@ class TotalsWatch:
             # Totals may be taken before rounding, and some columns may show a mean instead.
             return bool((np.isclose(last, above, rtol=0.01, atol=0) & (last != 0)).any())
         is_telling = self._rows > _FEWEST_ROWS_WITHOUT_A_LABEL and len(set(last) - {0}) > 1
-        return is_telling and bool(np.allclose(last, above, rtol=1e-6, atol=0))
+        return is_telling and bool(np.allclose(last, above, rtol=1e-4, atol=0))
