@@ -162,7 +162,7 @@ def open_npz(source: Source, memory: int | None) -> ArrayFrame:
         ValueError,
         KeyError,
         TypeError,
-        NotImplementedError,
+        RuntimeError,
         zipfile.BadZipFile,
         zlib.error,
     ) as error:

@@ -1,6 +1,5 @@
 """Labels as Arrow arrays of text, which stay quick and small in their millions."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -55,8 +54,8 @@ def text_order(labels: Any) -> Array:
 
 def _leading_bytes(labels: Any) -> Array:
     """The first eight bytes that follow the prefix which all labels share, as one number each."""
-    extremes = [label.encode() for label in pc.min_max(labels).as_py().values()]
-    shared = len(os.path.commonprefix(extremes))
+    low, high = (label.encode() for label in pc.min_max(labels).as_py().values())
+    shared = next((i for i, byte in enumerate(low) if byte != high[i]), len(low))
     _, offsets, data = labels.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(labels) + 1, 8 * labels.offset)
     padded = data.to_pybytes() + bytes(8)

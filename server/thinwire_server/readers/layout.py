@@ -123,13 +123,14 @@ class _Finder:
             self._notes.append(f"skipped what stands above line {top.line}: {skipped!r}")
         if header is None and self._options.header is None:
             self._notes.append(f"found no header: line {top.line} is read as data")
+            self._refuse_split_decimals(rows)
         fields = self._fields(names, rows)
         return Layout(
             self._sample.delimiter,
             None if names is None else [names[field] for field in fields],
             fields,
             max(self._sample.width, fields[-1] + 1),
-            top.line if header is None else top.line + 1 + "".join(header.cells).count("\n"),
+            rows[0].line if rows else top.line + 1 + "".join(top.cells).count("\n"),
             self._notes,
         )
 
@@ -164,6 +165,8 @@ class _Finder:
         for at, record in enumerate(self._records[:last] if wanted else []):
             if self._is_full(record) and wanted <= {fold(cell) for cell in record.cells}:
                 return at
+            if self._sample.width > 2 and self._is_full(record) and not self._has_text(record):
+                break  # the data has begun
         return None
 
     def _first_full(self) -> int:
@@ -206,6 +209,19 @@ class _Finder:
                 f"follows the header, such as units or names under groups; pass --skip-lines "
                 f"{line - 1} to take it as the header, and --names if it does not name the columns"
             )
+
+    def _refuse_split_decimals(self, rows: list[Record]) -> None:
+        """One column of decimal commas looks like two of whole numbers, but for -0,5 or 3,05."""
+        lines = [",".join(row.cells) for row in rows]
+        is_guessed = self._sample.delimiter == "," and self._options.delimiter is None
+        if not is_guessed or not all(re.fullmatch(r"-?\d+,\d+", line) for line in lines):
+            return
+        for row, line in zip(rows, lines, strict=True):
+            if re.search(r"^-0,|,0\d", line):
+                raise InputError(
+                    f"{self._origin}, line {row.line}: {line!r} may be one number or two; "
+                    "pass --decimal ',' or --delimiter ','"
+                )
 
     def _above_data(self, at: int) -> tuple[Record | None, int]:
         """The record at `at` is data. Above it may be rows with gaps, or a header with gaps."""

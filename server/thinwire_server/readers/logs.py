@@ -53,7 +53,8 @@ def add_up(batches: Iterable[Batch], options: ReadOptions, origin: str, notes: l
 
 
 def _entries(batch: Batch, is_counts: bool) -> _Entries:
-    values, keys = np.array(batch.numbers[:, 0], np.float64), batch.labels["row"]
+    amounts = batch.numbers.toarray() if sparse.issparse(batch.numbers) else batch.numbers
+    values, keys = np.array(amounts[:, 0], np.float64), batch.labels["row"]
     if not is_counts:
         return _Entries(
             keys.dictionary_encode(), batch.labels["column"].dictionary_encode(), values

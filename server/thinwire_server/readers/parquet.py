@@ -65,14 +65,14 @@ class ParquetFrame:
                 for batch in self._row_group(file, group, wanted, rows):
                     yield dict(zip(positions, batch.select(wanted).columns, strict=True))
 
-    def _row_group(self, file: Any, group: int, names: list[str], rows: int) -> Iterator[Any]:
+    def _row_group(self, file: Any, group: int, names: list[str], rows: int) -> Any:
         read = partial(file.iter_batches, rows, [group], use_threads=False)
         if self._page_budget is None:
-            return iter(read(names))
+            return read(names)
         column_bytes = min(8 * file.metadata.row_group(group).num_rows, _PAGE_BYTES)
         width = max(self._page_budget // max(_PAGES_HELD * column_bytes, 1), 8)
         if len(names) <= width:
-            return iter(read(names))
+            return read(names)
         return _through_disk(read(names[i : i + width]) for i in range(0, len(names), width))
 
     @contextmanager

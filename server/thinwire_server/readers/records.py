@@ -41,7 +41,7 @@ def single_spaced(data: bytes) -> bytes:
     codes = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
     is_space = codes == ord(" ")
     follows_gap = np.roll(is_space | (codes == ord("\n")), 1)
-    return codes[~(is_space & follows_gap)].tobytes().replace(b" \n", b"\n")
+    return bytes(codes[~(is_space & follows_gap)]).replace(b" \n", b"\n")
 
 
 def is_regular(data: bytes, delimiter: str) -> bool:
