@@ -1,0 +1,115 @@
+"""Time, memory, accuracy and bytes of thinwire and its peers. Needs Linux and a quiet machine."""
+
+import argparse
+import importlib.util
+from collections.abc import Iterator
+
+from benchmarks import workloads
+from benchmarks.peers.catalogue import PEERS
+from benchmarks.peers.contestant import PeerFailedError, has_own_loopback
+from benchmarks.peers.measuring import cores
+from benchmarks.peers.race import RATIO, Record, race
+from benchmarks.publish import publish, table
+from thinwire.cli.text import size
+
+Results = dict[str, dict[str, Record]]
+
+_FASTEST = "the fastest one-process peer"
+# The most that thinwire may take, as a multiple of a peer's time.
+_TARGETS = (
+    ("fashion-rows", "sklearn", 0.7),
+    ("fashion-rows", "dask", 0.25),
+    ("gcide-rows", "propack", 1.0),
+    ("retail-sum", _FASTEST, 2.0),
+    ("fashion-sum", _FASTEST, 2.0),
+)
+
+
+def main() -> None:
+    args = _arguments()
+    peers = {name: PEERS[name] for name in args.peers}
+    try:
+        results = {
+            name: race(workloads.load(name, args.data), peers, args.repeats)
+            for name in args.workloads
+        }
+    except PeerFailedError as error:
+        raise SystemExit(f"A peer failed:\n{error}") from None
+    text = _report(results, args.repeats)
+    whole = set(results) == set(workloads.NAMES) and set(_usual_peers()) <= set(peers)
+    if whole and not args.dry_run:
+        publish("speed.md", "peers", text)
+    else:
+        print(text)
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description=__doc__)
+    workloads.add_data_argument(parser)
+    add = parser.add_argument
+    add("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
+    add("--peers", nargs="+", choices=PEERS, default=_usual_peers(), help="default: not mpi, spark")
+    add("--also", nargs="+", choices=PEERS, default=[], help="peers to add to those")
+    add("--repeats", type=int, default=5)
+    add("--dry-run", action="store_true", help="leave the docs alone, as a partial run does")
+    args = parser.parse_args()
+    if args.repeats < 1:
+        parser.error("--repeats must be at least 1")
+    args.peers += args.also
+    for name in args.peers:
+        if (needs := PEERS[name].optional) and not importlib.util.find_spec(needs[0]):
+            parser.error(f"the peer {name} needs: pip install -e '.[{needs[1]}]'")
+    return args
+
+
+def _usual_peers() -> list[str]:
+    return [name for name, peer in PEERS.items() if not peer.optional]
+
+
+def _report(results: Results, repeats: int) -> str:
+    figures = ("seconds", "thinwire's time over it", "peak memory", "worst ratio", "loopback bytes")
+    note = f"Medians of {repeats} paired runs on {cores()} cores."
+    if not has_own_loopback():
+        note += " The byte counts include whatever else used this machine's loopback."
+    parts = (
+        table(("workload", "method", "settings", *figures), _rows(results)),
+        table(("workload", "against", "thinwire's time over it", "target", ""), _verdicts(results)),
+        note,
+    )
+    return "\n\n".join(parts)
+
+
+def _rows(results: Results) -> Iterator[tuple[str, ...]]:
+    for workload, records in results.items():
+        ours = records["thinwire"]
+        for record in records.values():
+            worst = max(record.ratios)
+            yield (
+                workload if record is ours else "",
+                record.peer.title,
+                ", ".join(f"{name}={value}" for name, value in record.settings.items()),
+                f"{record.seconds:.2f}",
+                "" if record is ours else f"{ours.time_over(record):.2f}",
+                size(record.memory),
+                f"{worst:.4f}" + ("" if worst <= RATIO else f" (over {RATIO})"),
+                "-" if record.peer.one_process else size(round(record.bytes)),
+            )
+
+
+def _verdicts(results: Results) -> Iterator[tuple[str, ...]]:
+    for workload, against, most in _TARGETS:
+        records = results.get(workload, {})
+        rivals = [
+            record
+            for name, record in records.items()
+            if name == against or (against == _FASTEST and record.peer.one_process)
+        ]
+        if rivals:
+            ours, rival = records["thinwire"], min(rivals, key=lambda record: record.seconds)
+            times = ours.time_over(rival)
+            met = times <= most and max(ours.ratios) <= RATIO
+            yield workload, rival.peer.title, f"{times:.2f}", f"{most:g}", ("missed", "met")[met]
+
+
+if __name__ == "__main__":
+    main()

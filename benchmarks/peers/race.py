@@ -1,0 +1,68 @@
+"""One workload: find each peer's settings, then time everyone in turn, several times over."""
+
+import contextlib
+import statistics
+import sys
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from benchmarks.peers.catalogue import THINWIRE, Peer
+from benchmarks.peers.contestant import Contestant, entered
+from benchmarks.peers.measuring import Job, Measurement, Settings
+from benchmarks.workloads import Workload
+
+RATIO = 1.01
+
+
+@dataclass
+class Record:
+    peer: Peer
+    settings: Settings
+    memory: int
+    runs: list[Measurement] = field(default_factory=list)
+    ratios: list[float] = field(default_factory=list)
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(run.seconds for run in self.runs)
+
+    @property
+    def bytes(self) -> float:
+        return statistics.median(run.bytes for run in self.runs)
+
+    def time_over(self, other: "Record") -> float:
+        """The median, over the repeats, of this one's time over the other's in the same repeat."""
+        pairs = zip(self.runs, other.runs, strict=True)
+        return statistics.median(own.seconds / theirs.seconds for own, theirs in pairs)
+
+
+def race(workload: Workload, peers: dict[str, Peer], repeats: int) -> dict[str, Record]:
+    entrants = {"thinwire": THINWIRE} | {n: p for n, p in peers.items() if p.fits(workload)}
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        paths = [str(path) for path in workload.save(Path(folder))]
+        contestants, records = {}, {}
+        for name, peer in entrants.items():
+            print(f"{workload.name}: preparing {peer.title}", file=sys.stderr, flush=True)
+            scratch = tempfile.mkdtemp(dir=folder)
+            job = Job(paths, workload.centre, workload.partition, workload.k, scratch)
+            contestants[name] = stack.enter_context(entered(peer, job))
+            records[name] = _tuned(contestants[name], peer, workload, repeats)
+        for seed in range(1, repeats + 1):
+            print(f"{workload.name}: repeat {seed} of {repeats}", file=sys.stderr, flush=True)
+            for name, record in records.items():
+                record.runs.append(contestants[name].run(record.settings, seed))
+    for record in records.values():
+        record.ratios = [workload.ratio(run.components) for run in record.runs]
+    return records
+
+
+def _tuned(contestant: Contestant, peer: Peer, workload: Workload, repeats: int) -> Record:
+    """The cheapest settings that reach the ratio on every seed to be timed, or else the last."""
+
+    def reaches(settings: Settings) -> bool:
+        answers = (contestant.run(settings, seed).components for seed in range(1, repeats + 1))
+        return all(workload.ratio(answer) <= RATIO for answer in answers)
+
+    settings = next(filter(reaches, peer.ladder[:-1]), peer.ladder[-1])
+    return Record(peer, settings, contestant.run_watched(settings, 0)[1])
