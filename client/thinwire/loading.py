@@ -22,6 +22,7 @@ _HOMES = {
     "spsd": "kernels",
     "kernel-pca": "kernels",
     "ridge": "kernels",
+    "features": "kernels",
     "embed": "embedding",
 }
 

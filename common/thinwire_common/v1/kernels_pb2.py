@@ -22,19 +22,56 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from thinwire_common.v1 import core_steps_pb2 as thinwire_dot_v1_dot_core__steps__pb2
+from thinwire_common.v1 import low_rank_pb2 as thinwire_dot_v1_dot_low__rank__pb2
+from thinwire_common.v1 import matrix_pb2 as thinwire_dot_v1_dot_matrix__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19thinwire/v1/kernels.proto\x12\x0bthinwire.v1\"\x0c\n\nKernelTask\"\x0c\n\nKernelStep\"\r\n\x0bKernelReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19thinwire/v1/kernels.proto\x12\x0bthinwire.v1\x1a\x1cthinwire/v1/core_steps.proto\x1a\x1athinwire/v1/low_rank.proto\x1a\x18thinwire/v1/matrix.proto\"\x98\x01\n\nKernelTask\x12%\n\x04spsd\x18\x01 \x01(\x0b\x32\x15.thinwire.v1.SpsdTaskH\x00\x12\x32\n\x0b\x66\x65\x61ture_pca\x18\x02 \x01(\x0b\x32\x1b.thinwire.v1.FeaturePcaTaskH\x00\x12\'\n\x05ridge\x18\x03 \x01(\x0b\x32\x16.thinwire.v1.RidgeTaskH\x00\x42\x06\n\x04task\"\x96\x03\n\nKernelStep\x12\x32\n\rfind_diagonal\x18\x01 \x01(\x0b\x32\x19.thinwire.v1.FindDiagonalH\x00\x12\x32\n\rsketch_square\x18\x02 \x01(\x0b\x32\x19.thinwire.v1.SketchSquareH\x00\x12\x36\n\x0f\x66\x65tch_landmarks\x18\x03 \x01(\x0b\x32\x1b.thinwire.v1.FetchLandmarksH\x00\x12\x37\n\x10map_to_landmarks\x18\x04 \x01(\x0b\x32\x1b.thinwire.v1.MapToLandmarksH\x00\x12\x36\n\x0frow_coordinates\x18\x05 \x01(\x0b\x32\x1b.thinwire.v1.RowCoordinatesH\x00\x12\x35\n\x0fmap_to_features\x18\x06 \x01(\x0b\x32\x1a.thinwire.v1.MapToFeaturesH\x00\x12\x38\n\x10normal_equations\x18\x07 \x01(\x0b\x32\x1c.thinwire.v1.NormalEquationsH\x00\x42\x06\n\x04step\"\xb0\x01\n\x0bKernelReply\x12\x36\n\x0fsquare_diagonal\x18\x01 \x01(\x0b\x32\x1b.thinwire.v1.SquareDiagonalH\x00\x12\x32\n\rlandmark_sums\x18\x02 \x01(\x0b\x32\x19.thinwire.v1.LandmarkSumsH\x00\x12,\n\nridge_sums\x18\x03 \x01(\x0b\x32\x16.thinwire.v1.RidgeSumsH\x00\x42\x07\n\x05reply\"f\n\x06Kernel\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05gamma\x18\x02 \x01(\x01\x12\x0e\n\x06\x64\x65gree\x18\x03 \x01(\r\x12\r\n\x05\x63oef0\x18\x04 \x01(\x01\x12\r\n\x05scale\x18\x05 \x01(\x08\x12\x11\n\tunit_rows\x18\x06 \x01(\x08\"?\n\x0eRandomFeatures\x12\x0e\n\x06method\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\r\x12\x0f\n\x07up_size\x18\x03 \x01(\r\"h\n\x08SpsdTask\x12\t\n\x01k\x18\x01 \x01(\r\x12\x0e\n\x06sketch\x18\x02 \x01(\t\x12\x0c\n\x04size\x18\x03 \x01(\r\x12#\n\x06kernel\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Kernel\x12\x0e\n\x06\x63\x65ntre\x18\x05 \x01(\x08\"\x8b\x01\n\x0e\x46\x65\x61turePcaTask\x12#\n\x06kernel\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Kernel\x12-\n\x08\x66\x65\x61tures\x18\x02 \x01(\x0b\x32\x1b.thinwire.v1.RandomFeatures\x12%\n\x03pca\x18\x03 \x01(\x0b\x32\x18.thinwire.v1.LowRankTask\"\xa6\x01\n\tRidgeTask\x12#\n\x06kernel\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Kernel\x12-\n\x08\x66\x65\x61tures\x18\x02 \x01(\x0b\x32\x1b.thinwire.v1.RandomFeatures\x12\x10\n\x08\x63lassify\x18\x03 \x01(\x08\x12\x11\n\tcode_bits\x18\x04 \x01(\r\x12\x11\n\tpenalties\x18\x05 \x03(\x01\x12\r\n\x05\x66olds\x18\x06 \x01(\r\"@\n\x06Mixing\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rows\x18\x02 \x01(\r\x12\x0c\n\x04size\x18\x03 \x01(\r\x12\x0c\n\x04seed\x18\x04 \x01(\x06\"N\n\x0c\x46indDiagonal\x12(\n\x0b\x63olumn_keys\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x14\n\x0cwith_entries\x18\x02 \x01(\x08\"m\n\x0eSquareDiagonal\x12&\n\tpositions\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12$\n\x07\x65ntries\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\r\n\x05trace\x18\x03 \x01(\x01\"\x94\x01\n\x0cSketchSquare\x12%\n\x06mixing\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.MixingH\x00\x12&\n\x07\x63olumns\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.MatrixH\x00\x12&\n\x07vectors\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.MatrixH\x00\x42\r\n\x0btest_matrix\"3\n\x0e\x46\x65tchLandmarks\x12!\n\x04gaps\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"\x83\x01\n\x0eMapToLandmarks\x12#\n\x06kernel\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Kernel\x12\'\n\tlandmarks\x18\x02 \x01(\x0b\x32\x14.thinwire.v1.Operand\x12#\n\x06mixing\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Mixing\"\x8a\x01\n\x0cLandmarkSums\x12!\n\x04mean\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12%\n\x08triangle\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12!\n\x04\x63ore\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\r\n\x05trace\x18\x04 \x01(\x01\"c\n\x0eRowCoordinates\x12(\n\nprojection\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.Operand\x12\x13\n\x0b\x65igenvalues\x18\x02 \x03(\x01\x12\x12\n\ntail_level\x18\x03 \x01(\x01\"q\n\rMapToFeatures\x12#\n\x06kernel\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Kernel\x12-\n\x08\x66\x65\x61tures\x18\x02 \x01(\x0b\x32\x1b.thinwire.v1.RandomFeatures\x12\x0c\n\x04seed\x18\x03 \x01(\x06\"\x94\x01\n\x0fNormalEquations\x12#\n\x06kernel\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Kernel\x12-\n\x08\x66\x65\x61tures\x18\x02 \x01(\x0b\x32\x1b.thinwire.v1.RandomFeatures\x12\x0c\n\x04seed\x18\x03 \x01(\x06\x12\x10\n\x08\x63lassify\x18\x04 \x01(\x08\x12\r\n\x05\x66olds\x18\x05 \x01(\r\"\x95\x02\n\tRidgeSums\x12*\n\x05\x66olds\x18\x01 \x03(\x0b\x32\x1b.thinwire.v1.RidgeSums.Fold\x12$\n\x07\x63lasses\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Labels\x1a\xb5\x01\n\x04\x46old\x12\r\n\x05\x63ount\x18\x01 \x01(\x04\x12!\n\x04mean\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12$\n\x07lengths\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\"\n\x05order\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x0c\n\x04rank\x18\x05 \x01(\r\x12#\n\x06\x66\x61\x63tor\x18\x06 \x01(\x0b\x32\x13.thinwire.v1.Matrixb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'thinwire_common.v1.kernels_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_KERNELTASK']._serialized_start=42
-  _globals['_KERNELTASK']._serialized_end=54
-  _globals['_KERNELSTEP']._serialized_start=56
-  _globals['_KERNELSTEP']._serialized_end=68
-  _globals['_KERNELREPLY']._serialized_start=70
-  _globals['_KERNELREPLY']._serialized_end=83
+  _globals['_KERNELTASK']._serialized_start=127
+  _globals['_KERNELTASK']._serialized_end=279
+  _globals['_KERNELSTEP']._serialized_start=282
+  _globals['_KERNELSTEP']._serialized_end=688
+  _globals['_KERNELREPLY']._serialized_start=691
+  _globals['_KERNELREPLY']._serialized_end=867
+  _globals['_KERNEL']._serialized_start=869
+  _globals['_KERNEL']._serialized_end=971
+  _globals['_RANDOMFEATURES']._serialized_start=973
+  _globals['_RANDOMFEATURES']._serialized_end=1036
+  _globals['_SPSDTASK']._serialized_start=1038
+  _globals['_SPSDTASK']._serialized_end=1142
+  _globals['_FEATUREPCATASK']._serialized_start=1145
+  _globals['_FEATUREPCATASK']._serialized_end=1284
+  _globals['_RIDGETASK']._serialized_start=1287
+  _globals['_RIDGETASK']._serialized_end=1453
+  _globals['_MIXING']._serialized_start=1455
+  _globals['_MIXING']._serialized_end=1519
+  _globals['_FINDDIAGONAL']._serialized_start=1521
+  _globals['_FINDDIAGONAL']._serialized_end=1599
+  _globals['_SQUAREDIAGONAL']._serialized_start=1601
+  _globals['_SQUAREDIAGONAL']._serialized_end=1710
+  _globals['_SKETCHSQUARE']._serialized_start=1713
+  _globals['_SKETCHSQUARE']._serialized_end=1861
+  _globals['_FETCHLANDMARKS']._serialized_start=1863
+  _globals['_FETCHLANDMARKS']._serialized_end=1914
+  _globals['_MAPTOLANDMARKS']._serialized_start=1917
+  _globals['_MAPTOLANDMARKS']._serialized_end=2048
+  _globals['_LANDMARKSUMS']._serialized_start=2051
+  _globals['_LANDMARKSUMS']._serialized_end=2189
+  _globals['_ROWCOORDINATES']._serialized_start=2191
+  _globals['_ROWCOORDINATES']._serialized_end=2290
+  _globals['_MAPTOFEATURES']._serialized_start=2292
+  _globals['_MAPTOFEATURES']._serialized_end=2405
+  _globals['_NORMALEQUATIONS']._serialized_start=2408
+  _globals['_NORMALEQUATIONS']._serialized_end=2556
+  _globals['_RIDGESUMS']._serialized_start=2559
+  _globals['_RIDGESUMS']._serialized_end=2836
+  _globals['_RIDGESUMS_FOLD']._serialized_start=2655
+  _globals['_RIDGESUMS_FOLD']._serialized_end=2836
 # @@protoc_insertion_point(module_scope)

@@ -3,8 +3,13 @@
 isort:skip_file
 SPSD sketches, random features and kernel ridge regression."""
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf.internal import containers as _containers
+from thinwire_common.v1 import core_steps_pb2 as _core_steps_pb2
+from thinwire_common.v1 import low_rank_pb2 as _low_rank_pb2
+from thinwire_common.v1 import matrix_pb2 as _matrix_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -20,14 +25,29 @@ DESCRIPTOR: _descriptor.FileDescriptor
 class KernelTask(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    SPSD_FIELD_NUMBER: _builtins.int
+    FEATURE_PCA_FIELD_NUMBER: _builtins.int
+    RIDGE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def spsd(self) -> Global___SpsdTask: ...
+    @_builtins.property
+    def feature_pca(self) -> Global___FeaturePcaTask: ...
+    @_builtins.property
+    def ridge(self) -> Global___RidgeTask: ...
     def __init__(
         self,
+        *,
+        spsd: Global___SpsdTask | None = ...,
+        feature_pca: Global___FeaturePcaTask | None = ...,
+        ridge: Global___RidgeTask | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["feature_pca", b"feature_pca", "ridge", b"ridge", "spsd", b"spsd", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["feature_pca", b"feature_pca", "ridge", b"ridge", "spsd", b"spsd", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["spsd", "feature_pca", "ridge"]  # noqa: Y015
+    _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 
 Global___KernelTask: _TypeAlias = KernelTask  # noqa: Y015
 
@@ -35,14 +55,45 @@ Global___KernelTask: _TypeAlias = KernelTask  # noqa: Y015
 class KernelStep(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    FIND_DIAGONAL_FIELD_NUMBER: _builtins.int
+    SKETCH_SQUARE_FIELD_NUMBER: _builtins.int
+    FETCH_LANDMARKS_FIELD_NUMBER: _builtins.int
+    MAP_TO_LANDMARKS_FIELD_NUMBER: _builtins.int
+    ROW_COORDINATES_FIELD_NUMBER: _builtins.int
+    MAP_TO_FEATURES_FIELD_NUMBER: _builtins.int
+    NORMAL_EQUATIONS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def find_diagonal(self) -> Global___FindDiagonal: ...
+    @_builtins.property
+    def sketch_square(self) -> Global___SketchSquare: ...
+    @_builtins.property
+    def fetch_landmarks(self) -> Global___FetchLandmarks: ...
+    @_builtins.property
+    def map_to_landmarks(self) -> Global___MapToLandmarks: ...
+    @_builtins.property
+    def row_coordinates(self) -> Global___RowCoordinates: ...
+    @_builtins.property
+    def map_to_features(self) -> Global___MapToFeatures: ...
+    @_builtins.property
+    def normal_equations(self) -> Global___NormalEquations: ...
     def __init__(
         self,
+        *,
+        find_diagonal: Global___FindDiagonal | None = ...,
+        sketch_square: Global___SketchSquare | None = ...,
+        fetch_landmarks: Global___FetchLandmarks | None = ...,
+        map_to_landmarks: Global___MapToLandmarks | None = ...,
+        row_coordinates: Global___RowCoordinates | None = ...,
+        map_to_features: Global___MapToFeatures | None = ...,
+        normal_equations: Global___NormalEquations | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fetch_landmarks", b"fetch_landmarks", "find_diagonal", b"find_diagonal", "map_to_features", b"map_to_features", "map_to_landmarks", b"map_to_landmarks", "normal_equations", b"normal_equations", "row_coordinates", b"row_coordinates", "sketch_square", b"sketch_square", "step", b"step"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fetch_landmarks", b"fetch_landmarks", "find_diagonal", b"find_diagonal", "map_to_features", b"map_to_features", "map_to_landmarks", b"map_to_landmarks", "normal_equations", b"normal_equations", "row_coordinates", b"row_coordinates", "sketch_square", b"sketch_square", "step", b"step"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["find_diagonal", "sketch_square", "fetch_landmarks", "map_to_landmarks", "row_coordinates", "map_to_features", "normal_equations"]  # noqa: Y015
+    _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
 Global___KernelStep: _TypeAlias = KernelStep  # noqa: Y015
 
@@ -50,13 +101,593 @@ Global___KernelStep: _TypeAlias = KernelStep  # noqa: Y015
 class KernelReply(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    SQUARE_DIAGONAL_FIELD_NUMBER: _builtins.int
+    LANDMARK_SUMS_FIELD_NUMBER: _builtins.int
+    RIDGE_SUMS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def square_diagonal(self) -> Global___SquareDiagonal: ...
+    @_builtins.property
+    def landmark_sums(self) -> Global___LandmarkSums: ...
+    @_builtins.property
+    def ridge_sums(self) -> Global___RidgeSums: ...
     def __init__(
         self,
+        *,
+        square_diagonal: Global___SquareDiagonal | None = ...,
+        landmark_sums: Global___LandmarkSums | None = ...,
+        ridge_sums: Global___RidgeSums | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["landmark_sums", b"landmark_sums", "reply", b"reply", "ridge_sums", b"ridge_sums", "square_diagonal", b"square_diagonal"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["landmark_sums", b"landmark_sums", "reply", b"reply", "ridge_sums", b"ridge_sums", "square_diagonal", b"square_diagonal"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["square_diagonal", "landmark_sums", "ridge_sums"]  # noqa: Y015
+    _WhichOneofArgType_reply: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_reply) -> _WhichOneofReturnType_reply | None: ...
+
+Global___KernelReply: _TypeAlias = KernelReply  # noqa: Y015
+
+@_typing.final
+class Kernel(_message.Message):
+    """exp(-gamma |x - y|^2), or (gamma <x, y> + coef0)^degree."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    GAMMA_FIELD_NUMBER: _builtins.int
+    DEGREE_FIELD_NUMBER: _builtins.int
+    COEF0_FIELD_NUMBER: _builtins.int
+    SCALE_FIELD_NUMBER: _builtins.int
+    UNIT_ROWS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"rbf" or "polynomial"."""
+    gamma: _builtins.float
+    """In a task, 0 means 1 / columns for "rbf" and 1 for "polynomial"."""
+    degree: _builtins.int
+    coef0: _builtins.float
+    scale: _builtins.bool
+    """First give each column mean 0 and variance 1."""
+    unit_rows: _builtins.bool
+    """Then give each row length 1."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        gamma: _builtins.float = ...,
+        degree: _builtins.int = ...,
+        coef0: _builtins.float = ...,
+        scale: _builtins.bool = ...,
+        unit_rows: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coef0", b"coef0", "degree", b"degree", "gamma", b"gamma", "name", b"name", "scale", b"scale", "unit_rows", b"unit_rows"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___KernelReply: _TypeAlias = KernelReply  # noqa: Y015
+Global___Kernel: _TypeAlias = Kernel  # noqa: Y015
+
+@_typing.final
+class RandomFeatures(_message.Message):
+    """Random features whose inner products estimate a polynomial kernel."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    METHOD_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    UP_SIZE_FIELD_NUMBER: _builtins.int
+    method: _builtins.str
+    """"kar-karnick", "tensorsketch", "craftmaps" or "craftmaps-tensorsketch"."""
+    size: _builtins.int
+    up_size: _builtins.int
+    """For CRAFTMaps: the size before projecting down. 0 means 8 times `size`."""
+    def __init__(
+        self,
+        *,
+        method: _builtins.str = ...,
+        size: _builtins.int = ...,
+        up_size: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["method", b"method", "size", b"size", "up_size", b"up_size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RandomFeatures: _TypeAlias = RandomFeatures  # noqa: Y015
+
+@_typing.final
+class SpsdTask(_message.Message):
+    """C W^+ C^T cut to rank k, for C = A S and W = S^T A S."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    K_FIELD_NUMBER: _builtins.int
+    SKETCH_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    KERNEL_FIELD_NUMBER: _builtins.int
+    CENTRE_FIELD_NUMBER: _builtins.int
+    k: _builtins.int
+    sketch: _builtins.str
+    """"uniform", "leverage", "gaussian" or "srft". Empty: "uniform" with a kernel, else "gaussian"."""
+    size: _builtins.int
+    """The columns of S. 0 means 8 k."""
+    centre: _builtins.bool
+    """Centre in the kernel's feature space, for kernel PCA."""
+    @_builtins.property
+    def kernel(self) -> Global___Kernel:
+        """If set, A is the kernel matrix of the rows. Otherwise the dataset is A."""
+
+    def __init__(
+        self,
+        *,
+        k: _builtins.int = ...,
+        sketch: _builtins.str = ...,
+        size: _builtins.int = ...,
+        kernel: Global___Kernel | None = ...,
+        centre: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kernel", b"kernel"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre", b"centre", "k", b"k", "kernel", b"kernel", "size", b"size", "sketch", b"sketch"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SpsdTask: _TypeAlias = SpsdTask  # noqa: Y015
+
+@_typing.final
+class FeaturePcaTask(_message.Message):
+    """PCA of the rows' random features."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KERNEL_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
+    PCA_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def kernel(self) -> Global___Kernel: ...
+    @_builtins.property
+    def features(self) -> Global___RandomFeatures: ...
+    @_builtins.property
+    def pca(self) -> _low_rank_pb2.LowRankTask: ...
+    def __init__(
+        self,
+        *,
+        kernel: Global___Kernel | None = ...,
+        features: Global___RandomFeatures | None = ...,
+        pca: _low_rank_pb2.LowRankTask | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "kernel", b"kernel", "pca", b"pca"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "kernel", b"kernel", "pca", b"pca"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FeaturePcaTask: _TypeAlias = FeaturePcaTask  # noqa: Y015
+
+@_typing.final
+class RidgeTask(_message.Message):
+    """Ridge regression of the sites' targets on the rows' random features."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KERNEL_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
+    CLASSIFY_FIELD_NUMBER: _builtins.int
+    CODE_BITS_FIELD_NUMBER: _builtins.int
+    PENALTIES_FIELD_NUMBER: _builtins.int
+    FOLDS_FIELD_NUMBER: _builtins.int
+    classify: _builtins.bool
+    """Targets are classes, not numbers."""
+    code_bits: _builtins.int
+    """The length of a class's codeword. 0 derives it from the number of classes."""
+    folds: _builtins.int
+    """1 means generalised cross-validation, and 0 leaves the choice to the coordinator."""
+    @_builtins.property
+    def kernel(self) -> Global___Kernel: ...
+    @_builtins.property
+    def features(self) -> Global___RandomFeatures: ...
+    @_builtins.property
+    def penalties(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The penalties to choose from. Empty: a range derived from the data."""
+
+    def __init__(
+        self,
+        *,
+        kernel: Global___Kernel | None = ...,
+        features: Global___RandomFeatures | None = ...,
+        classify: _builtins.bool = ...,
+        code_bits: _builtins.int = ...,
+        penalties: _abc.Iterable[_builtins.float] | None = ...,
+        folds: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "kernel", b"kernel"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classify", b"classify", "code_bits", b"code_bits", "features", b"features", "folds", b"folds", "kernel", b"kernel", "penalties", b"penalties"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RidgeTask: _TypeAlias = RidgeTask  # noqa: Y015
+
+@_typing.final
+class Mixing(_message.Message):
+    """A dense test matrix S, any of whose rows can be rebuilt alone."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    SEED_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"gaussian" or "srft"."""
+    rows: _builtins.int
+    size: _builtins.int
+    seed: _builtins.int
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        rows: _builtins.int = ...,
+        size: _builtins.int = ...,
+        seed: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "rows", b"rows", "seed", b"seed", "size", b"size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Mixing: _TypeAlias = Mixing  # noqa: Y015
+
+@_typing.final
+class FindDiagonal(_message.Message):
+    """Pairs the share's rows with the columns of a square matrix. Reply: SquareDiagonal."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COLUMN_KEYS_FIELD_NUMBER: _builtins.int
+    WITH_ENTRIES_FIELD_NUMBER: _builtins.int
+    with_entries: _builtins.bool
+    @_builtins.property
+    def column_keys(self) -> _matrix_pb2.Matrix:
+        """Hashes of the column labels. Unset: row i of the whole matrix goes with column i."""
+
+    def __init__(
+        self,
+        *,
+        column_keys: _matrix_pb2.Matrix | None = ...,
+        with_entries: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["column_keys", b"column_keys"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_keys", b"column_keys", "with_entries", b"with_entries"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FindDiagonal: _TypeAlias = FindDiagonal  # noqa: Y015
+
+@_typing.final
+class SquareDiagonal(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POSITIONS_FIELD_NUMBER: _builtins.int
+    ENTRIES_FIELD_NUMBER: _builtins.int
+    TRACE_FIELD_NUMBER: _builtins.int
+    trace: _builtins.float
+    @_builtins.property
+    def positions(self) -> _matrix_pb2.Matrix:
+        """If keys were sent: each row's column, or -1."""
+
+    @_builtins.property
+    def entries(self) -> _matrix_pb2.Matrix:
+        """Each row's diagonal entry in the share, if asked for."""
+
+    def __init__(
+        self,
+        *,
+        positions: _matrix_pb2.Matrix | None = ...,
+        entries: _matrix_pb2.Matrix | None = ...,
+        trace: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "positions", b"positions"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "positions", b"positions", "trace", b"trace"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SquareDiagonal: _TypeAlias = SquareDiagonal  # noqa: Y015
+
+@_typing.final
+class SketchSquare(_message.Message):
+    """Asks for (A_t S)^T, where one of the fields gives S. Reply: Matrices."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MIXING_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    VECTORS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def mixing(self) -> Global___Mixing: ...
+    @_builtins.property
+    def columns(self) -> _matrix_pb2.Matrix:
+        """Indices of columns."""
+
+    @_builtins.property
+    def vectors(self) -> _matrix_pb2.Matrix:
+        """S^T itself."""
+
+    def __init__(
+        self,
+        *,
+        mixing: Global___Mixing | None = ...,
+        columns: _matrix_pb2.Matrix | None = ...,
+        vectors: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "mixing", b"mixing", "test_matrix", b"test_matrix", "vectors", b"vectors"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "mixing", b"mixing", "test_matrix", b"test_matrix", "vectors", b"vectors"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_test_matrix: _TypeAlias = _typing.Literal["mixing", "columns", "vectors"]  # noqa: Y015
+    _WhichOneofArgType_test_matrix: _TypeAlias = _typing.Literal["test_matrix", b"test_matrix"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_test_matrix) -> _WhichOneofReturnType_test_matrix | None: ...
+
+Global___SketchSquare: _TypeAlias = SketchSquare  # noqa: Y015
+
+@_typing.final
+class FetchLandmarks(_message.Message):
+    """Asks for raw rows. Reply: Matrices."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GAPS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def gaps(self) -> _matrix_pb2.Matrix:
+        """Their indices in the share, ascending, as differences."""
+
+    def __init__(
+        self,
+        *,
+        gaps: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FetchLandmarks: _TypeAlias = FetchLandmarks  # noqa: Y015
+
+@_typing.final
+class MapToLandmarks(_message.Message):
+    """Forms C_t = kernel(own rows, landmarks) S, and keeps it. Reply: LandmarkSums."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KERNEL_FIELD_NUMBER: _builtins.int
+    LANDMARKS_FIELD_NUMBER: _builtins.int
+    MIXING_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def kernel(self) -> Global___Kernel: ...
+    @_builtins.property
+    def landmarks(self) -> _core_steps_pb2.Operand: ...
+    @_builtins.property
+    def mixing(self) -> Global___Mixing:
+        """Unset: S = I. If set, the landmarks are all the rows of the whole matrix."""
+
+    def __init__(
+        self,
+        *,
+        kernel: Global___Kernel | None = ...,
+        landmarks: _core_steps_pb2.Operand | None = ...,
+        mixing: Global___Mixing | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kernel", b"kernel", "landmarks", b"landmarks", "mixing", b"mixing"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kernel", b"kernel", "landmarks", b"landmarks", "mixing", b"mixing"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MapToLandmarks: _TypeAlias = MapToLandmarks  # noqa: Y015
+
+@_typing.final
+class LandmarkSums(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MEAN_FIELD_NUMBER: _builtins.int
+    TRIANGLE_FIELD_NUMBER: _builtins.int
+    CORE_FIELD_NUMBER: _builtins.int
+    TRACE_FIELD_NUMBER: _builtins.int
+    trace: _builtins.float
+    """The sum of kernel(x, x) over the share."""
+    @_builtins.property
+    def mean(self) -> _matrix_pb2.Matrix:
+        """The column means of C_t, and the triangular factor of C_t less those means."""
+
+    @_builtins.property
+    def triangle(self) -> _matrix_pb2.Matrix: ...
+    @_builtins.property
+    def core(self) -> _matrix_pb2.Matrix:
+        """With mixing: the share's term of W."""
+
+    def __init__(
+        self,
+        *,
+        mean: _matrix_pb2.Matrix | None = ...,
+        triangle: _matrix_pb2.Matrix | None = ...,
+        core: _matrix_pb2.Matrix | None = ...,
+        trace: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "mean", b"mean", "triangle", b"triangle"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "mean", b"mean", "trace", b"trace", "triangle", b"triangle"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LandmarkSums: _TypeAlias = LandmarkSums  # noqa: Y015
+
+@_typing.final
+class RowCoordinates(_message.Message):
+    """Asks for (C_t projection^T)^T, one column a row. Reply: Matrices."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROJECTION_FIELD_NUMBER: _builtins.int
+    EIGENVALUES_FIELD_NUMBER: _builtins.int
+    TAIL_LEVEL_FIELD_NUMBER: _builtins.int
+    tail_level: _builtins.float
+    @_builtins.property
+    def projection(self) -> _core_steps_pb2.Operand: ...
+    @_builtins.property
+    def eigenvalues(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """If set, send one leverage score a row instead: its squared coordinates over these
+        eigenvalues, plus what they leave of kernel(x, x) over `tail_level`.
+        """
+
+    def __init__(
+        self,
+        *,
+        projection: _core_steps_pb2.Operand | None = ...,
+        eigenvalues: _abc.Iterable[_builtins.float] | None = ...,
+        tail_level: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["projection", b"projection"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["eigenvalues", b"eigenvalues", "projection", b"projection", "tail_level", b"tail_level"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RowCoordinates: _TypeAlias = RowCoordinates  # noqa: Y015
+
+@_typing.final
+class MapToFeatures(_message.Message):
+    """Replaces the share by its rows' features, centred on their own means. Reply: Done."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KERNEL_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
+    SEED_FIELD_NUMBER: _builtins.int
+    seed: _builtins.int
+    @_builtins.property
+    def kernel(self) -> Global___Kernel: ...
+    @_builtins.property
+    def features(self) -> Global___RandomFeatures: ...
+    def __init__(
+        self,
+        *,
+        kernel: Global___Kernel | None = ...,
+        features: Global___RandomFeatures | None = ...,
+        seed: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "kernel", b"kernel"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "kernel", b"kernel", "seed", b"seed"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MapToFeatures: _TypeAlias = MapToFeatures  # noqa: Y015
+
+@_typing.final
+class NormalEquations(_message.Message):
+    """One pass over the rows' features Z and targets Y. Reply: RidgeSums."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KERNEL_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
+    SEED_FIELD_NUMBER: _builtins.int
+    CLASSIFY_FIELD_NUMBER: _builtins.int
+    FOLDS_FIELD_NUMBER: _builtins.int
+    seed: _builtins.int
+    classify: _builtins.bool
+    """Y has one column of 0 and 1 for each of the site's classes."""
+    folds: _builtins.int
+    @_builtins.property
+    def kernel(self) -> Global___Kernel: ...
+    @_builtins.property
+    def features(self) -> Global___RandomFeatures: ...
+    def __init__(
+        self,
+        *,
+        kernel: Global___Kernel | None = ...,
+        features: Global___RandomFeatures | None = ...,
+        seed: _builtins.int = ...,
+        classify: _builtins.bool = ...,
+        folds: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "kernel", b"kernel"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classify", b"classify", "features", b"features", "folds", b"folds", "kernel", b"kernel", "seed", b"seed"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___NormalEquations: _TypeAlias = NormalEquations  # noqa: Y015
+
+@_typing.final
+class RidgeSums(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Fold(_message.Message):
+        """[Z Y]^T [Z Y] about the mean, which holds the Hessian and the right-hand sides. It travels as
+        its pivoted Cholesky factor, which stays semidefinite when rounded and is as short as its rank.
+        """
+
+        DESCRIPTOR: _descriptor.Descriptor
+
+        COUNT_FIELD_NUMBER: _builtins.int
+        MEAN_FIELD_NUMBER: _builtins.int
+        LENGTHS_FIELD_NUMBER: _builtins.int
+        ORDER_FIELD_NUMBER: _builtins.int
+        RANK_FIELD_NUMBER: _builtins.int
+        FACTOR_FIELD_NUMBER: _builtins.int
+        count: _builtins.int
+        rank: _builtins.int
+        @_builtins.property
+        def mean(self) -> _matrix_pb2.Matrix: ...
+        @_builtins.property
+        def lengths(self) -> _matrix_pb2.Matrix:
+            """The factor's columns have been divided by these lengths, and then put in this order."""
+
+        @_builtins.property
+        def order(self) -> _matrix_pb2.Matrix: ...
+        @_builtins.property
+        def factor(self) -> _matrix_pb2.Matrix:
+            """Each row from its diagonal entry on, end to end."""
+
+        def __init__(
+            self,
+            *,
+            count: _builtins.int = ...,
+            mean: _matrix_pb2.Matrix | None = ...,
+            lengths: _matrix_pb2.Matrix | None = ...,
+            order: _matrix_pb2.Matrix | None = ...,
+            rank: _builtins.int = ...,
+            factor: _matrix_pb2.Matrix | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["factor", b"factor", "lengths", b"lengths", "mean", b"mean", "order", b"order"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "factor", b"factor", "lengths", b"lengths", "mean", b"mean", "order", b"order", "rank", b"rank"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    FOLDS_FIELD_NUMBER: _builtins.int
+    CLASSES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def folds(self) -> _containers.RepeatedCompositeFieldContainer[Global___RidgeSums.Fold]: ...
+    @_builtins.property
+    def classes(self) -> _matrix_pb2.Labels: ...
+    def __init__(
+        self,
+        *,
+        folds: _abc.Iterable[Global___RidgeSums.Fold] | None = ...,
+        classes: _matrix_pb2.Labels | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "folds", b"folds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RidgeSums: _TypeAlias = RidgeSums  # noqa: Y015

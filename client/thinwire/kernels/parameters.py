@@ -1,0 +1,91 @@
+"""The estimators' parameters as messages, and the kernel that a saved model describes."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from thinwire.estimator import whole_number
+from thinwire.result import Result
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.kernels.features import FeatureMap
+from thinwire_common.kernels.functions import RowKernel, check_kernel
+from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
+
+
+def kernel_from(name: str, source: Any) -> Kernel:
+    """`source` has gamma, degree, coef0, unit_rows and perhaps scale: an estimator, or flags."""
+    kernel = Kernel(
+        name=str(name),
+        scale=_flag("scale", getattr(source, "scale", False)),
+        unit_rows=_flag("unit_rows", source.unit_rows),
+    )
+    if source.gamma is not None:
+        kernel.gamma = real_number("gamma", source.gamma)
+        if not kernel.gamma > 0:
+            raise InputError(f"gamma must be positive, not {source.gamma!r}")
+    if name == "polynomial":
+        kernel.degree = whole_number("degree", source.degree)
+        kernel.coef0 = real_number("coef0", source.coef0)
+    check_kernel(kernel)
+    return kernel
+
+
+def features_from(method: str, size: Any, up_size: Any = None) -> RandomFeatures:
+    size = whole_number("the number of features", size)
+    return RandomFeatures(method=str(method), size=size, up_size=optional("up_size", up_size))
+
+
+def optional(name: str, value: Any) -> int:
+    """None travels as 0."""
+    return 0 if value is None else whole_number(name, value)
+
+
+def real_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def saved_array(result: Result, name: str, *shape: int | None) -> Array:
+    """None leaves a side free."""
+    array = result.arrays[name]
+    sides = zip(shape, array.shape, strict=False)
+    if array.ndim != len(shape) or any(want not in (None, have) for want, have in sides):
+        raise InputError(f"the model's {name} has the shape {array.shape}, which does not fit it")
+    return array
+
+
+def saved_kernel(result: Result) -> RowKernel:
+    kernel, width = _message(Kernel, result.run.kernel), result.run.shape[1]
+    check_kernel(kernel)
+    if not kernel.scale:
+        return RowKernel(kernel)
+    return RowKernel(kernel, *(saved_array(result, f"input_{n}", width) for n in ("mean", "scale")))
+
+
+def saved_features(result: Result) -> FeatureMap:
+    features = _message(RandomFeatures, result.run.features)
+    return FeatureMap(saved_kernel(result), features, whole_number("seed", result.run.seed, 0, 63))
+
+
+def saved_parameters(result: Result) -> dict[str, Any]:
+    """Those that every estimator with a kernel has."""
+    kernel = saved_kernel(result).kernel
+    names = ["gamma", "unit_rows", "scale"] + ["degree", "coef0"] * (kernel.name == "polynomial")
+    return {name: getattr(kernel, name) for name in names} | {"random_state": result.run.seed}
+
+
+def _message(kind: Any, fields: Any) -> Any:
+    try:
+        return kind(**fields)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the model's {kind.__name__} cannot be read: {error}") from error
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

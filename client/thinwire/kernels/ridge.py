@@ -1,0 +1,200 @@
+"""`KernelRidge` and `KernelRidgeClassifier`."""
+
+import dataclasses
+import re
+from typing import Any, Self
+
+import numpy as np
+
+from thinwire.estimator import Estimator
+from thinwire.kernels import parameters
+from thinwire.kernels.parameters import saved_array
+from thinwire.kernels.targets import with_targets
+from thinwire.result import Result
+from thinwire.sklearn_bases import ClassifierMixin, RegressorMixin
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.v1.kernels_pb2 import RidgeTask
+
+
+class _Ridge(Estimator):
+    def __init__(
+        self,
+        size: int = 512,
+        *,
+        features: str = "craftmaps",
+        up_size: int | None = None,
+        degree: int = 2,
+        gamma: float = 1.0,
+        coef0: float = 1.0,
+        scale: bool = False,
+        unit_rows: bool = False,
+        penalty: Any = None,
+        folds: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.size = size
+        self.features = features
+        self.up_size = up_size
+        self.degree = degree
+        self.gamma = gamma
+        self.coef0 = coef0
+        self.scale = scale
+        self.unit_rows = unit_rows
+        self.penalty = penalty
+        self.folds = folds
+        self.random_state = random_state
+
+    def _task(self) -> RidgeTask:
+        given = [] if self.penalty is None else np.ravel(self.penalty).tolist()
+        return RidgeTask(
+            kernel=parameters.kernel_from("polynomial", self),
+            features=parameters.features_from(self.features, self.size, self.up_size),
+            penalties=[parameters.real_number("penalty", value) for value in given],
+            folds=parameters.optional("folds", self.folds),
+        )
+
+    def _adopt(self, result: Result) -> Self:
+        self._map = parameters.saved_features(result)
+        self.coef_ = saved_array(result, "weights", None, self._map.features.size)
+        self.intercept_ = saved_array(result, "intercept", len(self.coef_))
+        self.penalty_ = float(result.run.penalty)
+        return super()._adopt(result)
+
+    def _outputs(self, X: Any) -> Array:
+        rows = self._new_data(X)
+        return np.asarray(self._map(rows, np.atleast_2d(self.coef_).T) + self.intercept_)
+
+
+class KernelRidge(RegressorMixin, _Ridge):
+    """Ridge regression on polynomial random features, in one pass over the sites' rows.
+
+    Parameters
+    ----------
+    size : int
+        How many features.
+    features : "craftmaps", "craftmaps-tensorsketch", "kar-karnick" or "tensorsketch"
+    penalty : float, list of floats or None
+        scikit-learn's `alpha`, or several to cross-validate. None tries a wide range.
+    folds : int or None
+        None is usually 5. 1 is generalised cross-validation, which sends one Hessian a site.
+    up_size, degree, gamma, coef0, scale, unit_rows
+        As the command line's flags of those names.
+    random_state : int, NumPy generator or None
+
+    Attributes
+    ----------
+    coef_, intercept_
+        The weights of the features, and the constant, which is not penalised.
+    penalty_
+        The penalty used.
+    run_
+        The run's report, with its `validation_error`.
+    """
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """For `Shards` in memory, `y` has an array for each site. Files name a target column."""
+        data, _ = with_targets(X, y, classify=False)
+        return self._adopt(self._execute(data, self._task()))
+
+    def predict(self, X: Any) -> Array:
+        return self._outputs(X)[:, 0]
+
+    def _adopt(self, result: Result) -> Self:
+        super()._adopt(result)
+        self.intercept_ = saved_array(result, "intercept", 1)[0]
+        self.coef_ = self.coef_[0]
+        return self
+
+
+class KernelRidgeClassifier(ClassifierMixin, _Ridge):
+    """`KernelRidge` on each bit of an error-correcting code; the nearest codeword is the class.
+
+    `code_bits` is the length of a codeword. None gives the shortest code whose words are all
+    equally far apart, up to 255 bits. `classes_` and `codewords_` join the attributes.
+    """
+
+    def __init__(
+        self,
+        size: int = 512,
+        *,
+        code_bits: int | None = None,
+        features: str = "craftmaps",
+        up_size: int | None = None,
+        degree: int = 2,
+        gamma: float = 1.0,
+        coef0: float = 1.0,
+        scale: bool = False,
+        unit_rows: bool = False,
+        penalty: Any = None,
+        folds: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(
+            size,
+            features=features,
+            up_size=up_size,
+            degree=degree,
+            gamma=gamma,
+            coef0=coef0,
+            scale=scale,
+            unit_rows=unit_rows,
+            penalty=penalty,
+            folds=folds,
+            random_state=random_state,
+        )
+        self.code_bits = code_bits
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """As `KernelRidge.fit`. A site may lack some of the classes."""
+        task = self._task()
+        task.classify, task.code_bits = True, parameters.optional("code_bits", self.code_bits)
+        data, values = with_targets(X, y, classify=True)
+        result = self._execute(data, task)
+        return self._adopt(_with_class_values(result, values) if values else result)
+
+    def decision_function(self, X: Any) -> Array:
+        """Agreement with each class's codeword; for two classes, the second's lead."""
+        scores = self._agreement(X)
+        return np.asarray(scores[:, 1] - scores[:, 0]) if len(self.classes_) == 2 else scores
+
+    def predict(self, X: Any) -> Array:
+        best = self._agreement(X).argmax(axis=1)
+        return np.asarray(self.classes_[best])
+
+    def _agreement(self, X: Any) -> Array:
+        return np.asarray(self._outputs(X) @ self.codewords_.T / self.codewords_.shape[1])
+
+    def _adopt(self, result: Result) -> Self:
+        super()._adopt(result)
+        names = result.labels["classes"]
+        self.codewords_ = saved_array(result, "codewords", len(names), len(self.coef_))
+        whole = all(re.fullmatch("0|-?[1-9][0-9]{0,17}", name) for name in names)
+        given = (result.arrays | result.labels).get("class_values")
+        self.classes_ = np.array(
+            given if given is not None else [*map(int, names)] if whole else names
+        )
+        if self.classes_.shape != (len(names),):
+            raise InputError("the model's class_values do not fit its classes")
+        return self
+
+
+def _with_class_values(result: Result, values: dict[str, Any]) -> Result:
+    """So that predictions have the type of the caller's `y`, also after saving."""
+    classes = np.array([values[name] for name in result.labels["classes"]])
+    if classes.dtype.kind == "U":
+        return dataclasses.replace(
+            result, labels=result.labels | {"class_values": classes.tolist()}
+        )
+    return dataclasses.replace(result, arrays=result.arrays | {"class_values": classes})
+
+
+def from_result(result: Result) -> KernelRidge | KernelRidgeClassifier:
+    features, run = parameters.saved_features(result).features, result.run
+    params = parameters.saved_parameters(result) | {"features": features.method}
+    params |= {"size": features.size, "penalty": run.penalty, "folds": run.folds}
+    if features.method.startswith("craftmaps"):
+        params["up_size"] = features.up_size
+    if "classes" in result.labels:
+        return KernelRidgeClassifier._from_result(result, code_bits=run.code_bits, **params)
+    return KernelRidge._from_result(result, **params)

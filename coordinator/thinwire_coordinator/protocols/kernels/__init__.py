@@ -1,0 +1,1 @@
+"""SPSD sketches, kernel PCA and kernel ridge regression."""

@@ -1,0 +1,70 @@
+"""Kernel PCA that sends no rows: every server maps its rows to the same random features, and any
+of the PCA protocols runs on those. It costs what a PCA of an n x size matrix costs."""
+
+import dataclasses
+
+from thinwire_common import codec
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.kernels.features import check_features
+from thinwire_common.v1 import kernels_pb2 as pb
+from thinwire_common.v1.core_steps_pb2 import Description, Done, Keep
+from thinwire_coordinator.protocols.kernels.inputs import column_labels, prepare
+from thinwire_coordinator.protocols.layout import Layout
+from thinwire_coordinator.protocols.low_rank.task import check, decompose
+from thinwire_coordinator.rounds import Conversation, Outcome, Run
+
+_NAME = "kernel-pca"
+
+
+def conduct(run: Run, task: pb.FeaturePcaTask) -> Conversation[Outcome]:
+    check_features(task.kernel, task.features)
+    check(task.pca, "rows", run.spec.max_bytes)
+    if not task.pca.centre or task.pca.scale or task.pca.plan_only:
+        raise InputError("random features go with a PCA that is centred, unscaled and not a plan")
+    if task.pca.k > task.features.size:
+        raise InputError(f"k = {task.pca.k} is too large for {task.features.size:,} features")
+    inputs = yield from prepare(run, task.kernel)
+    step = pb.MapToFeatures(kernel=inputs.kernel, features=task.features, seed=run.spec.seed)
+    yield from run.ask("features", step, Done)
+    layout = _of_features(inputs.layout, task.features.size)
+    pca = yield from _kept_as_kernel_pca(decompose(run, layout, task.pca), inputs.arrays())
+    arrays = {name: pca.arrays[name] for name in ("components", "singular_values", "mean")}
+    facts = pca.facts | inputs.facts(task.features) | {"revealed_rows": 0}
+    return Outcome(_NAME, arrays | inputs.arrays(), column_labels(inputs.layout), facts)
+
+
+def _of_features(layout: Layout, size: int) -> Layout:
+    sites = [
+        Description(
+            rows=site.rows,
+            columns=size,
+            stored=site.rows * size,
+            busy_columns=size,
+            withholds_raw=site.withholds_raw,
+            shipping_bytes=site.shipping_bytes,
+        )
+        for site in layout.sites
+    ]
+    spans = [slice(0, size)] * len(sites)
+    shape = layout.shape[0], size
+    return dataclasses.replace(layout, sites=sites, shape=shape, column_spans=spans, columns=None)
+
+
+def _kept_as_kernel_pca(
+    pca: Conversation[Outcome], more: dict[str, Array]
+) -> Conversation[Outcome]:
+    """No server may take these components for a PCA of its own columns."""
+    round_ = next(pca)
+    while True:
+        for step in round_.steps:
+            if isinstance(step, Keep):
+                step.task = _NAME
+                for name, array in more.items():
+                    step.arrays[name].value.CopyFrom(codec.encode(array))
+        replies = yield round_
+        try:
+            round_ = pca.send(replies)
+        except StopIteration as stop:
+            outcome: Outcome = stop.value
+            return outcome

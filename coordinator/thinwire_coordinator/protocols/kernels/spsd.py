@@ -1,0 +1,95 @@
+"""The SPSD sketch of Gittens and Mahoney, of a matrix A held by rows or as a sum.
+
+Servers send their terms of C = A S, n x size numbers in all by rows and that many each under a
+sum. With W = S^T C, the answer is the best rank-k part of C W^+ C^T.
+
+Departures: W is never pseudo-inverted. The sketch is taken of A + shift I for a shift at the level
+of the noise, which makes W definite, and the shift is taken off the eigenvalues. Leverage scores
+come from subspace iteration, and columns are drawn without replacement, as a repeat adds nothing.
+"""
+
+import numpy as np
+
+from thinwire_common import codec, limits, linalg
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.kernels.mixing import MIXING, mixing_rows, sample
+from thinwire_common.v1 import kernels_pb2 as pb
+from thinwire_coordinator.protocols.kernels import choices, soundness
+from thinwire_coordinator.protocols.kernels.choices import Choice
+from thinwire_coordinator.protocols.kernels.inputs import column_labels, keep
+from thinwire_coordinator.protocols.kernels.square import Square, open_square
+from thinwire_coordinator.protocols.layout import lay_out, require_partition
+from thinwire_coordinator.rounds import Conversation, Outcome, Run
+
+_LEVERAGE_PASSES = 3
+_EPSILON = float(np.finfo(np.float64).eps)
+
+
+def conduct(run: Run, task: pb.SpsdTask) -> Conversation[Outcome]:
+    require_partition(run, "spsd", "rows", "sum")
+    if task.centre:
+        raise InputError("--centre is for kernel PCA, and needs --kernel")
+    layout = yield from lay_out(run)
+    choice = choices.choose(task, layout.shape[0], "gaussian")
+    limits.check_shape(layout.shape[0], choice.size)
+    if choice.sketch not in MIXING:
+        why = f"a {choice.sketch} sketch is made of raw columns; use --sketch gaussian or srft"
+        choices.refuse_if_withheld(run, layout, why)
+    square = yield from open_square(run, layout)
+    extremes = yield from soundness.examine(square, _lanczos_steps(square, choice))
+    tests, images = yield from _sketch(square, choice)
+    values, vectors = _eigenpairs(square, tests, images, extremes)
+    arrays = {"components": linalg.fix_signs(vectors[: choice.k])}
+    arrays["singular_values"] = values[: choice.k]
+    yield from keep(run, "spsd", arrays)
+    facts = layout.facts() | choice.facts() | choices.trace_facts(square.trace, values[: choice.k])
+    return Outcome("spsd", arrays, column_labels(layout), facts)
+
+
+def _lanczos_steps(square: Square, choice: Choice) -> int:
+    """A site that withholds its entries gives fewer than n products."""
+    if square.diagonal is not None:
+        return soundness.LANCZOS_STEPS
+    return min(soundness.LANCZOS_STEPS, square.n - 1 - choice.size - soundness.PROBES)
+
+
+def _sketch(square: Square, choice: Choice) -> Conversation[tuple[Array, Array]]:
+    """S^T with orthonormal rows, and (A S)^T."""
+    if choice.sketch in MIXING:
+        mixing = choice.mixing(square.run, square.n)
+        images = yield from square.times("sketch", pb.SketchSquare(mixing=mixing), choice.size)
+        basis, triangle = np.linalg.qr(mixing_rows(mixing))
+        return basis.T, np.linalg.solve(triangle.T, images)
+    weights = np.ones(square.n)
+    if choice.sketch == "leverage":
+        weights = yield from _leverage_scores(square, choice.k)
+    picks = sample(square.run.seed("columns"), weights, choice.size)
+    step = pb.SketchSquare(columns=codec.encode(picks))
+    images = yield from square.times("sketch", step, choice.size)
+    return (picks[:, None] == np.arange(square.n)).astype(np.float64), images
+
+
+def _leverage_scores(square: Square, k: int) -> Conversation[Array]:
+    count = min(k + max(k // 2, 5), square.n)
+    start = pb.Mixing(name="gaussian", rows=square.n, size=count, seed=square.run.seed("leverage"))
+    images = yield from square.times("leverage", pb.SketchSquare(mixing=start), count)
+    for _ in range(_LEVERAGE_PASSES - 1):
+        images = yield from square.times_vectors("leverage", linalg.orthonormalise(images))
+    return np.asarray(np.square(linalg.top_directions(images, k)).sum(axis=0))
+
+
+def _eigenpairs(
+    square: Square, tests: Array, images: Array, extremes: soundness.Extremes
+) -> tuple[Array, Array]:
+    core = tests @ images.T
+    core_values, core_vectors = np.linalg.eigh((core + core.T) / 2)
+    extremes = extremes.with_values(core_values)
+    if not extremes.highest:
+        return np.zeros(len(tests)), tests
+    noise = np.linalg.norm(core - core.T) + _EPSILON * np.sqrt(square.n) * extremes.highest
+    shift = float(noise - 2 * extremes.lowest)
+    factor = (core_vectors / np.sqrt(core_values + shift)).T @ (images + shift * tests)
+    soundness.check_remainder(square, factor, shift, extremes)
+    _, roots, vectors = np.linalg.svd(factor, full_matrices=False)
+    return (roots**2 - shift).clip(0), vectors
