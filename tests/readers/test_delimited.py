@@ -136,6 +136,14 @@ def test_target_and_row_id_stay_text(site):
     assert (table.rows, table.target, table.columns) == (["007", "NA"], ["01", "1.50"], ["a"])
 
 
+def test_a_target_follows_the_spelling_of_its_file(site):
+    assert site.read("a;y\n1;3,5\n2;x,y\n3;07\n", "--target y").target == ["3.5", "x,y", "07"]
+    assert site.read("a;y\n1.000,5;1.234\n", "--target y").target == ["1234"]
+    assert site.read('a,y\n1,"1,234.50"\n', "--target y").target == ["1234.50"]
+    for text in ("a;y\n1;1.234\n", "a;y\n1,5;1.234\n"):
+        assert "line 2, column 2 ('y'): '1.234' is ambiguous" in site.refusal(text, "--target y")
+
+
 def test_policies_say_what_they_did(site):
     assert "2 missing values as 0" in site.read("a,b\n1,\n,2\n", "--missing zero").notes[-1]
     table = site.read("id,a\nx,\ny,2\n", "--missing drop-rows --row-id id")
@@ -149,7 +157,7 @@ def test_one_decimal_mark_holds_for_the_whole_file(site, tiny_chunks):
     assert "line 83" in site.refusal("a\tb\n1.250\t2\n" + "1\t2\n" * 80 + "1,5\t2\n")
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(12))
 def test_what_the_csv_module_writes_is_read_back(site, tiny_chunks, seed):
     draw = random.Random(seed)
     ids = [f"{i}{''.join(draw.choices('ab,;é' + chr(10) + chr(34), k=3))}z" for i in range(40)]

@@ -10,6 +10,7 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -72,7 +73,28 @@ class DelimitedFrame:
                 self._decimal = decimal
             if batch is None or (self._decimal not in (None, decimal) and b"." in chunk.data):
                 batch = self._read_text(chunk, selection)
-            yield batch
+            yield self._with_plain_target(batch, selection) if "target" in batch.labels else batch
+
+    def _with_plain_target(self, batch: Batch, selection: Selection) -> Batch:
+        """A target is kept as text, which a task may then read as numbers."""
+        from thinwire_server.readers.numbers import CellError
+
+        parser = self._number_parser()
+        try:
+            target = parser.respell(batch.labels["target"], self._presume_point)
+        except CellError as error:
+            title = selection.title(selection.labels["target"])
+            raise InputError(f"{batch.place(error.index)}, {title}: {error}") from None
+        self._decimal = parser.decimal
+        return replace(batch, labels=batch.labels | {"target": target})
+
+    def _number_parser(self) -> Any:
+        # Clean files need none, and are spared the import of Arrow's compute layer.
+        from thinwire_server.readers.numbers import NumberParser
+
+        self._parser = self._parser or NumberParser(self._options, self._note)
+        self._parser.decimal = self._decimal
+        return self._parser
 
     def _sample(self, head: Chunk) -> str:
         lines = head.data.split(b"\n", _SAMPLE_LINES.stop)[:-1]
@@ -141,18 +163,16 @@ class DelimitedFrame:
         return table if len(table) else None
 
     def _read_text(self, chunk: Chunk, selection: Selection) -> Batch:
-        # Clean files never get here, and are spared the import of Arrow's compute layer.
-        from thinwire_server.readers.numbers import CellError, NumberParser
+        from thinwire_server.readers.numbers import CellError
 
         columns, place = self._text_columns(chunk, selection)
         count, rows = len(selection.numbers), len(columns[0])
         labels = dict(zip(selection.labels, columns[count:], strict=False))
         by_row = np.arange(count * rows).reshape(count, rows).T.ravel()
         cells = pa.concat_arrays(columns[:count]).take(by_row)
-        self._parser = self._parser or NumberParser(self._options, self._note)
-        self._parser.decimal = self._decimal
+        parser = self._number_parser()
         try:
-            numbers = self._parser.parse(cells, self._presume_point)
+            numbers = parser.parse(cells, self._presume_point)
         except CellError as error:
             row, column = divmod(error.index, count)
             position = selection.numbers[column]
@@ -160,7 +180,7 @@ class DelimitedFrame:
             if error.is_text:
                 fault += self._advice(columns[column], row, position, chunk.line)
             raise InputError(fault) from None
-        self._decimal = self._parser.decimal
+        self._decimal = parser.decimal
         return Batch(numbers.reshape(rows, count), labels, place, chunk.done)
 
     def _text_columns(

@@ -12,6 +12,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_server.readers import spelling
 from thinwire_server.readers.options import ReadOptions
+from thinwire_server.readers.selection import PADDING
 from thinwire_server.readers.spelling import OTHER_MARK, PLAIN_GROUP_MARKS, Kind
 
 
@@ -34,7 +35,7 @@ class NumberParser:
 
     def parse(self, cells: Any, presume_point: bool) -> Array:
         """Numbers for an Arrow array of strings, with NaN for the missing ones."""
-        cells = pc.utf8_trim_whitespace(cells)
+        cells = pc.utf8_trim(cells, PADDING)
         lower = pc.ascii_lower(cells)
         words = [*spelling.MISSING_WORDS, *(word.lower() for word in self._missing_words)]
         cells = pc.if_else(pc.is_in(lower, pa.array(words)), None, cells)
@@ -44,11 +45,22 @@ class NumberParser:
                 cells = pc.if_else(is_word, digit, cells)
         if self.decimal is None:
             self._learn_decimal(cells, presume_point)
-        values = self._convert(cells, self.decimal or ".")
+        plain = self._plain(cells, self.decimal or ".")
+        values = np.array(pc.cast(plain, pa.float64()).to_numpy(zero_copy_only=False))
         if len(overflows := np.flatnonzero(np.isinf(values))):
             index = int(overflows[0])
             raise CellError(index, f"{cells[index].as_py()!r} is infinite as a 64-bit number")
         return values
+
+    def respell(self, cells: Any, presume_point: bool) -> Any:
+        """Text stays as it is, but numbers in the file's spelling become what `float` reads."""
+        cells = pc.utf8_trim(cells, PADDING)
+        if self.decimal is None:
+            self._learn_decimal(cells, presume_point)
+        decimal = self.decimal or "."
+        is_number = pc.match_substring_regex(cells, spelling.any_grouping(decimal))
+        plain = self._plain(pc.if_else(is_number, cells, None), decimal)
+        return pc.if_else(is_number, plain, cells)
 
     def _learn_decimal(self, cells: Any, presume_point: bool) -> None:
         fits = {mark: _matches(cells, spelling.any_grouping(mark)) for mark in ".,"}
@@ -64,16 +76,14 @@ class NumberParser:
         if presume_point and (fits["."] & _matches(cells, "[.]")).any():
             self.decimal = "."
 
-    def _convert(self, cells: Any, decimal: str) -> Array:
+    def _plain(self, cells: Any, decimal: str) -> Any:
         other = OTHER_MARK[decimal]
         if not _matches(cells, spelling.number_pattern(decimal, PLAIN_GROUP_MARKS), True).all():
             self._check_groups(cells, decimal)
         if _matches(cells, f"[{other}{PLAIN_GROUP_MARKS}{spelling.MINUS_SIGN}]").any():
             cells = pc.replace_substring_regex(cells, f"[{other}{PLAIN_GROUP_MARKS}]", "")
             cells = pc.replace_substring(cells, spelling.MINUS_SIGN, "-")
-        if decimal == ",":
-            cells = pc.replace_substring(cells, ",", ".")
-        return np.array(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
+        return pc.replace_substring(cells, ",", ".") if decimal == "," else cells
 
     def _check_groups(self, cells: Any, decimal: str) -> None:
         """Some cell is no plain number: accept it only as one with proven groups of digits."""
