@@ -8,7 +8,7 @@ import numpy as np
 from thinwire.result import Result
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_server.projection import Projection
+from thinwire_server.projection import Projection, score_names
 
 TASKS = ("pca", "svd")
 
@@ -44,7 +44,7 @@ class Components:
 
     @property
     def names(self) -> list[str]:
-        return [f"component_{index + 1}" for index in range(len(self.vectors))]
+        return score_names(len(self.vectors))
 
     @property
     def loadings(self) -> Array:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_coordinator.protocols.matching import model_positions
+from thinwire_coordinator.protocols.lining_up import line_up
 from thinwire_server import dask_shard
 from thinwire_server.blocks import tiles
 from thinwire_server.table import BlockSource, Corpus, Table
@@ -27,7 +27,7 @@ def as_table(piece: Any, origin: str, match_rows: bool) -> Table | Corpus:
         return dask_shard.as_table(piece, origin)
     if isinstance(piece, BlockSource):
         return Table(piece, origin)
-    rows = [str(label) for label in piece.index] if match_rows and _has_index(piece) else None
+    rows = list(map(_label, piece.index)) if match_rows and _has_index(piece) else None
     return Table(_numbers(piece, origin), origin, column_names(piece), rows)
 
 
@@ -61,7 +61,7 @@ def select_columns(data: Any, columns: list[str] | None, note: Callable[[str], N
     if not own or not columns or own == columns:
         return data
     advice = "add them, as with X.reindex(columns=model.feature_names_in_, fill_value=0)"
-    positions = model_positions("X", own, columns, note, advice=advice)
+    positions = line_up("X", own, columns, note, advice=advice)
     kept = np.flatnonzero(positions >= 0)
     order = kept[np.argsort(positions[kept])]
     return data.iloc[:, order] if _has_index(data) else data.select([own[j] for j in order])
@@ -74,11 +74,17 @@ def column_names(data: Any) -> list[str] | None:
         type(names).__name__ == "RangeIndex" and (names.start, names.step) == (0, 1)
     ):
         return None
-    return [str(name) for name in names]
+    return list(map(_label, names))
 
 
 def is_dask(data: Any) -> bool:
     return hasattr(type(data), "__dask_graph__")
+
+
+def _label(value: Any) -> str:
+    """One missing value turns a site's whole-number ids into floats; they are still those ids."""
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if is_whole else value)
 
 
 def _is_arrow(data: Any) -> bool:

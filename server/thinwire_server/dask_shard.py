@@ -30,10 +30,12 @@ _BLOCK_BYTES = 64 << 20
 class DaskBlocks:
     """A `BlockSource`. Without a `client`, Dask's default scheduler of the moment does the work."""
 
-    def __init__(self, array: Any, client: Any = None) -> None:
+    def __init__(self, array: Any, client: Any = None, held: object = None) -> None:
         self.shape: tuple[int, int] = (int(array.shape[0]), int(array.shape[1]))
         self.dtype: np.dtype[Any] = array.dtype
         self._client = client
+        # A cluster keeps data only while a future for it lives, and a derived graph holds none.
+        self._held = held
         heights, blocks = array.chunks[0], array.to_delayed().ravel()
         starts = np.cumsum([0, *heights]).tolist()
         self._blocks = [
@@ -93,7 +95,7 @@ def as_table(collection: Any, origin: str, client: Any = None) -> Table:
     if any(math.isnan(height) for height in array.chunks[0]):
         with _failures_named(), _scheduled_by(client):
             array = array.copy().compute_chunk_sizes()
-    return Table(DaskBlocks(array, client), origin, columns)
+    return Table(DaskBlocks(array, client, collection), origin, columns)
 
 
 def whole_rows(collection: Any, origin: str) -> Any:
@@ -150,13 +152,13 @@ def _spread(location: str, options: ReadOptions, client: Any) -> Table:
         if files.reads_in_blocks and not files.is_log:
             options = dataclasses.replace(options, memory=_READING_BYTES)
     table = read_table(location, options)
-    workers, pieces = sorted(client.nthreads()), []
+    workers, futures, pieces = sorted(client.nthreads()), [], list[Any]()
 
     def send(block: Block, _: int = 0) -> None:
         worker = workers[len(pieces) % len(workers)]
-        (future,) = client.scatter([block], workers=[worker], hash=False)
+        futures.extend(client.scatter([block], workers=[worker], hash=False))
         meta = np.empty((0, 0), block.dtype)
-        pieces.append(arrays.from_delayed(dask.delayed(future), block.shape, meta=meta))
+        pieces.append(arrays.from_delayed(dask.delayed(futures[-1]), block.shape, meta=meta))
 
     if isinstance(table.matrix, BlockSource):
         list(table.matrix.map_blocks(send))
@@ -167,7 +169,7 @@ def _spread(location: str, options: ReadOptions, client: Any) -> Table:
         return table
     notes = [note for note in table.notes if "stays on disk" not in note]
     notes.append(f"{table.origin}: held by the Dask cluster, in {len(pieces):,} blocks")
-    source = DaskBlocks(arrays.concatenate(pieces), client)
+    source = DaskBlocks(arrays.concatenate(pieces), client, futures)
     return dataclasses.replace(table, matrix=source, notes=notes)
 
 

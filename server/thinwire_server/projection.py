@@ -20,3 +20,7 @@ class Projection:
             return np.zeros((rows.shape[0], len(self.weights)))
         shift = self.shift if self.shift.any() else None
         return Centred(rows, shift, None, np.float64).times(self.weights.T)
+
+
+def score_names(count: int) -> list[str]:
+    return [f"component_{index + 1}" for index in range(count)]

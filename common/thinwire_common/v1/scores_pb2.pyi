@@ -3,8 +3,11 @@
 isort:skip_file
 Scores that each server computes and keeps."""
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf.internal import containers as _containers
+from thinwire_common.v1 import matrix_pb2 as _matrix_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -20,43 +23,172 @@ DESCRIPTOR: _descriptor.FileDescriptor
 class ScoreTask(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    APPLY_MODEL_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def apply_model(self) -> Global___ApplyModel: ...
     def __init__(
         self,
+        *,
+        apply_model: Global___ApplyModel | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["apply_model", b"apply_model", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["apply_model", b"apply_model", "task", b"task"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["apply_model"]  # noqa: Y015
+    _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
+
+Global___ScoreTask: _TypeAlias = ScoreTask  # noqa: Y015
+
+@_typing.final
+class ApplyModel(_message.Message):
+    """Has every server write the scores (A - shift) weights^T of its own rows. Under the partitions
+    `columns` and `sum`, where no server has a whole row, each writes its term of that sum.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    SHIFT_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def weights(self) -> _matrix_pb2.Matrix:
+        """k x d."""
+
+    @_builtins.property
+    def shift(self) -> _matrix_pb2.Matrix:
+        """1 x d."""
+
+    @_builtins.property
+    def columns(self) -> _matrix_pb2.Labels:
+        """The names of the d columns. Unset: the data's columns are taken by position."""
+
+    def __init__(
+        self,
+        *,
+        weights: _matrix_pb2.Matrix | None = ...,
+        shift: _matrix_pb2.Matrix | None = ...,
+        columns: _matrix_pb2.Labels | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___ScoreTask: _TypeAlias = ScoreTask  # noqa: Y015
+Global___ApplyModel: _TypeAlias = ApplyModel  # noqa: Y015
 
 @_typing.final
 class ScoreStep(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    WRITE_SCORES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def write_scores(self) -> Global___WriteScores: ...
     def __init__(
         self,
+        *,
+        write_scores: Global___WriteScores | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["step", b"step", "write_scores", b"write_scores"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["step", b"step", "write_scores", b"write_scores"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["write_scores"]  # noqa: Y015
+    _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
+
+Global___ScoreStep: _TypeAlias = ScoreStep  # noqa: Y015
+
+@_typing.final
+class WriteScores(_message.Message):
+    """Writes (shard - shift) weights^T + offset to the site's output folder. The server alone chooses
+    the path. Reply: ScoresWritten.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    SHIFT_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    IS_PARTIAL_FIELD_NUMBER: _builtins.int
+    MODEL_FIELD_NUMBER: _builtins.int
+    is_partial: _builtins.bool
+    """The scores are one term of a sum over the sites. The offset belongs to that sum once, so it
+    goes to a file of its own.
+    """
+    model: _builtins.int
+    """Goes into the files' names, so that one model's scores do not replace another's."""
+    @_builtins.property
+    def weights(self) -> _matrix_pb2.Matrix:
+        """k rows, and a column for each of the shard's own, in its order."""
+
+    @_builtins.property
+    def shift(self) -> _matrix_pb2.Matrix:
+        """One row like those of `weights`. Unset: zero."""
+
+    @_builtins.property
+    def offset(self) -> _matrix_pb2.Matrix:
+        """1 x k."""
+
+    def __init__(
+        self,
+        *,
+        weights: _matrix_pb2.Matrix | None = ...,
+        shift: _matrix_pb2.Matrix | None = ...,
+        offset: _matrix_pb2.Matrix | None = ...,
+        is_partial: _builtins.bool = ...,
+        model: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["offset", b"offset", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_partial", b"is_partial", "model", b"model", "offset", b"offset", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___ScoreStep: _TypeAlias = ScoreStep  # noqa: Y015
+Global___WriteScores: _TypeAlias = WriteScores  # noqa: Y015
 
 @_typing.final
 class ScoreReply(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    SCORES_WRITTEN_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def scores_written(self) -> Global___ScoresWritten: ...
     def __init__(
         self,
+        *,
+        scores_written: Global___ScoresWritten | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["reply", b"reply", "scores_written", b"scores_written"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reply", b"reply", "scores_written", b"scores_written"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["scores_written"]  # noqa: Y015
+    _WhichOneofArgType_reply: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_reply) -> _WhichOneofReturnType_reply | None: ...
+
+Global___ScoreReply: _TypeAlias = ScoreReply  # noqa: Y015
+
+@_typing.final
+class ScoresWritten(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FILES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def files(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Names within the output folder."""
+
+    def __init__(
+        self,
+        *,
+        files: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["files", b"files"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___ScoreReply: _TypeAlias = ScoreReply  # noqa: Y015
+Global___ScoresWritten: _TypeAlias = ScoresWritten  # noqa: Y015

@@ -12,7 +12,7 @@ from thinwire_common import codec
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
-from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_SAME
+from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_SAME, MATCH_UNION
 from thinwire_coordinator.rounds import Conversation, Round, Run
 
 # The union's size is estimated from this many smallest hashes, to about 1.6%.
@@ -33,12 +33,12 @@ class Axis:
 
 
 def match_columns(run: Run, descriptions: list[pb.Description]) -> Conversation[Axis]:
-    sites = _with_data(descriptions)
-    if not _all_labelled(run, sites, "column names", lambda site: site.columns_fingerprint):
+    sites = with_data(descriptions)
+    if not all_labelled(run, sites, "column names", lambda site: site.columns_fingerprint):
         return Axis(_common_size(run, sites, "columns", lambda site: site.columns))
-    labels = yield from _column_labels(run, sites)
+    labels = yield from column_labels(run, sites)
     is_log = all(site.is_log for site in sites.values())
-    keys = labels if is_log else _header_keys(labels)
+    keys = labels if is_log else header_keys(labels)
     written = {
         k: label for i in reversed(keys) for k, label in zip(keys[i], labels[i], strict=True)
     }
@@ -51,8 +51,8 @@ def match_columns(run: Run, descriptions: list[pb.Description]) -> Conversation[
     elif is_log and any(own != union for own in keys.values()):
         numeric = all(key.isascii() and key.isdigit() for key in union)
         union.sort(key=lambda key: (len(key) if numeric else 0, key))
-    elif run.spec.match == MATCH_SAME:
-        _refuse_different_columns(run, keys, written)
+    elif run.spec.match == MATCH_SAME and not is_log:
+        _refuse_different_columns(run, sites, keys, written)
     index = {key: position for position, key in enumerate(union)}
     positions = {
         site: np.array([index.get(key, -1) for key in own], np.int64)
@@ -66,15 +66,23 @@ def join_columns(run: Run, descriptions: list[pb.Description], wanted: bool) -> 
     """Under a columns partition every site brings its own."""
     size = sum(site.columns for site in descriptions)
     sites = {index: site for index, site in enumerate(descriptions) if site.columns}
+    for index, site in sites.items():
+        if not site.rows and run.spec.match != MATCH_UNION and any(s.rows for s in descriptions):
+            raise InputError(
+                f"server {run.servers[index]} has {site.columns:,} columns and no rows; "
+                "leave it out, or give --match union to count them as zero"
+            )
     if not wanted or not any(site.columns_fingerprint for site in sites.values()):
         return Axis(size)
-    _all_labelled(run, sites, "column names", lambda site: site.columns_fingerprint)
-    labels = yield from _column_labels(run, sites)
-    joined = [label for own in labels.values() for label in own]
-    if repeated := [label for label, count in Counter(joined).items() if count > 1]:
-        holders = [run.servers[index] for index, own in labels.items() if repeated[0] in own]
+    all_labelled(run, sites, "column names", lambda site: site.columns_fingerprint)
+    labels = yield from column_labels(run, sites)
+    keys = labels if all(site.is_log for site in sites.values()) else header_keys(labels)
+    joined, joined_keys = ([x for own in kind.values() for x in own] for kind in (labels, keys))
+    if repeated := [key for key, count in Counter(joined_keys).items() if count > 1]:
+        holders = [run.servers[index] for index, own in keys.items() if repeated[0] in own]
+        label = joined[joined_keys.index(repeated[0])]
         raise InputError(
-            f"under --partition columns each column has one site, but {repeated[0]!r} is at "
+            f"under --partition columns each column has one site, but {label!r} is at "
             f"{' and '.join(holders)}; rename it, make it the --row-id, or change the partition"
         )
     return Axis(size, joined)
@@ -82,8 +90,8 @@ def join_columns(run: Run, descriptions: list[pb.Description], wanted: bool) -> 
 
 def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Conversation[Axis]:
     """Hashes cross the wire only if the sites' labels differ; all of them only if `needed`."""
-    sites = _with_data(descriptions)
-    labelled = _all_labelled(run, sites, "row labels", lambda site: site.rows_fingerprint)
+    sites = with_data(descriptions)
+    labelled = all_labelled(run, sites, "row labels", lambda site: site.rows_fingerprint)
     if not labelled or len({site.rows_fingerprint for site in sites.values()}) == 1:
         return Axis(_common_size(run, sites, "rows", lambda site: site.rows))
     is_log = all(site.is_log for site in sites.values())
@@ -100,7 +108,7 @@ def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Co
         estimate = round((_ROW_SAMPLE - 1) * _KEY_RANGE / float(union[_ROW_SAMPLE - 1]))
         return Axis(max(estimate, *(site.rows for site in sites.values())), is_unmatched=True)
     for index, own in keys.items():
-        if strict and len(own) < len(union):
+        if strict and not sites[index].is_log and len(own) < len(union):
             raise InputError(
                 f"server {run.servers[index]} lacks {len(union) - len(own):,} of the "
                 f"{len(union):,} row labels that the sites have between them; {_ADVICE}"
@@ -114,42 +122,11 @@ def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Co
     return Axis(len(union), positions=positions)
 
 
-def model_positions(
-    origin: str,
-    own: list[str],
-    columns: list[str],
-    note: Callable[[str], None],
-    *,
-    is_log: bool = False,
-    advice: str | None = None,
-) -> Array:
-    """Where each of new data's `own` columns stands among a model's; -1 where it does not.
-
-    Columns that the data lacks are refused with `advice`. Without that, they stand for zeros.
-    """
-    if len(set(own)) < len(own):
-        raise InputError(f"{origin} has two columns named {Counter(own).most_common(1)[0][0]!r}")
-    labels = {0: own, 1: columns}
-    keys, wanted = (labels if is_log else _header_keys(labels)).values()
-    index, present = {key: position for position, key in enumerate(wanted)}, set(keys)
-    absent = _listed(name for name, key in zip(columns, wanted, strict=True) if key not in present)
-    if present.isdisjoint(index):
-        raise InputError(
-            f"{origin} has none of the model's columns: it has {_listed(own)}, "
-            f"and the model has {absent}"
-        )
-    if absent and advice:
-        raise InputError(f"{origin} lacks the model's columns {absent}; {advice}")
-    if extra := _listed(name for name, key in zip(own, keys, strict=True) if key not in index):
-        note(f"{origin}: left out {extra}, which the model does not know")
-    return np.array([index.get(key, -1) for key in keys], np.int64)
-
-
-def _with_data(descriptions: list[pb.Description]) -> Sites:
+def with_data(descriptions: list[pb.Description]) -> Sites:
     return {index: site for index, site in enumerate(descriptions) if site.rows and site.columns}
 
 
-def _all_labelled(
+def all_labelled(
     run: Run, sites: Sites, what: str, fingerprint: Callable[[pb.Description], int]
 ) -> bool:
     labelled = [run.servers[index] for index, site in sites.items() if fingerprint(site)]
@@ -174,7 +151,7 @@ def _common_size(run: Run, sites: Sites, what: str, size: Callable[[pb.Descripti
     return max(sizes.values(), default=0)
 
 
-def _column_labels(run: Run, sites: Sites) -> Conversation[dict[int, list[str]]]:
+def column_labels(run: Run, sites: Sites) -> Conversation[dict[int, list[str]]]:
     """One site speaks for all that share its fingerprint."""
     speakers = {site.columns_fingerprint: index for index, site in reversed(sites.items())}
     keys = [sites[i].columns_fingerprint if i in sites else 0 for i in range(len(run.servers))]
@@ -193,30 +170,37 @@ def _column_labels(run: Run, sites: Sites) -> Conversation[dict[int, list[str]]]
     return {index: lists[keys[index]] for index in sites}
 
 
-def _header_keys(labels: dict[int, list[str]]) -> dict[int, list[str]]:
+def header_keys(labels: dict[int, list[str]]) -> dict[int, list[str]]:
     """Headers match whatever their case, unless case is all that tells two of a site's apart."""
     folded = {
         index: [" ".join(unicodedata.normalize("NFC", label).casefold().split()) for label in own]
         for index, own in labels.items()
     }
-    return folded if all(len(set(own)) == len(own) for own in folded.values()) else labels
+    clashes = {key for own in folded.values() for key, count in Counter(own).items() if count > 1}
+    return {
+        index: [
+            label if key in clashes else key for label, key in zip(own, folded[index], strict=True)
+        ]
+        for index, own in labels.items()
+    }
 
 
 def _refuse_different_columns(
-    run: Run, keys: dict[int, list[str]], written: dict[str, str]
+    run: Run, sites: Sites, keys: dict[int, list[str]], written: dict[str, str]
 ) -> None:
-    first, *others = keys
+    """A log may lack columns; a wide table may not."""
+    first = next((index for index in keys if not sites[index].is_log), 0)
 
     def only(one: int, other: int) -> str:
-        known = set(keys[other])
-        extra = _listed(written[key] for key in keys[one] if key not in known)
+        known = set(keys[one if sites[other].is_log else other])
+        extra = listed(written[key] for key in keys[one] if key not in known)
         return extra and f"only server {run.servers[one]} has {extra}; "
 
-    for index in others:
+    for index in keys:
         if difference := only(first, index) + only(index, first):
             raise InputError(f"the sites' columns differ: {difference}{_ADVICE}")
 
 
-def _listed(labels: Iterable[str]) -> str:
+def listed(labels: Iterable[str]) -> str:
     quoted = [repr(label) for label in labels]
     return ", ".join(quoted[:8]) + (f" and {len(quoted) - 8:,} more" if len(quoted) > 8 else "")

@@ -1,0 +1,170 @@
+"""The commands that take a saved model: `transform`, `export` and `report`."""
+
+import argparse
+import contextlib
+import functools
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from thinwire.cli import display
+from thinwire.cli.options import Commands, add_command, add_task_options, whole_number
+from thinwire.cli.text import printable
+from thinwire_common.errors import InputError
+from thinwire_common.files import check_writable, written_atomically
+
+if TYPE_CHECKING:
+    from thinwire.result import Result, RunReport
+    from thinwire_server.table import Table
+
+_TABLES = ("components", "loadings", "variance")
+_OTHER_FORMATS = (".npz", ".npy", ".parquet", ".xlsx", ".gz", ".tsv", ".h5")
+
+
+def register(commands: Commands) -> None:
+    summary = "score rows with a model: here, or at each site"
+    parser = add_command(commands, "transform", summary, transform)
+    parser.add_argument("model", metavar="MODEL.npz")
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="SCORES.csv", help="default: standard output")
+    add("--per-site", type=Path, metavar="DIR", help="each file's server writes to DIR/siteN")
+    add_task_options(parser, out=False)
+    # Before Python 3.12, an empty FILE list would be matched straight after MODEL.
+    files = next(action for action in parser._actions if action.dest == "files")
+    files.nargs, files.required, files.default = "+", False, []
+
+    parser = add_command(commands, "export", "a model's components or loadings as CSV", export)
+    parser.add_argument("model", metavar="MODEL.npz")
+    parser.add_argument("--table", choices=_TABLES, default=_TABLES[0], help="default: components")
+    parser.add_argument("--out", metavar="TABLE.csv", help="default: standard output")
+
+    parser = add_command(commands, "report", "one HTML page about a model and its run", report)
+    parser.add_argument("model", metavar="MODEL.npz")
+    parser.add_argument("--out", metavar="REPORT.html", help="default: beside the model")
+    parser.add_argument(
+        "--top", type=whole_number(), default=8, metavar="N", help="loadings a component (8)"
+    )
+
+
+def transform(args: argparse.Namespace) -> None:
+    from thinwire.model_file import read_model
+
+    result = read_model(args.model)
+    if args.dataset is not None or args.per_site or not args.files:
+        _transform_at_sites(args, result)
+    else:
+        _transform_here(args, result)
+
+
+def export(args: argparse.Namespace) -> None:
+    from thinwire import exporting, loading
+    from thinwire.model_file import read_model
+
+    result = read_model(args.model)
+    exporting.check_task(result, args.model)
+    with loading.damage_named(args.model):
+        sheet = exporting.sheet(result, args.table)
+    with _output(args.out, [args.model]) as file:
+        sheet.write(file)
+
+
+def report(args: argparse.Namespace) -> None:
+    from thinwire import loading
+    from thinwire.model_file import read_model
+    from thinwire.report.page import render
+
+    result = read_model(args.model)
+    with loading.damage_named(args.model):
+        page = render(result, Path(args.model).name, args.top)
+    out = args.out or str(Path(args.model).with_suffix(".html"))
+    with _output(out, [args.model]) as file:
+        file.write(page.encode(errors="backslashreplace"))
+    display.say(f"Wrote {out}.")
+
+
+def _transform_here(args: argparse.Namespace, result: "Result") -> None:
+    from thinwire import local, pooling, scoring
+
+    if args.json:
+        raise InputError("--json describes a run at the sites; give --per-site or --dataset")
+    model = scoring.scorer(result, args.model)
+    with _output(args.out, [args.model, *args.files]) as file:
+        tables = _read(args)
+        if args.partition == "rows":
+            parts = [scoring.lined_up(table, model.columns, args.match, _note) for table in tables]
+            sites = list(zip(local.server_names(args.files), parts, strict=True))
+        else:
+            sites = [("", pooling.pooled(tables, model.columns, args.partition, args.match, _note))]
+        count = scoring.write_scores(file, model, sites)
+    if args.out:
+        display.say(f"Wrote the scores of {count:,} rows to {args.out}.")
+
+
+def _read(args: argparse.Namespace) -> list["Table"]:
+    from thinwire.cli import progress
+    from thinwire.cli.read_options import read_options
+    from thinwire_server.readers.load import read_table
+
+    if len(set(map(os.path.realpath, args.files))) < len(args.files):
+        raise InputError("a file is listed twice")
+    with progress.loading(args.quiet) as loading:
+        tables = [
+            read_table(location, read_options(args), functools.partial(loading.progress, location))
+            for location in args.files
+        ]
+        for note in (note for table in tables for note in table.notes):
+            loading.note(note)
+    return tables
+
+
+def _transform_at_sites(args: argparse.Namespace, result: "Result") -> None:
+    from thinwire import scoring
+    from thinwire.cli.tasks import deliver, open_data, run_on
+
+    if args.out:
+        raise InputError("scores stay at the sites, so there is nothing for --out to hold")
+    if args.per_site and not args.files:
+        raise InputError("--per-site goes with files; a cluster's sites use serve --output DIR")
+    task = scoring.site_task(result, args.model)
+    folders = [
+        args.per_site / f"site{n + 1}" for n in range(len(args.files) if args.per_site else 0)
+    ]
+    with open_data(args, folders or None) as dataset:
+        done = run_on(dataset, args, task)
+    for note in done.run.notes:
+        _note(note)
+    deliver(args, done, lambda _: _show_written(done.run, folders))
+
+
+def _show_written(run: "RunReport", folders: Sequence[Path]) -> None:
+    rows = [
+        (site["server"], f"{site['rows']:,}", folders[index] / name if folders else name)
+        for index, site in enumerate(run.written)
+        for name in site["files"][:1]
+    ]
+    display.table(("server", "rows", "file"), rows, left=(0, 2))
+    if run.partial:
+        display.say(
+            "No site has whole rows. A row's scores are the sum of its lines in these files, "
+            "plus the one line of the .offset.csv beside each."
+        )
+
+
+@contextlib.contextmanager
+def _output(out: str | None, inputs: Sequence[str]) -> Iterator[BinaryIO]:
+    if out is None:
+        yield sys.stdout.buffer
+        return
+    check_writable(out)
+    if os.path.realpath(out) in map(os.path.realpath, inputs):
+        raise InputError(f"--out would overwrite the input {out}")
+    if Path(out).suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"this command does not write the format that the name {out} suggests")
+    with written_atomically(out) as file:
+        yield file
+
+
+def _note(text: str) -> None:
+    print(f"note: {printable(text)}", file=sys.stderr)
