@@ -114,7 +114,7 @@ class RemoteBackend:
         """Raises what trying again cannot mend."""
         if error.code() in _VERDICTS:
             raise _VERDICTS[error.code()](error.details()) from error
-        return network.explain(error)
+        return network.explain(error, self._address)
 
     def _pause(self, since: float, cause: str, is_urgent: bool = False) -> None:
         patience = self._patience if self._was_reached and not is_urgent else _FIRST_CONTACT_SECONDS

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -14,19 +15,19 @@ KEEPALIVE_SECONDS = 5.0
 SILENT_INTERVALS = 3
 SILENT = "it does not respond"
 STILL_LOADING = "it is still loading its data"
+_NOBODY = "nothing is listening there"
+_HUNG_UP = "it hung up at once; it may need TLS (--tls), with a valid certificate of its authority"
 
 # What gRPC says, and what that means to a user. The first match counts.
 _EXPLANATIONS = {
-    "connection refused": "nothing is listening there",
+    "connection refused": _NOBODY,
     "hostname verification|peer name": "its certificate is not for that host name",
     "certificate.(has.)?expired": "a certificate has expired",
     "certificate_verify_failed|unknown.ca": "the two certificates are not from one authority",
     "wrong_version_number": "it does not use TLS",
     "dns|resolv": "the host name is not known",
     "ping timeout|keepalive|timed out|deadline": SILENT,
-    "failed to connect.*(closed|reset|broken pipe|end of tcp)": (
-        "it hung up at once; it may need TLS (--tls) with a valid certificate of its authority"
-    ),
+    "failed to connect.*(closed|reset|broken pipe|end of tcp)": _HUNG_UP,
     "socket closed|connection reset|cancelling all calls": "the connection was lost",
 }
 
@@ -76,12 +77,25 @@ def open_channel(
     return grpc.secure_channel(address, credentials, options)
 
 
-def explain(error: grpc.RpcError) -> str:
+def explain(error: grpc.RpcError, address: str) -> str:
     if error.code() == grpc.StatusCode.UNIMPLEMENTED:
         return "what listens there is another kind of service, or another version"
     details = str(error.details() or error.code().name)
     found = (text for sign, text in _EXPLANATIONS.items() if re.search(sign, details, re.I))
-    return next(found, details)
+    cause = next(found, details)
+    # Of a name's several IP addresses, gRPC reports only the last that it tried.
+    return _HUNG_UP if cause == _NOBODY and _name_accepts(address) else cause
+
+
+def _name_accepts(address: str) -> bool:
+    host, port = split_address(address)
+    if re.fullmatch(r"[0-9.]+|\[.*", host):
+        return False
+    try:
+        socket.create_connection((host, port), timeout=1).close()
+    except OSError:
+        return False
+    return True
 
 
 def new_server(workers: int) -> grpc.Server:

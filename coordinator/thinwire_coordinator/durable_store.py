@@ -194,7 +194,7 @@ def _pack(entry: Entry) -> bytes:
     replies = entry.replies and [
         reply and envelope.wrap(reply, Reply()).SerializeToString() for reply in entry.replies
     ]
-    lines = [[n.tally.up, n.tally.down, n.is_suspect, n.is_cached] for n in entry.lines]
+    lines = [[line.tally.up, max(line.promised, line.tally.down), line.is_suspect, line.is_cached] for line in entry.lines]
     fields = {
         "name": entry.name,
         "setup": entry.is_setup,

@@ -17,6 +17,9 @@ class Line:
     # The server forgot the run, and has not yet shown that its data is as before.
     is_suspect: bool = False
     is_cached: bool = False
+    # What `tally.down` will be once the request in flight is sent. It is journalled ahead, so
+    # that a coordinator killed meanwhile still counts the request.
+    promised: int = 0
 
 
 @dataclass

@@ -141,13 +141,12 @@ class Link:
                 raise _over_budget(tally.total > 0)
             request.reply_limit = room
         frames, is_retry = framing.split(request, pb.RequestFrame), tally.total > 0
-        # Written ahead, so that a coordinator killed now still counts this request.
-        tally.down += (size := framing.size(frames))
+        account.line.promised = tally.down + framing.size(frames)
         account.save()
-        tally.down -= size
         try:
             reply = framing.join(self.server.transport.exchange(frames, tally), pb.Reply)
         finally:
+            account.line.promised = 0
             account.save()
         return _opened(reply, request, is_retry)
 

@@ -91,6 +91,7 @@ class GrpcTransport:
         keepalive: float = network.KEEPALIVE_SECONDS,
         identity: Identity | None = None,
     ) -> None:
+        self._address = address
         self._channel = network.open_channel(address, keepalive, identity)
         self._stub = ServerStub(self._channel)
         self._longest_silence = network.SILENT_INTERVALS * keepalive
@@ -126,7 +127,7 @@ class GrpcTransport:
         except grpc.RpcError as error:
             if error.code() == grpc.StatusCode.PERMISSION_DENIED:
                 raise RefusedError(error.details()) from error
-            cause = network.explain(error)
+            cause = network.explain(error, self._address)
             self._was_reached |= cause == network.STILL_LOADING
             elapsed = min(time.monotonic() - started, self._longest_silence)
             silent_for = elapsed if cause == network.SILENT else 0

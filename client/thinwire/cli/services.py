@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import grpc
 
     from thinwire_server.session import Site
+    from thinwire_server.table import Corpus, Table
 
 _GRACE_SECONDS = 1.0
 
@@ -32,6 +33,7 @@ def _register_serve(commands: Commands) -> None:
     add = parser.add_argument
     add("--data", action="append", required=True, metavar="NAME=FILE", help="once a dataset")
     add("--output", type=Path, metavar="DIR", help="where this site's scores go")
+    add("--dask", metavar="SCHEDULER", help="hold the data on this site's own Dask cluster")
     _add_service_options(parser)
     add = parser.add_argument_group("what may leave the site").add_argument
     add("--min-rows", type=whole_number(0), default=0, metavar="N", help="refuse runs on fewer")
@@ -70,6 +72,7 @@ def _add_service_options(parser: argparse.ArgumentParser) -> None:
 
 def serve(args: argparse.Namespace) -> None:
     from thinwire.cli.lifetime import Lifetime
+    from thinwire_common import events
     from thinwire_server import service
     from thinwire_server.audit import AuditLog
     from thinwire_server.handler import Handler
@@ -80,6 +83,7 @@ def serve(args: argparse.Namespace) -> None:
         life.callback(server.close, _GRACE_SECONDS)
         audit = AuditLog(args.audit) if args.audit else None
         life.serve_metrics({"open_runs": server.count_runs})
+        events.emit("loading", address=server.address)
         server.handler = Handler(_load_site(locations, args), audit)
         life.wait(server.address)
 
@@ -135,18 +139,27 @@ def _locations(entries: list[str]) -> dict[str, str]:
 
 def _load_site(locations: dict[str, str], args: argparse.Namespace) -> "Site":
     from thinwire_common import events
-    from thinwire_server.readers.load import read
     from thinwire_server.session import Site
     from thinwire_server.shard import as_dataset
 
     datasets = {}
     for name, location in locations.items():
-        content = read(location, read_options(args))
+        content = _read(location, args)
         datasets[name] = as_dataset(content)
         for note in getattr(content, "notes", ()):
             events.emit("note", dataset=name, text=note)
         events.emit("loaded", dataset=name, source=location)
     return Site(datasets, args.withhold_raw, output_folder=args.output, min_rows=args.min_rows)
+
+
+def _read(location: str, args: argparse.Namespace) -> "Table | Corpus":
+    from thinwire_server.readers.load import read
+
+    if args.dask:
+        from thinwire_server import dask_shard
+
+        return dask_shard.read(location, read_options(args), args.dask)
+    return read(location, read_options(args))
 
 
 def _seconds(text: str) -> float:

@@ -51,7 +51,8 @@ def health(args: argparse.Namespace) -> None:
         try:
             reply = check(health_pb2.HealthCheckRequest(), timeout=_HEALTH_SECONDS)
         except grpc.RpcError as error:
-            raise PeerError(f"cannot reach {args.address}: {network.explain(error)}") from error
+            cause = network.explain(error, args.address)
+            raise PeerError(f"cannot reach {args.address}: {cause}") from error
     if reply.status != reply.SERVING:
         raise PeerError(f"{args.address} is not ready: it is loading its data, or stopping")
     print("ready")
