@@ -98,7 +98,9 @@ def measure(services: list[Service], tls: Path, runs: int, clients: int) -> list
             counts = np.zeros(4, int)
             for number in numbers:
                 seen, due = observe(cluster, number), alone[number % len(TASKS)]
-                counts += (1, 0, seen[0] != due[0], seen[1] != due[1]) if seen and due else (1, 1, 0, 0)
+                counts += (
+                    (1, 0, seen[0] != due[0], seen[1] != due[1]) if seen and due else (1, 1, 0, 0)
+                )
             return counts
 
         rows, counts = [], np.zeros(4, int)

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import tokenize
 import zipfile
 import zlib
 from typing import IO
@@ -33,25 +34,38 @@ def write_model(path: str | os.PathLike[str], result: Result) -> None:
 
 def read_model(path: str | os.PathLike[str]) -> Result:
     try:
-        members = _members(path)
+        with limits.memory_for("its arrays"):
+            members = _members(path)
+            texts = [name for name, array in members.items() if array.dtype.kind == "U"]
+            labels = {name: members.pop(name).tolist() for name in texts}
         version = int(members.pop("format_version"))
         if version != FORMAT_VERSION:
             raise InputError(f"its format version is {version}; upgrade thinwire to read it")
-        task, run = str(members.pop("task")), json.loads(str(members.pop("run")))
-        if not isinstance(run, dict):
-            raise InputError("its report is not a JSON object")
+        task, run = labels.pop("task"), json.loads(labels.pop("run"))
+        if not isinstance(task, str) or not isinstance(run, dict):
+            raise InputError("its task is not a word, or its report not a JSON object")
     except KeyError as error:
         raise InputError(f"{path} is not a thinwire model: it has no {error}") from error
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
     except _DAMAGE as error:
         raise InputError(f"{path} is not a usable thinwire model: {error}") from error
-    labels = {name: array.tolist() for name, array in members.items() if array.dtype.kind == "U"}
-    arrays = {name: array for name, array in members.items() if name not in labels}
-    return Result(task, arrays, labels, RunReport(run))
+    return Result(task, members, labels, RunReport(run))
 
 
-_DAMAGE = (ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+# What zipfile, and NumPy's parser of headers, raise on bad input.
+_DAMAGE = (
+    ArithmeticError,
+    EOFError,
+    IndexError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+    tokenize.TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def _members(path: str | os.PathLike[str]) -> dict[str, Array]:
@@ -60,6 +74,8 @@ def _members(path: str | os.PathLike[str]) -> dict[str, Array]:
         limits.check("its size unpacked", sum(entry.file_size for entry in entries), _LARGEST_MODEL)
         members = {}
         for entry in entries:
+            if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise InputError("it is compressed in a way that NumPy does not write")
             with archive.open(entry) as file:
                 members[entry.filename.removesuffix(".npy")] = _array(file, entry.file_size)
         return members
@@ -73,9 +89,15 @@ def _array(file: IO[bytes], size: int) -> Array:
         formats.read_array_header_1_0 if first else formats.read_array_header_2_0
     )(file)
     wanted = math.prod(shape) * dtype.itemsize
-    if dtype.kind not in "biufU" or not dtype.itemsize or not 0 <= wanted <= size:
+    is_sound = dtype.kind in "biufU" and dtype.itemsize and min(shape, default=0) >= 0
+    if not is_sound or wanted != size - file.tell() or (dtype.kind == "U" and len(shape) > 1):
         raise InputError("an array's header does not fit its data")
-    array = np.frombuffer(bytearray(file.read()), dtype)
+    if not wanted:
+        limits.check_shape(math.prod(filter(None, shape)), 1)
+    data = bytearray(file.read(wanted))
+    if dtype.kind == "U" and np.frombuffer(data, f"{dtype.str[0]}u4").max(initial=0) > 0x10FFFF:
+        raise InputError("a text holds something other than characters")
+    array = np.frombuffer(data, dtype)
     if array.dtype.kind == "f" and not np.isfinite(array).all():
         raise InputError("an array holds NaN or infinity")
     return array.reshape(shape, order="F" if fortran else "C")

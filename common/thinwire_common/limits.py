@@ -1,5 +1,8 @@
 """Sizes past which a message is refused before anything is allocated for it."""
 
+import contextlib
+from collections.abc import Iterator
+
 from thinwire_common.errors import LimitError
 
 MESSAGE_BYTES = 1 << 30
@@ -18,6 +21,15 @@ BUDGET_TOO_SMALL = "the byte budget (--max-bytes) is too small for this protocol
 def check(what: str, size: int, limit: int) -> None:
     if size > limit:
         raise LimitError(f"{what} is {size:,}, and the limit is {limit:,}")
+
+
+@contextlib.contextmanager
+def memory_for(what: str) -> Iterator[None]:
+    """A size within the limits may still be more than this machine has."""
+    try:
+        yield
+    except MemoryError as error:
+        raise LimitError(f"there is not enough memory for {what}") from error
 
 
 def check_shape(rows: int, columns: int) -> None:

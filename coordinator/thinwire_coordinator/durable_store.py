@@ -194,7 +194,10 @@ def _pack(entry: Entry) -> bytes:
     replies = entry.replies and [
         reply and envelope.wrap(reply, Reply()).SerializeToString() for reply in entry.replies
     ]
-    lines = [[line.tally.up, max(line.promised, line.tally.down), line.is_suspect, line.is_cached] for line in entry.lines]
+    lines = [
+        [line.tally.up, max(line.promised, line.tally.down), line.is_suspect, line.is_cached]
+        for line in entry.lines
+    ]
     fields = {
         "name": entry.name,
         "setup": entry.is_setup,

@@ -21,12 +21,27 @@ from google.protobuf.message import DecodeError
 
 from thinwire import PCA, ThinwireError, load
 from thinwire.model_file import read_model
-from thinwire_common import codec, framing
-from thinwire_common.v1 import server_pb2
+from thinwire_common import codec
 from thinwire_common.v1.matrix_pb2 import Labels, Matrix, Rounding
 
 HEADROOM = 512 << 20
-EDGES = [0, 1, 2, 7, 8, 9, 48, 49, 255, 256, 1 << 14, 1 << 20, 1 << 28, (1 << 31) - 1, (1 << 32) - 1]
+EDGES = [
+    0,
+    1,
+    2,
+    7,
+    8,
+    9,
+    48,
+    49,
+    255,
+    256,
+    1 << 14,
+    1 << 20,
+    1 << 28,
+    (1 << 31) - 1,
+    (1 << 32) - 1,
+]
 SHAPES = ["(-1,)", "(-2, -3)", "(0, 10**9)", f"({10**17}, 0)", f"({10**9}, 0)", f"({10**30},)"]
 SHAPES += ["()", "(1,) * 99", "(" * 300, "(True,)", "(0,)", "(1, 1, 1)", "None", "(2.0,)"]
 TYPES = ["'|O'", "'<U0'", "'<U1'", "'<U999999999'", "'<c16'", "'<f2'", "'|V8'", "'>f8'", "'|b1'"]
@@ -54,8 +69,6 @@ def damaged_bytes(rng, data):
 
 
 def damage_a_field(rng, message):
-    if not message.DESCRIPTOR.fields:
-        return message.SetInParent()
     field = pick(rng, message.DESCRIPTOR.fields)
     value = getattr(message, field.name)
     number = pick(rng, EDGES) >> (field.type != field.TYPE_UINT32)
@@ -103,13 +116,11 @@ def sound_messages(rng):
     matrices.append(Matrix(rows=1, columns=1 << 28, chunks=[{"planes": {}}] * 256))
     matrices.append(Matrix(rows=1 << 28, kind="KIND_ROUNDED", step_exponents=[0], dither_seed=1))
     declares_much = b"\x28\xb5\x2f\xfd\xa0" + (1 << 30).to_bytes(4, "little") + b"\x01\0\0"
-    frame = server_pb2.ReplyFrame(part=b"abc", size=3)
     return [
         *((codec.decode, matrix) for matrix in matrices),
         (codec.decode_fine, codec.encode_fine(real[0], abs(real[1]) / 100)),
         (codec.decode_labels, codec.encode_labels(["a", "\u00e9", ""] * 9)),
         (codec.decode_labels, Labels(data=declares_much)),
-        (lambda frame: framing.join([frame], server_pb2.Reply), frame),
     ]
 
 

@@ -62,7 +62,7 @@ def case(request, tmp_path_factory):
 
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_faults_in_every_round_change_only_the_bytes(case, script):
-    with case.rig({place: SCRIPTS[script] for place in places(case.clean)}) as rig:
+    with case.rig(dict.fromkeys(places(case.clean), SCRIPTS[script])) as rig:
         result = rig.run(case.spec)
     assert not any(rig.script.values())
     assert_same_answer(result, case.clean)

@@ -59,7 +59,9 @@ def test_a_damaged_frame_never_passes_for_another_message(seed, length):
 @given(st.permutations([0, 1, 2]) | st.lists(st.integers(0, 2), max_size=5))
 def test_frames_lost_repeated_or_reordered_are_noticed(order):
     data = np.random.default_rng(0).bytes(2_500_000)
-    frames = framing.split(pb.Reply(core={"column_list": {"labels": {"data": data}}}), pb.ReplyFrame)
+    frames = framing.split(
+        pb.Reply(core={"column_list": {"labels": {"data": data}}}), pb.ReplyFrame
+    )
     if order != [0, 1, 2]:
         with pytest.raises(CorruptError):
             framing.join([frames[index] for index in order], pb.Reply)

@@ -16,6 +16,7 @@ def encode_labels(labels: Sequence[str]) -> Labels:
     return Labels(data=zstandard.compress(text.encode(errors="surrogatepass"), 9))
 
 
+@limits.memory_for("a list of labels")
 def decode_labels(message: Labels) -> list[str]:
     raw = decompress(message.data, limits.DECOMPRESSED_BYTES)
     try:

@@ -43,7 +43,11 @@ def decode(message: Matrix, shape: tuple[int | None, int | None] = (None, None))
     actual = (message.rows, message.columns)
     if any(want not in (None, have) for want, have in zip(shape, actual, strict=True)):
         raise CorruptError(f"a matrix of shape {actual} came where {shape} was expected")
-    integers = _unpack(message)
+    with limits.memory_for(f"a matrix of shape {actual}"):
+        return _values(message, _unpack(message))
+
+
+def _values(message: Matrix, integers: Array) -> Array:
     if message.kind == Matrix.KIND_INTEGERS:
         return integers
     if integers.dtype == object:
@@ -74,7 +78,7 @@ def _rounded_values(message: Matrix, integers: Array) -> Array:
     exponents = np.array(message.step_exponents, np.int64)
     if len(exponents) not in (1, message.rows) or np.any(abs(exponents) > _LARGEST_EXPONENT):
         raise CorruptError("a rounded matrix has impossible steps")
-    if message.dither_seed:
+    if message.dither_seed and integers.size:
         integers = integers - dither(message.dither_seed, integers.shape)
     with np.errstate(over="ignore"):
         return np.asarray(integers * steps(exponents))
@@ -89,14 +93,11 @@ def _unpack(message: Matrix) -> Array:
     widest = max((chunk.planes.width for chunk in message.chunks), default=0)
     if widest > 8:
         limits.check("the decompressed size", widest * short * long, limits.DECOMPRESSED_BYTES)
-    parts = [
-        _decode_chunk(chunk, (short, span.stop - span.start))
-        for chunk, span in zip(message.chunks, spans, strict=True)
-    ]
-    if not parts:
-        return np.zeros((message.rows, message.columns), np.int64)
-    wide = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-    return np.ascontiguousarray(wide.T if message.rows > message.columns else wide)
+    integers = np.empty((message.rows, message.columns), object if widest > 8 else np.int64)
+    wide = integers.T if message.rows > message.columns else integers
+    for chunk, span in zip(message.chunks, spans, strict=True):
+        wide[:, span] = _decode_chunk(chunk, (short, span.stop - span.start))
+    return integers
 
 
 def _spans(short: int, long: int) -> list[slice]:
