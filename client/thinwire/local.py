@@ -62,7 +62,7 @@ def from_files(
 ) -> Iterator["Cluster"]:
     """Real gRPC on loopback. The servers end with the block, or with this process."""
     _refuse_repeats(locations)
-    folders = output_folders or [None] * len(locations)
+    folders: Sequence[Path | None] = output_folders or [None] * len(locations)
     with contextlib.ExitStack() as stack:
         workers = [
             stack.enter_context(_worker(location, options, folder, len(locations)))

@@ -48,8 +48,11 @@ class RunReport:
     def rounds(self) -> list[RoundTraffic]:
         return [
             RoundTraffic(
-                *(entry[key] for key in ("name", "up", "down", "seconds")),
-                servers=[ServerTraffic(s["name"], s["up"], s["down"]) for s in entry["servers"]],
+                entry["name"],
+                entry["up"],
+                entry["down"],
+                entry["seconds"],
+                [ServerTraffic(s["name"], s["up"], s["down"]) for s in entry["servers"]],
             )
             for entry in self._fields["rounds"]
         ]

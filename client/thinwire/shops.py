@@ -23,7 +23,7 @@ def purchases(seed: int = 0) -> Array:
     tastes = np.log(draw("tastes", CUSTOMERS, TASTES)) ** 2 * 0.7 ** np.arange(TASTES)
     expected = 0.6 * tastes @ appeal + 0.05
     jitter = 0.5 + draw("jitter", CUSTOMERS, PRODUCTS)
-    return np.floor(expected * jitter + draw("luck", CUSTOMERS, PRODUCTS)).astype(np.int32)
+    return np.asarray(expected * jitter + draw("luck", CUSTOMERS, PRODUCTS), np.int32)
 
 
 def shop_matrices(whole: Array) -> list[sp.csr_array]:

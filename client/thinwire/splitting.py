@@ -61,7 +61,7 @@ def write_shards(shards: list[Table], folder: Path) -> tuple[list[Path], list[st
     for path, shard in zip(paths, shards, strict=True):
         with written_atomically(path) as file:
             if plain:
-                (sp.save_npz if is_sparse else np.save)(file, shard.matrix)
+                (sp.save_npz if is_sparse else np.save)(file, _matrix(shard))
             else:
                 _write_csv(file, _log_lines(shard) if as_log else _wide_lines(shard, extras))
     if as_log:
@@ -70,10 +70,15 @@ def write_shards(shards: list[Table], folder: Path) -> tuple[list[Path], list[st
     return paths, [] if plain else ["--header", *flags]
 
 
+def _matrix(table: Table) -> Block:
+    """Only tables in memory get this far."""
+    return table.matrix
+
+
 def _cut(table: Table, rows: slice, columns: slice) -> Table:
     return dataclasses.replace(
         table,
-        matrix=table.matrix[rows, columns],
+        matrix=_matrix(table)[rows, columns],
         rows=table.rows and table.rows[rows],
         columns=table.columns and table.columns[columns],
         target=table.target and table.target[rows],
@@ -111,14 +116,14 @@ def _wide_lines(table: Table, extras: dict[str, str]) -> Iterator[list[Any]]:
     yield [*extras.values(), *_names(table)]
     texts = [column for column in (table.rows, table.target) if column is not None]
     for index in range(table.matrix.shape[0]):
-        numbers = dense(table.matrix[index : index + 1])[0] + 0
+        numbers = dense(_matrix(table)[index : index + 1])[0] + 0
         yield [*(column[index] for column in texts), *numbers.tolist()]
 
 
 def _log_lines(table: Table) -> Iterator[Iterable[Any]]:
     """A label with no entry is written with a zero, so that it is not lost."""
     yield _LOG_FIELDS
-    entries, rows, columns = table.matrix.tocoo(), table.rows or [], _names(table)
+    entries, rows, columns = _matrix(table).tocoo(), table.rows or [], _names(table)
     for row, column, value in zip(entries.row, entries.col, entries.data.tolist(), strict=True):
         yield rows[row], columns[column], value
     for row in np.setdiff1d(np.arange(len(rows)), entries.row):

@@ -29,7 +29,7 @@ def label_keys(labels: Iterable[str]) -> Array:
         hashlib.blake2b(label.encode(errors="surrogatepass"), digest_size=8).digest()
         for label in labels
     )
-    return (np.frombuffer(joined, "<u8") >> np.uint64(1)).astype(np.int64)
+    return np.asarray(np.frombuffer(joined, "<u8") >> np.uint64(1), np.int64)
 
 
 def words(seed: int, keys: Array, count: int = 1) -> Array:

@@ -21,6 +21,11 @@ def orthonormalise(vectors: Array) -> Array:
     return np.asarray((q * np.where(np.diag(r) < 0, -1, 1)).T)
 
 
+def triangular(matrix: Array) -> Array:
+    """R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def right_singular(matrix: Array, count: int | None = None) -> tuple[Array, Array]:
     """All singular values, and the first `count` right singular vectors."""
     rows, columns = matrix.shape
@@ -31,7 +36,7 @@ def right_singular(matrix: Array, count: int | None = None) -> tuple[Array, Arra
             values = np.sqrt(energies[::-1])
             return values, (left[:, ::-1][:, :count] / values[:count]).T @ matrix
     if rows > 2 * columns:
-        matrix = np.linalg.qr(matrix, mode="r")
+        matrix = triangular(matrix)
     _, values, vectors = np.linalg.svd(matrix, full_matrices=False)
     return values, vectors[:count]
 

@@ -8,42 +8,47 @@ from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_common.v1.matrix_pb2 import Sketch
 
-NONZEROS = 4
+_MOST_NONZEROS = 64
 
 
-def sparse_sign(size: int, seed: int) -> Sketch:
-    """Costs O(nnz) to apply. One too short for its four bands is made dense."""
-    kind = Sketch.KIND_SPARSE_SIGN if size >= 4 * NONZEROS else Sketch.KIND_DENSE_SIGN
-    return Sketch(kind=kind, size=size, seed=seed)
+def sparse_sign(size: int, seed: int, nonzeros: int = 8) -> Sketch:
+    """Costs O(nnz) to apply. One too short to be sparse is made dense.
+
+    Two heavy rows that meet in a band are mixed by 1 / nonzeros. With fewer than eight, that alone
+    can cost a tenth of the residual.
+    """
+    if size < 4 * nonzeros:
+        return dense_sign(size, seed)
+    return Sketch(kind=Sketch.KIND_SPARSE_SIGN, size=size, seed=seed, nonzeros=nonzeros)
 
 
 def dense_sign(size: int, seed: int) -> Sketch:
     return Sketch(kind=Sketch.KIND_DENSE_SIGN, size=size, seed=seed)
 
 
-def entry_size(sketch: Sketch) -> float:
-    """The magnitude of every non-zero entry."""
-    return float((NONZEROS if sketch.kind == Sketch.KIND_SPARSE_SIGN else sketch.size) ** -0.5)
+def columns(sketch: Sketch, keys: Array, dtype: type[np.floating] = np.float64) -> Block:
+    """The columns named by `keys`: a CSC array, or a dense one."""
+    count = sketch.nonzeros if sketch.kind == Sketch.KIND_SPARSE_SIGN else sketch.size
+    return _build(sketch, keys, dtype(max(count, 1) ** -0.5))
 
 
 def sign_columns(sketch: Sketch, keys: Array) -> Block:
-    """The columns named by `keys`, with entries of +-1: sparse (CSC) or dense."""
-    limits.check("the sketch size", sketch.size, limits.SKETCH_SIZE)
-    if sketch.kind == Sketch.KIND_DENSE_SIGN and sketch.size > 0:
-        limits.check_shape(sketch.size, len(keys))
-        return hashing.signs(sketch.seed, keys, sketch.size).T
-    if sketch.kind != Sketch.KIND_SPARSE_SIGN or sketch.size < NONZEROS:
-        raise InputError(f"there is no sketch of kind {sketch.kind} and size {sketch.size}")
-    # One entry in each quarter of the rows, so that a column's entries never collide.
-    edges = np.arange(NONZEROS + 1, dtype=np.uint64) * np.uint64(sketch.size) // np.uint64(NONZEROS)
-    words = hashing.words(sketch.seed, keys, NONZEROS)
-    rows = edges[:-1] + ((words >> np.uint64(32)) * np.diff(edges) >> np.uint64(32))
-    values = 1 - 2 * (words.astype(np.int8) & 1)
-    starts = np.arange(0, NONZEROS * len(keys) + 1, NONZEROS, dtype=np.int32)
-    shape = (sketch.size, len(keys))
-    return sp.csc_array((values.ravel(), rows.astype(np.int32).ravel(), starts), shape=shape)
+    """The same with entries of +-1, for exact arithmetic."""
+    return _build(sketch, keys, np.int8(1))
 
 
-def columns(sketch: Sketch, keys: Array, dtype: type[np.floating] = np.float64) -> Block:
-    """The columns named by `keys`."""
-    return sign_columns(sketch, keys).astype(dtype) * dtype(entry_size(sketch))
+def _build(sketch: Sketch, keys: Array, entry: np.number) -> Block:
+    size, count = sketch.size, sketch.nonzeros
+    limits.check("the sketch size", size, limits.SKETCH_SIZE)
+    if sketch.kind == Sketch.KIND_DENSE_SIGN and size > 0:
+        limits.check_shape(size, len(keys))
+        return (hashing.signs(sketch.seed, keys, size) * entry).T
+    if sketch.kind != Sketch.KIND_SPARSE_SIGN or not 0 < count <= min(size, _MOST_NONZEROS):
+        raise InputError(f"no sketch is of kind {sketch.kind}, size {size} and density {count}")
+    limits.check_shape(count, len(keys))
+    edges = np.arange(count + 1) * size // count
+    draws = hashing.words(sketch.seed, keys, -(-count // 2)).astype("<u8").view("<u4")[:, :count]
+    rows = edges[:-1] + (draws * np.diff(edges) >> 32)
+    values = (1 - 2 * (draws.astype(np.int8) & 1)) * entry
+    starts = np.arange(0, count * len(keys) + 1, count, dtype=np.int32)
+    return sp.csc_array((values.ravel(), rows.astype(np.int32).ravel(), starts), (size, len(keys)))

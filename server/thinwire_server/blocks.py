@@ -21,6 +21,7 @@ class InMemory:
     """Dense blocks are views, so a pass copies nothing. A sparse matrix is one block."""
 
     matrix: Block
+    least_rows: int = 64
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -28,7 +29,8 @@ class InMemory:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(self.matrix.dtype)
+        dtype: np.dtype[Any] = self.matrix.dtype
+        return dtype
 
     def map_blocks(self, work: Callable[[Block, int], T]) -> Iterator[T]:
         rows, columns = self.shape
@@ -36,7 +38,7 @@ class InMemory:
             if rows:
                 yield work(self.matrix, 0)
             return
-        height = min(max(_BLOCK_ENTRIES // max(columns, 1), 64), _BLOCK_ROWS)
+        height = max(min(_BLOCK_ENTRIES // max(columns, 1), _BLOCK_ROWS), self.least_rows)
         for start in range(0, rows, height):
             yield work(self.matrix[start : start + height], start)
 

@@ -1,5 +1,7 @@
 """A block of rows, centred and scaled as it is used, so that no whole copy is made."""
 
+import functools
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,13 +13,21 @@ from thinwire_server.blocks import dense, tiles
 
 Precision = type[np.floating[Any]]
 
+_FEW = 16
+
 
 class Centred:
     """(block - shift) * weights. Operands and results hold their vectors as columns."""
 
     def __init__(
-        self, block: Block, shift: Array | None, weights: Array | None, dtype: Precision
+        self,
+        block: Block,
+        shift: Array | None,
+        weights: Array | None,
+        dtype: Precision,
+        shift_is_mild: bool = False,
     ) -> None:
+        """A mild shift is too small to cancel the signal, and is applied to results instead."""
         self.shape: tuple[int, int] = block.shape
         self.dtype = dtype
         self.is_sparse: bool = sp.issparse(block)
@@ -26,13 +36,15 @@ class Centred:
         self._offset: Array | None = None
         if self.is_sparse:
             self._prepare_sparse()
+        elif shift is not None and shift_is_mild:
+            self._shift, self._offset = None, shift * (1 if weights is None else weights)
         elif shift is not None and np.can_cast(block.dtype, dtype) and dtype is np.float32:
             self._shift = shift.astype(np.float32)
             self._offset = (shift - self._shift) * (1 if weights is None else weights)
 
     def times(self, x: Array) -> Array:
-        x = np.ascontiguousarray(x, self.dtype)
-        parts = [piece @ x for _, piece in self._pieces()]
+        x = self._operand(x)
+        parts = [piece @ x for _, piece in self._pieces(_tile_entries(x))]
         result = parts[0] if len(parts) == 1 else np.concatenate(parts)
         if self._offset is not None:
             result -= (self._offset @ x).astype(self.dtype)
@@ -40,19 +52,19 @@ class Centred:
 
     def transposed_times(self, y: Array) -> Array:
         y = np.ascontiguousarray(y, self.dtype)
-        total = sum(piece.T @ y[rows] for rows, piece in self._pieces())
-        return self._without_offset(np.asarray(total), y)
+        terms = (self._back(piece, y[rows]) for rows, piece in self._pieces(_tile_entries(y)))
+        return self._without_offset(functools.reduce(operator.iadd, terms), y)
 
     def gram_times(self, x: Array) -> tuple[Array, Array]:
         """A x and A^T A x, converting each piece once."""
-        x = np.ascontiguousarray(x, self.dtype)
+        x = self._operand(x)
         moved = None if self._offset is None else (self._offset @ x).astype(self.dtype)
         parts, total = [], np.zeros(0)
-        for _, piece in self._pieces():
+        for _, piece in self._pieces(_tile_entries(x)):
             parts.append(piece @ x)
             if moved is not None:
                 parts[-1] -= moved
-            term = piece.T @ parts[-1]
+            term = self._back(piece, parts[-1])
             total = np.add(total, term, out=total) if len(parts) > 1 else term
         y = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return y, self._without_offset(total, y)
@@ -69,9 +81,12 @@ class Centred:
 
     def sketched(self, left: Block | None, right: Block | None) -> Array:
         """left @ A @ right.T for two sketches, sparse or dense. None is the identity."""
+        if right is None and not self.is_sparse and left is not None and _is_long_and_sparse(left):
+            return self._gathered(left.tocsr())
         height = self.shape[0] if left is None else left.shape[0]
-        result = np.zeros((height, self.shape[1] if right is None else right.shape[0]))
-        for rows, piece in self._pieces(1 << 22):
+        result = np.zeros((height, self.shape[1] if right is None else right.shape[0]), self.dtype)
+        # Each piece adds a whole result, so the pieces must not be much smaller than that.
+        for rows, piece in self._pieces(min(max(4 * result.size, 1 << 19), 1 << 24)):
             piece = piece if right is None else piece @ right.T
             if left is None:
                 result[rows] = dense(piece)
@@ -91,7 +106,38 @@ class Centred:
             tile = self._block[rows].toarray() if self.is_sparse else self._convert(rows, None)
             yield rows, tile if self._offset is None else tile - self._offset.astype(self.dtype)
 
-    def _pieces(self, entries: int = 1 << 17) -> Iterator[tuple[slice, Block]]:
+    def folded(self, groups: Array, signs: Array) -> Array:
+        """For each row of `groups`, the signed sum of the dense block's rows that it lists."""
+        signs = signs.astype(self.dtype)
+        result = np.empty((len(groups), self.shape[1]), self.dtype)
+        height = max((1 << 17) // (groups.shape[1] * max(self.shape[1], 1)), 1)
+        for span in (slice(start, start + height) for start in range(0, len(groups), height)):
+            tile = self._convert(groups[span].ravel(), None).reshape(
+                *groups[span].shape, self.shape[1]
+            )
+            np.matmul(signs[span, None], tile, out=result[span, None])
+            if self._offset is not None:
+                result[span] -= signs[span].sum(axis=1)[:, None] * self._offset.astype(self.dtype)
+        return result
+
+    def _gathered(self, left: Block) -> Array:
+        """left @ A a few result rows at a time: adding into a large result would miss the cache."""
+        result = np.zeros((left.shape[0], self.shape[1]), self.dtype)
+        counts = np.diff(left.indptr)
+        for count in np.unique(counts[counts > 0]):
+            rows = np.flatnonzero(counts == count)
+            entries = left.indptr[rows, None] + np.arange(count)
+            result[rows] = self.folded(left.indices[entries], left.data[entries])
+        return result
+
+    def _operand(self, x: Array) -> Array:
+        """In the memory order that multiplies fastest."""
+        return np.asarray(x, self.dtype, "F" if x.shape[1] <= _FEW and not self.is_sparse else "C")
+
+    def _back(self, piece: Block, y: Array) -> Array:
+        return np.asarray(piece.T @ y if self.is_sparse else (y.T @ piece).T)
+
+    def _pieces(self, entries: int) -> Iterator[tuple[slice, Block]]:
         if self.is_sparse:
             yield slice(0, self.shape[0]), self._block
             return
@@ -101,7 +147,7 @@ class Centred:
                 buffer = np.empty((rows.stop, self.shape[1]), self.dtype)
             yield rows, self._convert(rows, buffer[: rows.stop - rows.start])
 
-    def _convert(self, rows: slice, out: Array | None) -> Array:
+    def _convert(self, rows: slice | Array, out: Array | None) -> Array:
         tile: Array = self._block[rows]
         if self._shift is None and self._weights is None and tile.dtype == self.dtype:
             return tile
@@ -140,3 +186,12 @@ class Centred:
             self._offset = None if self._offset is None else self._offset * self._weights
         parts = (data.astype(self.dtype, copy=False), block.indices, block.indptr)
         self._block = sp.csr_array(parts, shape=self.shape)
+
+
+def _tile_entries(vectors: Array) -> int:
+    """With few vectors, BLAS is quickest on products small enough that it does not repack them."""
+    return 60_000 if vectors.shape[1] <= _FEW else 1 << 17
+
+
+def _is_long_and_sparse(sketch: Block) -> bool:
+    return bool(sp.issparse(sketch) and sketch.shape[0] > 1024)

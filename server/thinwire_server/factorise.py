@@ -11,7 +11,8 @@ import numpy as np
 from thinwire_common import hashing, linalg
 from thinwire_common.arrays import Array
 from thinwire_common.v1.core_steps_pb2 import Survey
-from thinwire_server.centred import Precision
+from thinwire_server import tail_bound
+from thinwire_server.centred import Centred, Precision
 from thinwire_server.share import Share, add_up
 
 # The share of the energy that must lie beyond rank k for a method's rounding not to matter.
@@ -23,6 +24,7 @@ _DOUBLE_ERROR = 1e-13
 _CHEAP_FLOPS = 1e8
 _EXACT_SIDE = 4096
 _DENSE_ENTRIES = 1 << 26
+_FOLDED = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,14 @@ class Factors:
     rows: Array  # B: each right singular vector times its value
     energy: float
     rest: float  # the energy that B lacks
-    is_exact: bool
     dtype: Precision
     error: float  # bounds the arithmetic error of an energy beyond rank k
+    # (A_t^T A_t - B^T B) / energy, applied to Gaussian probes. None if nothing is left out.
+    unseen: Array | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        return self.unseen is None
 
     def tail(self, rank: int) -> float:
         return self.rest + linalg.energy(self.values[rank:])
@@ -42,17 +49,16 @@ class Factors:
 def factorise(share: Share, step: Survey) -> Factors:
     n, d = share.shape
     if min(n, d) == 0:
-        return Factors(np.zeros(0), np.zeros((0, d)), 0.0, 0.0, True, np.float64, 0.0)
+        return Factors(np.zeros(0), np.zeros((0, d)), 0.0, 0.0, np.float64, 0.0)
     side, count = min(n, d), min(step.directions, n, d)
     can_be_exact = side <= _EXACT_SIDE and side * d <= _DENSE_ENTRIES
     if can_be_exact and (step.exact or side <= 4 * count or n * d * side <= _CHEAP_FLOPS):
         return _exact(share, step.rank)
-    for dtype, least_tail in ((share.precision(True), _SINGLE_TAIL), (np.float64, _SQUARED_TAIL)):
+    for dtype in dict.fromkeys([share.precision(True), np.float64]):
         factors = _randomized(share, count, step, dtype)
+        least_tail = _SINGLE_TAIL if dtype is np.float32 else _SQUARED_TAIL
         if factors.tail(step.rank) > least_tail * factors.energy:
             return factors
-        if factors.tail(step.rank) < _SQUARED_TAIL * factors.energy and dtype is np.float64:
-            break
     return _unsquared(share, count, step)
 
 
@@ -73,51 +79,107 @@ def _exact(share: Share, rank: int) -> Factors:
         if energies[: max(d - rank, 0)].sum() > _SQUARED_TAIL * energy:
             values = np.sqrt(energies[::-1].clip(0))
             rows = values[:, None] * vectors[:, ::-1].T
-            return Factors(values, rows, energy, 0.0, True, np.float64, _DOUBLE_ERROR * energy)
+            return Factors(values, rows, energy, 0.0, np.float64, _DOUBLE_ERROR * energy)
     _, values, vectors = np.linalg.svd(share.triangle(), full_matrices=False)
     energy = linalg.energy(values)
     error = _unsquared_error(energy, linalg.energy(values[rank:]))
-    return Factors(values, values[:, None] * vectors, energy, 0.0, True, np.float64, error)
+    return Factors(values, values[:, None] * vectors, energy, 0.0, np.float64, error)
 
 
 def _randomized(share: Share, count: int, step: Survey, dtype: Precision) -> Factors:
-    """Subspace iteration on G = A_t^T A_t, ending in Nystrom's B = (X G X^T)^(-1/2) X G."""
-    energy = share.energy(dtype)
+    n, d = share.shape
+    if not share.shard.is_sparse and 0 < 4 * step.fold_rows <= n and step.fold_rows * d <= _FOLDED:
+        folded = Centred(_fold(share, step, dtype), None, None, dtype)
+        image = folded.transposed_times(_signs(step.seed, 0, folded.shape[0], count, dtype)).T
+        for _ in range(step.passes):
+            image = folded.gram_times(_whitened(image).T)[1].T
+        factors = _nystrom(share, image, step.seed)
+        if not _missed_a_direction(factors):
+            return factors
     image = _random_rows(share, count, step.seed, dtype)
-    for _ in range(max(step.passes, 1)):
-        basis = _whitener(image @ image.T, dtype) @ image
-        image = share.gram_times(basis, dtype).astype(dtype, copy=False)
+    for _ in range(step.passes - 1):
+        image = share.gram_times(_whitened(image), dtype).astype(dtype, copy=False)
+    return _nystrom(share, image, step.seed)
+
+
+def _nystrom(share: Share, guess: Array, seed: int) -> Factors:
+    """One pass: B = (X G X^T)^(-1/2) X G for G = A_t^T A_t, and the probes' images beside it."""
+    dtype, basis = guess.dtype.type, _whitened(guess)
+    probes = tail_bound.probes(seed, share.shape[1], dtype)
+    images = share.gram_times(np.concatenate([basis.T, probes.T], axis=1).T, dtype)
+    image, probed = np.split(images.astype(dtype, copy=False), [len(basis)])
     rows = _whitener(basis @ image.T, dtype) @ image
     energies, turn = np.linalg.eigh((rows @ rows.T).astype(np.float64))
-    values = np.sqrt(energies[::-1].clip(0))
+    values, rows = np.sqrt(energies[::-1].clip(0)), turn[:, ::-1].T.astype(dtype) @ rows
+    energy = share.energy(dtype)
     rest = max(energy - linalg.energy(values), 0.0)
     error = (_SINGLE_ERROR if dtype is np.float32 else _DOUBLE_ERROR) * energy
-    return Factors(values, turn[:, ::-1].T.astype(dtype) @ rows, energy, rest, False, dtype, error)
+    return Factors(values, rows, energy, rest, dtype, error, _unseen(probes, probed, rows, energy))
 
 
 def _unsquared(share: Share, count: int, step: Survey) -> Factors:
-    """For tiny tails: the same iteration with each side orthonormalised in turn."""
+    """For tiny tails: subspace iteration with each side orthonormalised in turn."""
     rows = _random_rows(share, count, step.seed, np.float64)
     for _ in range(max(step.passes, 1)):
         left = np.linalg.qr(share.times(linalg.orthonormalise(rows)))[0]
         rows = share.combine(left.T, None)
     _, values, vectors = np.linalg.svd(rows, full_matrices=False)
-    energy = share.energy()
+    energy, probes = share.energy(), tail_bound.probes(step.seed, share.shape[1], np.float64)
     rest, error = residual_of(share, vectors, energy, linalg.energy(values))
     error += _unsquared_error(energy, rest + linalg.energy(values[step.rank :]))
-    return Factors(values, values[:, None] * vectors, energy, rest, False, np.float64, error)
+    unseen = _unseen(probes, share.gram_times(probes), rows, energy)
+    return Factors(values, values[:, None] * vectors, energy, rest, np.float64, error, unseen)
+
+
+def _unseen(probes: Array, images: Array, rows: Array, energy: float) -> Array:
+    return np.asarray((images - (probes @ rows.T) @ rows) / (energy or 1))
+
+
+def _missed_a_direction(factors: Factors) -> bool:
+    """Two heavy rows that were folded together leave one large eigenvalue behind."""
+    assert factors.unseen is not None
+    squares = np.linalg.svd(factors.unseen, compute_uv=False).astype(np.float64) ** 2
+    last = factors.values[-1] ** 2 / (factors.energy or 1)
+    return bool(squares[0] > 4 * np.median(squares) + 4 * len(squares) * last**2)
+
+
+def _fold(share: Share, step: Survey, dtype: Precision) -> Array:
+    """A CountSketch with equally full rows: random groups of rows, added with random signs."""
+    group, seed = share.shape[0] // step.fold_rows, step.seed
+
+    def work(block: Centred, start: int) -> Array:
+        rows = block.shape[0]
+        words = hashing.words(seed, start + np.arange(rows))[:, 0]
+        spare = (0, -rows % group)
+        signs = np.pad(1 - 2 * (words.astype(np.int8) & 1), spare)
+        return block.folded(
+            *(x.reshape(-1, group) for x in (np.pad(words.argsort(), spare), signs))
+        )
+
+    return np.concatenate(list(share.map(work, dtype)))
 
 
 def _random_rows(share: Share, count: int, seed: int, dtype: Precision) -> Array:
     """Random combinations of the share's rows."""
-    scale = dtype(share.shape[0] ** -0.5)
     parts = share.map(
         lambda block, start: block.transposed_times(
-            hashing.signs(seed, start + np.arange(block.shape[0]), count) * scale
+            _signs(seed, start, block.shape[0], count, dtype)
         ),
         dtype,
     )
     return add_up(parts, (share.shape[1], count)).astype(dtype, copy=False).T
+
+
+def _signs(seed: int, start: int, rows: int, count: int, dtype: Precision) -> Array:
+    return hashing.signs(hashing.derive(seed, "start"), start + np.arange(rows), count).astype(
+        dtype
+    )
+
+
+def _whitened(rows: Array) -> Array:
+    """Nearly orthonormal rows with the same span, in the memory order that products want."""
+    scaled = rows / (np.abs(rows).max() or 1)  # keeps the Gram matrix in a float32's range
+    return np.asarray((scaled.T @ _whitener(scaled @ scaled.T, rows.dtype.type).T).T)
 
 
 def _whitener(gram: Array, dtype: Precision) -> Array:

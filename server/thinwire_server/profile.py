@@ -24,9 +24,13 @@ def profile(source: BlockSource, stored: int) -> Profile:
         return Profile(0, 0)
     stride = -(-stored // _SAMPLE_ENTRIES)
     parts = list(source.map_blocks(lambda block, start: _copy(block[-start % stride :: stride])))
-    sample = sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+    sample: Block = sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.concatenate(parts)
     if sp.issparse(sample):
-        arrays = [sample.data, np.diff(sample.indices, prepend=0), np.diff(sample.indptr)]
+        arrays: list[Array] = [
+            sample.data,
+            np.diff(sample.indices, prepend=0),
+            np.diff(sample.indptr),
+        ]
         columns = np.unique(sample.indices, return_inverse=True)[1]
         energies = np.bincount(columns, np.square(sample.data, dtype=np.float64))
     else:

@@ -111,7 +111,7 @@ def as_dataset(content: Table | Corpus) -> Dataset:
 
 
 def _source(table: Table) -> BlockSource:
-    matrix = table.matrix
+    matrix: Block = table.matrix
     if np.dtype(matrix.dtype).kind not in "biuf":
         raise InputError(f"{table.origin} holds values of type {matrix.dtype}, not real numbers")
     if len(matrix.shape) != 2:

@@ -1,5 +1,6 @@
 """A shard as one run sees it: laid out within the whole matrix, centred and scaled."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -17,6 +18,8 @@ from thinwire_server.statistics import Statistics
 from thinwire_server.table import BlockSource
 
 T = TypeVar("T")
+
+_SHORT_SUM = 8
 
 
 class Share:
@@ -63,20 +66,35 @@ class Share:
     def column_keys(self) -> Array:
         return self.first_column + np.arange(self.shape[1])
 
-    def map_raw(self, work: Callable[[Block, int], T]) -> Iterator[T]:
+    def map_raw(
+        self, work: Callable[[Block, int], T], source: BlockSource | None = None
+    ) -> Iterator[T]:
         """`work(block, first_row)` on blocks that are laid out, but not centred or scaled."""
-        for result in self.source.map_blocks(work):
+        for result in (source or self.source).map_blocks(work):
             self._checkpoint()
             yield result
 
-    def map(self, work: Callable[[Centred, int], T], dtype: Precision = np.float64) -> Iterator[T]:
+    def map(
+        self,
+        work: Callable[[Centred, int], T],
+        dtype: Precision = np.float64,
+        source: BlockSource | None = None,
+    ) -> Iterator[T]:
         shift, weights = self.shift(dtype), self.weights
         if isinstance(self.source, InMemory) and sp.issparse(self.source.matrix):
             if dtype not in self._sparse:
                 self._sparse[dtype] = Centred(self.source.matrix, shift, weights, dtype)
             prepared = self._sparse[dtype]
             return self.map_raw(lambda _, start: work(prepared, start))
-        return self.map_raw(lambda block, start: work(Centred(block, shift, weights, dtype), start))
+        mild = dtype is np.float32 and self.centres_itself and self._means_are_mild()
+        return self.map_raw(
+            lambda block, start: work(Centred(block, shift, weights, dtype, mild), start), source
+        )
+
+    def _means_are_mild(self) -> bool:
+        known = self.statistics(np.float32)
+        weights = np.ones(self.shape[1]) if self.weights is None else self.weights**2
+        return bool(known.count * known.means**2 @ weights <= 4 * known.squares @ weights)
 
     def statistics(self, dtype: Precision = np.float64) -> Statistics:
         dtype = np.float64 if np.float64 in self._statistics or self.shard.is_sparse else dtype
@@ -120,6 +138,22 @@ class Share:
         parts = self.map(lambda block, _: block.gram_times(vectors.T)[1], dtype)
         return add_up(parts, (self.shape[1], len(vectors)), dtype).T
 
+    def sketched(self, left: Sketch, dtype: Precision = np.float64) -> Array:
+        """S A_t."""
+        keys = self.keys()
+
+        def work(block: Centred, start: int) -> Array:
+            columns = sketch.columns(left, keys(start, block.shape[0]), dtype)
+            if isinstance(columns, np.ndarray):
+                return block.transposed_times(columns.T).T
+            return block.sketched(columns, None)
+
+        # Each block yields a whole result, so a long sketch takes few, tall blocks.
+        source = self.source
+        if isinstance(source, InMemory):
+            source = dataclasses.replace(source, least_rows=min(16 * left.size, 1 << 20))
+        return add_up(self.map(work, dtype, source), (left.size, self.shape[1]), dtype)
+
     def triangle(self, basis: Array | None = None) -> Array:
         """R of the QR factorisation of A_t, or of A_t basis^T."""
         width = self.shape[1] if basis is None else len(basis)
@@ -142,17 +176,22 @@ class Share:
 
 
 def add_up(parts: Iterable[Array], shape: tuple[int, ...], dtype: Precision = np.float64) -> Array:
-    """One part keeps its precision; several are added in double precision."""
+    """A few parts keep their precision; a long sum goes on in double precision."""
     total = None
-    for part in parts:
-        total = part if total is None else np.add(total, part, dtype=np.float64)
+    for count, part in enumerate(parts):
+        if total is None:
+            total = part
+        elif count == _SHORT_SUM or count == 1:
+            total = np.add(total, part, dtype=np.float64 if count > 1 else None)
+        else:
+            total += part
     return np.zeros(shape, dtype) if total is None else total
 
 
 def stack_triangles(parts: Iterable[Array], width: int) -> Array:
-    triangle = np.zeros((0, width))
+    triangle: Array = np.zeros((0, width))
     for part in parts:
-        triangle = np.linalg.qr(np.concatenate([triangle, part]), mode="r")
+        triangle = linalg.triangular(np.concatenate([triangle, part]))
     return triangle
 
 

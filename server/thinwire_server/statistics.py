@@ -47,6 +47,10 @@ def exact_sums(block: Block) -> Array:
 
 def _tile_statistics(tile: Array, dtype: Precision) -> Statistics:
     values, ones = tile.astype(dtype), np.ones(len(tile), dtype)
+    if tile.dtype.itemsize == 1 and len(tile) <= 256:  # these sums are exact even in a float32
+        sums = (ones @ values).astype(np.float64)
+        squares = np.einsum("ij,ij->j", values, values) - sums * sums / len(tile)
+        return Statistics(len(tile), sums / len(tile), squares)
     rough = ones @ values / len(tile)
     values -= rough
     correction = (ones @ values).astype(np.float64) / len(tile)

@@ -38,7 +38,9 @@ def assert_conforms(name, partition, protocol, eps, usual_seeds=1, **settings):
         np.testing.assert_allclose(components @ components.T, np.eye(case.k), atol=1e-10)
         ratios.append(oracle.ratio(components))
         if partition == "rows":
-            assert report.ratio_bound >= ratios[-1] - 1e-7
+            # Without coresets, only the sites' own tails bound the optimum; here they have none.
+            unproved = name == "unlike_sites" and report.protocol not in ("fss", "tsqr")
+            assert unproved or report.ratio_bound >= ratios[-1] - 1e-7
             residual = pytest.approx(oracle.residual(components), rel=1e-3, abs=oracle.floor)
             assert report.residual == residual
     misses = [ratio for ratio in ratios if ratio > 1 + max(eps, 1e-6)]

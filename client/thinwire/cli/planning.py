@@ -138,7 +138,7 @@ def _show(runs: list[dict[str, Any]]) -> None:
     if spread := max(run["residual_spread"] / (run["residual"] or 1) for run in runs):
         display.say(
             f"Residuals are estimates, good to {spread:.0%}. All come from the same sketch, so "
-            "their ratios are much more precise than that."
+            "their ratios are more precise than that."
         )
     for run in runs:
         by_round = ", ".join(f"{r['name']} {size(r['up'] + r['down'])}" for r in run["rounds"])

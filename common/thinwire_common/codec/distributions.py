@@ -21,18 +21,18 @@ def frequencies() -> Array:
     x = size / scales[:, None]
     shapes = [np.exp(-(x**2) / 2), np.exp(-(x**1.4)), np.exp(-x), (1 + x) ** -5.0, (1 + x) ** -3.0]
     weights = np.concatenate([*shapes, (1 + 16 * x) ** -3.0])
-    return np.floor(weights / weights.sum(axis=1, keepdims=True) * 2**20).astype(np.int64) + 1
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True) * 2**20, np.int64) + 1
 
 
 @functools.cache
 def _code_lengths() -> Array:
     weights = frequencies()
-    # Integers, so that the choice of a distribution does not hang on a machine's rounding.
-    return np.rint(-1024 * np.log2(weights / weights.sum(axis=1, keepdims=True))).astype(np.int64)
+    # Whole numbers, so that the choice of a distribution does not hang on the order of a sum.
+    return np.asarray(np.rint(-1024 * np.log2(weights / weights.sum(axis=1, keepdims=True))))
 
 
 def best_fit(symbols: Array) -> int:
-    return int(np.argmin(_code_lengths() @ np.bincount(symbols, minlength=SYMBOLS)))
+    return int(np.argmin(_code_lengths() @ np.bincount(symbols, minlength=SYMBOLS).astype(float)))
 
 
 @functools.cache

@@ -49,11 +49,11 @@ def decode(message: Matrix, shape: tuple[int | None, int | None] = (None, None))
 
 def _values(message: Matrix, integers: Array) -> Array:
     if message.kind == Matrix.KIND_INTEGERS:
-        return integers
+        return integers if integers.dtype == object else integers.astype(np.int64, copy=False)
     if integers.dtype == object:
         raise CorruptError("a matrix of real numbers holds integers wider than 64 bits")
     if message.kind == Matrix.KIND_FLOATS:
-        values = integers.view(np.float64)
+        values = integers.astype(np.int64, copy=False).view(np.float64)
     elif message.kind == Matrix.KIND_ROUNDED:
         values = _rounded_values(message, integers)
     else:
@@ -65,13 +65,13 @@ def _values(message: Matrix, integers: Array) -> Array:
 
 def steps(exponents: Array) -> Array:
     """A column of steps, to multiply rows by."""
-    return np.exp2(np.asarray(exponents) / STEPS_AN_OCTAVE)[:, None]
+    return np.asarray(np.exp2(exponents / STEPS_AN_OCTAVE))[:, None]
 
 
 def dither(seed: int, shape: tuple[int, ...]) -> Array:
     """Uniform on (-1/2, 1/2), at 16 bits an entry."""
     words = hashing.words(seed, np.arange(shape[0]), -(-shape[1] // 4))
-    return (words.astype("<u8").view("<i2")[:, : shape[1]] + 0.5) * 2.0**-16
+    return np.asarray((words.astype("<u8").view("<i2")[:, : shape[1]] + 0.5) * 2.0**-16)
 
 
 def _rounded_values(message: Matrix, integers: Array) -> Array:

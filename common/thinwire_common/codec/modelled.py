@@ -27,9 +27,11 @@ def encode_modelled(values: Array) -> Modelled:
     lags = _helpful_lags(values)
     for lag in lags:
         values = _difference(values, lag)
-    sizes = np.abs(values).astype(np.float32)
-    row_classes = _classes(sizes.mean(axis=1))
-    column_classes = _column_classes(sizes)
+    used = np.flatnonzero(values.any(axis=0))
+    sizes = np.abs(np.take(values, used, axis=1), dtype=np.float32)
+    row_means = sizes.sum(axis=1) / values.shape[1]
+    row_classes = _classes(row_means)
+    column_classes = _column_classes(sizes, row_means, used, values.shape[1])
     message = Modelled(lags=lags, row_classes=row_classes.tobytes())
     runs: list[tuple[Array, Any]] = []
     if column_classes is not None:
@@ -38,12 +40,12 @@ def encode_modelled(values: Array) -> Modelled:
         runs.append((column_classes.astype(np.int32), distributions.categorical(counts)))
     choices, outliers = bytearray(), [np.zeros(0, np.int32)]
     rows, columns = _Order(row_classes), _Order(column_classes, values.shape[1])
-    arranged = columns.arrange(values[rows.kept])
+    arranged = columns.arrange(values)[rows.kept]
     for row_span, column_span in _blocks(rows, columns):
         block = arranged[row_span, column_span].ravel()
         shift = _raw_bit_count(block)
         high = (block + (1 << shift >> 1)) >> shift if shift else block
-        symbols = np.clip(high, -REACH, REACH) + np.int32(REACH)
+        symbols = np.minimum(np.maximum(high, -REACH), REACH) + REACH
         number = distributions.best_fit(symbols)
         choices += bytes([number, shift])
         runs.append((symbols, distributions.model(number)))
@@ -73,7 +75,7 @@ def decode_modelled(message: Modelled, shape: tuple[int, int]) -> Array:
     blocks = list(_blocks(rows, columns))
     if len(message.distributions) != 2 * len(blocks):
         raise CorruptError("a coded matrix names the wrong number of distributions")
-    arranged = np.zeros((len(rows.kept), len(columns.kept)), np.int64)
+    arranged = np.zeros((len(rows.kept), len(columns.kept)), np.int32)
     parts = []
     numbers, shifts = message.distributions[::2], message.distributions[1::2]
     for spans, number, shift in zip(blocks, numbers, shifts, strict=True):
@@ -88,8 +90,9 @@ def decode_modelled(message: Modelled, shape: tuple[int, int]) -> Array:
         high[escapes], outliers = outliers[: len(escapes)], outliers[len(escapes) :]
         block = (high << shift) + low - (1 << shift >> 1) if shift else high
         target[:] = block.reshape(target.shape)
-    values = np.zeros(shape, np.int64)
-    values[rows.kept] = columns.restore(arranged)
+    values = np.zeros((shape[0], arranged.shape[1]), np.int32)
+    values[rows.kept] = arranged
+    values = columns.restore(values)
     for lag in reversed(message.lags):
         values = _accumulate(values, lag)
     return values
@@ -113,9 +116,10 @@ class _Order:
     def restore(self, arranged: Array) -> Array:
         if self._in_place:
             return arranged
-        values = np.zeros((len(arranged), self._count), arranged.dtype)
-        values[:, self.kept] = arranged
-        return values
+        sources = np.full(self._count, len(self.kept))
+        sources[self.kept] = np.arange(len(self.kept))
+        zeros = np.zeros((len(arranged), 1), arranged.dtype)
+        return np.take(np.concatenate([arranged, zeros], axis=1), sources, axis=1)
 
 
 def _blocks(rows: _Order, columns: _Order) -> Iterator[tuple[slice, slice]]:
@@ -130,21 +134,26 @@ def _classes(mean_sizes: Array) -> Array:
     return np.where(present, np.minimum(octaves - lowest + 1, _CLASSES - 1), 0).astype(np.uint8)
 
 
-def _column_classes(sizes: Array) -> Array | None:
-    """None where naming each column's class would cost more than it saves."""
+def _column_classes(sizes: Array, row_means: Array, used: Array, width: int) -> Array | None:
+    """None where naming each column's class would cost more than it saves.
+
+    `sizes` holds the magnitudes in the `used` columns; the others are all zeros.
+    """
     if len(sizes) < 2:
         return None
-    row_means = sizes.mean(axis=1)
     weights = 1 / np.maximum(row_means, max(float(np.median(row_means)), 1e-9))
-    relative = weights @ sizes
+    relative = np.zeros(width)
+    relative[used] = weights @ sizes
     classes = _classes(relative)
     counts = np.bincount(classes)
-    used = counts[counts > 0]
-    naming = -float(used @ np.log2(used / len(classes))) + 64 * len(used)
+    members = counts[counts > 0]
+    naming = -float(members @ np.log2(members / width)) + 64 * len(members)
     class_means = (
-        np.bincount(classes, relative)[counts > 0] / used / relative.mean(dtype=float).clip(1e-30)
+        np.bincount(classes, relative)[counts > 0]
+        / members
+        / relative.mean(dtype=float).clip(1e-30)
     )
-    with_classes = float(np.sum(_bits(np.outer(row_means, class_means)) * used))
+    with_classes = float(np.sum(_bits(np.outer(row_means, class_means)) * members))
     without = float(np.sum(_bits(row_means))) * len(classes)
     return classes if with_classes + naming < without else None
 
@@ -157,8 +166,9 @@ def _bits(mean_size: Array) -> Array:
 
 def _raw_bit_count(block: Array) -> int:
     """Low bits of large numbers are noise, which no model compresses."""
-    sample = np.abs(block[:: max(1, len(block) // 256)])
-    typical = int(np.partition(sample, len(sample) * 3 // 4)[len(sample) * 3 // 4])
+    sample = np.abs(block[:: max(1, len(block) // 128)])
+    sample.sort()
+    typical = int(sample[len(sample) * 3 // 4])
     return min(max(typical.bit_length() - 3, 0), _MOST_RAW_BITS)
 
 

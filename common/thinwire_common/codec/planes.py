@@ -28,11 +28,11 @@ def decode_planes(message: Planes, count: int) -> Array:
     planes = np.frombuffer(raw, np.uint8).reshape(width, count).T
     if width > 8:
         codes = np.array([int.from_bytes(row.tobytes(), "little") for row in planes], object)
-        return (codes >> 1) ^ -(codes & 1)
+        return np.asarray((codes >> 1) ^ -(codes & 1))
     padded = np.zeros((count, 8), np.uint8)
     padded[:, :width] = planes
     codes = padded.view("<u8").ravel()
-    return (codes >> np.uint64(1)).astype(np.int64) ^ -(codes & np.uint64(1)).astype(np.int64)
+    return np.asarray((codes >> np.uint64(1)) ^ -(codes & np.uint64(1))).astype(np.int64)
 
 
 def decompress(frame: bytes, most: int) -> bytes:

@@ -13,7 +13,8 @@ from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 
 # Past this many steps, rounding saves nothing over sending the floats.
 _MOST_STEPS = 2.0**52
-_SAMPLE_ENTRIES = 1 << 14
+# With this share of entries rounding to something, the uniform theory holds.
+_CROWDED = 0.9
 _MOST_WIDENING = 6 * STEPS_AN_OCTAVE
 
 
@@ -34,7 +35,8 @@ def round_matrix(values: Array, rounding: Rounding) -> Rounded:
     values = values if values.dtype.kind == "f" else values.astype(np.float64)
     if rounding.relative:
         errors = errors * np.sqrt(np.mean(np.square(values, dtype=np.float64)))
-    largest = np.abs(values).max(axis=1 if len(errors) > 1 else None).astype(np.float64)
+    axis = 1 if len(errors) > 1 else None
+    largest = np.maximum(values.max(axis), -values.min(axis)).astype(np.float64)
     if not np.all(np.isfinite(largest)):
         return _lossless(values)
     if np.any(errors <= largest / _MOST_STEPS) and not rounding.max_bytes:
@@ -44,11 +46,12 @@ def round_matrix(values: Array, rounding: Rounding) -> Rounded:
     exponents = np.floor(STEPS_AN_OCTAVE * np.log2(errors * 12**0.5)).astype(np.int64)
     # Single precision is quicker, and will do while its own rounding is far below a step.
     tame = np.all((largest < 4096 * errors) & (errors > 1e-30) & (errors < 1e30))
-    values = values.astype(np.float32 if tame else np.float64, copy=False)
-    widening = _widening(values, exponents, errors, unbiased=bool(rounding.dither_seed))
-    rounded = _round(values, exponents + widening, rounding.dither_seed, subtract=widening == 0)
+    dtype = np.float32 if tame else np.float64
+    scaled = np.divide(values, matrix.steps(exponents).astype(dtype), dtype=dtype, order="C")
+    widening = 0 if rounding.dither_seed else _widening(scaled)
+    rounded = _round(scaled, exponents, widening, rounding.dither_seed)
     if rounding.max_bytes and rounded.message.ByteSize() > rounding.max_bytes:
-        return _squeeze(values, exponents + widening, rounding)
+        return _squeeze(scaled, exponents, rounding)
     return rounded
 
 
@@ -98,61 +101,52 @@ def _lossless(values: Array) -> Rounded:
     return Rounded(matrix.encode(values), values)
 
 
-def _widening(values: Array, exponents: Array, errors: Array, unbiased: bool) -> int:
+def _widening(scaled: Array) -> int:
     """How much coarser than uniform theory the step can be: entries near zero lose little."""
-    stride = -(-values.size // _SAMPLE_ENTRIES) | 1
-    steps = matrix.steps(exponents)
-    weights = ((steps[:, 0] / errors) ** 2).astype(values.dtype)
+    flat = scaled.ravel()
+    is_large = np.abs(flat) >= 0.5
+    if np.count_nonzero(is_large) > _CROWDED * flat.size:
+        return 0
+    large, small = flat[is_large], np.where(is_large, 0, flat)
+    room = flat.size / 12 - float(small @ small)
 
-    def fits(scaled: Array, widening: int) -> bool:
+    def fits(widening: int) -> bool:
         factor = 2.0 ** (widening / STEPS_AN_OCTAVE)
-        ratio = scaled / factor
-        offset = np.abs(ratio - np.rint(ratio))
-        squared = offset * (1 - offset) if unbiased else offset * offset
-        return bool(np.mean(squared.mean(axis=1) * weights) * factor**2 <= 1)
+        ratio = large / factor
+        ratio -= np.rint(ratio)
+        return float(ratio @ ratio) * factor**2 <= room
 
-    scaled = values / steps.astype(values.dtype)
-    sample = np.ascontiguousarray(scaled[:, ::stride])
-    low, high = 0, _MOST_WIDENING if fits(sample, 1) else 1
+    low, high = 0, _MOST_WIDENING if fits(1) else 1
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if fits(sample, middle) else (low, middle)
-    while low and stride > 1 and not fits(scaled, low):
-        low -= 1
+        low, high = (middle, high) if fits(middle) else (low, middle)
     return low
 
 
-def _round(values: Array, exponents: Array, seed: int, subtract: bool) -> Rounded:
-    """With a seed the result is unbiased. Subtracting the dither halves the error of large
-    entries; leaving it keeps zeros at zero."""
-    steps = matrix.steps(exponents)
-    offsets = matrix.dither(seed, values.shape) if seed else None
-    scaled = values / steps.astype(values.dtype)
-    integers = np.rint(scaled if offsets is None else scaled + offsets)
-    narrow = values.dtype == np.float32
-    message = matrix.pack(integers.astype(np.int32 if narrow else np.int64), Matrix.KIND_ROUNDED)
-    message.step_exponents.extend(exponents.tolist())
-    if offsets is not None and subtract:
-        message.dither_seed = seed
-        integers = integers - offsets
-    return Rounded(message, integers * steps)
+def _round(scaled: Array, exponents: Array, widening: int, seed: int) -> Rounded:
+    """With a seed, the error is uniform and independent of the values: subtractive dither."""
+    integers = scaled * 2.0 ** (-widening / STEPS_AN_OCTAVE)
+    offsets = matrix.dither(seed, scaled.shape) if seed else None
+    if offsets is not None:
+        integers += offsets
+    narrow = scaled.dtype == np.float32
+    integers = np.rint(integers, out=integers).astype(np.int32 if narrow else np.int64)
+    message = matrix.pack(integers, Matrix.KIND_ROUNDED)
+    message.step_exponents.extend((exponents + widening).tolist())
+    message.dither_seed = seed
+    steps = matrix.steps(exponents + widening)
+    return Rounded(message, (integers if offsets is None else integers - offsets) * steps)
 
 
-def _squeeze(values: Array, exponents: Array, rounding: Rounding) -> Rounded:
+def _squeeze(scaled: Array, exponents: Array, rounding: Rounding) -> Rounded:
     """The finest rounding that fits, by bisection."""
-    values = values.astype(np.float64)
-
-    def attempt(widening: int) -> Rounded:
-        return _round(values, exponents + widening, rounding.dither_seed, subtract=False)
-
-    span = float(np.max(np.abs(values) / matrix.steps(exponents)))
-    low, high = 0, int(STEPS_AN_OCTAVE * (np.log2(max(span, 1)) + 18))
-    best = attempt(high)
+    low, high = 0, int(STEPS_AN_OCTAVE * (np.log2(max(float(np.abs(scaled).max()), 1)) + 18))
+    best = _round(scaled, exponents, high, rounding.dither_seed)
     if best.message.ByteSize() > rounding.max_bytes:
         raise LimitError("the byte budget (--max-bytes) is too small for any answer")
     while high - low > 1:
         middle = (low + high) // 2
-        trial = attempt(middle)
+        trial = _round(scaled, exponents, middle, rounding.dither_seed)
         if trial.message.ByteSize() <= rounding.max_bytes:
             best, high = trial, middle
         else:

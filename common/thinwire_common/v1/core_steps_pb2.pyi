@@ -38,6 +38,7 @@ class CoreStep(_message.Message):
     TRIANGLE_FIELD_NUMBER: _builtins.int
     KEEP_FIELD_NUMBER: _builtins.int
     CLOSE_FIELD_NUMBER: _builtins.int
+    FOLD_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -64,6 +65,8 @@ class CoreStep(_message.Message):
     def keep(self) -> Global___Keep: ...
     @_builtins.property
     def close(self) -> Global___Close: ...
+    @_builtins.property
+    def fold(self) -> Global___Fold: ...
     def __init__(
         self,
         *,
@@ -80,12 +83,13 @@ class CoreStep(_message.Message):
         triangle: Global___Triangle | None = ...,
         keep: Global___Keep | None = ...,
         close: Global___Close | None = ...,
+        fold: Global___Fold | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "examine", b"examine", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "examine", b"examine", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "examine", b"examine", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "examine", b"examine", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -714,6 +718,30 @@ class Matrices(_message.Message):
 Global___Matrices: _TypeAlias = Matrices  # noqa: Y015
 
 @_typing.final
+class Fold(_message.Message):
+    """Replaces the share by a sketch of its rows, so that later products cost less. Reply: Done."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SKETCH_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def sketch(self) -> _matrix_pb2.Sketch:
+        """Unset: go back to the share itself."""
+
+    def __init__(
+        self,
+        *,
+        sketch: _matrix_pb2.Sketch | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["sketch", b"sketch"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sketch", b"sketch"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Fold: _TypeAlias = Fold  # noqa: Y015
+
+@_typing.final
 class Survey(_message.Message):
     """Finds the share's leading right singular vectors and keeps them. Reply: Spectrum."""
 
@@ -724,6 +752,7 @@ class Survey(_message.Message):
     PASSES_FIELD_NUMBER: _builtins.int
     EXACT_FIELD_NUMBER: _builtins.int
     SEED_FIELD_NUMBER: _builtins.int
+    FOLD_ROWS_FIELD_NUMBER: _builtins.int
     rank: _builtins.int
     directions: _builtins.int
     """How many directions to find."""
@@ -732,6 +761,8 @@ class Survey(_message.Message):
     exact: _builtins.bool
     """Use an exact method wherever the shape allows one."""
     seed: _builtins.int
+    fold_rows: _builtins.int
+    """If not 0, a tall dense share may make all passes but the last on a sketch with this many rows."""
     def __init__(
         self,
         *,
@@ -740,10 +771,11 @@ class Survey(_message.Message):
         passes: _builtins.int = ...,
         exact: _builtins.bool = ...,
         seed: _builtins.int = ...,
+        fold_rows: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["directions", b"directions", "exact", b"exact", "passes", b"passes", "rank", b"rank", "seed", b"seed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["directions", b"directions", "exact", b"exact", "fold_rows", b"fold_rows", "passes", b"passes", "rank", b"rank", "seed", b"seed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -853,12 +885,10 @@ class Examine(_message.Message):
 
     BASIS_FIELD_NUMBER: _builtins.int
     PROBE_FIELD_NUMBER: _builtins.int
-    SEED_FIELD_NUMBER: _builtins.int
     FAILURE_PROBABILITY_FIELD_NUMBER: _builtins.int
     MEAN_FIELD_NUMBER: _builtins.int
-    seed: _builtins.int
-    """The seed of the random vectors that bound what the coreset dropped."""
     failure_probability: _builtins.float
+    """Allowed for the bounds in the reply."""
     @_builtins.property
     def basis(self) -> Global___Operand: ...
     @_builtins.property
@@ -874,13 +904,12 @@ class Examine(_message.Message):
         *,
         basis: Global___Operand | None = ...,
         probe: _matrix_pb2.Sketch | None = ...,
-        seed: _builtins.int = ...,
         failure_probability: _builtins.float = ...,
         mean: Global___Operand | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "mean", b"mean", "probe", b"probe"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "failure_probability", b"failure_probability", "mean", b"mean", "probe", b"probe", "seed", b"seed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "failure_probability", b"failure_probability", "mean", b"mean", "probe", b"probe"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

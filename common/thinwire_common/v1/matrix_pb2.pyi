@@ -241,32 +241,35 @@ class Sketch(_message.Message):
     class _KindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[Sketch._Kind.ValueType], _builtins.type):
         DESCRIPTOR: _descriptor.EnumDescriptor
         KIND_SPARSE_SIGN: Sketch._Kind.ValueType  # 0
-        """Four entries of +-1/2 a column."""
+        """Each column has `nonzeros` entries of +-1/sqrt(nonzeros), one in each band of rows."""
         KIND_DENSE_SIGN: Sketch._Kind.ValueType  # 1
         """Every entry is +-1/sqrt(size)."""
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_SPARSE_SIGN: Sketch.Kind.ValueType  # 0
-    """Four entries of +-1/2 a column."""
+    """Each column has `nonzeros` entries of +-1/sqrt(nonzeros), one in each band of rows."""
     KIND_DENSE_SIGN: Sketch.Kind.ValueType  # 1
     """Every entry is +-1/sqrt(size)."""
 
     KIND_FIELD_NUMBER: _builtins.int
     SIZE_FIELD_NUMBER: _builtins.int
     SEED_FIELD_NUMBER: _builtins.int
+    NONZEROS_FIELD_NUMBER: _builtins.int
     kind: Global___Sketch.Kind.ValueType
     size: _builtins.int
     seed: _builtins.int
+    nonzeros: _builtins.int
     def __init__(
         self,
         *,
         kind: Global___Sketch.Kind.ValueType = ...,
         size: _builtins.int = ...,
         seed: _builtins.int = ...,
+        nonzeros: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "seed", b"seed", "size", b"size"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "nonzeros", b"nonzeros", "seed", b"seed", "size", b"size"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -10,7 +10,7 @@ from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Sketch
-from thinwire_server.blocks import dense, tiles
+from thinwire_server.blocks import InMemory, dense, tiles
 from thinwire_server.centred import Centred, Precision
 from thinwire_server.session import Session
 from thinwire_server.share import Share, add_up
@@ -52,6 +52,18 @@ def multiply(session: Session, step: pb.Multiply) -> pb.Matrices:
                 linalg.energy(rounded.values - result) / max(result.size, 1)
             )
     return reply
+
+
+@answers(pb.Fold)
+def fold(session: Session, step: pb.Fold) -> pb.Done:
+    share = session.placed = session.memory.setdefault("unfolded", session.share)
+    if step.HasField("sketch"):
+        limits.check_shape(step.sketch.size, share.shape[1])
+        dtype = share.precision(True)
+        folded = InMemory(share.sketched(step.sketch, dtype).astype(dtype, copy=False))
+        session.placed = Share(share.shard, folded, session.checkpoint())
+        session.placed.first_column = share.first_column
+    return pb.Done()
 
 
 def _side(session: Session, side: pb.Side) -> _Side:
@@ -117,13 +129,14 @@ def _product(share: Share, left: _Side, right: Block | None, gram: bool, dtype: 
             vectors = _own(vectors, share.first_row, share.shape[0])
         combined = share.combine(vectors, left.sketch, dtype)
         return combined if right is None else np.asarray(combined @ right.T)
+    if left.sketch is not None and _sketch_rows_first(share, left.sketch, right):
+        sketched = share.sketched(left.sketch, dtype)
+        return sketched if right is None else np.asarray(sketched @ right.T)
     keys, rows = share.keys(), left.sketch
     width = share.shape[1] if right is None else right.shape[0]
 
     def work(block: Centred, start: int) -> Array:
         columns = None if rows is None else sketch.columns(rows, keys(start, block.shape[0]), dtype)
-        if right is None and isinstance(columns, np.ndarray):
-            return block.transposed_times(columns.T).T
         if right is None or sp.issparse(right):
             return block.sketched(columns, None if right is None else right.astype(dtype))
         image = block.times(right.T)
@@ -132,6 +145,12 @@ def _product(share: Share, left: _Side, right: Block | None, gram: bool, dtype: 
     if rows is None:
         return np.concatenate([np.zeros((0, width), dtype), *share.map(work, dtype)])
     return add_up(share.map(work, dtype), (rows.size, width))
+
+
+def _sketch_rows_first(share: Share, left: Sketch, right: Block | None) -> bool:
+    """A sparse sketch costs about as much as thirty dense vectors."""
+    small = left.size * share.shape[1] <= _DENSE_ENTRIES // 4 and not share.shard.is_sparse
+    return right is None or (small and right.shape[0] > 32)
 
 
 def _exact_product(share: Share, left: _Side, right: _Side) -> Array:

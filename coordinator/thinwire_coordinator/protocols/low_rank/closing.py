@@ -85,10 +85,8 @@ def _close_rows(problem: Problem, candidate: Candidate) -> Conversation[Solution
     run, k = problem.run, problem.k
     survey = pb.Survey(rank=k, directions=2 * k + 20, passes=2, seed=run.seed("survey"))
     spectra = yield from run.ask("survey", survey, pb.Spectrum)
-    operand, basis = broadcast(problem, candidate, 0.9 * run.remaining - problem.s * 16 * k * k)
-    step = pb.Examine(
-        basis=operand, seed=run.seed("probe"), failure_probability=FAILURE_PROBABILITY / problem.s
-    )
+    operand, basis = broadcast(problem, candidate, 0.9 * problem.room - problem.s * 16 * k * k)
+    step = pb.Examine(basis=operand, failure_probability=FAILURE_PROBABILITY / problem.s)
     evidence = yield from run.ask("examine", step, pb.Evidence)
     facts = bound_facts(
         evidence,
@@ -105,7 +103,7 @@ def _close_rows(problem: Problem, candidate: Candidate) -> Conversation[Solution
 
 def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
     """Sketches of A V and of A (I - V V^T), drawn afresh so that the fit cannot flatter them."""
-    k, s, room = problem.k, problem.s, problem.run.remaining
+    k, s, room = problem.k, problem.s, problem.room
     operand, basis = broadcast(problem, candidate, 0.55 * room)
     room -= s * operand.ByteSize()
     rows = min(value_rows(problem), max(0.5 * room / (s * k * 0.4), 2 * k), problem.n + 1)

@@ -28,7 +28,11 @@ class Wish:
 
 def surveyed_directions(directions: int) -> int:
     """Room to grow, and to see the first value that is dropped."""
-    return math.ceil(1.5 * directions) + 4
+    return math.ceil(1.3 * directions) + 3
+
+
+def _mean_bytes(rounding: pb.MeanRounding) -> float:
+    return (1 - math.log2(rounding.deviations)) / 8 if rounding.error else 8
 
 
 class Coresets:
@@ -47,8 +51,13 @@ class Coresets:
     def most_directions(self) -> int:
         return max(len(rows) for rows in self._rows)
 
+    @property
+    def on_hand(self) -> int:
+        """How many directions the servers can send without a new survey."""
+        return self._surveyed - 1
+
     def fetch(self, wish: Wish, max_bytes: float) -> Conversation[Union]:
-        if wish.directions >= self._surveyed:
+        if wish.directions > self.on_hand:
             yield from self._survey(wish)
         while True:
             before = self._problem.run.spent
@@ -56,7 +65,7 @@ class Coresets:
             union = self._union()
             max_bytes -= self._problem.run.spent - before
             least = self._least_tail()
-            fine_enough = self._tail <= max(1.25 * union.tail, least) or self._problem.lossless
+            fine_enough = self._tail <= max(1.25 * union.tail, least)
             if fine_enough or max_bytes < self._problem.run.spent - before:
                 return union
             # An estimate far below the rounding noise says only that the tail is small.
@@ -68,7 +77,8 @@ class Coresets:
         step = pb.Survey(
             rank=problem.k,
             directions=self._surveyed,
-            passes=_PASSES,
+            passes=_PASSES + bool(self._spectra),
+            fold_rows=0 if self._spectra else min(math.ceil(2 * problem.k / problem.eps), 1 << 30),
             exact=wish.exact or bool(self._spectra and problem.d <= 8 * self._surveyed),
             seed=run.seed("survey", self._surveyed),
         )
@@ -85,8 +95,11 @@ class Coresets:
         means = problem.mean_rounding(self._tail)
         with_means = problem.task.centre and means.error < self._mean_error / 2
         if with_means:
-            max_bytes -= problem.s * problem.d * (1.0 if means.error else 8)
-        error = problem.error(wish.share, self._tail, problem.d)
+            max_bytes -= problem.s * problem.d * _mean_bytes(means)
+        weakest = max(padded(self._energies(i), problem.k)[-1] for i in range(problem.s))
+        error = problem.legible(
+            problem.error(wish.share, self._tail, problem.d), weakest, self._tail
+        )
         steps = [
             pb.Coreset(
                 directions=max(self._worth_sending(index, wish), len(rows)),
@@ -110,11 +123,12 @@ class Coresets:
             self.mean_noise = math.sqrt(problem.n * problem.d) * means.error
 
     def _worth_sending(self, index: int, wish: Wish) -> int:
-        """Directions so small that k of them from every site fit well inside eps are never sent."""
+        """Beyond k, a direction is left out if k like it from every site fit well inside eps."""
         problem = self._problem
         harmless = 0.2 * problem.eps * self._tail / (problem.k * problem.s)
         energies = self._energies(index)[: wish.directions]
-        return len(energies) if wish.exact else int(np.sum(energies > harmless))
+        needed = np.sum(energies[: problem.k] > NEGLIGIBLE * self._energy())
+        return len(energies) if wish.exact else int(max(needed, np.sum(energies > harmless)))
 
     def _union(self) -> Union:
         parts = []
@@ -130,7 +144,7 @@ class Coresets:
 
     def _energies(self, index: int) -> Array:
         spectrum = self._spectra[index]
-        return np.square(np.array(spectrum.values)) * spectrum.energy
+        return np.asarray(np.square(np.array(spectrum.values)) * spectrum.energy)
 
     def _energy(self) -> float:
         return sum(spectrum.energy for spectrum in self._spectra)

@@ -15,14 +15,14 @@ from thinwire_coordinator.protocols.low_rank import (
     closing,
     fss,
     lanczos,
-    power,
+    power_sizes,
     tsqr,
 )
 from thinwire_coordinator.protocols.low_rank.pilot import pilot_size
 from thinwire_coordinator.protocols.low_rank.problem import ROUND_BYTES, Problem
 
 _EXACT_BYTES = 7.5
-_LANCZOS_ITERATIONS = 8
+_LANCZOS_ITERATIONS = 6
 
 
 @dataclass(frozen=True)
@@ -41,26 +41,28 @@ def of_fss(problem: Problem) -> Cost:
     if problem.task.certify:
         directions = min(problem.k / problem.eps, problem.d)
     sent = np.minimum(problem.layout.counts, directions).mean()
-    share = problem.eps / 100 if problem.task.certify else 0.25 * problem.s
+    share = problem.eps / 100 if problem.task.certify else 0.2 * problem.s
     coresets = _wide(problem, sent, share)
-    return _rounds(problem, 4) + coresets + _means(problem) + _model(problem, 0.35)
+    return _rounds(problem, 4) + coresets + _means(problem) + _model(problem, 0.3)
 
 
 def of_power(problem: Problem) -> Cost:
-    size, cost = power.block_size(problem), _pilot(problem) + _closing(problem, 0.2)
+    size, cost = power_sizes.block_size(problem), _pilot(problem) + _closing(problem, 0.2)
     width = _own_columns(problem) / problem.d
-    for coarseness in (power.FIRST_COARSENESS, 4, 1.5, 0.8):
-        rows = power.resolution(problem, coarseness * power.final_level(problem)).rows
-        long = _numbers(problem, 2 * rows, size, 2.2 / 8 * _fill(problem, problem.n / rows))
-        cost += _rounds(problem, 2) + long + _wide(problem, 2 * size * width, coarseness / 2)
+    for coarseness in (power_sizes.FIRST_COARSENESS, 6, 2.2, 0.7):
+        rows = power_sizes.resolution(problem, coarseness * power_sizes.final_level(problem)).rows
+        long = _numbers(problem, 2 * rows, size, 1.25 / 8 * _fill(problem, problem.n / rows))
+        cost += _rounds(problem, 2) + long + _wide(problem, 2 * size * width, coarseness / 8)
     return cost
 
 
 def of_adaptive_compress(problem: Problem) -> Cost:
     first, second = (min(size, problem.n) for size in adaptive_compress.sizes(problem))
     basis = min(first, problem.d)
-    space = _wide(problem, first + basis, 0.03 * first / problem.k)
-    image = _numbers(problem, second, basis, _width(problem, 0.03 * second / problem.k))
+    busy = problem.busy_columns
+    space = _numbers(problem, first + basis, busy, _sketch_width(problem, 0.03 * first))
+    space += Cost(largest=first * problem.d)
+    image = _numbers(problem, second, basis, _sketch_width(problem, 0.03 * second))
     return _pilot(problem) + _rounds(problem, 2) + space + image + _closing(problem, 0.1)
 
 
@@ -88,7 +90,7 @@ def of_lanczos(problem: Problem) -> Cost:
         whole = Cost(0, min(size, _EXACT_BYTES * filled), problem.n * problem.d)
         return _rounds(problem, 2) + whole + _means(problem) + _model(problem, 0)
     by_rows = problem.layout.partition == "rows"
-    iterations = _LANCZOS_ITERATIONS * (1 if problem.eps else 2)
+    iterations = _LANCZOS_ITERATIONS * (1 if problem.eps else 3)
     length = problem.d + (0 if by_rows else problem.n)
     width = _EXACT_BYTES if problem.lossless else 3.2
     one = _numbers(problem, lanczos.block_size(problem), length, 2 * width * iterations)
@@ -109,7 +111,7 @@ def of_tsqr(problem: Problem) -> Cost:
 
 
 def _rounds(problem: Problem, count: int) -> Cost:
-    return Cost(count, count * problem.s * ROUND_BYTES / 2)
+    return Cost(count, count * problem.s * ROUND_BYTES)
 
 
 def _numbers(problem: Problem, rows: float, columns: float, width: float) -> Cost:
@@ -118,25 +120,22 @@ def _numbers(problem: Problem, rows: float, columns: float, width: float) -> Cos
 
 def _width(problem: Problem, share: float) -> float:
     """Bytes a number, for vectors rounded so that k of them cost this share of eps."""
+    tail_over_energy = problem.k / 2 * max(math.log(min(problem.n, problem.d) / problem.k), 0.5)
+    return _sketch_width(problem, 2 * share * tail_over_energy)
+
+
+def _sketch_width(problem: Problem, share: float) -> float:
+    """Bytes a number, for a matrix with twice the tail's energy, rounded by share * eps / k of the
+    tail in all: the entropy of a rounded Gaussian."""
     if problem.lossless:
         return 3.5 if problem.in_integers else _EXACT_BYTES
-    tail_over_energy = problem.k / 2 * max(math.log(min(problem.n, problem.d) / problem.k), 0.5)
-    signal = problem.k / (share * problem.eps * tail_over_energy)
-    return (0.5 * math.log2(1 + signal) + 0.25) / 8
-
-
-def _busy_columns(problem: Problem) -> float:
-    """Columns with almost no energy round to zeros, which cost next to nothing."""
-    sites = problem.layout.sites
-    if problem.lossless:
-        return min(problem.d, sum(site.stored for site in sites))
-    busy = [site.busy_columns for site in sites]
-    return min(problem.d, 4 * (sum(busy) if problem.layout.partition == "columns" else max(busy)))
+    signal = 2 * problem.k / (share * problem.eps)
+    return (0.5 * math.log2(1 + signal) + min(0.25, signal)) / 8
 
 
 def _fill(problem: Problem, rows_mixed: float) -> float:
     """Vectors made from a few sparse rows are mostly small, and cheaper."""
-    return 0.5 if rows_mixed < 4 and all(site.is_sparse for site in problem.layout.sites) else 1.0
+    return 0.6 if rows_mixed < 4 and all(site.is_sparse for site in problem.layout.sites) else 1.0
 
 
 def _own_columns(problem: Problem) -> float:
@@ -145,16 +144,14 @@ def _own_columns(problem: Problem) -> float:
 
 def _wide(problem: Problem, count: float, share: float) -> Cost:
     """`count` vectors of length d, to or from each server."""
-    cost = _numbers(problem, count, _busy_columns(problem), _width(problem, share))
+    cost = _numbers(problem, count, problem.busy_columns, _width(problem, share))
     return Cost(0, cost.bytes, int(count * problem.d))
 
 
 def _core(problem: Problem, height: int, width: int, spread: int) -> Cost:
     """A two-sided sketch, rounded for noise that lands in `spread` dimensions."""
     height, width = min(height, problem.n), min(width, problem.d)
-    cost = _numbers(
-        problem, height, width, _width(problem, 0.05 * height * width / spread / problem.k)
-    )
+    cost = _numbers(problem, height, width, _sketch_width(problem, 0.04 * height * width / spread))
     if height < problem.n or width < problem.d:
         return cost
     shipping = sum(site.shipping_bytes for site in problem.layout.sites)
@@ -178,9 +175,9 @@ def _means(problem: Problem, exact: bool = False) -> Cost:
 
 def _model(problem: Problem, share: float) -> Cost:
     k = problem.k
-    small = _numbers(problem, k, k, 8) + _numbers(problem, k, 16, 1)
+    small = _numbers(problem, k, k, 4) + _numbers(problem, k, 16, 1)
     if problem.lossless or not share:
-        return small + _numbers(problem, k, _busy_columns(problem), _EXACT_BYTES)
+        return small + _numbers(problem, k, problem.busy_columns, _EXACT_BYTES)
     return small + _wide(problem, k, share)
 
 
@@ -189,7 +186,7 @@ def _closing(problem: Problem, share: float) -> Cost:
     cost = _rounds(problem, 2 + by_rows) + _means(problem, by_rows) + _model(problem, share)
     if by_rows:
         return cost
-    width = _EXACT_BYTES if problem.lossless else 0.4
+    width = _EXACT_BYTES if problem.lossless else 0.2
     side = closing.RESIDUAL_SKETCH
     values = _numbers(problem, min(closing.value_rows(problem), problem.n), problem.k, width)
     return cost + values + _numbers(problem, min(side, problem.n), min(side, problem.d), width)

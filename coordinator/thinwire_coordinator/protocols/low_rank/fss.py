@@ -34,13 +34,13 @@ from thinwire_coordinator.protocols.low_rank.union import Union
 from thinwire_coordinator.rounds import Conversation
 
 # How eps is shared out. What is left over covers the error of the estimates.
-_DOWN_SHARE = 0.35
-_UP_SHARE = 0.25
+_DOWN_SHARE = 0.3
+_UP_SHARE = 0.18
 _DROPPED_SHARE = 0.5
 _ACCEPTED = 0.95
 
 _GROWTH = 1.4
-_PROBE_ROWS = 16
+_PROBE_ROWS = 12
 _MOST_ATTEMPTS = 40
 
 
@@ -73,7 +73,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
         proved = bound is not None and bound <= 1 + problem.eps
         reached = proved or (verdict.is_good and not problem.task.certify)
         stuck = problem.task.sketch_size and verdict.dropped > _DROPPED_SHARE
-        if reached or stuck or problem.run.remaining < problem.run.spent - before:
+        if reached or stuck or problem.room < problem.run.spent - before:
             break
         if problem.task.certify:
             wish = Wish(
@@ -81,7 +81,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
             )
             down_share = min(down_share, 0.1)
             continue
-        if verdict.dropped > 1 - _DOWN_SHARE - _UP_SHARE or max(verdict.up, verdict.down) < 0.2:
+        if verdict.dropped > _DROPPED_SHARE or max(verdict.up, verdict.down) < 0.2:
             wish = Wish(_grown(problem, wish, _GROWTH**2), wish.share)
         wish = Wish(wish.directions, wish.share / (4 if verdict.up > 0.15 else 1))
         down_share /= 2
@@ -93,15 +93,21 @@ def _gather(problem: Problem, coresets: Coresets, wish: Wish) -> Conversation[tu
     """Grow the coresets until their union looks good enough to be worth a broadcast."""
     while True:
         before = problem.run.spent
-        room = problem.run.remaining - _closing_bytes(problem)
-        union = yield from coresets.fetch(wish, 0.5 * room)
+        room = problem.room - _closing_bytes(problem)
+        union = yield from coresets.fetch(wish, 0.52 * room)
         allowed = _DROPPED_SHARE * problem.eps * union.tail
         if union.expected_loss() <= allowed or _grown(problem, wish, _GROWTH) == wish.directions:
             return union, wish
-        if problem.run.remaining - _closing_bytes(problem) < 2 * (problem.run.spent - before):
+        if problem.room - _closing_bytes(problem) < 2 * (problem.run.spent - before):
             return union, wish
-        far = union.expected_loss() > 8 * allowed
-        wish = Wish(_grown(problem, wish, _GROWTH ** (1 + far)), wish.share, wish.exact)
+        # The loss falls about as the square of the number of directions.
+        factor = min(1.1 * math.sqrt(union.expected_loss() / (allowed or 1e-300)), _GROWTH**2)
+        directions = _grown(problem, wish, factor)
+        if factor < _GROWTH**2 and wish.directions < coresets.on_hand:
+            directions = min(
+                directions, coresets.on_hand
+            )  # a new survey costs passes over the data
+        wish = Wish(directions, wish.share, wish.exact)
 
 
 def _grown(problem: Problem, wish: Wish, factor: float) -> int:
@@ -110,9 +116,9 @@ def _grown(problem: Problem, wish: Wish, factor: float) -> int:
 
 
 def _closing_bytes(problem: Problem) -> float:
-    """All that the last rounds cost besides the basis."""
+    """What examining costs besides the basis."""
     k = problem.k
-    return problem.s * (3 * ROUND_BYTES + 100 + 9 * k * k + 2 * k * (_PROBE_ROWS + 4))
+    return problem.s * (2 * ROUND_BYTES + 60 + 4.5 * k * (k + 1) + 2 * k * (_PROBE_ROWS + 3))
 
 
 def _examine(
@@ -121,7 +127,6 @@ def _examine(
     run, k = problem.run, problem.k
     step = pb.Examine(
         probe=sketch.dense_sign(_PROBE_ROWS, run.seed("cross", run.spent)),
-        seed=run.seed("probe", run.spent),
         failure_probability=closing.FAILURE_PROBABILITY / problem.s,
     )
     mean = None
@@ -129,7 +134,7 @@ def _examine(
         fine = codec.encode_fine(coresets.means.whole, coresets.means.errors)
         step.mean.CopyFrom(pb.Operand(fine=fine, slot=MEAN_SLOT))
         mean = codec.decode_fine(fine)
-    room = run.remaining - _closing_bytes(problem) - problem.s * step.ByteSize()
+    room = problem.room - _closing_bytes(problem) - problem.s * step.ByteSize()
     candidate = Candidate(union.basis, union.values, union.tail, rounding_share=down_share)
     operand, basis = closing.broadcast(problem, candidate, room)
     step.basis.CopyFrom(operand)

@@ -21,10 +21,16 @@ from thinwire_common import codec, linalg, sketch
 from thinwire_common.arrays import Array
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_coordinator.protocols import products
-from thinwire_coordinator.protocols.low_rank import power_noise
+from thinwire_coordinator.protocols.low_rank import folding, power_noise
 from thinwire_coordinator.protocols.low_rank.closing import close
 from thinwire_coordinator.protocols.low_rank.pilot import Pilot, pilot
-from thinwire_coordinator.protocols.low_rank.power_noise import Resolution
+from thinwire_coordinator.protocols.low_rank.power_sizes import (
+    FIRST_COARSENESS,
+    Purse,
+    block_size,
+    final_level,
+    resolution,
+)
 from thinwire_coordinator.protocols.low_rank.problem import (
     ROUND_BYTES,
     Candidate,
@@ -35,17 +41,15 @@ from thinwire_coordinator.protocols.products import side
 from thinwire_coordinator.rounds import Conversation
 
 # How eps is shared out. What is left over covers the error of the estimates.
-_NOISE_SHARE = 0.4
-_UNCONVERGED_SHARE = 0.2
-_UP_SHARE = 0.1
-_DOWN_SHARE = 0.2
+_ITERATION_SHARE = 0.7
+_UP_SHARE = 0.08
+_DOWN_SHARE = 0.17
 
-FIRST_COARSENESS = 16
 # Fewer could stop on a flat spectrum before a value a few times the rest has shown itself.
 LEAST_ITERATIONS = 3
 _MOST_ITERATIONS = 60
-_SLOWEST_RATE = 3.0
-BYTES_A_NUMBER = 0.35
+_SLOWEST_RATE = 4.0
+_LEAST_FOLD = 2.5  # a fold must be this many times finer than the noise level
 
 
 @dataclass(frozen=True)
@@ -55,53 +59,36 @@ class _Iterate:
     floors: Array  # what each direction's image is surely not shorter than
 
 
-def block_size(problem: Problem) -> int:
-    size = problem.task.second_sketch_size or problem.k + max(5, problem.k // 4)
-    return min(size, problem.n, problem.d)
-
-
-def final_level(problem: Problem) -> float:
-    """The noise level that a spectrum with no near ties needs."""
-    return _NOISE_SHARE * problem.eps / problem.k
-
-
-def resolution(problem: Problem, level: float) -> Resolution:
-    least = 16 * block_size(problem)
-    chosen = power_noise.resolution(level, problem.n, least, problem.layout.rows_by_label)
-    return Resolution(problem.task.sketch_size or chosen.rows, chosen.rounding)
-
-
-def iteration_bytes(problem: Problem, rows: int) -> float:
-    width = problem.d / (problem.s if problem.layout.partition == "columns" else 1)
-    numbers = 2 * (rows + width) * block_size(problem)
-    return problem.s * (BYTES_A_NUMBER * numbers + 2 * ROUND_BYTES + 20 * block_size(problem))
-
-
-def solve(problem: Problem) -> Conversation[Solution]:
-    k, eps, run = problem.k, problem.eps, problem.run
-    seen = yield from pilot(problem, always=True)
-    reserve = 0.3 * run.remaining if run.spec.max_bytes else 0
+def solve(whole: Problem) -> Conversation[Solution]:
+    problem, seen = yield from _fold_and_look(whole)
+    k = problem.k
+    purse = Purse(problem)
     level = FIRST_COARSENESS * final_level(problem)
-    current = yield from _start(problem, seen, 0.1 * run.remaining)
-    tail, reached, rows = seen.tail, False, 0
+    current = yield from _start(problem, seen, 0.1 * problem.room)
+    tail, reached, rows, loss = seen.tail, False, 0, math.inf
     for iteration in range(1, _MOST_ITERATIONS + 1):
-        room = (run.remaining - reserve) / max(LEAST_ITERATIONS + 1 - iteration, 1)
-        level = _affordable(problem, level, room)
-        if iteration > 1 and iteration_bytes(problem, resolution(problem, level).rows) > 4 * room:
+        affordable = purse.affordable(problem, level, is_first=iteration == 1)
+        if affordable is None:
             break
-        before, rows = current, resolution(problem, level).rows
-        current, gains = yield from _iterate(problem, before, level, tail, seen, iteration, room)
+        level = affordable
+        if problem is not whole and level * problem.n < _LEAST_FOLD:
+            problem = whole
+            yield from folding.unfold(whole)
+        rows = resolution(problem, level).rows
+        current, gains = yield from _iterate(problem, current, level, tail, seen, iteration, purse)
+        purse.learn(problem, level)
         energies = current.values**2
         tail = max(seen.tail, 0.8 * float(energies[k:].sum()))
-        noise = power_noise.noise_loss(level, energies, k, tail)
+        fold_level = 0 if problem is whole else 1 / problem.n
+        noise = power_noise.noise_loss(level + fold_level, energies, k, tail)
         ahead = _progress_ahead(gains - level * tail, energies, k)
-        settled = ahead + noise <= (_NOISE_SHARE + _UNCONVERGED_SHARE) * eps * tail
-        reached = iteration >= LEAST_ITERATIONS and (settled or seen.is_low_rank)
+        allowed = _ITERATION_SHARE * problem.eps * tail
+        reached = iteration >= LEAST_ITERATIONS and (ahead + noise <= allowed or seen.is_low_rank)
         if reached or (problem.task.sketch_size and iteration > 8):
             break
-        wanted = max(_NOISE_SHARE * eps * tail, 0.25 * ahead)
-        stalled = iteration > LEAST_ITERATIONS and ahead < 4 * noise
-        level = power_noise.level_for(wanted, energies, k, tail, level / (1.5 if stalled else 1))
+        wanted = _next_noise(ahead, noise, loss, allowed, iteration)
+        level = power_noise.level_for(wanted, energies, k, tail, level, fold_level)
+        loss = ahead + noise
     facts = {
         "sketch_sizes": [min(rows, problem.n), block_size(problem)],
         "eps_reached": reached and not problem.task.sketch_size,
@@ -111,15 +98,31 @@ def solve(problem: Problem) -> Conversation[Solution]:
     return (yield from close(problem, candidate))
 
 
-def _affordable(problem: Problem, level: float, room: float) -> float:
-    while level < 1 and iteration_bytes(problem, resolution(problem, level).rows) > room:
-        level *= 1.25
-    return level
+def _fold_and_look(whole: Problem) -> Conversation[tuple[Problem, Pilot]]:
+    """Folding is in single precision, so it is undone if the pilot finds that too coarse."""
+    problem = yield from folding.fold(whole, final_level(whole))
+    seen = yield from pilot(problem, always=True)
+    if problem is whole or seen.single:
+        return problem, seen
+    yield from folding.unfold(whole)
+    del whole.known["pilot"]
+    return whole, (yield from pilot(whole))
+
+
+def _next_noise(ahead: float, noise: float, last_loss: float, allowed: float, done: int) -> float:
+    """Noise far below the error of convergence is wasted, so a fine step is taken only when it
+    may be the last."""
+    carried = min(max(ahead / (last_loss or 1), 0.15), 0.7) * (ahead + noise)
+    if carried < 0.4 * allowed and done + 1 >= LEAST_ITERATIONS:
+        return 0.93 * allowed - carried
+    return max(noise / 2.5, 0.2 * carried)
 
 
 def _progress_ahead(gains: Array, energies: Array, k: int) -> float:
-    """Each half step shrinks direction i's error by about the last energy over its own."""
+    """Each half step shrinks direction i's error by the ratio of energies. The error is spread
+    over the tail, whose typical energy is well below the block's last, unless the tail is flat."""
     rates = np.minimum(energies[-1] / np.maximum(energies[:k], 1e-300), 1)
+    rates *= (1 + rates) / 2
     ahead = np.minimum(rates / np.maximum(1 - rates, 1e-9), _SLOWEST_RATE)
     return max(float(gains[:k] @ ahead), 0.0)
 
@@ -128,8 +131,8 @@ def _start(problem: Problem, seen: Pilot, room: float) -> Conversation[_Iterate]
     """Random combinations of A's rows: half an iteration that needs nothing sent down."""
     size = block_size(problem)
     left = sketch.dense_sign(size, problem.run.seed("start"))
-    error = problem.error(1.0, seen.tail, problem.d, _senders(problem)) / math.sqrt(problem.eps) / 4
-    product = pb.Product(left=side(left), rounding=problem.rounding(error, "start", max_bytes=room))
+    error = math.sqrt(0.1 * seen.tail / (size * problem.d * _senders(problem)))
+    product = pb.Product(left=side(left), rounding=problem.rounding(error, max_bytes=room))
     (start,) = yield from problem.multiply("start", product, single=seen.single)
     values, basis = linalg.right_singular(start.values)
     # The tail's energy inflates every value of so short a sketch.
@@ -144,23 +147,20 @@ def _iterate(
     tail: float,
     seen: Pilot,
     number: int,
-    room: float,
+    purse: Purse,
 ) -> Conversation[tuple[_Iterate, Array]]:
     """The next iterate, and how much energy each of its directions gained on the last one."""
     chosen, d = resolution(problem, level), problem.d
     left = problem.row_sketch(chosen.rows, "S", number)
     rows = products.size_of(left, problem.n)
     coarseness = max(level / final_level(problem), 0.1)
-    long_room, short_room = (0.45 * room * part / (rows + d) for part in (rows, d))
     floors = np.maximum(before.floors, math.sqrt(tail / min(problem.n, d)))
 
-    # A direction's error must neither cost much nor let the top direction swamp its image.
-    errors = np.minimum(
-        problem.error(coarseness, tail, d) / np.maximum(before.values, 1e-300),
-        np.minimum(0.3 * floors / max(before.values[0], 1e-300), 0.5 / math.sqrt(d)),
-    )
+    # A damps white noise in X, so X needs few bits; but the top direction must not swamp an image.
+    swamping = 0.3 * np.maximum(floors, before.values / 4) / max(before.values[0], 1e-300)
+    errors = np.minimum(swamping, math.sqrt(min(level, 1 / d) / 2))
     spans = problem.layout.column_spans
-    down = problem.rounding(errors, max_bytes=short_room)
+    down = problem.rounding(errors, "X", number, max_bytes=0.4 * purse.room)
     parts = {
         span.start: codec.round_matrix(before.basis[:, span], down).message
         for span in (spans if problem.layout.partition == "columns" else spans[:1])
@@ -172,14 +172,20 @@ def _iterate(
     product = pb.Product(
         left=side(left),
         transpose=True,
-        rounding=problem.rounding(errors, "image", number, max_bytes=long_room),
+        rounding=problem.rounding(errors, "image", number, max_bytes=0.35 * purse.room),
     )
     (image,) = yield from problem.multiply("multiply", product, single=seen.single, own_vectors=own)
 
-    down = problem.rounding(chosen.rounding / math.sqrt(rows), "Q", number, max_bytes=long_room)
+    down = problem.rounding(
+        chosen.rounding / math.sqrt(rows), "Q", number, max_bytes=0.7 * purse.room
+    )
     q = codec.round_matrix(_unbiased_basis(image, floors), down).message
-    error = problem.error(_UP_SHARE * coarseness, tail, d, _senders(problem))
-    product = pb.Product(left=side(left, q), rounding=problem.rounding(error, max_bytes=short_room))
+    room = purse.room - problem.s * (q.ByteSize() + ROUND_BYTES)
+    error = problem.error(_UP_SHARE * coarseness, tail, d)
+    error = problem.legible(error, floors[: problem.k][-1] ** 2, tail) / math.sqrt(
+        _senders(problem)
+    )
+    product = pb.Product(left=side(left, q), rounding=problem.rounding(error, max_bytes=room))
     (answer,) = yield from problem.multiply("multiply back", product, single=seen.single)
     values, basis = linalg.right_singular(answer.values)
     held = np.linalg.svd(answer.values @ before.basis.T, compute_uv=False)
@@ -191,8 +197,9 @@ def _iterate(
 def _unbiased_basis(image: products.Answer, floors: Array) -> Array:
     """Rows whose expected values are orthonormal: the rounding noise is left out of their norms."""
     rows = image.values
-    norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-    noise = image.noise * rows.size * floors**2 / (linalg.energy(floors) or 1) / norms / norms
+    added = image.noise * rows.size * floors**2 / (linalg.energy(floors) or 1)
+    norms = np.sqrt(np.maximum(np.vecdot(rows, rows), np.maximum(added, 1e-300)))
+    noise = added / norms**2
     unit = rows / norms[:, None]
     if noise.max() < 1e-6:
         return linalg.orthonormalise(unit)

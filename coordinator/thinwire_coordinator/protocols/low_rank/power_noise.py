@@ -16,7 +16,7 @@ from thinwire_common.arrays import Array
 _ROUNDING = 0.6
 _ROWS_PER_LEVEL = 1 + 2 * _ROUNDING**2
 # A few pairs can dominate the loss, and each is a chi-squared draw.
-_WORST_PAIR_MARGIN = 3
+_WORST_PAIR_MARGIN = 5
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,17 @@ def noise_loss(level: float, energies: Array, k: int, tail: float) -> float:
     """The residual that noise of this level adds, given the leading energies."""
     top, rivals = energies[:k, None], energies[None, k:]
     spread = np.sqrt(level * top * rivals)
-    pairs = spread**2 / np.maximum(np.maximum(top - rivals - spread, 2 * spread), 1e-300)
+    pairs = spread**2 / np.maximum(np.maximum(top - rivals - 2 * spread, 2 * spread), 1e-300)
     far = max(tail - float(rivals.sum()), 0) * level
     nearness = 1 / np.maximum(1 - 0.5 * energies[-1] / np.maximum(top, 1e-300), 0.5)
     return float(pairs.sum() + _WORST_PAIR_MARGIN * pairs.max(initial=0) + far * nearness.sum())
 
 
-def level_for(loss: float, energies: Array, k: int, tail: float, ceiling: float) -> float:
-    """The highest level, from `ceiling` down to a sixth of it, that costs no more than `loss`."""
+def level_for(
+    loss: float, energies: Array, k: int, tail: float, ceiling: float, present: float
+) -> float:
+    """The highest level, from `ceiling` down to a sixth of it, that costs no more than `loss` on
+    top of the level that is `present` anyway."""
     levels = ceiling * 2.0 ** (-np.arange(22) / 8)
-    return float(next((x for x in levels if noise_loss(x, energies, k, tail) <= loss), levels[-1]))
+    fitting = (x for x in levels if noise_loss(x + present, energies, k, tail) <= loss)
+    return float(next(fitting, levels[-1]))

@@ -21,7 +21,7 @@ MEAN_SLOT = 2
 # Below this share of the energy, a tail cannot be told from zero in double precision.
 NEGLIGIBLE = 1e-28
 # What a round costs a server besides its matrices.
-ROUND_BYTES = 120
+ROUND_BYTES = 80
 
 _EXACT_MEAN_BYTES = 8000
 
@@ -33,6 +33,7 @@ class Problem:
     task: LowRankTask
     lossless: bool  # nothing may be rounded
     weights: Array | float = 1.0  # what the servers multiply each column by
+    reserved: float = 0.0  # bytes of the budget that the last round needs
     # Findings that several parts of a run need, so that each is paid for once.
     known: dict[str, Any] = field(default_factory=dict)
 
@@ -57,6 +58,20 @@ class Problem:
         return len(self.run.servers)
 
     @property
+    def room(self) -> float:
+        """What the protocol may still spend."""
+        return self.run.remaining - self.reserved
+
+    @property
+    def busy_columns(self) -> float:
+        """Columns with almost no energy round to zeros, which cost next to nothing."""
+        sites = self.layout.sites
+        if self.lossless:
+            return min(self.d, sum(site.stored for site in sites))
+        busy = [site.busy_columns for site in sites]
+        return min(self.d, 6 * (sum(busy) if self.layout.partition == "columns" else max(busy)))
+
+    @property
     def in_integers(self) -> bool:
         """The papers' exact-integer forms apply."""
         whole = all(site.is_integer for site in self.layout.sites)
@@ -70,6 +85,11 @@ class Problem:
         """
         return math.sqrt(share * self.eps * tail / (self.k * width * senders))
 
+    def legible(self, error: float, weakest: float, tail: float) -> float:
+        """Where the top k hold little of the energy, eps would let rounding erase them. This keeps
+        the error of a row within half the length of the weakest, whose energy is given."""
+        return min(error, 0.5 * math.sqrt(max(weakest, tail / min(self.n, self.d)) / self.d))
+
     def rounding(
         self, errors: float | Array, *dither: str | int, max_bytes: float = math.inf
     ) -> Rounding:
@@ -81,11 +101,12 @@ class Problem:
 
     def mean_rounding(self, tail: float) -> pb.MeanRounding:
         exact_cost = 16 * self.s * self.d
-        tight = self.run.spec.max_bytes and self.run.spec.max_bytes < 2 * exact_cost
-        if self.lossless or (exact_cost <= _EXACT_MEAN_BYTES and not tight):
+        budget = self.run.spec.max_bytes or math.inf
+        tight = budget < exact_cost
+        if self.lossless or self.task.certify or exact_cost <= min(_EXACT_MEAN_BYTES, budget / 10):
             return pb.MeanRounding()
         error = math.sqrt((0.1 if tight else 0.01) * self.eps * tail / (self.n * self.d))
-        return pb.MeanRounding(error=error, deviations=2.0**-3 if tight else 2.0**-11)
+        return pb.MeanRounding(error=error, deviations=2.0**-4 if tight else 2.0**-10)
 
     def row_sketch(self, size: float, *purpose: str | int) -> Sketch | None:
         return products.row_sketch(self.layout, math.ceil(size), self.run.seed(*purpose))

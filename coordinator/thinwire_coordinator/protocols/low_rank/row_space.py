@@ -42,7 +42,7 @@ class RowSpace:
 def first_size(problem: Problem) -> int:
     """Rows of S: O(k / eps)."""
     k = problem.k
-    return problem.task.sketch_size or math.ceil(k + (k + 2) / problem.eps)
+    return problem.task.sketch_size or math.ceil(k + 2 * (k + 2) / problem.eps)
 
 
 def find_row_space(problem: Problem, left: Sketch | None, seen: Pilot) -> Conversation[RowSpace]:

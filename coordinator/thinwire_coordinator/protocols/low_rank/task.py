@@ -16,7 +16,12 @@ from thinwire_coordinator.protocols.layout import Layout, lay_out, partition_nam
 from thinwire_coordinator.protocols.low_rank import planner
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
-from thinwire_coordinator.protocols.low_rank.problem import MEAN_SLOT, Problem, Solution
+from thinwire_coordinator.protocols.low_rank.problem import (
+    MEAN_SLOT,
+    ROUND_BYTES,
+    Problem,
+    Solution,
+)
 from thinwire_coordinator.rounds import Conversation, Outcome, Run
 
 _SMALLEST_EPS = 1e-9
@@ -47,18 +52,20 @@ def decompose(
     if task.plan_only:
         return Outcome("plan", facts=facts | planner.plan(problem))
     choice = planner.choose(problem)
-    problem, scale, estimates = choice.problem, np.ones(problem.d), []
+    problem, scale = choice.problem, np.ones(problem.d)
+    estimates = ["shape"] * layout.rows_by_label
     if task.scale:
         rows = problem.n if not task.eps else math.ceil(64 / task.eps)
         scale, estimated = yield from standardise.scale_columns(run, layout, task.centre, rows)
         problem = dataclasses.replace(problem, weights=1 / scale)
         estimates += ["scale"] * estimated
-    mean = yield from _prepare_mean(problem, choice.name)
-    solution = yield from planner.PROTOCOLS[choice.name].solve(problem)
-    facts |= {"protocol": choice.name, "reason": choice.reason} | _figures(problem, solution)
-    facts["estimates"] = [*estimates, *facts["estimates"], *["shape"] * layout.rows_by_label]
     if task.with_score_variance:
         means, _ = yield from standardise.fetch_means(run, layout)
+    mean = yield from _prepare_mean(problem, choice.name)
+    problem = dataclasses.replace(problem, reserved=_keep_bytes(problem, mean, scale))
+    solution = yield from planner.PROTOCOLS[choice.name].solve(problem)
+    facts |= {"protocol": choice.name, "reason": choice.reason} | _figures(problem, solution)
+    facts["estimates"] = facts["estimates"] + estimates
     arrays = yield from _keep(problem, solution, mean, scale, last)
     arrays["singular_values"] = np.array(facts["singular_values"])
     if task.with_score_variance:
@@ -114,10 +121,22 @@ def _prepare_mean(problem: Problem, protocol: str) -> Conversation[pb.FineVector
     return codec.encode_fine(means.whole, means.errors)
 
 
+def _keep_bytes(problem: Problem, mean: pb.FineVector | None, scale: Array) -> float:
+    vectors = (mean.ByteSize() if mean else 0) + 8 * len(scale) * problem.task.scale
+    return problem.s * (2 * ROUND_BYTES + 2.5 * problem.k**2 + vectors)
+
+
 def _keep(
     problem: Problem, solution: Solution, mean: pb.FineVector | None, scale: Array, last: bool
 ) -> Conversation[dict[str, Array]]:
-    rotation = codec.round_matrix(solution.rotation, problem.rounding(1e-7))
+    # Fine enough that no component takes on a visible part of a larger one's variance.
+    accurate = problem.task.protocol in ("lanczos", "tsqr")
+    spread = solution.values[-1] / (solution.values[0] or 1)
+    error = (1e-5 if accurate else 0.01) * problem.eps * spread
+    room = (
+        problem.run.remaining - _keep_bytes(problem, mean, scale) + 2.5 * problem.s * problem.k**2
+    )
+    rotation = codec.round_matrix(solution.rotation, problem.rounding(error, max_bytes=room))
     step = pb.Keep(task=_name(problem.task), rotation=rotation.message)
     basis = pb.Operand(value=codec.encode(solution.basis)) if solution.unsent else HELD_BASIS
     step.arrays["components"].CopyFrom(basis)

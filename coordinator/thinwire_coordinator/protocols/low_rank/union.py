@@ -31,8 +31,14 @@ class Union:
         """`between` has a row for each site's offset from the global mean."""
         self.k = k
         self._parts = parts
-        self._rows = np.concatenate([*(part.rows for part in parts), between], dtype=np.float64)
-        self.values, self._coordinates, self.basis = _factorise(self._rows, k)
+        pieces = [*(part.rows for part in parts), between]
+        # Rounding leaves most columns of wide sparse data empty.
+        used = np.flatnonzero(np.any([piece.any(axis=0) for piece in pieces], axis=0))
+        rows = np.concatenate([np.take(piece, used, axis=1) for piece in pieces], dtype=np.float64)
+        self.values, self._coordinates, top = _factorise(rows, k)
+        basis = np.zeros((len(top), between.shape[1]))
+        basis[:, used] = top
+        self.basis = linalg.fill(basis, k)
         self.noise = sum(part.noise for part in parts)
         self.own_tail = linalg.energy(self.values[k:])
         self.tail = max(self.own_tail - self.noise, 0) + sum(part.dropped for part in parts)
@@ -46,8 +52,8 @@ class Union:
     def loss_of(self, basis: Array) -> float:
         """How much more of the union `basis` misses than the best subspace does."""
         turn = self.basis @ basis.T
-        missed = np.square(self.basis - turn @ basis).sum(axis=1)
-        return float(self.energies @ missed)
+        missed = self.basis - turn @ basis
+        return float(self.energies @ np.vecdot(missed, missed))
 
     def expected_loss(self) -> float:
         """What the dropped parts are likely to cost, before any server has been asked."""
@@ -79,7 +85,7 @@ class Union:
                 sizes = np.maximum(np.square(own).sum(axis=1), part.next_energy)
                 dropped -= part.next_energy * (own.T / sizes) @ own
         outside = np.linalg.eigvalsh(dropped[k:, k:] + np.diag(self.values[k:width] ** 2))
-        unseen = np.full(min(self.k, self._rows.shape[1] - width), ceiling)
+        unseen = np.full(min(self.k, self.basis.shape[1] - width), ceiling)
         rivals = np.sort(np.concatenate([outside, unseen]))[::-1][: self.k]
         return rivals, np.pad(np.linalg.norm(dropped[:k, k:], axis=1), (0, self.k - k))
 
@@ -92,4 +98,4 @@ def _factorise(rows: Array, k: int) -> tuple[Array, Array, Array]:
             values, left = np.sqrt(energies[::-1].clip(0)), left[:, ::-1]
             return values, left * values, (left[:, :k] / values[:k]).T @ rows
     left, values, right = np.linalg.svd(rows, full_matrices=False)
-    return values, left * values, linalg.fill(right[:k], k)
+    return values, left * values, right[:k]
