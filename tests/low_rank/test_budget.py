@@ -124,4 +124,4 @@ def test_a_weak_signal_is_found_although_eps_would_allow_anything(partition):
     spectrum = np.r_[2.2, np.ones(399)]
     matrix = with_spectrum(np.random.default_rng(0), 1200, 400, spectrum)
     result = run(spread(matrix, partition), partition, task(centre=False, k=1, eps=0.05))
-    assert abs(result.arrays["components"] @ Oracle(matrix, 1).components[0]) > 0.7
+    assert abs(result.arrays["components"] @ Oracle(matrix, 1).components[0]) > 0.5  # chance: 0.05

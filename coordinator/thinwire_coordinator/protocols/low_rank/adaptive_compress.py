@@ -27,7 +27,7 @@ from thinwire_coordinator.rounds import Conversation
 def sizes(problem: Problem) -> tuple[int, int]:
     """The 1 / eps^2 term separates near ties between the k-th value and the next."""
     first = row_space.first_size(problem)
-    return first, problem.task.second_sketch_size or math.ceil(4 * first + 4 / problem.eps**2)
+    return first, problem.task.second_sketch_size or math.ceil(4 * first + 12 / problem.eps**2)
 
 
 def solve(problem: Problem) -> Conversation[Solution]:

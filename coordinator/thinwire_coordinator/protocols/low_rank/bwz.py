@@ -33,7 +33,7 @@ _MOST_BITS = 52
 
 
 def sizes(problem: Problem) -> tuple[int, int]:
-    size = problem.task.sketch_size or math.ceil((problem.k + 3) / problem.eps**2)
+    size = problem.task.sketch_size or math.ceil((problem.k + 12) / problem.eps**2)
     return size, problem.task.second_sketch_size or size
 
 
