@@ -24,7 +24,7 @@ from thinwire_server.table import Table
 
 @dataclass(frozen=True)
 class Estimate:
-    """A sum that a float cannot hold is None; its logarithm is always there, unless the sum is 0."""
+    """A sum beyond a float's range is None, and so is the logarithm of a sum of 0."""
 
     estimate: float | None
     interval: tuple[float | None, float | None]

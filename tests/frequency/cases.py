@@ -1,6 +1,7 @@
 """Counts as a matrix of servers by keys, rows for correlations, and brute force for both."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -80,3 +81,43 @@ def tuple_counts(pieces, k, combine):
     g = {"product": np.prod}.get(combine) or getattr(np, combine)
     sets = itertools.combinations(range(rows.shape[1]), k)
     return np.array([g(rows[:, columns], axis=1).sum() for columns in sets], np.float64)
+
+
+def examples(servers=4):
+    """The worked examples: each site's rows, the arguments of `correlations`, and the truth."""
+    texts, edges, series = (
+        documents(servers, 50, 30),
+        graph(servers, 40, 40),
+        events(servers, 80, 24),
+    )
+
+    def choose(counts, size):
+        return float(sum(math.comb(int(count), size) for count in counts))
+
+    return {
+        "term triples, P = 2": (
+            texts,
+            {"k": 3, "combine": "all", "power": 2},
+            float((tuple_counts(texts, 3, "all") ** 2).sum()),
+        ),
+        "term triples, P = 3": (
+            texts,
+            {"k": 3, "combine": "all", "power": 3},
+            float((tuple_counts(texts, 3, "all") ** 3).sum()),
+        ),
+        "subgraphs K(2,3)": (
+            edges,
+            {"k": 3, "combine": "all", "function": "binomial:2"},
+            choose(tuple_counts(edges, 3, "all"), 2),
+        ),
+        "3 events together at 3 times": (
+            series,
+            {"k": 3, "combine": "all", "function": "binomial:3"},
+            choose(tuple_counts(series, 3, "all"), 3),
+        ),
+        "joint intensity of 3 events, P = 2": (
+            series,
+            {"k": 3, "combine": "min", "power": 2},
+            float((tuple_counts(series, 3, "min") ** 2).sum()),
+        ),
+    }

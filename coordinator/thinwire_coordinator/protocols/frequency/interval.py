@@ -1,8 +1,8 @@
 """An interval for the sum F that holds whenever the sampling stops.
 
-Each draw gives Y = settled + rest * gain, which has mean F and lies in a known range [a, b]. To test
-a candidate m, stake a share w of one's capital on each draw: against "m is too low" it grows by
-1 - w + w (Y - a) / (m - a), and against "m is too high" by 1 - w + w (b - Y) / (b - m). If m = F
+Each draw gives Y = settled + rest * gain, which has mean F and lies in a known range [a, b]. To
+test a candidate m, stake a share w of one's capital on each draw: against "m is too low" it grows
+by 1 - w + w (Y - a) / (m - a), and against "m is too high" by 1 - w + w (b - Y) / (b - m). If m = F
 both games are fair, so by Ville's inequality either reaches 2 / delta with probability at most
 delta / 2, at any time. The interval is the candidates that neither has refuted.
 
@@ -22,6 +22,7 @@ from thinwire_common.count_functions import log_sum
 # Covers rounding in the weights and their logarithms.
 _SLACK = 1e-9
 _HIGHEST_STAKE = 0.9
+_LOWEST_STAKE = 1e-9
 # A range that is this many e-folds above the sum is as good as endless.
 _LOG_ENDLESS = 300.0
 _BISECTIONS = 12
@@ -81,10 +82,10 @@ class Evidence:
         self._least, self._most = least * (1 - _SLACK), most * (1 + _SLACK)
         self._estimate = min(max(self._mean(), least), most) if batches else math.sqrt(least * most)
         self._log_goal = math.log(2 / (1 - confidence))
-        # A stake near eps is best for the widest spread, and a high one for none.
-        count = max(math.ceil(math.log(_HIGHEST_STAKE / eps, 2.5)), 0) + 1
-        self._stakes = _HIGHEST_STAKE * min(eps, 1) ** (np.arange(count) / max(count - 1, 1))
-        self._from_below, self._from_above = self._game(False), self._game(True)
+        # A high stake is best if the draws hardly vary. At the other extreme, the best is about
+        # eps from above, and from below eps times the chance of a rare draw at the range's top.
+        self._from_above = self._game(True, _stakes(eps))
+        self._from_below = self._game(False, _stakes(eps * math.exp(log_range[0] - log_range[1])))
 
     def is_enough(self) -> bool:
         """Whether the estimate is within eps of every sum that is not refuted."""
@@ -109,7 +110,7 @@ class Evidence:
         margin, latest = self._eps * self._estimate, self._batches[-1]
         if not margin:
             return math.inf
-        log_goal = self._log_goal + math.log(len(self._stakes))
+        log_goal = self._log_goal + math.log(len(self._from_above.stakes))
         values = self._sums(-math.inf, self._log_rest, latest.log_gains)
         mean = values @ latest.repeats / latest.draws
         variance = float((values - mean) ** 2 @ latest.repeats) / latest.draws
@@ -126,7 +127,7 @@ class Evidence:
         trust = [b.draws * math.exp(2 * (latest - b.log_rest)) for b in self._batches]
         return float(np.dot(means, trust) / sum(trust))
 
-    def _game(self, from_above: bool) -> _Game:
+    def _game(self, from_above: bool, stakes: Array) -> _Game:
         ends, distances, repeats = [np.empty(0)], [np.empty(0)], [np.empty(0)]
         for batch in self._batches:
             log_rest = batch.log_rest - math.log1p(-batch.miss) * from_above
@@ -136,7 +137,7 @@ class Evidence:
             distances.append(self._sums(batch.log_settled, log_rest, batch.log_gains) - end)
             repeats.append(batch.repeats)
         return _Game(
-            np.concatenate(ends), np.concatenate(distances), np.concatenate(repeats), self._stakes
+            np.concatenate(ends), np.concatenate(distances), np.concatenate(repeats), stakes
         )
 
     def _excludes(self, candidate: float, game: _Game) -> bool:
@@ -165,3 +166,10 @@ class Evidence:
 
     def _logarithm(self, scaled: float) -> float:
         return math.log(scaled) + self._log_unit if scaled else -math.inf
+
+
+def _stakes(lowest: float) -> Array:
+    """They must not depend on the draws. Neighbours differ by a factor of at most 3."""
+    lowest = max(lowest, _LOWEST_STAKE)
+    steps = max(math.ceil(-math.log(lowest, 3)), 1)
+    return np.asarray(_HIGHEST_STAKE * lowest ** (np.arange(steps + 1) / steps))

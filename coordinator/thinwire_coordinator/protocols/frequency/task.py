@@ -19,7 +19,7 @@ from thinwire_coordinator.rounds import Conversation, Outcome, Round, Run
 
 PROTOCOLS = ("auto", "basic", "refined")
 # From this many servers on, screening measured cheaper: see benchmarks/frequency_protocols.py.
-REFINED_FROM = 32
+REFINED_FROM = 128
 
 _LEAST_EPS = 1e-6
 _FIRST_DRAWS_TIMES_EPS = 20

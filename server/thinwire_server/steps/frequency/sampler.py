@@ -123,6 +123,12 @@ class Sampler:
             self._totals[worn] = self._as_scanned[worn] = self.counts.weigh(self._function, worn)
 
 
+def is_among(values: Array, ascending: Array) -> Array:
+    if not len(ascending):
+        return np.zeros(len(values), bool)
+    return np.asarray(ascending[np.searchsorted(ascending[:-1], values)] == values)
+
+
 def negative_count(session: Session, place: str, value: float) -> InputError:
     """A site that withholds raw data names only the file."""
     if session.site.withholds_raw:

@@ -1,9 +1,9 @@
 """The counts of a matrix's sets of k columns, computed on the way and never stored.
 
-The count of a set J is the sum over rows v of g(v[J]). Sets are visited in lexicographic order, depth
-first. A prefix is held as one entry for each row that has all of its columns, and extending it by
-a column visits each entry of the matrix at most once. So each of the k levels holds no more than the
-matrix does, or one batch, whichever is larger.
+The count of a set J is the sum over rows v of g(v[J]). Sets are visited in lexicographic order,
+depth first. A prefix is held as one entry for each row that has all of its columns, and extending
+it by a column visits each entry of the matrix at most once. So each of the k levels holds no more
+than the matrix does, or one batch, whichever is larger.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from thinwire_common.errors import InputError, LimitError
 from thinwire_common.tuple_rules import Combiner, combiner_of
 from thinwire_common.v1.frequency_pb2 import TupleRule
 from thinwire_server.session import Session
-from thinwire_server.steps.frequency.sampler import Counts, Stretch, negative_count
+from thinwire_server.steps.frequency.sampler import Counts, Stretch, is_among, negative_count
 
 _BATCH = 1 << 15
 # Some hours for one scan.
@@ -62,7 +62,7 @@ class TupleCounts(Counts):
         pieces = pieces[self._heights[pieces] > 0]
         for batch in _batches(self._heights[pieces]):
             for columns, counts in self._complete(self._single(pieces[batch])):
-                kept = (counts > 0) & ~self._is_settled(columns)
+                kept = (counts > 0) & ~is_among(self._hashes(columns), self._settled)
                 if kept.any():
                     yield Stretch(columns[kept, 0], columns[kept], counts[kept])
 
@@ -130,12 +130,6 @@ class TupleCounts(Counts):
     def _hashes(self, sets: Array) -> Array:
         """64 bits for each set. A rare collision would cost one set its place in the draws."""
         return np.asarray(sets.astype(np.uint64) @ self._factors)
-
-    def _is_settled(self, sets: Array) -> Array:
-        if not len(self._settled):
-            return np.zeros(len(sets), bool)
-        hashes = self._hashes(sets)
-        return np.asarray(self._settled[np.searchsorted(self._settled[:-1], hashes)] == hashes)
 
 
 def _entries(session: Session, combiner: Combiner) -> Block:

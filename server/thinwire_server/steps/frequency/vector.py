@@ -1,9 +1,11 @@
 """A shard of one column as counts, keyed by position or by its row labels."""
 
 import bisect
+import functools
 import itertools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,10 +17,13 @@ from thinwire_common.errors import InputError
 from thinwire_server.blocks import InMemory, dense
 from thinwire_server.session import Session
 from thinwire_server.share import Share
-from thinwire_server.steps.frequency.sampler import Counts, Stretch, negative_count
+from thinwire_server.steps.frequency.sampler import Counts, Stretch, is_among, negative_count
+
+T = TypeVar("T")
 
 _PIECE = 256
 _TILE = 128 * _PIECE  # stays in cache
+_PIECES_AT_ONCE = 1024
 # Sorted keys compress by what they share with their neighbours, so the sample is of whole runs.
 _SAMPLE_RUNS = 8
 _RUN_KEYS = 2048
@@ -53,39 +58,32 @@ class VectorCounts(Counts):
         return totals
 
     def scan(self, pieces: Array) -> Iterator[Stretch]:
-        def gather(block: Block, start: int) -> tuple[Array, Array] | None:
-            first, last = np.searchsorted(
-                pieces, [start // _PIECE, -(-(start + block.shape[0]) // _PIECE)]
-            )
-            if first == last:
-                return None
-            rows = (pieces[first:last, None] * _PIECE + np.arange(_PIECE)).ravel()
-            rows = rows[(start <= rows) & (rows < start + block.shape[0])]
-            return rows, dense(block)[rows - start, 0]
-
-        for rows, counts in _joined(self._share.map_raw(gather)):
-            kept = (counts > 0) & ~np.isin(rows, self._settled, assume_unique=True)
-            if kept.any():
-                yield Stretch(rows[kept] // _PIECE, rows[kept, None], counts[kept])
+        is_in_memory = isinstance(self._share.source, InMemory)
+        step = _PIECES_AT_ONCE if is_in_memory else len(pieces)  # each group is a pass over a file
+        for first in range(0, len(pieces), step):
+            gather = functools.partial(_gather_pieces, pieces[first : first + step])
+            for rows, counts in self._search(gather):
+                kept = np.flatnonzero(counts)
+                kept = kept[~is_among(rows[kept], self._settled)]
+                if len(kept):
+                    yield Stretch(rows[kept] // _PIECE, rows[kept, None], counts[kept])
 
     def counts_at(self, places: Array) -> Array:
-        rows, source = places[:, 0], self._share.source
-        counts = np.zeros(len(rows))
-
-        def gather(block: Block, start: int) -> tuple[Array, Array]:
-            inside = np.flatnonzero((start <= rows) & (rows < start + block.shape[0]))
-            return inside, dense(block)[rows[inside] - start, 0]
-
-        in_memory = isinstance(source, InMemory)
-        for inside, found in (
-            [gather(source.matrix, 0)] if in_memory else self._share.map_raw(gather)
-        ):
+        counts = np.zeros(len(places))
+        for inside, found in self._search(functools.partial(_gather_rows, places[:, 0])):
             counts[inside] = found
         return counts
 
     def settle(self, places: Array) -> Array:
-        self._settled = np.concatenate([self._settled, places[:, 0]])
+        self._settled = np.sort(np.concatenate([self._settled, places[:, 0]]))
         return np.asarray(places[:, 0] // _PIECE)
+
+    def _search(self, gather: Callable[[Block, int], T]) -> Iterable[T]:
+        """In memory, the whole vector serves as one block."""
+        source = self._share.source
+        if isinstance(source, InMemory):
+            return [gather(source.matrix, 0)]
+        return self._share.map_raw(gather)
 
     def _refusal(self, row: int) -> InputError:
         table = self._session.shard.table
@@ -135,36 +133,37 @@ def _is_ascending(labels: list[str]) -> bool:
     return all(map(operator.lt, labels, itertools.islice(labels, 1, None)))
 
 
-def _joined(parts: Iterator[tuple[Array, Array] | None]) -> Iterator[tuple[Array, ...]]:
-    """Small parts are put together, because each stretch has a fixed cost."""
-    waiting, size = [], 0
-    for part in filter(None, parts):
-        waiting.append(part)
-        size += len(part[0])
-        if size >= 8 * _TILE:
-            yield tuple(map(np.concatenate, zip(*waiting, strict=True)))
-            waiting, size = [], 0
-    if waiting:
-        yield tuple(map(np.concatenate, zip(*waiting, strict=True)))
+def _gather_rows(rows: Array, block: Block, start: int) -> tuple[Array, Array]:
+    """Which of the rows are in the block, and their counts."""
+    inside = np.flatnonzero((start <= rows) & (rows < start + block.shape[0]))
+    return inside, dense(block)[:, 0][rows[inside] - start]
+
+
+def _gather_pieces(pieces: Array, block: Block, start: int) -> tuple[Array, Array]:
+    """The pieces' rows that are in the block, and their counts."""
+    near = pieces[(start < (pieces + 1) * _PIECE) & (pieces * _PIECE < start + block.shape[0])]
+    rows = (near[:, None] * _PIECE + np.arange(_PIECE)).ravel()
+    inside, counts = _gather_rows(rows, block, start)
+    return rows[inside], counts
 
 
 def _weigh_block(counts: Array, start: int, function: CountFunction) -> tuple[int | None, Array]:
     """The first negative count's place, if any, and the logarithm of each piece's weight."""
     before, after = start % _PIECE, -(start + len(counts)) % _PIECE
     padded = np.pad(counts, (before, after)) if before or after else counts
-    logs = []
+    # A shard's values are at most 1e60, so powers up to the fourth need no logarithms.
+    is_plain = function.power in (2, 3, 4)
+    sums = np.empty(len(padded) // _PIECE)
     for first in range(0, len(padded), _TILE):
-        tile = padded[first : first + _TILE].astype(np.float64, copy=False)
+        tile = padded[first : first + _TILE].astype(np.float64, copy=False).reshape(-1, _PIECE)
         if tile.min() < 0:
-            return int(np.argmax(counts < 0)), np.empty(0)
-        logs.append(_weigh_rows(tile.reshape(-1, _PIECE), function))
-    return None, np.concatenate(logs)
+            return int(np.argmax(counts < 0)), sums
+        own = sums[first // _PIECE :][: len(tile)]
+        own[:] = _power_sums(tile, function) if is_plain else log_sum(function.log_weights(tile))
+    with np.errstate(divide="ignore"):
+        return None, np.log(sums) if is_plain else sums
 
 
-def _weigh_rows(counts: Array, function: CountFunction) -> Array:
-    """A shard's values are at most 1e60, so powers up to the fourth need no logarithms."""
-    if function.power not in (2, 3, 4):
-        return log_sum(function.log_weights(counts))
-    left = counts if function.power == 2 else np.square(counts)
-    sums = np.vecdot(left, left if function.power == 4 else counts)
-    return np.asarray(np.log(sums, out=np.full(len(sums), -np.inf), where=sums > 0))
+def _power_sums(rows: Array, function: CountFunction) -> Array:
+    left = rows if function.power == 2 else np.square(rows)
+    return np.asarray(np.vecdot(left, left if function.power == 4 else rows))
