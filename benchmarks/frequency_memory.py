@@ -40,7 +40,7 @@ def peak_bytes(length: int) -> int:
 def main() -> None:
     peak_bytes(3)  # so that imports are not counted
     rows = []
-    for length in (12, 36):
+    for length in (10, 30):
         entries, triples = 2 * DOCUMENTS * length, 2 * DOCUMENTS * math.comb(length, 3)
         peak = peak_bytes(length)
         rows.append([length, f"{entries:,}", f"{triples:,}", size(peak), round(peak / entries)])

@@ -60,7 +60,19 @@ def test_a_negative_count_is_refused_with_file_key_and_reason(tmp_path):
 
 def test_correlations_of_a_log(tmp_path):
     files = write(tmp_path, "doc,term,n\n1,x,1\n1,y,3\n1,z,1\n", "doc,term,n\n2,z,1\n2,y,1\n")
-    arguments = "--long doc,term,n -k 2 --combine all --power 2 --eps 0.001 --json".split()
+    arguments = [
+        "--long",
+        "doc,term,n",
+        "-k",
+        "2",
+        "--combine",
+        "all",
+        "--power",
+        "2",
+        "--eps",
+        "0.001",
+        "--json",
+    ]
     assert thinwire("correlations", *files, *arguments).json["estimate"] == 1 + 1 + 4
 
 
