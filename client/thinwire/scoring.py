@@ -42,16 +42,17 @@ def scorer(result: Result, path: str | os.PathLike[str]) -> Scorer:
         with loading.damage_named(path):
             model = components.Components.of(result)
         return Scorer(model.columns or len(model.mean), model.names, model.projection())
-    estimator = loading.as_estimator(result, path)
-    if not hasattr(estimator, "n_features_in_"):
-        raise InputError(f"{path} is a model of {result.task!r}, which does not apply to rows")
-    columns = result.labels.get("columns") or estimator.n_features_in_
+    if result.task == "embed":
+        raise InputError(f"{path} holds word vectors; `thinwire words` looks them up")
+    estimator, labels = loading.as_estimator(result, path), result.labels
+    names = labels.get("columns") or labels.get("column_names")
+    if not names and any(chosen := labels.get("column_labels", [])):
+        return Scorer(chosen, chosen, blocks.dense)  # it knows only the names that it chose
+    columns = names or estimator.n_features_in_
     if hasattr(estimator, "predict"):
         return Scorer(columns, ["prediction"], lambda rows: _as_columns(estimator.predict(rows)))
-    if not hasattr(estimator, "transform"):
-        raise InputError(f"{path} is a model of {result.task!r}, which does not apply to rows")
-    names = [str(name) for name in estimator.get_feature_names_out()]
-    return Scorer(columns, names, lambda rows: blocks.dense(estimator.transform(rows)))
+    outputs = [str(name) for name in estimator.get_feature_names_out()]
+    return Scorer(columns, outputs, lambda rows: blocks.dense(estimator.transform(rows)))
 
 
 def site_task(result: Result, path: str | os.PathLike[str]) -> ApplyModel:

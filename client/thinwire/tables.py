@@ -45,7 +45,11 @@ def as_matrix(data: Any, origin: str) -> Block:
         raise InputError(
             f"{origin} has 0 feature(s) (shape={matrix.shape}) while a minimum of 1 is required."
         )
-    matrix = sp.csr_array(matrix) if sp.issparse(matrix) else matrix
+    if sp.issparse(matrix):
+        # Repeated entries are added up, which would wrap round in a narrow type.
+        if matrix.dtype.kind != "f" and not getattr(matrix, "has_canonical_format", True):
+            matrix = matrix.astype(np.int64)
+        matrix = sp.csr_array(matrix)
     if place := _first_not_finite(matrix):
         names = column_names(data)
         raise InputError(

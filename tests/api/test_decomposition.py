@@ -90,6 +90,11 @@ def test_a_large_mean_does_not_cancel_the_scores(form):
     close(PCA(1).fit_transform(form(rows)).ravel(), [10, -10, 0, 0], 1e-6)
 
 
+def test_repeated_sparse_entries_add_up_without_wrapping():
+    repeated = sp.coo_array((np.array([200, 200], np.uint8), ([0, 0], [0, 0])), shape=(2, 1))
+    close(PCA(1).fit_transform(repeated).ravel(), [200, -200])
+
+
 def test_whitening_a_component_without_variance_stays_small():
     scores = PCA(3, whiten=True, eps=0).fit_transform(np.outer([1, 2, 3, 5], [1, 2, 3]))
     close(scores.var(axis=0, ddof=1), [1, 0, 0])

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 
+import thinwire as package
 from tests.support.clusters import cluster_over, dataset_of, handlers_for
 from tests.support.command import thinwire
 from thinwire import PCA, InputError, TruncatedSVD
@@ -205,3 +206,15 @@ def test_each_files_server_writes_to_its_own_folder(model, fitted, tmp_path):
         tmp_path / f"out/site{n}" / w["files"][0] for n, w in enumerate(done.json["written"], 1)
     ]
     close(pd.concat(map(scores_in, paths)), expected(fitted))
+
+
+@pytest.mark.parametrize("name", ["KernelPCA", "KernelRidge"])
+def test_other_tasks_models_apply_by_name_and_have_a_report(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    estimator = getattr(package, name)()
+    estimator.fit(DATA, DATA["a"] - DATA["b"]).save("other.npz")
+    scores, _ = transformed("other.npz", *saved([DATA[list("dcba")]]), "--row-id", "id")
+    wanted = getattr(estimator, "predict", None) or estimator.transform
+    close(scores, np.reshape(wanted(DATA), (len(DATA), -1)))
+    assert thinwire("report", "other.npz").status == 0
+    assert "Bytes on the wire" in (tmp_path / "other.html").read_text("utf-8")
