@@ -50,12 +50,6 @@ def main():
     folder = parser.parse_args().data / "pendigits"
     train, test = (read(folder / f"{part}.csv.gz") for part in ("train", "test"))
     headline = trials(train, test, size=SIZES[-1], features="craftmaps", code_bits=200)
-    cheap = trials(train, test, size=SIZES[-1], features="craftmaps", folds=1)
-    rows = [
-        (name, f"{errors.mean():.2f}%", f"{errors.min():.2f} to {errors.max():.2f}%", size(total))
-        for name, (errors, total) in (("`--code-bits 200`", headline), ("`--folds 1`", cheap))
-    ]
-    publish("kernels.md", "ridge", table(("flags", "mean test error", "range", "bytes"), rows))
     rows = []
     for method, theirs in TALK.items():
         rows.append([method])
@@ -65,6 +59,12 @@ def main():
             errors, _ = headline if is_headline else trials(train, test, **params)
             rows[-1].append(f"{errors.mean():.2f} ({figure:.2f})")
     publish("kernels.md", "pendigits", table(("features", *(f"E = {e}" for e in SIZES)), rows))
+    cheap = trials(train, test, size=SIZES[-1], features="craftmaps", folds=1)
+    rows = [
+        (name, f"{errors.mean():.2f}%", f"{errors.min():.2f} to {errors.max():.2f}%", size(total))
+        for name, (errors, total) in (("`--code-bits 200`", headline), ("`--folds 1`", cheap))
+    ]
+    publish("kernels.md", "ridge", table(("flags", "mean test error", "range", "bytes"), rows))
     if headline[0].mean() > TARGET:
         raise SystemExit(f"the mean test error is above the target of {TARGET}%")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import eigsh
 from sklearn.kernel_approximation import Nystroem
 from sklearn.metrics.pairwise import rbf_kernel
 
@@ -20,6 +20,7 @@ SERVERS = 4
 SIZES = (K, 2 * K, 4 * K, 8 * K, 16 * K)
 HEADLINE = SIZES.index(8 * K)
 TARGET = 1.25
+LANCZOS_STEPS = 20
 DATASETS = {"wine_white": range(11), "abalone": range(1, 8)}
 NORMS = ("spectral", "Frobenius", "trace")
 PEER = "scikit-learn Nystroem"
@@ -31,7 +32,7 @@ STYLES = {
     PEER: {"color": "#444444", "linestyle": "--"},
 }
 # Sampling varies more from seed to seed than mixing, and is cheaper to repeat.
-SEEDS = {"uniform": 5, PEER: 5, "leverage": 3, "gaussian": 2, "srft": 2}
+SEEDS = {"uniform": 3, PEER: 3, "leverage": 3, "gaussian": 1, "srft": 1}
 
 
 class Oracle:
@@ -47,16 +48,30 @@ class Oracle:
         self.best = np.array([following, tail, len(rows) - np.sum(top)])
 
     def ratios(self, values, vectors):
-        single = vectors.astype(np.float32)
-        rest = LinearOperator(
-            self.matrix.shape,
-            lambda x: self.matrix @ x.astype(np.float32) - values * (vectors @ x) @ vectors,
-            dtype=float,
-        )
-        spectral = eigsh(rest, 1, tol=0.01, ncv=10, v0=self._start(), return_eigenvectors=False)[0]
-        quotients = np.vecdot(vectors, single @ self.matrix)
-        frobenius = np.sqrt(self.energy - 2 * values @ quotients + values @ values)
-        return np.array([spectral, frobenius, len(self.matrix) - values.sum()]) / self.best
+        """For a stack of approximations, each given by K eigenvalues and their vectors."""
+        flat = vectors.reshape(-1, len(self.matrix))
+        quotients = np.vecdot(flat, self._times(flat)).reshape(values.shape)
+        frobenius = np.sqrt(self.energy + np.vecdot(values, values - 2 * quotients))
+        trace = len(self.matrix) - values.sum(axis=1)
+        return np.c_[self._spectral(values, vectors), frobenius, trace] / self.best
+
+    def _spectral(self, values, vectors):
+        """Lanczos on all the residuals in step, so that they share each pass over the matrix."""
+        start = self._start()
+        q = np.tile(start / np.linalg.norm(start), (len(values), 1))
+        previous, beta = np.zeros_like(q), np.zeros(len(q))
+        lower = np.zeros((len(q), LANCZOS_STEPS + 1, LANCZOS_STEPS))
+        for step in range(LANCZOS_STEPS):
+            loads = values * np.vecdot(vectors, q[:, None])
+            image = self._times(q) - (loads[:, None] @ vectors)[:, 0] - beta[:, None] * previous
+            alpha = lower[:, step, step] = np.vecdot(image, q)
+            image -= alpha[:, None] * q
+            beta = lower[:, step + 1, step] = np.linalg.norm(image, axis=1)
+            previous, q = q, image / beta[:, None]
+        return np.linalg.eigvalsh(lower[:, :-1], "L")[:, -1]
+
+    def _times(self, rows):
+        return np.where(abs(rows) < 1e-15, 0, rows).astype(np.float32) @ self.matrix
 
     def _start(self):
         return np.random.default_rng(0).standard_normal(len(self.matrix))
@@ -75,13 +90,16 @@ def eigenpairs(rows, gamma, sketch, size, seed):
 
 def measure(rows, gamma):
     """For each sketch, the mean ratios shaped (sizes, norms)."""
-    oracle = Oracle(rows, gamma)
-
-    def mean(sketch, size):
-        pairs = (eigenpairs(rows, gamma, sketch, size, seed) for seed in range(SEEDS[sketch]))
-        return np.mean([oracle.ratios(*pair) for pair in pairs], axis=0)
-
-    return {sketch: np.array([mean(sketch, size) for size in SIZES]) for sketch in STYLES}
+    runs = [
+        (sketch, size, seed) for sketch in STYLES for size in SIZES for seed in range(SEEDS[sketch])
+    ]
+    pairs = [eigenpairs(rows, gamma, *run) for run in runs]
+    ratios = Oracle(rows, gamma).ratios(*map(np.array, zip(*pairs, strict=True)))
+    sketches = np.array([sketch for sketch, _, _ in runs])
+    return {
+        sketch: ratios[sketches == sketch].reshape(len(SIZES), -1, len(NORMS)).mean(axis=1)
+        for sketch in STYLES
+    }
 
 
 def plot(results):
@@ -124,8 +142,8 @@ def main():
         )
         rows = (rows - rows.mean(axis=0)) / rows.std(axis=0, ddof=1)
         for label, gamma in ((f"1/{len(columns)}", 1 / len(columns)), ("1", 1.0)):
-            results[f"{name}, gamma = {label}"] = measure(rows, gamma)
-            print(f"measured {name}, gamma = {label}", flush=True)
+            ratios = results[f"{name}, gamma = {label}"] = measure(rows, gamma)
+            print(name, label, {s: r[HEADLINE].round(3) for s, r in ratios.items()}, flush=True)
     plot(results)
     report(results)
 

@@ -1,10 +1,11 @@
+import cloudpickle
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge, RidgeClassifier
 
 from tests.support import seeds
 from tests.support.clusters import dataset_of
-from thinwire import CRAFTMaps, InputError, KernelRidge, KernelRidgeClassifier, Shards
+from thinwire import CRAFTMaps, InputError, KernelPCA, KernelRidge, KernelRidgeClassifier, Shards
 from thinwire_common.errors import RefusedError
 from thinwire_coordinator.protocols.kernels.classes import agree, codewords
 from thinwire_server.steps.kernels import mapped
@@ -33,6 +34,35 @@ def test_regression_is_ridge_on_the_features(offset, monkeypatch):
     model = fit(KernelRidge(24, degree=3, penalty=2.0, folds=3), ROWS, TARGET + offset)
     exact = Ridge(2.0).fit(FEATURES, TARGET)
     np.testing.assert_allclose(model.predict(ROWS) - offset, exact.predict(FEATURES), atol=1e-5)
+
+
+class SentAway:
+    """A source whose work is pickled, as for a Dask worker."""
+
+    shape, dtype = ROWS.shape, ROWS.dtype
+
+    def map_blocks(self, work):
+        work = cloudpickle.loads(cloudpickle.dumps(work))
+        return (work(ROWS[start : start + 100], start) for start in (0, 100, 200))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        KernelRidge(24, degree=3, scale=True, penalty=[1, 10]),
+        KernelPCA(2, size=24, eps=0),
+        KernelPCA(2, kernel="rbf", method="leverage"),
+        KernelPCA(2, kernel="rbf", method="srft"),
+    ],
+)
+def test_blocks_worked_on_elsewhere_give_the_same_model(model, monkeypatch):
+    monkeypatch.setattr(mapped, "_BLOCK_ENTRIES", 1000)
+    apply, target = getattr(model, "predict", None) or model.transform, list(map(str, TARGET))
+    answers = []
+    for matrix in (ROWS, SentAway()):
+        model.fit(Shards([Table(matrix, "rows", target=target)]))
+        answers.append(apply(ROWS))
+    np.testing.assert_allclose(*answers, atol=1e-5)
 
 
 def test_cross_validation_from_sums_is_cross_validation():

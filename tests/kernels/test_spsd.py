@@ -140,6 +140,17 @@ def test_labelled_rows_go_with_the_columns_of_the_same_label(partition):
     assert model.run_.trace == 6
 
 
+def test_unlabelled_rows_under_reordered_columns_are_refused():
+    pieces = [Table(np.eye(2), "1", ["x", "y"]), Table(np.eye(2), "2", ["y", "x"])]
+    with pytest.raises(InputError, match="headers differ"):
+        SPSDSketch(1).fit(Shards(pieces, "sum"))
+
+
+def test_a_site_may_lie_far_from_every_landmark():
+    model = SPSDSketch(1, kernel="rbf", size=1).fit(Shards([np.zeros((999, 1)), [[1e3]]]))
+    np.testing.assert_allclose(model.eigenvalues_, [999])
+
+
 def test_a_column_without_its_row_is_named():
     with pytest.raises(InputError, match="column 'b' and no such row"):
         SPSDSketch(1).fit(Table(np.eye(2), "file", ["a", "b"], ["a", "z"]))

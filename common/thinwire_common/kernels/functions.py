@@ -108,8 +108,8 @@ class RowKernel:
         products -= row_squares[:, None] / 2
         products -= column_squares / 2
         products *= 2 * self.kernel.gamma
-        # Subnormal numbers are slow to multiply, and as good as zero.
-        return np.asarray(np.exp(products.clip(-300, 0, out=products), out=products))
+        # exp(-100) is as good as zero, and leaves no subnormal numbers, which are slow.
+        return np.asarray(np.exp(products.clip(-100, 0, out=products), out=products))
 
     def _power(self, products: Array) -> Array:
         with np.errstate(over="ignore"):

@@ -64,7 +64,8 @@ def _check_output(args: argparse.Namespace) -> None:
         raise InputError(f"predictions are written as CSV; give --out a .csv name, not {args.out}")
     from thinwire_server.readers.parts import ShardFiles
 
-    inputs = [args.model, *(s.path for s in ShardFiles(args.file, read_options(args)).sources)]
+    sources = ShardFiles(args.file, read_options(args)).sources
+    inputs = [args.model, *(source.path for source in sources if source.path)]
     if os.path.realpath(args.out) in map(os.path.realpath, inputs):
         raise InputError(f"--out would overwrite the input {args.out}")
 

@@ -12,6 +12,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from thinwire_common import codec, limits
 from thinwire_common.arrays import Array
@@ -99,8 +100,6 @@ def _add_up(
 
 def _moved(sums: Scatter, columns: Array, width: int) -> Scatter:
     """Columns that go to one place are added."""
-    import scipy.sparse as sp
-
     starts = np.arange(len(columns) + 1)
     move = sp.csc_array((np.ones(len(columns)), columns, starts), (width, len(columns)))
     return Scatter(sums.count, move @ sums.mean, move @ (move @ sums.gram).T)

@@ -9,6 +9,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
+from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.rounds import Conversation, Run
 
@@ -39,7 +40,7 @@ class Square:
 
 def only_matrix(reply: Matrices, shape: tuple[int, int]) -> Array:
     """A missing matrix fails the check of its shape."""
-    return codec.decode(reply.matrices[0] if reply.matrices else Matrices().matrices.add(), shape)
+    return codec.decode(reply.matrices[0] if reply.matrices else Matrix(), shape)
 
 
 def open_square(run: Run, layout: Layout) -> Conversation[Square]:
@@ -56,6 +57,7 @@ def open_square(run: Run, layout: Layout) -> Conversation[Square]:
         replies = yield from run.ask("diagonal", step, pb.SquareDiagonal)
         order = _order_by_label(layout, replies)
     if order is None:
+        _refuse_unlike_headers(layout)
         step, order = pb.FindDiagonal(with_entries=step.with_entries), np.arange(n)
         replies = yield from run.ask("diagonal", step, pb.SquareDiagonal)
     trace = sum(reply.trace for reply in replies)
@@ -65,6 +67,15 @@ def open_square(run: Run, layout: Layout) -> Conversation[Square]:
     for reply, span in zip(replies, layout.row_spans, strict=True):
         diagonal[span] += codec.decode(reply.entries, (1, span.stop - span.start))[0]
     return Square(run, layout, order, trace, diagonal[order])
+
+
+def _refuse_unlike_headers(layout: Layout) -> None:
+    """Matching has moved some site's columns, and its rows have not moved with them."""
+    if len({site.columns_fingerprint for site in layout.sites if site.rows}) > 1:
+        raise InputError(
+            "the sites' headers differ, and the rows have no labels to pair them with the "
+            "columns; give every site the same header, or label the rows (--row-id)"
+        )
 
 
 def _order_by_label(layout: Layout, replies: list[pb.SquareDiagonal]) -> Array | None:

@@ -102,6 +102,6 @@ def target_numbers(texts: list[str], origin: str, quote: bool = True) -> Array:
 def _guard(session: Session, folds: Array, size: int, classes: Array | None) -> None:
     """A Hessian of few rows gives their span away, and a class's right-hand side is its mean."""
     if len(folds) and np.unique(folds, return_counts=True)[1].min() <= size:
-        session.reveal(f"the Hessian of no more rows than its {size:,} features; lower --size")
+        session.reveal(f"the Hessian of no more rows than its {size:,} features (--size)")
     if classes is not None and 1 in np.unique([folds, classes], axis=1, return_counts=True)[1]:
-        session.reveal("the features of a row that is alone in its class and fold; try --folds 1")
+        session.reveal("the features of a row that is alone in its class and fold (--folds)")
