@@ -1,5 +1,3 @@
-import csv
-import io
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +9,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import thinwire as tw
 from tests.support.clusters import cluster_over, handlers_for
 from tests.support.command import thinwire
+from thinwire.cli import main
 from thinwire_coordinator.transport import InProcessTransport
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -105,14 +104,8 @@ def test_ridge_then_predict(files, tmp_path):
     report = thinwire("predict", model, files[1], "--target", "kind", "--json").json
     assert report["predictions"] == expected.tolist()
     assert report["error_rate"] == np.mean(expected != NAMES[30:]) < 0.2
-    printed = thinwire("predict", model, files[1], "--drop", "kind").out
-    assert {row[0] for row in csv.reader(io.StringIO(printed))} == {
-        "prediction",
-        "'=up",
-        "down, left",
-    }
     assert thinwire("predict", model, files[1], "--drop", "kind", "--out", out).status == 0
-    assert out.read_text() == printed
+    assert pd.read_csv(out)["prediction"].tolist() == np.char.replace(expected, "=", "'=").tolist()
     for more, message in (
         (["--drop", "kind,a"], "lacks the model's columns 'a'"),
         (["--drop", "kind", "--out", files[1]], "would overwrite the input"),
@@ -127,6 +120,17 @@ def test_predict_scores_a_regression_and_refuses_other_models(tmp_path):
     report = thinwire("predict", FIXTURES / "kernels-v1" / "ridge.npz", *arguments).json
     assert report["rmse"] == pytest.approx(2, abs=1e-3)
     assert "transform" in thinwire("predict", FIXTURES / "kernels-v1" / "spsd.npz", *arguments).err
+
+
+@pytest.mark.parametrize("command", ["predict", "transform"])
+def test_predictions_go_to_standard_output(command, tmp_path, capfdbinary):
+    FRAME[:4].to_csv(tmp_path / "new.csv", index=False)
+    assert (
+        main([command, str(FIXTURES / "kernels-v1" / "ridge.npz"), str(tmp_path / "new.csv")]) == 0
+    )
+    header, *lines = capfdbinary.readouterr().out.splitlines()
+    assert header == b'"prediction"'
+    np.testing.assert_allclose(list(map(float, lines)), NUMBERS[:4], atol=1e-3)
 
 
 def test_spsd_says_what_it_reveals(files):

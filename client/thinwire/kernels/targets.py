@@ -32,7 +32,8 @@ def with_targets(data: Any, y: Any, classify: bool) -> tuple[Any, dict[str, Any]
     ys = y if isinstance(data, Shards) else [y]
     if not isinstance(ys, list | tuple) or len(ys) != len(shards.pieces):
         raise InputError("with Shards, y is a list with one array for each site")
-    pieces, values = [], {}
+    pieces = []
+    values: dict[str, Any] = {}
     for number, (piece, own) in enumerate(zip(shards.pieces, ys, strict=True), 1):
         table, own = tables.as_table(piece, f"site{number}", False), _vector(own, classify)
         if not isinstance(table, Table) or len(own) != table.matrix.shape[0]:

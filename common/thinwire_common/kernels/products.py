@@ -85,7 +85,7 @@ def _product(rows: Array, tables: list[Array], dtype: Any) -> Array:
         for table in tables[1:]:
             strip *= (rows @ table[:, span]).view(dtype)
         result[:, span] = strip.view(np.float64)
-    return result.view(dtype)
+    return np.asarray(result.view(dtype))
 
 
 def _used_columns(rows: Block) -> tuple[Block, Array]:

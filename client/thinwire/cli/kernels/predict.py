@@ -1,24 +1,15 @@
 """`thinwire predict`."""
 
 import argparse
-import csv
-import io
 import json
 import os
-import re
 import sys
-from typing import TYPE_CHECKING, Any
 
 from thinwire.cli.options import Commands, add_command
 from thinwire.cli.read_options import add_read_options, read_options
 from thinwire.cli.text import printable
 from thinwire_common.errors import InputError
 from thinwire_common.files import check_writable, written_atomically
-
-if TYPE_CHECKING:
-    from thinwire_server.table import Table
-
-_FORMULA = re.compile(r"(?![+-][0-9.]+(e[+-]?[0-9]+)?\Z)\s*[=+\-@]", re.IGNORECASE)
 
 
 def register(commands: Commands) -> None:
@@ -28,6 +19,7 @@ def register(commands: Commands) -> None:
     add("model", metavar="MODEL.npz")
     add("file", metavar="FILE", help="a file, folder or quoted glob")
     add("--out", metavar="FILE.csv", help="write the predictions here, not to standard output")
+    add("--match", choices=("same", "union"), default="same", help="union: a missing column is 0")
     add("--json", action="store_true", help="print one JSON object")
     add_read_options(parser)
 
@@ -42,19 +34,17 @@ def run(args: argparse.Namespace) -> None:
     table = read_table(args.file, read_options(args))
     for note in table.notes:
         _note(note)
-    predictions = predicting.predict(model, table, _note)
+    predictions = predicting.predict(model, table, args.match, _note)
     scores = predicting.score(model, table, predictions)
     if args.out:
         with written_atomically(args.out) as file:
-            file.write(_as_csv(table, predictions).encode())
+            predicting.write_predictions(file, table, predictions)
     if args.json:
-        listed = {} if args.out else {"predictions": predictions}
+        listed = {} if args.out else {"predictions": predictions.tolist()}
         print(json.dumps({"rows": len(predictions), **scores, **listed}))
         return
     if not args.out:
-        text = _as_csv(table, predictions)
-        shown = "\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text
-        sys.stdout.write(shown)
+        predicting.write_predictions(sys.stdout.buffer, table, predictions)
     print(_summary(len(predictions), scores), file=sys.stdout if args.out else sys.stderr)
 
 
@@ -77,21 +67,5 @@ def _summary(rows: int, scores: dict[str, float]) -> str:
     return f"{text} The root mean squared error is {scores['rmse']:.6g}." if scores else text
 
 
-def _as_csv(table: "Table", predictions: list[Any]) -> str:
-    columns = {"prediction": predictions}
-    if table.rows is not None:
-        columns = {"row": table.rows} | columns
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows(map(_inert, row) for row in zip(*columns.values(), strict=True))
-    return text.getvalue()
-
-
-def _inert(cell: Any) -> Any:
-    """A spreadsheet must not take a label for a formula."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
-
-
 def _note(text: str) -> None:
-    print(f"thinwire: {printable(text)}", file=sys.stderr)
+    print(f"note: {printable(text)}", file=sys.stderr)

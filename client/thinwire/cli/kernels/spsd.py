@@ -59,8 +59,8 @@ def show(result: "Result") -> None:
         display.table(("component", "eigenvalue", "share of the trace"), rows)
         display.say(f"The error is {report.trace_error:.6g} in the trace norm.")
     else:
-        rows = [(i, f"{value:.6g}") for i, value in enumerate(report.explained_variance, 1)]
-        display.table(("component", "variance"), rows)
+        variances = (f"{value:.6g}" for value in report.explained_variance)
+        display.table(("component", "variance"), enumerate(variances, 1))
     if hasattr(report, "revealed_rows"):
         display.say(
             f"{report.revealed_rows:,} raw rows were revealed to the coordinator and to every "

@@ -1,8 +1,5 @@
 """Ridge solutions, and their cross-validation, from sums alone. The intercept is not penalised."""
 
-import functools
-import operator
-
 import numpy as np
 
 from thinwire_common.arrays import Array
@@ -49,7 +46,7 @@ def spread_of_targets(sums: Scatter, size: int) -> float:
 
 
 def total(parts: list[Scatter]) -> Scatter:
-    return functools.reduce(operator.add, parts)
+    return sum(parts[1:], parts[0])
 
 
 def usual_penalties(path: RidgePath) -> Array:

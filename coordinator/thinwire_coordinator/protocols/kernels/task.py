@@ -12,4 +12,4 @@ def conduct(
         return ridge.conduct(run, task)
     if isinstance(task, pb.FeaturePcaTask):
         return feature_pca.conduct(run, task)
-    return (landmarks if task.HasField("kernel") else spsd).conduct(run, task)
+    return landmarks.conduct(run, task) if task.HasField("kernel") else spsd.conduct(run, task)
