@@ -106,8 +106,8 @@ def submit(dataset: Dataset, spec: pb.RunSpec, listener: Listener | None = None)
     """Run to the end; Ctrl-C cancels. `spec` needs only its task, seed and budget."""
     request = pb.RunSpec(
         dataset=dataset.name,
-        partition=f"PARTITION_{dataset.partition.upper()}",
-        match=f"MATCH_{dataset.match.upper()}",
+        partition=pb.Partition.Value(f"PARTITION_{dataset.partition.upper()}"),
+        match=pb.Match.Value(f"MATCH_{dataset.match.upper()}"),
         request_id=dataset.cluster._request_id,
     )
     request.MergeFrom(spec)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import msgpack
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
 
 from thinwire_common import envelope
 from thinwire_common.errors import InputError
@@ -191,9 +191,7 @@ def _prepare(db: sqlite3.Connection, path: Path) -> None:
 
 
 def _pack(entry: Entry) -> bytes:
-    replies = entry.replies and [
-        reply and envelope.wrap(reply, Reply()).SerializeToString() for reply in entry.replies
-    ]
+    replies = None if entry.replies is None else list(map(_serialised, entry.replies))
     lines = [
         [line.tally.up, max(line.promised, line.tally.down), line.is_suspect, line.is_cached]
         for line in entry.lines
@@ -207,6 +205,10 @@ def _pack(entry: Entry) -> bytes:
         "replies": replies,
     }
     return bytes(msgpack.packb(fields))
+
+
+def _serialised(reply: Message | None) -> bytes | None:
+    return None if reply is None else envelope.wrap(reply, Reply()).SerializeToString()
 
 
 def _unpack(data: bytes) -> Entry:

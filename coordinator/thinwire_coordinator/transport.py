@@ -99,7 +99,7 @@ class GrpcTransport:
 
     def exchange(self, frames: list[pb.RequestFrame], tally: Tally) -> list[pb.ReplyFrame]:
         if not self._was_reached:
-            self.ping(_QUICK_SECONDS)
+            self.ping(self._longest_silence)  # a request that cannot leave must not be metered
         metered = ServerStub(grpc.intercept_channel(self._channel, MeterInterceptor(tally)))
         with self._calling():
             return list(framing.bounded(metered.Step(iter(frames))))

@@ -44,7 +44,7 @@ class Policy:
     def _too_few_placed(self, session: Session) -> bool:
         """Matching by intersection leaves rows out."""
         positions = session.memory.get("row positions") if self._least else None
-        return positions is not None and np.count_nonzero(positions >= 0) < self._least
+        return positions is not None and int(np.count_nonzero(positions >= 0)) < self._least
 
 
 def _has_fewer(dataset: Dataset, least: int) -> bool:

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -89,6 +90,14 @@ def test_the_audit_log_accounts_for_every_byte_that_left(tmp_path):
     }
     assert entries[2]["sha256"] == entries[3]["sha256"] != entries[4]["sha256"]
     assert any(12 in shape for e in entries for shape in e["matrices"])
+
+
+def test_the_audit_log_keeps_the_keys_of_format_version_1(tmp_path):
+    (handler,) = audited([np.eye(2)], tmp_path / "audit")
+    ask(handler, steps.Open(dataset="absent"))
+    (now,) = lines(tmp_path / "audit")
+    (then,) = lines(Path(__file__).parent.parent / "fixtures" / "audit_v1.jsonl")
+    assert {key: type(now[key]) for key in then} == {key: type(then[key]) for key in then}
 
 
 def test_a_requests_text_cannot_forge_a_line(tmp_path):
