@@ -1,0 +1,26 @@
+"""Summaries made of real columns or rows, and k-means."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from thinwire.result import Result
+
+# Imported on first use: a stream on the command line needs no estimator, nor scikit-learn.
+_HOMES = {
+    "ColumnSubsetSelection": "css",
+    "CX": "factors",
+    "SeparableNMF": "factors",
+    "KMeans": "kmeans",
+}
+_CLASSES = {"css": "ColumnSubsetSelection", "cx": "CX", "nmf": "SeparableNMF", "kmeans": "KMeans"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def from_result(result: "Result") -> Any:
+    return __getattr__(_CLASSES[result.task])._restored(result)

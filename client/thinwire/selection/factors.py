@@ -1,0 +1,91 @@
+"""`CX` and `SeparableNMF`: some of the matrix's columns, and how to mix them into all."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from thinwire import tables
+from thinwire.estimator import whole_number
+from thinwire.result import Result
+from thinwire.selection.picker import Picker
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.v1.selection_pb2 import CxTask, NmfTask
+
+
+class _Factors(Picker):
+    _RIGHT_FACTOR: str
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Whole rows, from their entries in the chosen columns."""
+        self._fitted()
+        chosen = tables.as_matrix(X, "X")
+        if chosen.shape[1] != len(self.columns_):
+            raise InputError(
+                f"X has {chosen.shape[1]} columns, and the model chose {len(self.columns_)}"
+            )
+        return np.asarray(chosen @ self.components_)
+
+    def _adopt(self, result: Result) -> Self:
+        super()._adopt(result)
+        self.components_ = result.arrays[self._RIGHT_FACTOR]
+        if self.components_.shape != (len(self.columns_), self.n_features_in_):
+            raise InputError(f"its {self._RIGHT_FACTOR} has the wrong shape")
+        return self
+
+
+class CX(_Factors):
+    """A ~ A[:, columns_] @ components_, with columns drawn by their leverage scores.
+
+    `n_components` is the rank k of the scores, and `n_columns` how many are drawn: 4k if None.
+    Fitted: `columns_`, `column_labels_`, `components_`, `leverage_scores_`, `error_`,
+    `relative_error_` and `run_`.
+    """
+
+    _RIGHT_FACTOR = "coefficients"
+
+    def __init__(
+        self, n_components: int = 2, *, n_columns: int | None = None, random_state: Any = 0
+    ) -> None:
+        self.n_components = n_components
+        self.n_columns = n_columns
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        count = 0 if self.n_columns is None else whole_number("n_columns", self.n_columns)
+        task = CxTask(k=whole_number("n_components", self.n_components), count=count)
+        return self._adopt(self._execute(X, task))
+
+    def _adopt(self, result: Result) -> Self:
+        self.leverage_scores_ = result.arrays["leverage"]
+        return super()._adopt(result)
+
+    @classmethod
+    def _restored(cls, result: Result) -> Self:
+        run = result.run
+        return cls(run.k, n_columns=len(run.columns), random_state=run.seed)._adopt(result)
+
+
+class SeparableNMF(_Factors):
+    """A ~ A[:, columns_] @ components_, with `components_` (H) non-negative.
+
+    Fitted: `columns_`, `column_labels_`, `components_`, `error_`, `relative_error_` and `run_`.
+    """
+
+    _RIGHT_FACTOR = "H"
+
+    def __init__(self, n_components: int = 2) -> None:
+        self.n_components = n_components
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        task = NmfTask(k=whole_number("n_components", self.n_components))
+        return self._adopt(self._execute(X, task))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = True
+        return tags
+
+    @classmethod
+    def _restored(cls, result: Result) -> Self:
+        return cls(result.run.k)._adopt(result)

@@ -1,0 +1,85 @@
+"""`KMeans`, after scikit-learn's class of that name."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from thinwire.cluster import Dataset
+from thinwire.estimator import Transformer, whole_number
+from thinwire.result import Result
+from thinwire.shards import Shards
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.selection.clustering import nearest
+from thinwire_common.v1.selection_pb2 import KMeansTask
+from thinwire_server.centred import Centred
+
+
+class KMeans(Transformer):
+    """Clusters rows, with only centres and counts on the wire.
+
+    Fitted: `cluster_centers_`, `cluster_sizes_`, `inertia_` and `run_`. Assignments stay at the
+    sites, so `labels_` exists only after a fit to one matrix; `predict` gives them for any rows.
+    """
+
+    def __init__(self, n_clusters: int = 8, *, random_state: Any = 0) -> None:
+        self.n_clusters = n_clusters
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self._adopt(self._execute(X, KMeansTask(k=whole_number("n_clusters", self.n_clusters))))
+        if not isinstance(X, Shards | Dataset):
+            self.labels_ = self.predict(X)
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None) -> Array:
+        if isinstance(X, Shards | Dataset):
+            raise InputError(
+                "assignments stay at the sites, so fit_predict has none to return; "
+                "call fit, and then predict on the rows that you hold"
+            )
+        return self.fit(X).labels_
+
+    def predict(self, X: Any) -> Array:
+        """Each row's nearest centre."""
+        rows, centres = self._about_origin(X)
+        return nearest(rows.times(centres.T), centres) if rows.shape[0] else np.zeros(0, np.intp)
+
+    def transform(self, X: Any) -> Array:
+        """Each row's distance to each centre."""
+        from scipy.spatial.distance import cdist
+
+        rows, centres = self._about_origin(X)
+        parts = (cdist(tile, centres) for _, tile in rows.explicit())
+        return np.concatenate([np.zeros((0, len(centres))), *parts])
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Minus the sum of squared distances to the nearest centres."""
+        return -float(np.sum(self.transform(X).min(axis=1) ** 2))
+
+    def _about_origin(self, X: Any) -> tuple[Centred, Array]:
+        """Distances far from the origin would lose their digits."""
+        matrix, origin = self._new_data(X), self.cluster_centers_.mean(axis=0)
+        return Centred(matrix, origin, None, np.float64), self.cluster_centers_ - origin
+
+    def _adopt(self, result: Result) -> Self:
+        super()._adopt(result)
+        vars(self).pop("labels_", None)
+        self.cluster_centers_, self.cluster_sizes_ = (
+            result.arrays["centres"],
+            result.arrays["sizes"],
+        )
+        if self.cluster_centers_.shape != (result.run.k, self.n_features_in_):
+            raise InputError("its centres have the wrong shape")
+        self.inertia_ = result.run.cost
+        self._n_features_out = result.run.k
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "clusterer"
+        return tags
+
+    @classmethod
+    def _restored(cls, result: Result) -> Self:
+        return cls(result.run.k, random_state=result.run.seed)._adopt(result)

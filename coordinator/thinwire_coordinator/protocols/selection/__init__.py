@@ -1,0 +1,1 @@
+"""Summaries made of real columns or rows, and k-means."""

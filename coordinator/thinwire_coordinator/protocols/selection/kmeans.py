@@ -1,0 +1,148 @@
+"""k-means with only centres and counts on the wire. Rows only.
+
+    ...   a PCA of r = k + 10 components; every server projects its rows
+    up    4k + 32 small clusters of the projected rows, from which the coordinator starts k centres
+    both  Lloyd's iterations in the subspace: moves down, counts and means up
+    both  the same in all d columns, a few times
+    both  the last move down; counts and the cost up
+
+Narrow data is not projected. Cost beyond the PCA: 2 s k r numbers an iteration, then 2 s k d.
+Like any k-means this finds a local optimum; the cost reported is that of the centres returned.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common import codec
+from thinwire_common.arrays import Array
+from thinwire_common.errors import CorruptError, RefusedError
+from thinwire_common.selection import clustering, wire
+from thinwire_common.v1 import core_steps_pb2 as core
+from thinwire_common.v1 import selection_pb2 as pb
+from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_common.v1.matrix_pb2 import Matrix
+from thinwire_coordinator.protocols import standardise
+from thinwire_coordinator.protocols.layout import Layout, lay_out, require_partition
+from thinwire_coordinator.protocols.low_rank import task as low_rank
+from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
+from thinwire_coordinator.protocols.selection import ending
+from thinwire_coordinator.rounds import Conversation, Outcome, Run
+
+_SPARE_DIRECTIONS = 10
+_MOST_DIRECTIONS = 100
+_EPS = 0.05
+_STARTS = 20
+_START_ITERATIONS = 100
+# Iterations stop when the next move would lower the cost by less than this share, or at a limit.
+_NARROW_LIMITS = 2e-5, 50
+_WIDE_LIMITS = 2e-4, 8
+
+
+@dataclass
+class _Centres:
+    """What the servers hold, and where the centres should be."""
+
+    held: Array
+    wanted: Array
+    cost_a_row: float
+
+    def move(self) -> Matrix:
+        message = wire.encode_centres(self.wanted - self.held, self.wanted, self.cost_a_row)
+        self.held = self.held + wire.decode_centres(message, *self.held.shape)
+        return message
+
+
+def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
+    require_partition(run, "kmeans", "rows")
+    layout = yield from lay_out(run, centre=True)
+    (n, d), k = layout.shape, task.k
+    ending.check_count("k", k, n, "rows")
+    width = min(k + _SPARE_DIRECTIONS, _MOST_DIRECTIONS)
+    width = width if 2 * width <= d and width < n else d
+    mean = yield from _centre(run, layout, width)
+    centres = yield from _start(run, layout, k, width)
+    converged = yield from _iterate(run, layout, centres, *_NARROW_LIMITS)
+    if width < d:
+        step = pb.MoveCentres(move=centres.move(), lift=True)
+        replies = yield from run.ask("lift", step, pb.RowGroups)
+        _, means, cost = _pool(replies, k, d)
+        centres = _Centres(np.zeros((k, d)), means, cost / n)
+        converged = yield from _iterate(run, layout, centres, *_WIDE_LIMITS)
+    last = pb.AssignRows(move=centres.move())
+    assigned = yield from run.ask("assign", last, pb.RowsAssigned, last=True)
+    sizes = np.sum([_counts(reply.counts, k) for reply in assigned], axis=0)
+    facts = layout.facts() | {
+        "k": k,
+        "cost": sum(reply.cost for reply in assigned),
+        "sizes": sizes.tolist(),
+        "dimensions": width,
+        "converged": converged,
+        "assignments": [reply.file or None for reply in assigned],
+    }
+    labels = {"columns": layout.columns} if layout.columns else {}
+    return Outcome("kmeans", {"centres": centres.held + mean, "sizes": sizes}, labels, facts)
+
+
+def _centre(run: Run, layout: Layout, width: int) -> Conversation[Array]:
+    """Has the servers subtract one mean, and hold a basis if `width` asks for a projection."""
+    if width == layout.shape[1]:
+        return (yield from standardise.centre_globally(run, layout)).whole
+    task = LowRankTask(centre=True, k=width, eps=_EPS, protocol="fss")
+    mean = (yield from low_rank.decompose(run, layout, task, last=False)).arrays["mean"]
+    yield from run.ask("centre", core.Standardise(mean=codec.encode_fine(mean, 0)), core.Done)
+    return mean
+
+
+def _start(run: Run, layout: Layout, k: int, width: int) -> Conversation[_Centres]:
+    basis = HELD_BASIS if width < layout.shape[1] else None
+    step = pb.GroupRows(basis=basis, groups=4 * k + 32, seed=run.seed("groups"))
+    replies = yield from run.ask("groups", step, pb.RowGroups)
+    points = np.concatenate([wire.decode_centres(r.means, len(r.counts), width) for r in replies])
+    weights = np.array([count for reply in replies for count in reply.counts], np.float64)
+    points, weights = points[weights > 0], weights[weights > 0]
+    if len(points) < k and any(site.withholds_raw for site in layout.sites):
+        raise RefusedError(
+            f"the sites withhold raw data, and have too few rows to start {k} centres without it"
+        )
+    starts = (
+        clustering.cluster(points, weights, k, run.seed("start", number), _START_ITERATIONS)
+        for number in range(_STARTS)
+    )
+    best = min(starts, key=lambda start: start.cost)
+    cost = best.cost + sum(reply.cost for reply in replies)
+    largest_first = best.centres[np.argsort(-best.weights, kind="stable")]
+    return _Centres(np.zeros((k, width)), largest_first, cost / layout.shape[0])
+
+
+def _iterate(
+    run: Run, layout: Layout, centres: _Centres, tolerance: float, most: int
+) -> Conversation[bool]:
+    """Returns whether the centres settled."""
+    name = "lloyd" if centres.held.shape[1] == layout.shape[1] else "projected lloyd"
+    for _ in range(most):
+        replies = yield from run.ask(name, pb.MoveCentres(move=centres.move()), pb.RowGroups)
+        counts, offsets, cost = _pool(replies, *centres.held.shape)
+        centres.wanted, centres.cost_a_row = centres.held + offsets, cost / layout.shape[0]
+        gain = counts @ np.vecdot(offsets, offsets)
+        if gain <= tolerance * cost + 1e-28 * counts @ np.vecdot(centres.held, centres.held):
+            return True
+    return False
+
+
+def _pool(replies: list[pb.RowGroups], k: int, width: int) -> tuple[Array, Array, float]:
+    """Counts, means and cost over all servers."""
+    counts, sums = np.zeros(k), np.zeros((k, width))
+    for reply in replies:
+        own = _counts(reply.counts, k)
+        counts += own
+        sums += own[:, None] * wire.decode_centres(reply.means, k, width)
+    return counts, sums / np.maximum(counts, 1)[:, None], sum(reply.cost for reply in replies)
+
+
+def _counts(sent: Iterable[int], k: int) -> Array:
+    counts = np.array(list(sent), np.int64)
+    if len(counts) != k:
+        raise CorruptError("a server sent counts for the wrong number of clusters")
+    return counts

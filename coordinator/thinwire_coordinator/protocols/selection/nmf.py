@@ -1,0 +1,40 @@
+"""Separable NMF in one pass (Benson, Lee, Rajwa and Gleich, as in Gittens' talk). Rows only.
+
+    up    R_t, the triangular factor of A_t, and the column sums
+    down  the k indices
+
+A = Q R keeps every length and angle between columns, so the columns W = A[:, K] and the H >= 0
+that minimises ||A - W H|| are found from R alone, and the residual is exact.
+Cost: s d (d + 3) / 2 numbers.
+"""
+
+import numpy as np
+
+from thinwire_common import codec, linalg
+from thinwire_common.errors import CorruptError
+from thinwire_common.v1 import selection_pb2 as pb
+from thinwire_common.v1.core_steps_pb2 import Matrices
+from thinwire_coordinator.protocols.layout import lay_out, require_partition
+from thinwire_coordinator.protocols.selection import ending, extreme_columns
+from thinwire_coordinator.rounds import Conversation, Outcome, Run
+
+
+def conduct(run: Run, task: pb.NmfTask) -> Conversation[Outcome]:
+    require_partition(run, "nmf", "rows")
+    layout = yield from lay_out(run)
+    d = layout.shape[1]
+    ending.check_count("k", task.k, d, "columns")
+    step = pb.NonNegativeTriangle()
+    replies = yield from ending.ask_holders(run, layout, "triangles", step, Matrices)
+    triangle, sums = np.zeros((0, d)), np.zeros(d)
+    for index, reply in replies.items():
+        if len(reply.matrices) != 2:
+            raise CorruptError(f"server {run.servers[index]} sent the wrong number of matrices")
+        own = codec.decode(reply.matrices[0], (None, d))
+        triangle = np.linalg.qr(np.concatenate([triangle, own]), mode="r")
+        sums += codec.decode(reply.matrices[1], (1, d))[0]
+    tail = linalg.energy(np.linalg.svd(triangle, compute_uv=False)[task.k :])
+    best = extreme_columns.factorise(triangle, sums, task.k, tail)
+    yield from ending.keep(run, "nmf", "columns", best.columns)
+    facts = {"k": task.k} | ending.error_facts(best.residual, linalg.energy(triangle), tail)
+    return ending.column_outcome("nmf", layout, best.columns, {"H": best.weights}, facts)

@@ -1,0 +1,195 @@
+"""The steps of k-means. Only means and counts leave the site; which row is where does not."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import quote
+
+import numpy as np
+
+from thinwire_common import hashing, limits, linalg
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.files import written_atomically
+from thinwire_common.selection import clustering, wire
+from thinwire_common.selection.clustering import Clustering
+from thinwire_common.v1 import selection_pb2 as pb
+from thinwire_common.v1.matrix_pb2 import Matrix
+from thinwire_server.blocks import InMemory
+from thinwire_server.centred import Centred
+from thinwire_server.session import Model, Session
+from thinwire_server.steps.registry import answers
+
+T = TypeVar("T")
+
+_GROUPING_ITERATIONS = 5
+_CACHED_ENTRIES = 1 << 25
+
+
+@answers(pb.GroupRows)
+def group_rows(session: Session, step: pb.GroupRows) -> pb.RowGroups:
+    count, seed = step.groups, step.seed
+    if step.HasField("basis"):
+        _project(session, session.operand(step.basis))
+    if not count:
+        raise InputError("rows cannot be put in 0 groups")
+    limits.check_shape(count, _width(session))
+
+    def group(points: Array, weights: Array, start: int) -> Clustering:
+        if len(points) <= count:
+            return Clustering(points, weights, 0.0)
+        own_seed = hashing.derive(seed, start, len(points))
+        return clustering.cluster(points, weights, count, own_seed, _GROUPING_ITERATIONS)
+
+    def work(block: Centred, start: int) -> Clustering:
+        points = np.concatenate([tile.copy() for _, tile in block.explicit()])
+        return group(points, np.ones(len(points)), start)
+
+    whole, cost = Clustering(np.zeros((0, _width(session))), np.zeros(0), 0.0), 0.0
+    for number, part in enumerate(_map_points(session, work)):
+        weights = np.concatenate([whole.weights, part.weights])
+        points = np.concatenate([whole.centres, part.centres])
+        whole = group(points[weights > 0], weights[weights > 0], number)
+        cost += part.cost + whole.cost
+    return _groups(session, whole.weights, whole.centres, np.zeros(1), cost)
+
+
+@answers(pb.MoveCentres)
+def move_centres(session: Session, step: pb.MoveCentres) -> pb.RowGroups:
+    centres = _moved(session, step.move)
+    k, is_sparse = len(centres), _is_sparse(session)
+    if step.lift:
+        return _lift(session, centres)
+
+    def work(block: Centred, _: int) -> tuple[Array, Array, float]:
+        labels, cost = _assign(block, centres, is_sparse)
+        return np.bincount(labels, minlength=k), _sums(block, labels, k), cost
+
+    counts, sums, cost = np.zeros(k, np.int64), np.zeros_like(centres), 0.0
+    for part in _map_points(session, work):
+        counts, sums, cost = counts + part[0], sums + part[1], cost + part[2]
+    means = sums / np.maximum(counts, 1)[:, None]
+    return _groups(session, counts, means, centres, _whole_cost(session, cost))
+
+
+@answers(pb.AssignRows)
+def assign_rows(session: Session, step: pb.AssignRows) -> pb.RowsAssigned:
+    if "basis" in session.memory:
+        raise InputError("rows are assigned to whole centres, not to projected ones")
+    centres, shift = _moved(session, step.move), session.share.shift()
+    is_sparse = _is_sparse(session)
+    parts = list(session.share.map(lambda block, _: _assign(block, centres, is_sparse)))
+    labels = np.concatenate([np.zeros(0, np.intp), *(own for own, _ in parts)])
+    reply = pb.RowsAssigned(
+        counts=np.bincount(labels, minlength=len(centres)).tolist(),
+        cost=_whole_cost(session, sum(cost for _, cost in parts)),
+    )
+    if folder := session.site.output_folder:
+        reply.file = f"{quote(session.dataset_name, safe='')}-{session.run:016x}.clusters.csv"
+        _write(folder / reply.file, session.shard.table.rows, labels)
+    arrays = {"centres": centres if shift is None else centres + shift}
+    session.site.models[session.dataset_name] = Model("kmeans", arrays)
+    return reply
+
+
+def _project(session: Session, basis: Array) -> None:
+    share = session.share
+    if basis.shape[1] != share.shape[1] or not len(basis):
+        raise InputError(f"a basis of shape {basis.shape} does not fit the share")
+    session.memory["basis"] = basis
+    is_held = isinstance(session.shard.source, InMemory)
+    if is_held and share.shape[0] * len(basis) <= _CACHED_ENTRIES:
+        session.memory["projected"] = share.times(basis)
+
+
+def _width(session: Session) -> int:
+    return len(session.memory["basis"]) if "basis" in session.memory else session.share.shape[1]
+
+
+def _map_points(session: Session, work: Callable[[Centred, int], T]) -> Iterator[T]:
+    """Over the rows as they are being clustered: projected, or not."""
+    if "projected" in session.memory:
+        source = InMemory(session.memory["projected"])
+        return source.map_blocks(lambda block, start: work(_plain(block), start))
+    if (basis := session.memory.get("basis")) is None:
+        return session.share.map(work)
+    return session.share.map(lambda block, start: work(_plain(block.times(basis.T)), start))
+
+
+def _plain(points: Array) -> Centred:
+    return Centred(points, None, None, np.float64)
+
+
+def _moved(session: Session, message: Matrix) -> Array:
+    held = session.memory.get("centres")
+    move = wire.decode_centres(message, None if held is None else len(held), _width(session))
+    if not len(move):
+        raise InputError("there are no centres")
+    session.memory["centres"] = centres = move if held is None else held + move
+    return centres
+
+
+def _lift(session: Session, centres: Array) -> pb.RowGroups:
+    basis, k, d = session.recall("basis"), len(centres), session.share.shape[1]
+    limits.check_shape(k, d)
+    for name in ("basis", "projected", "centres"):
+        session.memory.pop(name, None)
+
+    def work(block: Centred, _: int) -> tuple[Array, Array]:
+        labels = clustering.nearest(block.times(basis.T @ centres.T), centres)
+        return np.bincount(labels, minlength=k), _sums(block, labels, k)
+
+    counts, sums = np.zeros(k, np.int64), np.zeros((k, d))
+    for part in session.share.map(work):
+        counts, sums = counts + part[0], sums + part[1]
+    means = sums / np.maximum(counts, 1)[:, None]
+    cost = max(session.share.energy() - float(np.vdot(means, sums)), 0)
+    return _groups(session, counts, means, np.zeros(1), cost)
+
+
+def _assign(block: Centred, centres: Array, is_sparse: bool) -> tuple[Array, float]:
+    """Each row's centre, and the sum of squared distances: for sparse data, less its energy."""
+    products = block.times(centres.T)
+    labels = clustering.nearest(products, centres)
+    if is_sparse:
+        own = products[np.arange(len(labels)), labels]
+        return labels, float(np.sum(np.vecdot(centres, centres)[labels] - 2 * own))
+    pieces = block.explicit(1 << 17)
+    return labels, sum(linalg.energy(tile - centres[labels[rows]]) for rows, tile in pieces)
+
+
+def _is_sparse(session: Session) -> bool:
+    return session.shard.is_sparse and "basis" not in session.memory
+
+
+def _whole_cost(session: Session, added: float) -> float:
+    """From the sum of what `_assign` gave."""
+    return max(added + session.share.energy(), 0.0) if _is_sparse(session) else added
+
+
+def _sums(block: Centred, labels: Array, k: int) -> Array:
+    return block.transposed_times(labels[:, None] == np.arange(k)).T
+
+
+def _groups(
+    session: Session, counts: Array, means: Array, centres: Array, cost: float
+) -> pb.RowGroups:
+    if session.site.withholds_raw:
+        counts = np.where(counts > 1, counts, 0)
+    if np.any(counts == 1):
+        session.reveal("a row that is alone in its cluster")
+    means = np.where(counts[:, None] > 0, means, centres)
+    message = wire.encode_centres(means - centres, means, cost / max(session.share.shape[0], 1))
+    return pb.RowGroups(counts=counts.astype(np.int64).tolist(), means=message, cost=cost)
+
+
+def _write(path: Path, rows: list[str] | None, labels: Array) -> None:
+    from thinwire_server import csv_file
+
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the output folder: {error.strerror}") from error
+    with written_atomically(path) as file:
+        csv_file.write_header(file, ["row"] * (rows is not None) + ["cluster"])
+        csv_file.write_rows(file, [] if rows is None else [rows], labels[:, None])
