@@ -84,11 +84,12 @@ def test_bytes_follow_s_d_k_and_not_the_number_of_labelled_columns():
     assert spent(4, 120, 200) == pytest.approx(4 * base, rel=0.05)
 
 
-def test_streaming_memory_barely_grows():
-    def peak(blocks):
+@pytest.mark.parametrize("blocks", [3, 8])
+def test_streaming_memory_barely_grows(blocks):
+    def peak(count):
         generator, model = np.random.default_rng(0), ColumnSubsetSelection(3)
         tracemalloc.start()
-        for _ in range(blocks):
+        for _ in range(count):
             model.partial_fit(generator.normal(size=(200, 100)))
         assert len(model.columns_) == 3
         size = tracemalloc.get_traced_memory()[1]
@@ -96,15 +97,19 @@ def test_streaming_memory_barely_grows():
         return size
 
     peak(1)
-    assert peak(150) < 1.5 * peak(15)
+    assert peak(10 * blocks) < 1.5 * peak(blocks)
 
 
 def test_a_stream_does_not_depend_on_its_blocks_or_on_being_looked_at():
-    whole, model = streamed(NOISE, 300, n_components=3), streamed(NOISE[:, :7], 1, n_components=3)
+    matrix = np.random.default_rng(0).normal(size=(12, 1500))
+    whole, model = (
+        streamed(matrix, 1500, n_components=3),
+        streamed(matrix[:, :7], 1, n_components=3),
+    )
     assert max(model.columns_) < 7
-    model = pickle.loads(pickle.dumps(model)).partial_fit(sp.csr_array(NOISE[:, 7:]))
+    model = pickle.loads(pickle.dumps(model)).partial_fit(sp.csr_array(matrix[:, 7:]))
     np.testing.assert_array_equal(model.columns_, whole.columns_)
-    assert model.run_.shape == [12, 300]
+    assert model.run_.shape == [12, 1500]
 
 
 @pytest.mark.parametrize("method", ["greedy", "regular"])

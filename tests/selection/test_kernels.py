@@ -50,7 +50,7 @@ def test_a_stream_keeps_raw_vectors_whose_weights_preserve_costs(p):
     stream = Stream(Reducer(4, 200, p, 0))
     stream.add(vectors)
     coreset, directions = stream.coreset(), generator.normal(size=(4, 10))
-    assert len(coreset.indices) <= 3 * 200 + 400
+    assert len(coreset.indices) == 200
     np.testing.assert_array_equal(coreset.vectors, vectors[coreset.indices])
     estimate = coreset.weights @ np.abs(coreset.vectors @ directions) ** p
     np.testing.assert_allclose(

@@ -30,7 +30,7 @@ class Selector:
     ) -> None:
         self.task, self.axis, self.length, self.names = task, axis, length, names
         self._seed = seed
-        size = css.coreset_size(task)
+        size = 2 * css.coreset_size(task)  # a stream ends with one coreset, a cluster with several
         self._stream = Stream(Reducer(length, size, task.p, hashing.derive(seed, "coreset")))
         self._labels: dict[int, str] = {}
         self._started = time.perf_counter()

@@ -11,7 +11,7 @@ from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_common.selection import sampling
 
-_CORESETS_A_BATCH = 4
+_CORESETS_A_BATCH = 6
 
 
 @dataclass(frozen=True)
@@ -111,15 +111,14 @@ class Stream:
 
     def indices(self) -> Array:
         """Of the vectors that may still be chosen."""
-        return np.concatenate([part.indices for part in self._parts()])
+        waiting = np.arange(self.count - self.count % self.batch_size, self.count)
+        return np.concatenate([*(part.indices for part in self._tree.held), waiting])
 
     def coreset(self) -> Coreset:
-        return union(self._parts())
-
-    def _parts(self) -> list[Coreset]:
+        """Of one size however long the stream, so that choosing from it takes the same memory."""
         waiting = self.count % self.batch_size
-        indices = np.arange(self.count - waiting, self.count)
-        return [*self._tree.held, Coreset(indices, np.ones(waiting), self._batch[:waiting])]
+        last = self.reducer.of_block(self._batch[:waiting], self.count - waiting)
+        return self.reducer.merge([*self._tree.held, last])
 
 
 def _dense(block: Block) -> Array:

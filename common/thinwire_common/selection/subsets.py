@@ -23,7 +23,7 @@ METHODS = ("greedy", "regular")
 # A vector this close to the span, relative to its length, lies in it.
 _IN_SPAN = 1e-10
 _STALE = 1e-6
-_LEAST_CANDIDATES = 32
+_LEAST_CANDIDATES, _MOST_CANDIDATES = 32, 512
 _MISS_PROBABILITY = 0.01
 _TRIALS = 8
 _JUDGING_ITERATIONS = 4
@@ -84,7 +84,8 @@ def greedy(vectors: Array, k: int, p: float, seed: int, own_shares: Array) -> Ar
     own remaining cost: a uniform draw misses a few dominant vectors among many alike.
     """
     span = _Span(vectors, k)
-    count = max(math.ceil(len(vectors) / k * -math.log(_MISS_PROBABILITY)), _LEAST_CANDIDATES)
+    count = math.ceil(len(vectors) / k * -math.log(_MISS_PROBABILITY))
+    count = min(max(count, _LEAST_CANDIDATES), _MOST_CANDIDATES)
     while len(span.chosen) < k and span.squares.any():
         costs = span.squares ** (p / 2)
         order = sampling.random_order(costs, hashing.derive(seed, len(span.chosen)))
