@@ -29,7 +29,8 @@ def cluster(points: Array, weights: Array, k: int, seed: int, iterations: int) -
     origin = weights @ points / weights.sum()
     points = points - origin
     centres, height = _seeds(points, weights, k, seed), max(_TILE_ENTRIES // k, 1)
-    labels, totals = np.zeros(0, np.intp), np.zeros(k)
+    labels = np.zeros(0, np.intp)
+    totals: Array = np.zeros(k)
     for _ in range(iterations):
         tiles = (points[start : start + height] for start in range(0, len(points), height))
         before, labels = labels, np.concatenate([nearest(t @ centres.T, centres) for t in tiles])

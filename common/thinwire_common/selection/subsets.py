@@ -172,4 +172,4 @@ def _narrowed(vectors: Array) -> Array:
     """The same distances, in no more coordinates than there are vectors."""
     if vectors.shape[1] <= 2 * len(vectors):
         return vectors
-    return np.ascontiguousarray(np.linalg.qr(vectors.T, mode="r").T)
+    return linalg.triangular(vectors.T).T.copy()

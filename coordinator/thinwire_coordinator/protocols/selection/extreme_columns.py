@@ -69,7 +69,7 @@ def _project_in_turn(matrix: Array, scales: Array, k: int, noise: float) -> list
 
 
 def _xray(matrix: Array, scales: Array, k: int, noise: float) -> list[int]:
-    """Takes the column that lies furthest along the largest residual (Kumar et al., "max")."""
+    """Takes the column that lies furthest along the largest residual."""
     chosen: list[int] = []
     residuals = matrix
     while len(chosen) < k:

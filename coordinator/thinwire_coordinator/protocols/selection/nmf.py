@@ -31,7 +31,7 @@ def conduct(run: Run, task: pb.NmfTask) -> Conversation[Outcome]:
         if len(reply.matrices) != 2:
             raise CorruptError(f"server {run.servers[index]} sent the wrong number of matrices")
         own = codec.decode(reply.matrices[0], (None, d))
-        triangle = np.linalg.qr(np.concatenate([triangle, own]), mode="r")
+        triangle = linalg.triangular(np.concatenate([triangle, own]))
         sums += codec.decode(reply.matrices[1], (1, d))[0]
     tail = linalg.energy(np.linalg.svd(triangle, compute_uv=False)[task.k :])
     best = extreme_columns.factorise(triangle, sums, task.k, tail)

@@ -110,7 +110,7 @@ def _triangle_and_sums(block: Block, start: int) -> tuple[Array, Array, Entry | 
         if tile.min() < 0:
             row, column = np.argwhere(tile < 0)[0]
             return triangle, sums, (start + rows.start + int(row), float(tile[row, column]))
-        triangle = np.linalg.qr(np.concatenate([triangle, tile]), mode="r")
+        triangle = linalg.triangular(np.concatenate([triangle, tile]))
         sums += tile.sum(axis=0)
     return triangle, sums, None
 
