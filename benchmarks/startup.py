@@ -1,6 +1,7 @@
 """How long thinwire takes to start, beside the imports that its users already wait for."""
 
 import argparse
+import os
 import statistics
 import subprocess
 import sys
@@ -23,6 +24,8 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--dry-run", action="store_true", help="leave the docs alone")
     args = parser.parse_args()
+    # An installed package has its bytecode; a checkout must be allowed to write it.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     thinwire = str(Path(sysconfig.get_path("scripts"), "thinwire"))
     with tempfile.TemporaryDirectory() as folder:
         cases = [("`thinwire --help`", [thinwire, "--help"], "numpy")]

@@ -11,6 +11,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import docker
+
 import thinwire
 from thinwire.running import execute
 from thinwire_common.errors import PeerError
@@ -43,6 +45,21 @@ def eventually(condition, what, seconds=240):
     return outcome
 
 
+def pause(container):
+    """The runtime gives up if a process, such as a health check, is starting at that moment."""
+
+    def froze():
+        try:
+            container.pause()
+        except docker.errors.APIError as error:
+            if "unable to freeze" not in str(error):
+                raise
+            return False
+        return True
+
+    eventually(froze, f"{container.name} is paused")
+
+
 class Stack:
     """Use as a context manager. It removes its containers, networks and volumes, and no others."""
 
@@ -64,7 +81,7 @@ class Stack:
         return self
 
     def __exit__(self, *_):
-        print(self.compose("logs", "--no-color", "--tail", "40"))  # shown if the test failed
+        print(self.compose("logs", "--no-color", "--tail", "15"))  # shown if the test failed
         for container in self._containers():
             container.remove(force=True, v=True)
         self.compose("down", "--volumes")
@@ -115,7 +132,7 @@ class HeldRun:
     def __init__(self, stack, dataset, task, seed, rounds):
         self._ended = set()
         self._paused, awake = stack.container("server1"), stack.container("server2")
-        self._paused.pause()
+        pause(self._paused)
         pool = ThreadPoolExecutor(1)
         self.future = pool.submit(execute, dataset, task, seed, listener=self._note)
         pool.shutdown(wait=False)
@@ -123,7 +140,7 @@ class HeldRun:
         while len(self._ended) < rounds:
             assert not self.future.done(), self.future.result()
             assert time.monotonic() < deadline, "the run does not advance"
-            awake.pause()
+            pause(awake)
             self._paused.unpause()
             self._paused, awake = awake, self._paused
             time.sleep(0.3)

@@ -4,6 +4,7 @@ services:
   coordinator: &contained
     dns: [127.0.0.1]
     restart: "no"
+    healthcheck: {interval: 30s}  # each check starts Python, and other tests want the cores
   server1: *contained
   server2: *contained
   server3: *contained

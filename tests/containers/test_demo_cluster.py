@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from tests.containers.compose import SERVERS, SERVICES, HeldRun, eventually
+from tests.containers.compose import SERVERS, SERVICES, HeldRun, eventually, pause
 from tests.support.command import thinwire as command
 from thinwire import Shards, shops
 from thinwire.running import execute
@@ -115,7 +115,7 @@ def test_a_killed_server_that_comes_back_changes_nothing(stack, undisturbed):
 
 def test_a_paused_server_is_waited_for(stack, undisturbed):
     with held_run(stack) as run:
-        stack.container(VICTIM).pause()
+        pause(stack.container(VICTIM))
         run.release()
         time.sleep(OUTAGE_SECONDS)
         assert not run.future.done()
@@ -148,6 +148,7 @@ def test_a_killed_coordinator_resumes_the_run_and_keeps_the_finished_ones(stack,
         result = run.result()
 
     assert_same_answer(result, undisturbed)
+    assert f"run_resumed run={result.run.run_id}" in stack.container("coordinator").logs().decode()
     newest, *older = runs()
     assert (newest["run_id"], newest["state"]) == (result.run.run_id, "done")
     assert older == before

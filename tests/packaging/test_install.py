@@ -27,6 +27,7 @@ def run(*command, cwd):
     # These would lead Python back to the checkout, or git back to its repository.
     leads_back = ("PYTHONPATH", "GIT_DIR", "GIT_INDEX_FILE", "GIT_WORK_TREE")
     environment = {name: text for name, text in os.environ.items() if name not in leads_back}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # pip is spared compiling what is not used
     finished = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stdout + finished.stderr
     return finished.stdout
