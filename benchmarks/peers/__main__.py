@@ -88,7 +88,7 @@ def _rows(results: Results) -> Iterator[tuple[str, ...]]:
                 workload if record is ours else "",
                 record.peer.title,
                 ", ".join(f"{name}={value}" for name, value in record.settings.items()),
-                f"{record.seconds:.2f}",
+                f"{record.seconds:.3f}",
                 "" if record is ours else f"{ours.time_over(record):.2f}",
                 size(record.memory),
                 f"{worst:.4f}" + ("" if worst <= RATIO else f" (over {RATIO})"),

@@ -26,12 +26,10 @@ def _narrow(workload: Workload) -> bool:
     return bool(workload.shards[0].shape[1] <= _WIDEST_DENSE)
 
 
-def _svds(title: str, solver: str, tolerances: Sequence[float]) -> Peer:
-    ladder = [{"tol": tolerance} for tolerance in tolerances]
-    return Peer(f"SciPy svds, {title}", f"pooled:{solver}", ladder, one_process=True)
+def _svds(solver: str) -> Peer:
+    ladder = [{"tol": tolerance} for tolerance in (0.5, 0.3, 0.1, 0.03, 0.01, 0)]
+    return Peer(f"SciPy svds, {solver.upper()}", f"pooled:{solver}", ladder, one_process=True)
 
-
-_TOLERANCES = (0.5, 0.3, 0.1, 0.03, 0.01, 0)
 
 THINWIRE = Peer("thinwire", "thinwire_servers:started")
 PEERS = {
@@ -47,9 +45,8 @@ PEERS = {
         [{"n_iter": count} for count in range(8)],
         one_process=True,
     ),
-    "arpack": _svds("ARPACK", "arpack", _TOLERANCES),
-    "propack": _svds("PROPACK", "propack", _TOLERANCES),
-    "propack-default": _svds("PROPACK as it comes", "propack", [0]),
+    "arpack": _svds("arpack"),
+    "propack": _svds("propack"),
     "dask": Peer(
         "Dask svd_compressed",
         "dask_cluster:started",
