@@ -57,13 +57,13 @@ def score_moment(kind: str, servers: int, power: int, seeds: int, protocol: str 
     return result
 
 
-def moments(seeds: int) -> Iterator[list[object]]:
+def moments(seeds: int, cluster_sizes: list[int]) -> Iterator[list[object]]:
     yield ["input", "P", "fewest within eps", "fewest covered", "worst error"] + [
-        f"bytes, s = {servers}" for servers in SERVERS
+        f"bytes, s = {servers}" for servers in cluster_sizes
     ]
     for kind in cases.KINDS:
         for power in POWERS:
-            scores = [score_moment(kind, servers, power, seeds) for servers in SERVERS]
+            scores = [score_moment(kind, servers, power, seeds) for servers in cluster_sizes]
             yield [
                 kind,
                 power,
@@ -88,10 +88,15 @@ def correlations(seeds: int) -> Iterator[list[object]]:
 
 
 def main() -> None:
-    parts = {"correlations": correlations, "refined": refined, "moments": moments}
+    parts = {
+        "correlations": correlations,
+        "refined": refined,
+        "moments": lambda seeds: moments(seeds, args.servers),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--servers", type=int, nargs="+", default=SERVERS)
     args = parser.parse_args()
     for name in args.parts:
         headers, *rows = parts[name](args.seeds)

@@ -15,7 +15,8 @@ from thinwire.cli.text import size
 from thinwire.running import opened
 from thinwire_common.arrays import Array
 
-KEYS = 400_000
+KEYS = 100_000
+CASES = (("power:2", 1), ("power:2", 4))
 
 
 def spread_over(holders: int, servers: int) -> list[Array]:
@@ -44,15 +45,14 @@ def compare(function: str, holders: int, servers: int, seeds: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--servers", type=int, nargs="+", default=[8, 16, 32, 64, 128])
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--servers", type=int, nargs="+", default=[16, 64, 128])
     args = parser.parse_args()
     rows = []
-    for function in ("power:2", "power:3", "polynomial:1,1,1"):
-        for holders in (1, 4):
-            cells = [compare(function, holders, servers, args.seeds) for servers in args.servers]
-            rows.append([f"`{function}`", holders, *cells])
-            print(rows[-1], flush=True)
+    for function, holders in CASES:
+        cells = [compare(function, holders, servers, args.seeds) for servers in args.servers]
+        rows.append([f"`{function}`", holders, *cells])
+        print(rows[-1], flush=True)
     headers = ["f", "servers holding a key", *(f"s = {servers}" for servers in args.servers)]
     publish("moments.md", "moments-protocols", table(headers, rows))
 

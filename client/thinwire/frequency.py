@@ -112,13 +112,15 @@ def _as_column(piece: Any, origin: str) -> Any:
 def _keyed(records: Any, origin: str) -> Table:
     """Keys are compared as text, and repeats add up."""
     totals: dict[str, float] = collections.defaultdict(float)
+    unsound = {}
     for key, count in records:
         if not isinstance(count, numbers.Real):
             raise InputError(f"{origin}: the count of {key!r} is {count!r}, which is not a number")
-        name = _as_text(key)
-        # A negative count is left standing, for the server to refuse.
-        is_sound = count >= 0 and totals[name] >= 0
-        totals[name] = totals[name] + float(count) if is_sound else min(float(count), totals[name])
+        if float(count) >= 0:
+            totals[_as_text(key)] += float(count)
+        else:
+            unsound[_as_text(key)] = float(count)
+    totals |= unsound  # no repeat may hide these from the server, which refuses them
     keys = sorted(totals)
     counts = np.array([totals[key] for key in keys], np.float64)
     return Table(counts[:, None], origin, ["count"], keys, is_log=True)

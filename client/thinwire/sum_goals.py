@@ -20,7 +20,7 @@ def goal_of(
     for name, text in (("function", function), ("protocol", protocol)):
         if not isinstance(text, str) or not text.isprintable():
             raise InputError(f"{name} must be a name, not {text!r}; code never travels")
-    return SumGoal(function=function, eps=eps, confidence=confidence, protocol=protocol)
+    return SumGoal(function=str(function), eps=eps, confidence=confidence, protocol=protocol)
 
 
 def rule_of(k: int, combine: str) -> TupleRule:

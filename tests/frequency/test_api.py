@@ -97,7 +97,7 @@ def test_vectors_of_different_lengths_need_consent():
         ([A, -B], {}, r"site2: the count of key 0 \(counting from 0\) is -3; .* cancel"),
         ([{"a": 1}, {"a": 1, "b": -2}], {}, "site2: the count of 'b' is -2;"),
         ([pd.Series([5, -1, 3], index=list("aaa"))], {}, "the count of 'a' is -1;"),
-        ([{"a": math.nan}], {}, "not a finite number"),
+        ([pd.Series([math.nan, 3], index=list("aa"))], {}, "not a finite number"),
         ([{"a": "1"}], {}, "not a number"),
         ([A, {"a": 1}], {}, "keys at every site or at none"),
         ([Table(A[:, None], "f", None, list("abca"))], {}, "the key 'a' appears twice"),

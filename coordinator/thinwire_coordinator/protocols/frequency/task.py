@@ -10,7 +10,7 @@ from thinwire_common.errors import InputError, LimitError, RefusedError
 from thinwire_common.tuple_rules import check_rule
 from thinwire_common.v1 import frequency_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_UNION
-from thinwire_common.v1.core_steps_pb2 import Description
+from thinwire_common.v1.core_steps_pb2 import Close, Description, Done
 from thinwire_coordinator.protocols.frequency import basic, refined
 from thinwire_coordinator.protocols.frequency.interval import Batch, Evidence
 from thinwire_coordinator.protocols.frequency.ledger import Ledger
@@ -18,8 +18,8 @@ from thinwire_coordinator.protocols.layout import lay_out, open_dataset, require
 from thinwire_coordinator.rounds import Conversation, Outcome, Round, Run
 
 PROTOCOLS = ("auto", "basic", "refined")
-# From this many servers on, screening measured cheaper: see benchmarks/frequency_protocols.py.
-REFINED_FROM = 128
+# Screening seldom pays: see benchmarks/frequency_protocols.py.
+_CHEAPEST = "basic"
 
 _LEAST_EPS = 1e-6
 _FIRST_DRAWS_TIMES_EPS = 20
@@ -50,6 +50,7 @@ def conduct(run: Run, task: pb.MomentsTask | pb.CorrelationsTask) -> Conversatio
     log_weights[holders] = [reply.log_weight for reply in replies]
     ledger = Ledger(run, function, width, log_weights.tolist())
     facts |= yield from _estimate(ledger, task.goal, sites)
+    yield from run.ask("close", Close(), Done, last=True)
     shipping = sum(site.shipping_bytes for site in sites) + sum(r.key_bytes for r in replies)
     facts |= {"shipping_bytes": shipping, "shipping_is_cheaper": shipping < run.spent}
     kept = ("estimate", "interval", "log10_estimate")
@@ -114,9 +115,8 @@ def _open_rows(run: Run, rule: pb.TupleRule) -> Conversation[_Opened]:
 def _estimate(
     ledger: Ledger, goal: pb.SumGoal, sites: list[Description]
 ) -> Conversation[dict[str, Any]]:
-    run, batches, protocol = ledger.run, list[Batch](), goal.protocol
-    if protocol == "auto":
-        protocol = "refined" if len(sites) >= REFINED_FROM else "basic"
+    run, batches = ledger.run, list[Batch]()
+    protocol = _CHEAPEST if goal.protocol == "auto" else goal.protocol
     bytes_a_draw, screened = float(_KEY_BYTES * len(sites)), 0
     while not (evidence := _evidence(ledger, batches, goal)).is_enough():
         _require_consent(run, sites)

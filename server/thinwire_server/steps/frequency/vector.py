@@ -53,8 +53,8 @@ class VectorCounts(Counts):
             if negative is not None:
                 raise self._refusal(start + negative)
             own = totals[start // _PIECE :][: len(logs)]
-            shared = np.logaddexp(own[0], logs[0])  # a piece may begin in the block before
-            own[:], own[0] = logs, shared
+            logs[:1] = np.logaddexp(own[:1], logs[:1])  # a piece may begin in the block before
+            own[:] = logs
         return totals
 
     def scan(self, pieces: Array) -> Iterator[Stretch]:
