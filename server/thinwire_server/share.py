@@ -51,7 +51,10 @@ class Share:
         self._sparse.clear()
 
     def precision(self, single: bool) -> Precision:
-        return np.float32 if single and self.shard.suits_single_precision else np.float64
+        # Scaling would magnify a column that single precision has already flushed to zero.
+        magnified = self.weights is not None and self.weights.max(initial=0) > 1e12
+        fits = self.shard.suits_single_precision and not magnified
+        return np.float32 if single and fits else np.float64
 
     def shift(self, dtype: Precision = np.float64) -> Array | None:
         return self.statistics(dtype).means if self.centres_itself else self._shift

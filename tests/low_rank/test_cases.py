@@ -207,3 +207,24 @@ def test_mismatched_shapes_name_the_server(partition, other, words):
 def test_a_protocol_that_does_not_fit_names_those_that_do():
     with pytest.raises(InputError, match="these do: power, kvw, adaptive-compress, bwz, lanczos"):
         fit([R, R], "sum", 1, protocol="fss")
+
+
+@every_partition
+def test_scale_rescues_columns_too_small_for_single_precision(partition):
+    plain = with_spectrum(np.random.default_rng(0), 5000, 200, np.arange(1, 201) ** -0.6)
+    matrix = plain * np.where(np.arange(200) % 2, 1, 1e-50)
+    result = fit(spread(matrix, partition, 2), partition, 3, scale=True)
+    assert Oracle(matrix, 3, True, scale=True).ratio(result.arrays["components"]) <= 1.01
+
+
+@pytest.mark.parametrize("dtype", ["?", "i1", "u1", ">i2", "u8", "f2", "f4"])
+@pytest.mark.parametrize(
+    ("partition", "lossless"), [("rows", False), ("sum", False), ("sum", True)]
+)
+def test_every_kind_of_number(dtype, partition, lossless):
+    counts = (with_spectrum(np.random.default_rng(0), 3000, 200, [9, 7, 5]) * 900 + 40).clip(0, 120)
+    matrix = (counts > 40 if dtype == "?" else np.rint(counts)).astype(dtype)
+    pieces = [piece.astype(dtype) for piece in spread(matrix, partition, 1)]
+    settings = {"protocol": "bwz", "lossless": True} if lossless else {}
+    result = fit(pieces, partition, 2, eps=0.1, **settings)
+    assert Oracle(matrix, 2, centre=True).ratio(result.arrays["components"]) <= 1.1

@@ -25,7 +25,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
     run, k, d = problem.run, problem.k, problem.d
     seen = yield from pilot(problem)
     entries = int(np.minimum(problem.layout.counts, d).sum()) * d
-    # The bound below loses twice the noise's norm times the tail's: this keeps that to eps / 4.
+    # The bound below loses twice the noise's norm times the tail's, which must stay within eps.
     noise = problem.eps / 8 * math.sqrt(seen.tail)
     step = pb.Triangle(rounding=problem.rounding(noise / math.sqrt(entries)))
     replies = yield from run.ask("triangles", step, pb.Evidence)
@@ -35,7 +35,8 @@ def solve(problem: Problem) -> Conversation[Solution]:
     candidate = Candidate(linalg.fill(vectors, k), values, tail, rounding_share=ROUNDING_SHARE)
     operand, basis = closing.broadcast(problem, candidate)
     evidence = yield from run.ask("measure", pb.Triangle(basis=operand), pb.Evidence)
-    optimum = max(math.sqrt(tail) - noise, 0) ** 2
+    # At worst every entry is half a step off, which is sqrt(3) times the mean error.
+    optimum = max(math.sqrt(tail) - math.sqrt(3) * noise, 0) ** 2
     facts = closing.bound_facts(evidence, optimum, linalg.energy(values), certain=True)
     values, rotation = closing.rotation_of(evidence, k)
     return Solution(basis, rotation, values, sum(reply.residual for reply in evidence), facts)
