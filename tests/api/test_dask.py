@@ -13,9 +13,11 @@ import pytest
 import scipy.sparse as sp
 from distributed import Client, LocalCluster
 
+from tests.cluster.live import Process, coordinating
 from tests.support.clusters import run
+from tests.support.command import thinwire
 from tests.support.matrices import Oracle, spread, with_spectrum
-from thinwire import PCA, InputError, PeerError, Shards
+from thinwire import PCA, InputError, PeerError, Shards, load
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_server import dask_shard
 from thinwire_server.readers.options import ReadOptions
@@ -33,6 +35,7 @@ def client():
         Client(cluster, set_as_default=False) as connected,
     ):
         yield connected
+        dask_shard._connect(connected.scheduler.address).close()
 
 
 def test_steps_run_on_the_workers(client):
@@ -56,7 +59,7 @@ def test_only_small_results_leave_the_workers(client, monkeypatch):
     with dask.config.set(scheduler=client):
         model = PCA(3).fit(array)
     np.testing.assert_allclose(model.explained_variance_, [1, 0.64, 0.64**2], rtol=0.03)
-    assert 0 < sum(fetched) < array.nbytes / 20, fetched
+    assert 0 < sum(fetched) < array.nbytes / 20
 
 
 @pytest.mark.parametrize("form", ["npy", "blocks", "sparse", "published"])
@@ -73,6 +76,21 @@ def test_a_server_loads_onto_its_cluster(client, tmp_path, form):
     assert pids <= set(client.run(os.getpid).values()) and (form == "published" or len(pids) == 2)
     result = run([table], "rows", LowRankTask(centre=True, k=3, eps=0.01), transport="grpc")
     assert ORACLE.ratio(result.arrays["components"]) <= 1.01
+
+
+def test_a_served_dask_site_is_fitted_and_scored_from_the_command_line(client, tmp_path):
+    frame, model = pd.DataFrame(X).add_prefix("c"), tmp_path / "model.npz"
+    client.publish_dataset(frame=dd.from_pandas(frame, npartitions=2))
+    site = ("--dask", client.scheduler.address, "--data", "x=dask:frame", "--output", tmp_path)
+    with Process("serve", "--listen", "127.0.0.1:0", "--log-format", "json", *site) as server:
+        address = server.event("listening")["address"]
+        with coordinating([address]) as coordinator:
+            data = ("--coordinator", coordinator, "--dataset", "x", "--json")
+            assert thinwire("pca", "-k", 3, "--out", model, *data).json["shape"] == [400, 30]
+            (written,) = thinwire("transform", model, *data).json["written"]
+    assert ORACLE.ratio(load(model).components_) <= 1.01
+    scores = pd.read_csv(tmp_path / written["files"][0])
+    np.testing.assert_allclose(scores, load(model).transform(frame), atol=1e-12)
 
 
 def test_an_unknown_dataset_and_lost_data_are_errors(client):
