@@ -104,10 +104,8 @@ def growth() -> None:
         rows.append((s, d, k, f"{n:,}", f"{spent:,}", f"{spent / (s * d * (2 * k + 32)):.2f}"))
     _publish("bytes", ["s", "d", "k", "columns", "bytes", "bytes / s d (2k + 32)"], rows)
     peaks = {n: _streaming_peak(n) for n in (2000, 20_000, 200_000)}
-    lines = (
-        (f"{n:,}", f"{peak / 1e6:.2f} MB", f"{peak / peaks.get(n // 10, peak) - 1:+.0%}")
-        for n, peak in peaks.items()
-    )
+    growths = {10 * n: f"{peaks[10 * n] / peaks[n] - 1:+.0%}" for n in list(peaks)[:-1]}
+    lines = ((f"{n:,}", f"{peak / 1e6:.2f} MB", growths.get(n, "")) for n, peak in peaks.items())
     _publish("memory", ["columns", "peak", "over the row above"], lines)
 
 
