@@ -208,7 +208,9 @@ def test_each_files_server_writes_to_its_own_folder(model, fitted, tmp_path):
     close(pd.concat(map(scores_in, paths)), expected(fitted))
 
 
-@pytest.mark.parametrize("name", ["KernelPCA", "KernelRidge"])
+@pytest.mark.parametrize(
+    "name", ["KMeans", "CX", "ColumnSubsetSelection", "KernelPCA", "KernelRidge"]
+)
 def test_other_tasks_models_apply_by_name_and_have_a_report(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     estimator = getattr(package, name)()
