@@ -43,8 +43,9 @@ def solve(problem: Problem) -> Conversation[Solution]:
     seen = yield from pilot(problem)
     s, t = problem.row_sketch(height, "S"), problem.column_sketch(width, "T")
     height, width = size_of(s, problem.n), size_of(t, problem.d)
-    error = problem.error(_ROUNDING_SHARE, seen.tail, min(height, width), problem.s)
-    product = pb.Product(left=side(s), right=side(t), rounding=problem.rounding(error))
+    shape = max(height, width), min(height, width)
+    rounding = problem.white_rounding(_ROUNDING_SHARE, seen.tail, shape, "core")
+    product = pb.Product(left=side(s), right=side(t), rounding=rounding)
     (core,) = yield from problem.multiply("sketch", product, single=seen.single, exact=exact)
     values, u = linalg.right_singular(core.values.astype(np.float64).T, k)
     if exact and padded(values, 2 * k)[-1] <= 1e-12 * values[0]:

@@ -62,7 +62,9 @@ def of_adaptive_compress(problem: Problem) -> Cost:
     busy = problem.busy_columns
     space = _numbers(problem, first + basis, busy, _sketch_width(problem, 0.03 * first))
     space += Cost(largest=first * problem.d)
-    image = _numbers(problem, second, basis, _sketch_width(problem, 0.03 * second))
+    image = _numbers(
+        problem, second, basis, _sketch_width(problem, 0.03 * math.sqrt(second * basis))
+    )
     return _pilot(problem) + _rounds(problem, 2) + space + image + _closing(problem, 0.1)
 
 
@@ -151,11 +153,14 @@ def _wide(problem: Problem, count: float, share: float) -> Cost:
 def _core(problem: Problem, height: int, width: int, spread: int) -> Cost:
     """A two-sided sketch, rounded for noise that lands in `spread` dimensions."""
     height, width = min(height, problem.n), min(width, problem.d)
-    cost = _numbers(problem, height, width, _sketch_width(problem, 0.04 * height * width / spread))
-    if height < problem.n or width < problem.d:
-        return cost
-    shipping = sum(site.shipping_bytes for site in problem.layout.sites)
-    return Cost(0, min(cost.bytes, 1.5 * shipping), cost.largest)
+    share = 0.04 * height * width / math.sqrt(spread * max(height, width))
+    size = problem.s * height * width * _sketch_width(problem, share)
+    unsketched = {"rows": height == problem.n, "columns": width == problem.d, "sum": False}
+    if unsketched[problem.layout.partition]:  # each server sends only its own part
+        size /= problem.s if problem.lossless else math.sqrt(problem.s)
+    if height == problem.n and width == problem.d:
+        size = min(size, 2 * sum(site.shipping_bytes for site in problem.layout.sites))
+    return Cost(0, size, height * width)
 
 
 def _pilot(problem: Problem) -> Cost:

@@ -33,11 +33,13 @@ def solve(problem: Problem) -> Conversation[Solution]:
     s = problem.row_sketch(first, "S")
     t1, t2 = problem.row_sketch(second, "T1"), problem.column_sketch(second, "T2")
     space = yield from row_space.find_row_space(problem, s, seen)
-    error = problem.error(row_space.ROUNDING_SHARE, seen.tail, len(space.rows), problem.s)
+    # The regression sees the core only through as many directions as S A has.
+    shape = size_of(t1, problem.n), len(space.rows)
+    rounding = problem.white_rounding(row_space.ROUNDING_SHARE, seen.tail, shape, "core")
     image, core = yield from problem.multiply(
         "embed",
         row_space.image_product(problem, space, t1, seen),
-        pb.Product(left=side(t1), right=side(t2), rounding=problem.rounding(error)),
+        pb.Product(left=side(t1), right=side(t2), rounding=rounding),
         single=seen.single,
         exact=problem.in_integers,
     )

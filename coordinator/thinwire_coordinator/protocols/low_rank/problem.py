@@ -99,6 +99,17 @@ class Problem:
         cap = 0 if math.isinf(max_bytes) else max(int(max_bytes / self.s), 1)
         return products.rounding(errors, self.run.seed("dither", *dither) if dither else 0, cap)
 
+    def white_rounding(
+        self, share: float, tail: float, shape: tuple[int, int], name: str
+    ) -> Rounding:
+        """For a sum of matrices with many more than k rows.
+
+        Their whole error may pass the tail's energy, which is harmless only if it is white: plain
+        rounding would gather it on the largest entries, and make up a direction.
+        """
+        width = max(shape[1], math.isqrt(shape[0] * shape[1]))
+        return self.rounding(self.error(share, tail, width, self.s), name)
+
     def mean_rounding(self, tail: float) -> pb.MeanRounding:
         exact_cost = 16 * self.s * self.d
         budget = self.run.spec.max_bytes or math.inf

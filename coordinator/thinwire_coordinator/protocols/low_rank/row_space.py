@@ -11,7 +11,7 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Sketch
 from thinwire_coordinator.protocols.low_rank.pilot import Pilot
 from thinwire_coordinator.protocols.low_rank.problem import Problem
-from thinwire_coordinator.protocols.products import side
+from thinwire_coordinator.protocols.products import side, size_of
 from thinwire_coordinator.rounds import Conversation
 
 ROUNDING_SHARE = 0.03  # of eps, for each matrix
@@ -47,7 +47,9 @@ def first_size(problem: Problem) -> int:
 
 def find_row_space(problem: Problem, left: Sketch | None, seen: Pilot) -> Conversation[RowSpace]:
     d = problem.d
-    rounding = problem.rounding(problem.error(ROUNDING_SHARE, seen.tail, d, problem.s))
+    rounding = problem.white_rounding(
+        ROUNDING_SHARE, seen.tail, (size_of(left, problem.n), d), "SA"
+    )
     product = pb.Product(left=side(left), rounding=rounding)
     (sketched,) = yield from problem.multiply(
         "sketch rows", product, single=seen.single, exact=problem.in_integers
@@ -63,7 +65,6 @@ def find_row_space(problem: Problem, left: Sketch | None, seen: Pilot) -> Conver
 def image_product(
     problem: Problem, space: RowSpace, left: Sketch | None, seen: Pilot
 ) -> pb.Product:
-    error = problem.error(ROUNDING_SHARE, seen.tail, len(space.rows), problem.s)
-    return pb.Product(
-        left=side(left), right=side(vectors=space.message), rounding=problem.rounding(error)
-    )
+    shape = size_of(left, problem.n), len(space.rows)
+    rounding = problem.white_rounding(ROUNDING_SHARE, seen.tail, shape, "image")
+    return pb.Product(left=side(left), right=side(vectors=space.message), rounding=rounding)
