@@ -88,6 +88,8 @@ def solve(whole: Problem) -> Conversation[Solution]:
             break
         wanted = _next_noise(ahead, noise, loss, allowed, iteration)
         level = power_noise.level_for(wanted, energies, k, tail, level, fold_level)
+        if resolution(problem, level).rows >= problem.n:  # finer bits cost less than another step
+            level = power_noise.level_for(0.5 * allowed, energies, k, tail, level, fold_level)
         loss = ahead + noise
     facts = {
         "sketch_sizes": [min(rows, problem.n), block_size(problem)],
@@ -156,8 +158,9 @@ def _iterate(
     coarseness = max(level / final_level(problem), 0.1)
     floors = np.maximum(before.floors, math.sqrt(tail / min(problem.n, d)))
 
+    sizes = np.maximum(floors, before.values / 3)
     # A damps white noise in X, so X needs few bits; but the top direction must not swamp an image.
-    swamping = 0.3 * np.maximum(floors, before.values / 4) / max(before.values[0], 1e-300)
+    swamping = 0.3 * sizes / max(before.values[0], 1e-300)
     errors = np.minimum(swamping, math.sqrt(min(level, 1 / d) / 2))
     spans = problem.layout.column_spans
     down = problem.rounding(errors, "X", number, max_bytes=0.4 * purse.room)
@@ -168,7 +171,7 @@ def _iterate(
     }
     nothing = codec.encode(np.zeros((len(errors), 0)))
     own = [parts[span.start] if span.stop > span.start else nothing for span in spans]
-    errors = chosen.rounding * floors / math.sqrt(rows * problem.s)
+    errors = chosen.up_error * floors / math.sqrt(rows * problem.s)
     product = pb.Product(
         left=side(left),
         transpose=True,
@@ -177,14 +180,12 @@ def _iterate(
     (image,) = yield from problem.multiply("multiply", product, single=seen.single, own_vectors=own)
 
     down = problem.rounding(
-        chosen.rounding / math.sqrt(rows), "Q", number, max_bytes=0.7 * purse.room
+        chosen.down_error / math.sqrt(rows), "Q", number, max_bytes=0.7 * purse.room
     )
     q = codec.round_matrix(_unbiased_basis(image, floors), down).message
     room = purse.room - problem.s * (q.ByteSize() + ROUND_BYTES)
     error = problem.error(_UP_SHARE * coarseness, tail, d)
-    error = problem.legible(error, floors[: problem.k][-1] ** 2, tail) / math.sqrt(
-        _senders(problem)
-    )
+    error = problem.legible(error, sizes[: problem.k][-1] ** 2, tail) / math.sqrt(_senders(problem))
     product = pb.Product(left=side(left, q), rounding=problem.rounding(error, max_bytes=room))
     (answer,) = yield from problem.multiply("multiply back", product, single=seen.single)
     values, basis = linalg.right_singular(answer.values)

@@ -12,9 +12,10 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 
-# The rounding of each of the two long messages, as a share of its length.
-_ROUNDING = 0.6
-_ROWS_PER_LEVEL = 1 + 2 * _ROUNDING**2
+# The energy that rounding adds to a long vector on its way up and down, over the vector's own.
+_ROUNDING = 0.72
+# Noise from the way up has to be paid for again on the way down, so it gets the smaller part.
+_UP_PART = 0.3
 # A few pairs can dominate the loss, and each is a chi-squared draw.
 _WORST_PAIR_MARGIN = 5
 
@@ -22,17 +23,24 @@ _WORST_PAIR_MARGIN = 5
 @dataclass(frozen=True)
 class Resolution:
     rows: int
-    rounding: float
+    noise: float  # as _ROUNDING
+
+    @property
+    def up_error(self) -> float:
+        return math.sqrt(_UP_PART * self.noise)
+
+    @property
+    def down_error(self) -> float:
+        return math.sqrt((1 - _UP_PART) * self.noise)
 
 
 def resolution(level: float, n: int, least_rows: int, must_sketch: bool) -> Resolution:
     """The cheaper way to reach a noise level: a sketch, or all n rows and only rounding."""
-    rows = max(math.ceil(_ROWS_PER_LEVEL / level), least_rows)
+    rows = max(math.ceil((1 + _ROUNDING) / level), least_rows)
     if rows * 1.3 < n or must_sketch:
         return Resolution(rows, _ROUNDING)
     # The noise must also leave the block well conditioned.
-    steady = 0.5 * math.sqrt(n / least_rows)
-    return Resolution(n, min(math.sqrt(level * n / 2), 1.0, steady))
+    return Resolution(n, min(level * n, 2.0, 0.5 * n / least_rows))
 
 
 def noise_loss(level: float, energies: Array, k: int, tail: float) -> float:

@@ -27,7 +27,7 @@ def final_level(problem: Problem) -> float:
 def resolution(problem: Problem, level: float) -> Resolution:
     least = 16 * block_size(problem)
     chosen = power_noise.resolution(level, problem.n, least, problem.layout.rows_by_label)
-    return Resolution(problem.task.sketch_size or chosen.rows, chosen.rounding)
+    return Resolution(problem.task.sketch_size or chosen.rows, chosen.noise)
 
 
 class Purse:
