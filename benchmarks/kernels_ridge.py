@@ -1,9 +1,12 @@
 """Test error on PenDigits over 4 servers, beside the figures of Gittens's talk.
 
-python -m benchmarks.kernels_ridge DATA
+python -m benchmarks.kernels_ridge DATA scaling     other ways to scale the rows
+python -m benchmarks.kernels_ridge DATA headline    CRAFTMaps at E = 1024
+python -m benchmarks.kernels_ridge DATA table       that, and every other cell; about 6 minutes
 """
 
 import argparse
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,7 @@ from thinwire.cli.text import size
 SERVERS = 4
 SEEDS = 5
 SIZES = (64, 128, 256, 512, 1024)
+HEADLINE = ("craftmaps", 1024)
 TARGET = 1.8
 # Per cent, for degree 9, q = 1, D = 8 E and 200 code bits.
 TALK = {
@@ -23,6 +27,14 @@ TALK = {
     "kar-karnick": (7.94, 3.94, 2.85, 2.28, 1.91),
     "tensorsketch": (11.20, 4.57, 2.37, 1.80, 1.77),
 }
+SCALINGS = {
+    "--unit-rows": {"unit_rows": True},
+    "--unit-rows --gamma 2": {"unit_rows": True, "gamma": 2},
+    "--scale --gamma 0.0625": {"scale": True, "gamma": 0.0625},
+    "--scale --unit-rows": {"scale": True, "unit_rows": True},
+    "--scale --unit-rows --gamma 0.5": {"scale": True, "unit_rows": True, "gamma": 0.5},
+    "--scale --unit-rows --gamma 0.25": {"scale": True, "unit_rows": True, "gamma": 0.25},
+}
 
 
 def read(path):
@@ -30,42 +42,68 @@ def read(path):
     return values[:, :-1], values[:, -1].astype(int)
 
 
-def trials(train, test, **params):
-    """Each seed's test error in per cent, and the bytes of the last run."""
+def fit(train, **params):
     rows, labels = (np.array_split(part, SERVERS) for part in train)
+    model = thinwire.KernelRidgeClassifier(degree=9, code_bits=200, **params)
+    return model.fit(thinwire.Shards(rows), labels)
+
+
+def trials(train, test, method, count, scaling):
+    """Each seed's test error in per cent, and the bytes of the last run."""
     errors = []
     for seed in range(SEEDS):
-        model = thinwire.KernelRidgeClassifier(
-            degree=9, unit_rows=True, random_state=seed, **params
-        )
-        model.fit(thinwire.Shards(rows), labels)
+        model = fit(train, size=count, features=method, random_state=seed, **scaling)
         errors.append(100 * np.mean(model.predict(test[0]) != test[1]))
-    print(params, np.round(errors, 2), flush=True)
+        print(f"{method}, E = {count}, seed {seed}: {errors[-1]:.2f}%", flush=True)
     return np.array(errors), model.run_.bytes.total
+
+
+def compare_scalings(train, test):
+    """Only the winner on the training rows sees the test rows."""
+    scores = {
+        flags: fit(train, size=HEADLINE[1], **params).run_.validation_error
+        for flags, params in SCALINGS.items()
+    }
+    rows = [(f"`{flags}`", f"{score:.4f}") for flags, score in scores.items()]
+    errors, _ = trials(train, test, *HEADLINE, SCALINGS[min(scores, key=scores.get)])
+    text = table(("flags", "cross-validated squared error"), rows)
+    text += f"\n\nThe best of these has a mean test error of {errors.mean():.2f}%."
+    publish("kernels.md", "scaling", text)
+
+
+def compare_with_talk(train, test, cells):
+    """Returns the headline's mean error."""
+    results = {cell: trials(train, test, *cell, SCALINGS["--unit-rows"]) for cell in cells}
+    errors, total = results[HEADLINE]
+    rows = [
+        [method]
+        + [
+            (f"{results[method, e][0].mean():.2f} " if (method, e) in results else "- ")
+            + f"({f:.2f})"
+            for e, f in zip(SIZES, theirs, strict=True)
+        ]
+        for method, theirs in TALK.items()
+    ]
+    text = table(("features", *(f"E = {count}" for count in SIZES)), rows)
+    text += (
+        f"\n\nFor CRAFTMaps at E = {HEADLINE[1]} the seeds range from {errors.min():.2f} to "
+        f"{errors.max():.2f}%, and a run sends {size(total)}."
+    )
+    publish("kernels.md", "pendigits", text)
+    return errors.mean()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds pendigits/{train,test}.csv.gz")
-    folder = parser.parse_args().data / "pendigits"
-    train, test = (read(folder / f"{part}.csv.gz") for part in ("train", "test"))
-    headline = trials(train, test, size=SIZES[-1], features="craftmaps", code_bits=200)
-    rows = []
-    for method, theirs in TALK.items():
-        rows.append([method])
-        for count, figure in zip(SIZES, theirs, strict=True):
-            params = {"size": count, "features": method, "code_bits": 200}
-            is_headline = (method, count) == ("craftmaps", SIZES[-1])
-            errors, _ = headline if is_headline else trials(train, test, **params)
-            rows[-1].append(f"{errors.mean():.2f} ({figure:.2f})")
-    publish("kernels.md", "pendigits", table(("features", *(f"E = {e}" for e in SIZES)), rows))
-    cheap = trials(train, test, size=SIZES[-1], features="craftmaps", folds=1)
-    rows = [
-        (name, f"{errors.mean():.2f}%", f"{errors.min():.2f} to {errors.max():.2f}%", size(total))
-        for name, (errors, total) in (("`--code-bits 200`", headline), ("`--folds 1`", cheap))
-    ]
-    publish("kernels.md", "ridge", table(("flags", "mean test error", "range", "bytes"), rows))
-    if headline[0].mean() > TARGET:
+    parser.add_argument("part", choices=("scaling", "headline", "table"))
+    args = parser.parse_args()
+    train, test = (read(args.data / "pendigits" / f"{part}.csv.gz") for part in ("train", "test"))
+    if args.part == "scaling":
+        compare_scalings(train, test)
+        return
+    cells = [HEADLINE] if args.part == "headline" else itertools.product(TALK, SIZES)
+    if compare_with_talk(train, test, cells) > TARGET:
         raise SystemExit(f"the mean test error is above the target of {TARGET}%")
 
 

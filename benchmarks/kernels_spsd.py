@@ -31,26 +31,33 @@ STYLES = {
     "srft": {"color": "#cc79a7", "marker": "x"},
     PEER: {"color": "#444444", "linestyle": "--"},
 }
-# Sampling varies more from seed to seed than mixing, and is cheaper to repeat.
-SEEDS = {"uniform": 3, PEER: 3, "leverage": 3, "gaussian": 1, "srft": 1}
+
+
+def seed_count(sketch, size):
+    """Sampling varies more from seed to seed than mixing, and is cheaper to repeat."""
+    if sketch in ("uniform", PEER) and size == SIZES[HEADLINE]:
+        return 20
+    return 1 if sketch in ("gaussian", "srft") else 3
 
 
 class Oracle:
-    """The whole kernel matrix, in single precision, which is plenty for three digits."""
+    """The whole kernel matrix. The Frobenius error is a small difference of large energies, so
+    only the spectral norm makes do with single precision."""
 
     def __init__(self, rows, gamma):
-        self.matrix = rbf_kernel(rows, gamma=gamma).astype(np.float32)
+        self.matrix = rbf_kernel(rows, gamma=gamma)
         self.matrix[self.matrix < 1e-15] = 0  # subnormal products are slow
-        self.energy = sum(float(row @ row) for row in map(np.float64, self.matrix))
-        values = eigsh(self.matrix, K + 1, return_eigenvectors=False, v0=self._start())
-        following, *top = np.sort(values.astype(np.float64))
+        self.single = self.matrix.astype(np.float32)
+        self.energy = np.vdot(self.matrix, self.matrix)
+        basis = np.linalg.qr(eigsh(self.single, K + 1, v0=self._start())[1].astype(float))[0]
+        following, *top = np.linalg.eigvalsh(basis.T @ self.matrix @ basis)
         tail = np.sqrt(self.energy - np.square(top).sum())
         self.best = np.array([following, tail, len(rows) - np.sum(top)])
 
     def ratios(self, values, vectors):
         """For a stack of approximations, each given by K eigenvalues and their vectors."""
         flat = vectors.reshape(-1, len(self.matrix))
-        quotients = np.vecdot(flat, self._times(flat)).reshape(values.shape)
+        quotients = np.vecdot(flat, flat @ self.matrix).reshape(values.shape)
         frobenius = np.sqrt(self.energy + np.vecdot(values, values - 2 * quotients))
         trace = len(self.matrix) - values.sum(axis=1)
         return np.c_[self._spectral(values, vectors), frobenius, trace] / self.best
@@ -71,7 +78,7 @@ class Oracle:
         return np.linalg.eigvalsh(lower[:, :-1], "L")[:, -1]
 
     def _times(self, rows):
-        return np.where(abs(rows) < 1e-15, 0, rows).astype(np.float32) @ self.matrix
+        return np.where(abs(rows) < 1e-15, 0, rows).astype(np.float32) @ self.single
 
     def _start(self):
         return np.random.default_rng(0).standard_normal(len(self.matrix))
@@ -90,16 +97,12 @@ def eigenpairs(rows, gamma, sketch, size, seed):
 
 def measure(rows, gamma):
     """For each sketch, the mean ratios shaped (sizes, norms)."""
-    runs = [
-        (sketch, size, seed) for sketch in STYLES for size in SIZES for seed in range(SEEDS[sketch])
-    ]
+    cells = [(sketch, size) for sketch in STYLES for size in SIZES]
+    runs = [(*cell, seed) for cell in cells for seed in range(seed_count(*cell))]
     pairs = [eigenpairs(rows, gamma, *run) for run in runs]
     ratios = Oracle(rows, gamma).ratios(*map(np.array, zip(*pairs, strict=True)))
-    sketches = np.array([sketch for sketch, _, _ in runs])
-    return {
-        sketch: ratios[sketches == sketch].reshape(len(SIZES), -1, len(NORMS)).mean(axis=1)
-        for sketch in STYLES
-    }
+    means = [ratios[[run[:2] == cell for run in runs]].mean(axis=0) for cell in cells]
+    return dict(zip(STYLES, np.reshape(means, (len(STYLES), len(SIZES), -1)), strict=True))
 
 
 def plot(results):
@@ -129,7 +132,11 @@ def report(results):
         needed = next((s for s, r in zip(SIZES, worst, strict=True) if r <= TARGET), "more")
         rows.append([case, *(f"{ratios[sketch][HEADLINE, 1]:.3f}" for sketch in STYLES), needed])
     headers = ("kernel", *STYLES, f"first L tried with both mixing sketches within {TARGET}")
-    publish("kernels.md", "spsd", table(headers, rows))
+    method = (
+        "Means of 3 seeds for the sampling sketches (20 for the two uniform ones in this table), "
+        "and one seed for the mixing sketches."
+    )
+    publish("kernels.md", "spsd", f"{table(headers, rows)}\n\n{method}")
 
 
 def main():
