@@ -3,7 +3,6 @@
 
 x-service: &service
   image: ${THINWIRE_IMAGE:-thinwire}
-  build: .
   restart: unless-stopped
   read_only: true
   tmpfs: [/tmp]
@@ -14,6 +13,7 @@ x-server: &server
   <<: *service
   command: [serve, --listen, "0.0.0.0:7101"]
   networks: [sites]
+  depends_on: [coordinator]  # only because it builds the image that all share
 
 x-environment: &environment
   # Plaintext is for one machine; deploy/compose.tls.yml replaces it.
@@ -29,6 +29,7 @@ x-health: &health
 services:
   coordinator:
     <<: *service
+    build: .
     command: [coordinator, --listen, "0.0.0.0:7100", --state, /state]
     environment:
       <<: *environment
@@ -37,7 +38,6 @@ services:
     healthcheck:
       <<: *health
       test: [CMD, thinwire, health, "coordinator:7100"]
-    depends_on: [server1, server2, server3, server4]
     networks: [default, sites]
     ports: ["127.0.0.1:${THINWIRE_PORT:-7100}:7100"]
     volumes: ["state:/state"]

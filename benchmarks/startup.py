@@ -34,7 +34,7 @@ def main() -> None:
             cases.append(
                 (f"`thinwire pca`, four .{suffix} files", command, "sklearn.decomposition")
             )
-        rows = [(title, *_compare(*case, args.repeats)) for title, *case in cases]
+        rows = [(title, *_compare(line, module, args.repeats)) for title, line, module in cases]
     text = table(("command", "seconds", "beside", "seconds", "ratio", "target", ""), rows)
     if args.dry_run:
         print(text)

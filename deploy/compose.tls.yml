@@ -1,5 +1,6 @@
 # Mutual TLS on both links, with the folder that `thinwire certs` wrote (CERTS, default ./certs).
 #
+#   docker compose build
 #   docker compose -f docker-compose.yml -f deploy/compose.tls.yml up -d
 
 x-secured: &secured
@@ -14,7 +15,6 @@ services:
   # service a copy of its own key, and of no other.
   keys:
     image: ${THINWIRE_IMAGE:-thinwire}
-    build: .
     user: "0:0"
     network_mode: none
     entrypoint: [sh, -ec]

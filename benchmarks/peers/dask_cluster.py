@@ -52,7 +52,8 @@ def started(job: Job) -> Iterator[Solver]:
 def _place(client: Client, path: str, worker: str) -> da.Array:
     held = client.submit(read_dense, path, workers=[worker])
     wait(held)
-    return da.from_delayed(held, client.submit(np.shape, held).result(), np.float32)
+    shard: da.Array = da.from_delayed(held, client.submit(np.shape, held).result(), np.float32)
+    return shard
 
 
 def _components(shards: list[da.Array], job: Job, settings: Settings, seed: int) -> Array:

@@ -55,7 +55,7 @@ def read_shard(path: str | Path) -> Block:
 
 def read_dense(path: str) -> Array:
     shard = read_shard(path).astype(np.float32)
-    return shard.toarray() if sp.issparse(shard) else shard
+    return np.asarray(shard.toarray() if sp.issparse(shard) else shard)
 
 
 def cores() -> int:

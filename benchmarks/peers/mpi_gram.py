@@ -81,7 +81,7 @@ def _components(world: Any, shard: Array, job: Job) -> Array:
 def _own_rows(world: Any, share: Array) -> Array:
     """Gram matrices of shares do not add up, so each rank first collects some rows of the sum."""
     blocks = np.array_split(share, world.size)
-    rows = np.empty_like(blocks[world.rank])
+    rows: Array = np.empty_like(blocks[world.rank])
     world.Reduce_scatter(share, rows, [block.size for block in blocks])
     return rows
 
