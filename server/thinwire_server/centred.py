@@ -148,7 +148,7 @@ class Centred:
             yield rows, self._convert(rows, buffer[: rows.stop - rows.start])
 
     def _convert(self, rows: slice | Array, out: Array | None) -> Array:
-        tile: Array = self._block[rows]
+        tile: Array = self._block[rows] if isinstance(rows, slice) else _take(self._block, rows)
         if self._shift is None and self._weights is None and tile.dtype == self.dtype:
             return tile
         out = np.empty(tile.shape, self.dtype) if out is None else out
@@ -195,3 +195,8 @@ def _tile_entries(vectors: Array) -> int:
 
 def _is_long_and_sparse(sketch: Block) -> bool:
     return bool(sp.issparse(sketch) and sketch.shape[0] > 1024)
+
+
+def _take(block: Array, rows: Array) -> Array:
+    """`take` is the quicker, but would first copy a block that is not in row order."""
+    return block.take(rows, axis=0) if block.flags.c_contiguous else block[rows]

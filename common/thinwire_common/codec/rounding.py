@@ -104,10 +104,11 @@ def _lossless(values: Array) -> Rounded:
 def _widening(scaled: Array) -> int:
     """How much coarser than uniform theory the step can be: entries near zero lose little."""
     flat = scaled.ravel()
-    is_large = np.abs(flat) >= 0.5
-    if np.count_nonzero(is_large) > _CROWDED * flat.size:
+    small = np.abs(flat)
+    places = np.flatnonzero(small >= 0.5)
+    if len(places) > _CROWDED * flat.size:
         return 0
-    large, small = flat[is_large], np.where(is_large, 0, flat)
+    large, small[places] = small[places], 0
     room = flat.size / 12 - float(small @ small)
 
     def fits(widening: int) -> bool:

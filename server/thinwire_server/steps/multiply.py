@@ -148,9 +148,9 @@ def _product(share: Share, left: _Side, right: Block | None, gram: bool, dtype: 
 
 
 def _sketch_rows_first(share: Share, left: Sketch, right: Block | None) -> bool:
-    """A sparse sketch costs about as much as thirty dense vectors."""
+    """Each of a sparse sketch's entries a column costs about as much as eight dense vectors."""
     small = left.size * share.shape[1] <= _DENSE_ENTRIES // 4 and not share.shard.is_sparse
-    return right is None or (small and right.shape[0] > 32)
+    return right is None or (small and right.shape[0] > 8 * (left.nonzeros or left.size))
 
 
 def _exact_product(share: Share, left: _Side, right: _Side) -> Array:

@@ -24,6 +24,7 @@ class Wish:
     directions: int  # at most this many from a server
     share: float  # of eps, for their rounding
     exact: bool = False
+    surveyed: int = 0  # how many a new survey should find; 0 leaves the usual room
 
 
 def surveyed_directions(directions: int) -> int:
@@ -73,7 +74,7 @@ class Coresets:
 
     def _survey(self, wish: Wish) -> Conversation[None]:
         problem, run = self._problem, self._problem.run
-        self._surveyed = surveyed_directions(wish.directions)
+        self._surveyed = wish.surveyed or surveyed_directions(wish.directions)
         step = pb.Survey(
             rank=problem.k,
             directions=self._surveyed,

@@ -37,11 +37,12 @@ class Cost:
 
 
 def of_fss(problem: Problem) -> Cost:
-    directions = min(1.3 * fss.first_directions(problem), problem.d)
+    wish = fss.first_wish(problem)
+    directions = min(1.15 * wish.directions, problem.d)
     if problem.task.certify:
         directions = min(problem.k / problem.eps, problem.d)
     sent = np.minimum(problem.layout.counts, directions).mean()
-    share = problem.eps / 100 if problem.task.certify else 0.2 * problem.s
+    share = problem.eps / 100 if problem.task.certify else wish.share * problem.s
     coresets = _wide(problem, sent, share)
     return _rounds(problem, 4) + coresets + _means(problem) + _model(problem, 0.3)
 
@@ -52,7 +53,7 @@ def of_power(problem: Problem) -> Cost:
     for coarseness in (power_sizes.FIRST_COARSENESS, 6, 2.2, 0.7):
         rows = power_sizes.resolution(problem, coarseness * power_sizes.final_level(problem)).rows
         long = _numbers(problem, 2 * rows, size, 1.25 / 8 * _fill(problem, problem.n / rows))
-        cost += _rounds(problem, 2) + long + _wide(problem, 2 * size * width, coarseness / 8)
+        cost += _rounds(problem, 2) + long + _wide(problem, 2 * size * width, coarseness / 2)
     return cost
 
 

@@ -14,7 +14,7 @@ from thinwire_coordinator.rounds import Conversation
 
 _ROWS_PER_LEVEL = 6
 _LEAST_SHRINKING = 3
-_NONZEROS = 4  # each costs a pass; in so long a sketch, heavy rows seldom meet
+_NONZEROS = 2  # each costs a pass; in so long a sketch, heavy rows seldom meet
 _MOST_ENTRIES = 1 << 25
 
 

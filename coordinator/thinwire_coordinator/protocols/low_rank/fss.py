@@ -22,7 +22,7 @@ from thinwire_common import codec, linalg, sketch
 from thinwire_common.arrays import Array
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_coordinator.protocols.low_rank import closing
-from thinwire_coordinator.protocols.low_rank.coresets import Coresets, Wish
+from thinwire_coordinator.protocols.low_rank.coresets import Coresets, Wish, surveyed_directions
 from thinwire_coordinator.protocols.low_rank.problem import (
     MEAN_SLOT,
     ROUND_BYTES,
@@ -57,13 +57,8 @@ class _Verdict:
         return self.dropped + self.up + self.down <= _ACCEPTED
 
 
-def first_directions(problem: Problem) -> int:
-    return problem.task.sketch_size or math.ceil(1.2 * problem.k) + 1
-
-
 def solve(problem: Problem) -> Conversation[Solution]:
-    coresets = Coresets(problem)
-    wish = Wish(first_directions(problem), _UP_SHARE, exact=problem.task.certify)
+    coresets, wish = Coresets(problem), first_wish(problem)
     down_share = _DOWN_SHARE
     for _ in range(_MOST_ATTEMPTS):
         before = problem.run.spent
@@ -87,6 +82,16 @@ def solve(problem: Problem) -> Conversation[Solution]:
         down_share /= 2
     verdict.solution.facts.update(eps_reached=reached, sketch_sizes=[coresets.most_directions])
     return verdict.solution
+
+
+def first_wish(problem: Problem) -> Wish:
+    directions, share = problem.task.sketch_size or math.ceil(1.2 * problem.k) + 1, _UP_SHARE
+    surveyed = surveyed_directions(directions)
+    if problem.busy_columns < problem.d / 4 and not problem.run.spec.max_bytes:
+        # Such coresets are mostly zeros: cheap to send and slow to send again. And what rounds to
+        # zero at every site is one error, not s independent ones.
+        directions, share = problem.task.sketch_size or surveyed - 1, share / 2
+    return Wish(directions, share, problem.task.certify, surveyed)
 
 
 def _gather(problem: Problem, coresets: Coresets, wish: Wish) -> Conversation[tuple[Union, Wish]]:

@@ -69,7 +69,7 @@ class Problem:
         if self.lossless:
             return min(self.d, sum(site.stored for site in sites))
         busy = [site.busy_columns for site in sites]
-        return min(self.d, 6 * (sum(busy) if self.layout.partition == "columns" else max(busy)))
+        return min(self.d, 10 * (sum(busy) if self.layout.partition == "columns" else max(busy)))
 
     @property
     def in_integers(self) -> bool:
