@@ -50,10 +50,12 @@ def of_fss(problem: Problem) -> Cost:
 def of_power(problem: Problem) -> Cost:
     size, cost = power_sizes.block_size(problem), _pilot(problem) + _closing(problem, 0.2)
     width = _own_columns(problem) / problem.d
-    for coarseness in (power_sizes.FIRST_COARSENESS, 6, 2.2, 0.7):
+    # The margin for the worst pair of directions weighs more when there are few.
+    last = 0.9 / (1 + 6 / problem.k)
+    for coarseness in (power_sizes.FIRST_COARSENESS, 6, 3 * last, last):
         rows = power_sizes.resolution(problem, coarseness * power_sizes.final_level(problem)).rows
         long = _numbers(problem, 2 * rows, size, 1.25 / 8 * _fill(problem, problem.n / rows))
-        cost += _rounds(problem, 2) + long + _wide(problem, 2 * size * width, coarseness / 2)
+        cost += _rounds(problem, 2) + long + _wide(problem, 2 * size * width, coarseness / 1.5)
     return cost
 
 
