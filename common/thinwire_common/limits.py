@@ -15,7 +15,7 @@ NAME_LENGTH = 256
 CONCURRENT_RUNS = 32
 QUEUED_RUNS = 1000
 
-BUDGET_TOO_SMALL = "the byte budget (--max-bytes) is too small for this protocol"
+BUDGET_TOO_SMALL = "the byte budget (--max-bytes) is too small; a run without it shows the need"
 
 
 def check(what: str, size: int, limit: int) -> None:

@@ -228,3 +228,26 @@ def test_every_kind_of_number(dtype, partition, lossless):
     settings = {"protocol": "bwz", "lossless": True} if lossless else {}
     result = fit(pieces, partition, 2, eps=0.1, **settings)
     assert Oracle(matrix, 2, centre=True).ratio(result.arrays["components"]) <= 1.1
+
+
+@pytest.mark.parametrize("unit", [1e-55, 1e-25, 1e20, 1e55])
+@pytest.mark.parametrize(
+    ("partition", "protocol"),
+    [
+        *(("rows", p) for p in ("fss", "tsqr", "lanczos")),
+        *(("sum", p) for p in ("power", "kvw", "bwz")),
+    ],
+)
+def test_the_unit_of_measurement_does_not_matter(unit, partition, protocol):
+    matrix = np.random.default_rng(0).normal(size=(2600, 220)) / np.arange(1, 221)
+    pieces = spread(matrix * unit, partition, 1)
+    result = fit(pieces, partition, 3, eps=0.1, protocol=protocol)
+    oracle = Oracle(matrix, 3, centre=True)
+    assert oracle.ratio(result.arrays["components"]) <= 1.1
+    assert result.arrays["singular_values"] / unit == pytest.approx(oracle.values[:3], rel=0.15)
+
+
+def test_shares_that_cancel_past_double_precision_do_not_claim_eps():
+    signal = np.random.default_rng(0).normal(size=(600, 80)) * 1000 / np.arange(1, 81)
+    pieces = spread(signal.astype(np.int64) + 1_700_000_000_000_000, "sum", 3)
+    assert fit(pieces, "sum", 3).run.eps_reached is False

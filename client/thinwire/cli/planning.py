@@ -120,26 +120,24 @@ def _attempt(dataset: "Dataset", args: argparse.Namespace, plan: dict[str, Any])
 
 def _show(runs: list[dict[str, Any]]) -> None:
     least = min(run["residual"] for run in runs)
+    are_exact = not any("residual" in run["estimates"] for run in runs)
     rows = [
         (
             run["protocol"],
             size(run["bytes"]["total"]),
             len(run["rounds"]),
             f"{run['seconds']:.2f}",
-            f"{run['residual']:.6g}",
-            f"{run['residual'] / least:.4f}" if least else "",
+            f"{run['residual']:.6g}"
+            + f" +- {run['residual_spread']:.2g}" * bool(run["residual_spread"]),
+            f"{run['residual'] / least:.4f}" if least and are_exact else "",
             f"{run['ratio_bound']:.4f}" if run["ratio_bound"] else "",
         )
         for run in runs
     ]
-    display.table(
-        ("protocol", "bytes", "rounds", "seconds", "residual", "over least", "bound"), rows
-    )
-    if spread := max(run["residual_spread"] / (run["residual"] or 1) for run in runs):
-        display.say(
-            f"Residuals are estimates, good to {spread:.0%}. All come from the same sketch, so "
-            "their ratios are more precise than that."
-        )
+    headers = ("protocol", "bytes", "rounds", "seconds", "residual", "over least", "bound")
+    display.table(headers, rows)
+    if not are_exact:
+        display.say("A residual with +- is an estimate: smaller differences rank nothing.")
     for run in runs:
         by_round = ", ".join(f"{r['name']} {size(r['up'] + r['down'])}" for r in run["rounds"])
         display.say(f"{run['protocol']}: {by_round}")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.codec import matrix
 from thinwire_common.codec.matrix import STEPS_AN_OCTAVE
@@ -144,7 +145,7 @@ def _squeeze(scaled: Array, exponents: Array, rounding: Rounding) -> Rounded:
     low, high = 0, int(STEPS_AN_OCTAVE * (np.log2(max(float(np.abs(scaled).max()), 1)) + 18))
     best = _round(scaled, exponents, high, rounding.dither_seed)
     if best.message.ByteSize() > rounding.max_bytes:
-        raise LimitError("the byte budget (--max-bytes) is too small for any answer")
+        raise LimitError(limits.BUDGET_TOO_SMALL)
     while high - low > 1:
         middle = (low + high) // 2
         trial = _round(scaled, exponents, middle, rounding.dither_seed)

@@ -145,7 +145,7 @@ class Coresets:
 
     def _energies(self, index: int) -> Array:
         spectrum = self._spectra[index]
-        return np.asarray(np.square(np.array(spectrum.values)) * spectrum.energy)
+        return np.asarray(np.square(np.array(spectrum.values, np.float64)) * spectrum.energy)
 
     def _energy(self) -> float:
         return sum(spectrum.energy for spectrum in self._spectra)

@@ -26,6 +26,7 @@ class Pilot:
     tail: float  # tends to lie below the truth, which errs towards finer rounding
     single: bool
     is_low_rank: bool  # the tail is no larger than the arithmetic's own error
+    is_swamped: bool = False  # and that error is large beside the sum: its shares cancel too far
 
 
 def pilot_size(k: int) -> int:
@@ -59,4 +60,6 @@ def _look(problem: Problem) -> Conversation[Pilot]:
             break
     # Taking out the top k of a sketch takes k of its dimensions from the tail as well.
     tail *= (size / (size - problem.k)) ** ((left is not None) + (right is not None) - 0.5)
-    return Pilot(values, max(tail, NEGLIGIBLE * shares), single, tail <= 100 * NEGLIGIBLE * shares)
+    is_low_rank = tail <= 100 * NEGLIGIBLE * shares
+    is_swamped = is_low_rank and tail > 1e-12 * linalg.energy(values)
+    return Pilot(values, max(tail, NEGLIGIBLE * shares), single, is_low_rank, is_swamped)

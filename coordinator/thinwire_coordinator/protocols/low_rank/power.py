@@ -93,7 +93,7 @@ def solve(whole: Problem) -> Conversation[Solution]:
         loss = ahead + noise
     facts = {
         "sketch_sizes": [min(rows, problem.n), block_size(problem)],
-        "eps_reached": reached and not problem.task.sketch_size,
+        "eps_reached": reached and not problem.task.sketch_size and not seen.is_swamped,
     }
     basis = linalg.fill(current.basis[:k], k)
     candidate = Candidate(basis, current.values, tail, seen.single, facts, _DOWN_SHARE)
