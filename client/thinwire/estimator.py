@@ -1,8 +1,10 @@
 """What every estimator shares: a run's result as fitted state, and new data lined up with it."""
 
+import dataclasses
 import inspect
 import numbers
 import os
+import secrets
 import warnings
 from collections.abc import Sequence
 from typing import Any, Self
@@ -19,6 +21,7 @@ from thinwire.sklearn_bases import BaseEstimator, NotFittedError, TransformerMix
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_server import dask_shard
+from thinwire_server.table import Table
 
 
 class Estimator(BaseEstimator):
@@ -123,6 +126,32 @@ def checked(data: Any) -> Any:
     if isinstance(data, Shards | Dataset):
         return data
     return tables.whole_table(data, "X")
+
+
+def with_row_labels(data: Any) -> Any:
+    """The argument of `fit`, for the few tasks that need the index of stacked DataFrames."""
+    if isinstance(data, Dataset):
+        return data
+    if not isinstance(data, Shards):
+        table, labels = checked(data), tables.row_labels(data)
+        return (
+            dataclasses.replace(table, rows=labels)
+            if isinstance(table, Table) and labels
+            else table
+        )
+    if data.partition != "rows" or data._are_files:
+        return data
+    pieces = [
+        tables.as_table(piece, f"site{number}", match_rows=bool(tables.row_labels(piece)))
+        for number, piece in enumerate(data.pieces, 1)
+    ]
+    return Shards(pieces, "rows", match=data.match)
+
+
+def drawn_seed(random_state: Any) -> int:
+    """For work that is done here, with no run to draw a seed."""
+    seed = as_seed(random_state)
+    return secrets.randbits(32) if seed is None else seed
 
 
 def as_seed(random_state: Any) -> int | None:

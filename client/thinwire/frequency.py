@@ -16,7 +16,7 @@ from thinwire.result import Result, RunReport
 from thinwire.running import execute
 from thinwire.shards import Shards
 from thinwire.sum_goals import goal_of, rule_of
-from thinwire.tables import as_table
+from thinwire.tables import as_label, as_table
 from thinwire_common.errors import InputError
 from thinwire_common.v1.frequency_pb2 import CorrelationsTask, MomentsTask
 from thinwire_server.table import Table
@@ -45,10 +45,11 @@ def moments(
 ) -> Estimate:
     """Estimate the sum over keys of f(the key's count, added up over the sites).
 
-    `data` is a list with a vector, a mapping of keys to counts, a Series or a path for each site;
-    or `Shards` of these, or a cluster's dataset, with the partition "sum". f is x^`power`, or the
-    `function` of that name, such as "huber:10". With probability `confidence`, the interval holds
-    the sum and the estimate is within a fraction `eps` of it. Sampled keys cross the wire.
+    `data` is a list with a vector, a mapping of keys to counts, a Series, a DataFrame of keys and
+    counts, or a path for each site; or `Shards` of these, or a cluster's dataset, with the
+    partition "sum". f is x^`power`, or the `function` of that name, such as "huber:10". With
+    probability `confidence`, the interval holds the sum and the estimate is within a fraction
+    `eps` of it. Sampled keys cross the wire.
     """
     task = MomentsTask(goal=goal_of(power, function, eps, confidence, protocol))
     return _estimate(execute(_as_counts(data), task, random_state, max_bytes))
@@ -103,10 +104,19 @@ def _as_column(piece: Any, origin: str) -> Any:
         hasattr(piece, "items") and getattr(piece, "ndim", None) == 1
     ):
         return _keyed(piece.items(), origin)
+    if _holds_records(piece):
+        return _keyed(piece.itertuples(index=False, name=None), origin)
     if isinstance(piece, list | tuple):
         piece = np.array(piece, object)
     is_vector = getattr(piece, "ndim", None) == 1
     return as_table(piece.reshape(-1, 1) if is_vector else piece, origin, match_rows=True)
+
+
+def _holds_records(piece: Any) -> bool:
+    """A DataFrame of two columns, unless its index looks like the keys."""
+    if not hasattr(piece, "itertuples") or len(piece.columns) != 2:
+        return False
+    return piece.index.name is None and piece.index.dtype.kind in "iu"
 
 
 def _keyed(records: Any, origin: str) -> Table:
@@ -130,5 +140,4 @@ def _as_text(key: Any) -> str:
     """Equal numbers read the same whatever their type, also inside a tuple."""
     if isinstance(key, tuple):
         return repr(tuple(map(_as_text, key)))
-    is_whole = isinstance(key, float | np.floating) and float(key).is_integer()
-    return str(int(key) if is_whole else key)
+    return as_label(key)

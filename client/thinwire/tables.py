@@ -27,7 +27,7 @@ def as_table(piece: Any, origin: str, match_rows: bool) -> Table | Corpus:
         return dask_shard.as_table(piece, origin)
     if isinstance(piece, BlockSource):
         return Table(piece, origin)
-    rows = list(map(_label, piece.index)) if match_rows and _has_index(piece) else None
+    rows = index_labels(piece) if match_rows else None
     return Table(_numbers(piece, origin), origin, column_names(piece), rows)
 
 
@@ -74,21 +74,33 @@ def select_columns(data: Any, columns: list[str] | None, note: Callable[[str], N
 def column_names(data: Any) -> list[str] | None:
     """Of a pandas, Polars or Arrow table. The numbers that pandas puts in by itself are none."""
     names: Any = getattr(data, "column_names" if _is_arrow(data) else "columns", None)
-    if names is None or (
-        type(names).__name__ == "RangeIndex" and (names.start, names.step) == (0, 1)
-    ):
-        return None
-    return list(map(_label, names))
+    return None if names is None or _is_numbering(names) else list(map(as_label, names))
+
+
+def index_labels(data: Any) -> list[str] | None:
+    """A pandas DataFrame's index."""
+    return list(map(as_label, data.index)) if _has_index(data) and not is_dask(data) else None
+
+
+def row_labels(data: Any) -> list[str] | None:
+    """As `index_labels`, unless pandas only numbered the rows from 0."""
+    return (
+        None if is_dask(data) or _is_numbering(getattr(data, "index", None)) else index_labels(data)
+    )
 
 
 def is_dask(data: Any) -> bool:
     return hasattr(type(data), "__dask_graph__")
 
 
-def _label(value: Any) -> str:
+def as_label(value: Any) -> str:
     """One missing value turns a site's whole-number ids into floats; they are still those ids."""
     is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value) if is_whole else value)
+
+
+def _is_numbering(index: Any) -> bool:
+    return type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
 
 
 def _is_arrow(data: Any) -> bool:

@@ -89,7 +89,7 @@ def test_too_small_a_budget_misses_the_spread_key_and_says_so():
     assert sum(abs(result.estimate / truth - 1) > EPS for result in results) >= 3
     for result in results:
         assert result.run_.bytes.total <= 7000
-        assert not result.run_.reached_eps
+        assert not result.run_.eps_reached
         assert result.interval[0] <= truth <= result.interval[1]
 
 

@@ -192,3 +192,13 @@ def test_complete_bipartite_subgraphs_of_a_complete_graph():
 def test_bad_correlations_are_refused(data, arguments, message):
     with pytest.raises(InputError, match=message):
         thinwire.correlations(data, **{"k": 2, "power": 2} | arguments)
+
+
+def test_a_frame_of_keys_and_counts_is_read_as_records():
+    north = pd.DataFrame({"key": ["apple", "007", "apple"], "count": [3, 2, 1]})
+    south = pd.DataFrame({"key": [7, 8], "count": [5.0, 1.0]})
+    sites = [north, south, {"apple": 1, 7: 1}]
+    assert thinwire.moments(sites, power=0).estimate == pytest.approx(4, rel=0.1)
+    assert thinwire.moments(sites, power=2).estimate == pytest.approx(25 + 4 + 36 + 1, rel=0.1)
+    with pytest.raises(InputError):
+        thinwire.moments([south.set_axis(["apple", "pear"])], power=2)

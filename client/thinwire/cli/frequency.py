@@ -96,7 +96,7 @@ def show(result: "Result") -> None:
     say(f"Sum of {run.function} over the {keys} of {run.servers} server{'s' * (run.servers > 1)}:")
     say(f"  {_number(run.log10_estimate)}")
     say(f"  from {low} to {high} with {100 * run.confidence:.10g}% confidence")
-    if not run.reached_eps:
+    if not run.eps_reached:
         say(f"The byte budget ran out before the error was within {run.eps:g}.")
     if run.draws:
         say(

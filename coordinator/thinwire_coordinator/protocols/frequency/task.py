@@ -178,7 +178,7 @@ def _figures(evidence: Evidence) -> dict[str, Any]:
         "interval": [_plain(end) for end in interval],
         "log10_estimate": _log10(estimate),
         "log10_interval": [_log10(end) for end in interval],
-        "reached_eps": evidence.is_enough(),
+        "eps_reached": evidence.is_enough(),
     }
 
 
