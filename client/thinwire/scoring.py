@@ -16,6 +16,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.v1.scores_pb2 import ApplyModel
 from thinwire_coordinator.protocols.lining_up import Columns, line_up
 from thinwire_server import blocks, csv_file
+from thinwire_server.projection import score_names
 from thinwire_server.shard import Shard
 from thinwire_server.table import BlockSource, Table
 
@@ -27,6 +28,16 @@ class Scorer:
     columns: Columns
     names: list[str]
     apply: Callable[[Block], Array]
+    # For a model that knows the names of only some of its columns: those, where files have names.
+    by_name: "Scorer | None" = None
+
+    def suiting(self, tables: Sequence[Table]) -> "Scorer":
+        origins = {bool(table.columns): table.origin for table in tables if table.matrix.shape[0]}
+        if self.by_name is None or True not in origins:
+            return self
+        if False in origins:
+            raise InputError(f"{origins[True]} has column names and {origins[False]} has none")
+        return self.by_name
 
 
 @dataclass(frozen=True)
@@ -46,13 +57,15 @@ def scorer(result: Result, path: str | os.PathLike[str]) -> Scorer:
         raise InputError(f"{path} holds word vectors; `thinwire words` looks them up")
     estimator, labels = loading.as_estimator(result, path), result.labels
     names = labels.get("columns") or labels.get("column_names")
-    if not names and any(chosen := labels.get("column_labels", [])):
-        return Scorer(chosen, chosen, blocks.dense)  # it knows only the names that it chose
     columns = names or estimator.n_features_in_
     if hasattr(estimator, "predict"):
         return Scorer(columns, ["prediction"], lambda rows: _as_columns(estimator.predict(rows)))
-    outputs = [str(name) for name in estimator.get_feature_names_out()]
-    return Scorer(columns, outputs, lambda rows: blocks.dense(estimator.transform(rows)))
+    chosen = labels.get("column_labels") or labels.get("row_labels") or []
+    is_named = bool(chosen) and all(chosen) and len(set(chosen)) == len(chosen)
+    outputs = chosen if is_named else score_names(len(estimator.get_feature_names_out()))
+    only_chosen = is_named and not names and "column_labels" in labels
+    by_name = Scorer(chosen, chosen, blocks.dense) if only_chosen else None
+    return Scorer(columns, outputs, lambda rows: blocks.dense(estimator.transform(rows)), by_name)
 
 
 def site_task(result: Result, path: str | os.PathLike[str]) -> ApplyModel:

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from thinwire.cli import display
 from thinwire.cli.options import Commands, add_command, add_task_options, whole_number
-from thinwire.cli.text import printable
+from thinwire.cli.outputs import check_output, note, site_folders
 from thinwire_common.errors import InputError
-from thinwire_common.files import check_writable, written_atomically
+from thinwire_common.files import written_atomically
 
 if TYPE_CHECKING:
     from thinwire.result import Result, RunReport
@@ -76,6 +76,11 @@ def report(args: argparse.Namespace) -> None:
     from thinwire.report.page import render
 
     result = read_model(args.model)
+    if result.task == "features":
+        raise InputError(
+            f"{args.model} holds random features, which no run made, so there is nothing to "
+            "report; `thinwire transform` applies them"
+        )
     with loading.damage_named(args.model):
         page = render(result, Path(args.model).name, args.top)
     out = args.out or str(Path(args.model).with_suffix(".html"))
@@ -92,11 +97,12 @@ def _transform_here(args: argparse.Namespace, result: "Result") -> None:
     model = scoring.scorer(result, args.model)
     with _output(args.out, [args.model, *args.files]) as file:
         tables = _read(args)
+        model = model.suiting(tables)
         if args.partition == "rows":
-            parts = [scoring.lined_up(table, model.columns, args.match, _note) for table in tables]
+            parts = [scoring.lined_up(table, model.columns, args.match, note) for table in tables]
             sites = list(zip(local.server_names(args.files), parts, strict=True))
         else:
-            sites = [("", pooling.pooled(tables, model.columns, args.partition, args.match, _note))]
+            sites = [("", pooling.pooled(tables, model.columns, args.partition, args.match, note))]
         count = scoring.write_scores(file, model, sites)
     if args.out:
         display.say(f"Wrote the scores of {count:,} rows to {args.out}.")
@@ -114,8 +120,8 @@ def _read(args: argparse.Namespace) -> list["Table"]:
             read_table(location, read_options(args), functools.partial(loading.progress, location))
             for location in args.files
         ]
-        for note in (note for table in tables for note in table.notes):
-            loading.note(note)
+        for text in (text for table in tables for text in table.notes):
+            loading.note(text)
     return tables
 
 
@@ -125,16 +131,12 @@ def _transform_at_sites(args: argparse.Namespace, result: "Result") -> None:
 
     if args.out:
         raise InputError("scores stay at the sites, so there is nothing for --out to hold")
-    if args.per_site and not args.files:
-        raise InputError("--per-site goes with files; a cluster's sites use serve --output DIR")
+    folders = site_folders(args)
     task = scoring.site_task(result, args.model)
-    folders = [
-        args.per_site / f"site{n + 1}" for n in range(len(args.files) if args.per_site else 0)
-    ]
     with open_data(args, folders or None) as dataset:
         done = run_on(dataset, args, task)
-    for note in done.run.notes:
-        _note(note)
+    for text in done.run.notes:
+        note(text)
     deliver(args, done, lambda _: _show_written(done.run, folders))
 
 
@@ -157,14 +159,8 @@ def _output(out: str | None, inputs: Sequence[str]) -> Iterator[BinaryIO]:
     if out is None:
         yield sys.stdout.buffer
         return
-    check_writable(out)
-    if os.path.realpath(out) in map(os.path.realpath, inputs):
-        raise InputError(f"--out would overwrite the input {out}")
+    check_output(out, inputs)
     if Path(out).suffix.lower() in _OTHER_FORMATS:
         raise InputError(f"this command does not write the format that the name {out} suggests")
     with written_atomically(out) as file:
         yield file
-
-
-def _note(text: str) -> None:
-    print(f"note: {printable(text)}", file=sys.stderr)

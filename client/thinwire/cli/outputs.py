@@ -1,0 +1,30 @@
+"""Where a command's files and remarks go."""
+
+import argparse
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+from thinwire.cli.text import printable
+from thinwire_common.errors import InputError
+from thinwire_common.files import check_writable
+
+
+def check_output(out: str, inputs: Iterable[str | Path]) -> None:
+    check_writable(out)
+    if os.path.realpath(out) in map(os.path.realpath, inputs):
+        raise InputError(f"--out would overwrite the input {out}")
+
+
+def site_folders(args: argparse.Namespace) -> list[Path]:
+    """One for each file under --per-site, and otherwise none."""
+    if not args.per_site:
+        return []
+    if not args.files:
+        raise InputError("--per-site goes with files; a cluster's sites use serve --output DIR")
+    return [args.per_site / f"site{n + 1}" for n in range(len(args.files))]
+
+
+def note(text: str) -> None:
+    print(f"note: {printable(text)}", file=sys.stderr)
