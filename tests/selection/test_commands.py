@@ -98,3 +98,16 @@ def test_kmeans_leaves_assignments_at_the_sites(tables, tmp_path):
     np.testing.assert_array_equal(
         written["cluster"], library.load(tmp_path / "m.npz").predict(frame)
     )
+
+
+def test_kmeans_reports_where_each_sites_assignments_are(tables, tmp_path):
+    report = thinwire("kmeans", *tables[0], "-k", 3, "--per-site", tmp_path / "out", "--json").json
+    assert report["assignments"] == sorted(map(str, (tmp_path / "out").glob("site?/*.csv")))
+
+
+def test_empty_clusters_are_remarked_on(tmp_path):
+    rows = np.ones((8, 3))
+    with pytest.warns(UserWarning, match="only 1 of the 5 clusters"):
+        library.KMeans(5).fit(rows)
+    np.save(tmp_path / "same.npy", rows)
+    assert "only 1 of the 5 clusters" in thinwire("kmeans", tmp_path / "same.npy", "-k", 5).err

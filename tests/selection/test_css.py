@@ -174,6 +174,24 @@ def test_misuse_of_partial_fit_is_refused_and_loses_nothing():
         model.fit(NOISE).partial_fit(NOISE)
 
 
+def test_blocks_of_columns_are_matched_by_their_index():
+    frame = pd.DataFrame(NOISE[:, :8]).add_prefix("c")
+    model = ColumnSubsetSelection(8).partial_fit(frame.iloc[:, :4])
+    for block in (frame.iloc[:, :4], frame.iloc[:, 4:].set_axis(range(12, 24))):
+        with pytest.raises(InputError, match='partition="rows"'):
+            model.partial_fit(block)
+    model.partial_fit(frame.iloc[::-1, 4:])
+    np.testing.assert_array_equal(model.vectors_, NOISE[:, model.columns_].T)
+
+
+def test_the_partition_follows_the_shards_and_may_not_contradict_them():
+    shards = Shards([NOISE[:5], NOISE[5:]])
+    with pytest.raises(InputError, match="the data's partition is 'rows'"):
+        ColumnSubsetSelection(3, partition="columns").fit(shards)
+    with pytest.raises(AttributeError, match="chose rows, so it has rows_"):
+        _ = ColumnSubsetSelection(3).fit(shards).columns_
+
+
 def test_sums_and_sites_that_withhold_raw_data_refuse():
     with pytest.raises(InputError, match="columns or rows"):
         run([NOISE, NOISE], "sum", CssTask(k=2, p=1))

@@ -1,6 +1,7 @@
 """`thinwire css`, `cx`, `nmf` and `kmeans`."""
 
 import argparse
+import dataclasses
 import functools
 import json
 import os
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from thinwire.cli import display
 from thinwire.cli.options import Commands, add_command, add_task_options, whole_number
+from thinwire.cli.outputs import check_output, note, site_folders
 from thinwire_common.errors import InputError
 
 if TYPE_CHECKING:
@@ -79,28 +81,37 @@ def nmf(args: argparse.Namespace) -> None:
 
 def kmeans(args: argparse.Namespace) -> None:
     from thinwire.cli.tasks import deliver, open_data, run_on
+    from thinwire.selection.remarks import empty_clusters
     from thinwire_common.v1.selection_pb2 import KMeansTask
 
-    folders = []
-    if args.per_site:
-        if not args.files:
-            raise InputError("--per-site goes with files; a cluster's sites use serve --output DIR")
-        folders = [args.per_site / f"site{n + 1}" for n in range(len(args.files))]
+    folders = site_folders(args)
     with open_data(args, folders or None) as dataset:
         result = run_on(dataset, args, KMeansTask(k=args.k))
-    deliver(args, result, functools.partial(_show_kmeans, folders=folders))
+    if warning := empty_clusters(result.run):
+        note(warning)
+    if folders:
+        result = _with_paths(result, folders)
+    deliver(args, result, functools.partial(_show_kmeans, are_local=bool(folders)))
+
+
+def _with_paths(result: "Result", folders: Sequence[Path]) -> "Result":
+    """A site names its file, and only this machine knows the folder."""
+    from thinwire.result import RunReport
+
+    places = zip(folders, result.run.assignments, strict=True)
+    paths = [name and str(folder / name) for folder, name in places]
+    return dataclasses.replace(result, run=RunReport(result.run.to_json() | {"assignments": paths}))
 
 
 def _stream(args: argparse.Namespace, task: "CssTask") -> None:
     from thinwire.cli import progress
     from thinwire.cli.read_options import read_options
-    from thinwire.cli.tasks import _check_output
     from thinwire.model_file import write_model
     from thinwire.selection.streaming import select_rows
 
     _check_stream(args)
     if args.out:
-        _check_output(args.out, args.files)
+        check_output(args.out, args.files)
     with progress.loading(quiet=True) as loading:
         result = select_rows(args.files, read_options(args), task, args.seed, loading.note)
     if args.out:
@@ -157,7 +168,7 @@ def _show_nmf(result: "Result") -> None:
         display.say(f"The SVD does far better: the data is not separable with k = {run.k}.")
 
 
-def _show_kmeans(result: "Result", folders: Sequence[Path]) -> None:
+def _show_kmeans(result: "Result", are_local: bool) -> None:
     run = result.run
     _introduce(run, "k-means")
     rows = [(n, f"{size:,}", f"{size / run.shape[0]:.1%}") for n, size in enumerate(run.sizes)]
@@ -165,11 +176,9 @@ def _show_kmeans(result: "Result", folders: Sequence[Path]) -> None:
     display.say(f"Sum of squared distances: {run.cost:.6g}.")
     if not run.converged:
         display.say("The centres were still moving at the last iteration.")
-    for number, (server, name) in enumerate(
-        zip(run.rounds[0].servers, run.assignments, strict=True)
-    ):
+    for server, name in zip(run.rounds[0].servers, run.assignments, strict=True):
         if name:
-            place = folders[number] / name if folders else f"{name} in its output folder"
+            place = name if are_local else f"{name} in its output folder"
             display.say(f"Assignments of {server.name}: {place}")
     if not any(run.assignments):
         display.say("No assignments were written; see --per-site, or serve --output.")

@@ -1,7 +1,6 @@
 """`ColumnSubsetSelection`: columns, or rows, that explain the rest in a robust norm."""
 
 import numbers
-import secrets
 import warnings
 from collections.abc import Sequence
 from typing import Any, Self
@@ -10,7 +9,7 @@ import numpy as np
 
 from thinwire import tables
 from thinwire.cluster import Dataset
-from thinwire.estimator import as_seed, checked, whole_number
+from thinwire.estimator import checked, drawn_seed, whole_number, with_row_labels
 from thinwire.result import Result
 from thinwire.selection.picker import Picker, checked_indices
 from thinwire.selection.streaming import Selector, out_of_range
@@ -21,12 +20,19 @@ from thinwire_common.errors import InputError
 from thinwire_common.selection.regression import Regression
 from thinwire_common.v1.selection_pb2 import CssTask
 
+_COUNTERPARTS = {
+    "columns_": "rows_",
+    "column_labels_": "row_labels_",
+    "rows_": "columns_",
+    "row_labels_": "column_labels_",
+}
+
 
 class ColumnSubsetSelection(Picker):
     """Chooses `n_components` columns whose span fits the matrix in the entrywise l_p norm.
 
-    `Shards` and datasets under a rows partition have rows chosen instead. For one matrix, and for
-    the blocks of `partial_fit`, `partition` says which.
+    `partition="rows"` chooses rows instead. None follows the partition of `Shards` or a dataset,
+    and chooses columns of one matrix and of the blocks of `partial_fit`.
 
     Fitted: `columns_` and `column_labels_`, or `rows_` and `row_labels_`; `vectors_`, the chosen
     ones as rows; `error_` and `relative_error_`, which are None without `evaluate`; and `run_`.
@@ -38,7 +44,7 @@ class ColumnSubsetSelection(Picker):
         *,
         p: float = 1.0,
         method: str = "greedy",
-        partition: str = "columns",
+        partition: str | None = None,
         coreset_size: int | None = None,
         evaluate: bool = False,
         random_state: Any = 0,
@@ -67,15 +73,19 @@ class ColumnSubsetSelection(Picker):
             raise InputError("evaluate needs a second pass, which partial_fit does not have")
         if selector is None and "_result" in vars(self):
             raise InputError("partial_fit cannot continue from fit or load; use a new estimator")
-        if selector and (selector.task, selector.axis) != (task, self.partition):
+        if selector and (selector.task, selector.axis) != (task, self._axis()):
             raise InputError("the parameters have changed since the first partial_fit")
         block, labels = self._next_vectors(X, selector)
         if selector is None:
-            seed = as_seed(self.random_state)
-            names = tables.column_names(X) if self.partition == "rows" else None
-            seed = secrets.randbits(32) if seed is None else seed
-            selector = self._selector = Selector(task, self.partition, block.shape[1], seed, names)
+            axis, seed = self._axis(), drawn_seed(self.random_state)
+            names = tables.column_names(X) if axis == "rows" else None
+            selector = self._selector = Selector(task, axis, block.shape[1], seed, names)
+            # Every block's names would take memory in proportion to the stream.
+            self._first_names: set[str] = set(labels or ())
+            self._row_order: list[str] | None = None
         selector.add(block, labels)
+        if selector.axis == "columns":
+            self._row_order = self._row_order or tables.index_labels(X)
         self._forget()
         return self
 
@@ -107,13 +117,18 @@ class ColumnSubsetSelection(Picker):
                     f"seen only {selector.count}"
                 )
             return getattr(self._adopt(selector.result()), name)
+        if "_result" in vars(self) and name in _COUNTERPARTS:
+            raise AttributeError(
+                f"this model chose {self._result.run.partition}, so it has "
+                f"{_COUNTERPARTS[name]} and no {name}; the partition decides which"
+            )
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _task(self) -> CssTask:
         if isinstance(self.p, bool) or not isinstance(self.p, numbers.Real):
             raise InputError(f"p must be a number from 1 to 2, not {self.p!r}")
-        if self.partition not in ("columns", "rows"):
-            raise InputError(f"partition is 'columns' or 'rows', not {self.partition!r}")
+        if self.partition not in (None, "columns", "rows"):
+            raise InputError(f"partition is None, 'columns' or 'rows', not {self.partition!r}")
         size = self.coreset_size
         return CssTask(
             k=whole_number("n_components", self.n_components),
@@ -123,43 +138,52 @@ class ColumnSubsetSelection(Picker):
             evaluate=bool(self.evaluate),
         )
 
+    def _axis(self) -> str:
+        """What is chosen from one matrix, or from blocks."""
+        return self.partition or "columns"
+
     def _as_shards(self, data: Any) -> Any:
-        """Stacked DataFrames keep their row labels, which other tasks have no use for."""
         if not isinstance(data, Shards | Dataset):
-            labelled = self.partition == "rows" and _row_labels(data)
-            data = Shards([data if labelled else checked(data)], self.partition)
-        if isinstance(data, Dataset) or data.partition != "rows" or data._are_files:
-            return data
-        pieces = [
-            tables.as_table(piece, f"site{number}", match_rows=bool(_row_labels(piece)))
-            for number, piece in enumerate(data.pieces, 1)
-        ]
-        return Shards(pieces, "rows", match=data.match)
+            table = with_row_labels(data) if self._axis() == "rows" else checked(data)
+            return Shards([table], self._axis())
+        if self.partition not in (None, data.partition):
+            raise InputError(
+                f"partition={self.partition!r} asks for {self.partition}, but the data's "
+                f"partition is {data.partition!r}; sites choose among what they hold whole"
+            )
+        return with_row_labels(data)
 
     def _next_vectors(self, data: Any, selector: Selector | None) -> tuple[Block, list[str] | None]:
         if isinstance(data, Shards | Dataset):
             raise InputError("partial_fit takes one block at a time; fit takes shards")
-        of_rows = self.partition == "rows"
+        of_rows = self._axis() == "rows"
+        if selector and not of_rows:
+            data = self._continuing(data)
         data = tables.select_columns(data, selector.names if selector else None, warnings.warn)
         block = tables.as_matrix(data, "X")
         if place := out_of_range(block):
             raise InputError(f"X: the value in row {place[0]}, column {place[1]} is too large")
         if not of_rows:
             block = block.T if isinstance(block, np.ndarray) else block.T.tocsr()
-            self._check_row_order(data, is_first=selector is None)
         if not block.shape[1] or (selector and block.shape[1] != selector.length):
             raise InputError(
                 f"X has {block.shape[1]} {'columns' if of_rows else 'rows'}, and partial_fit is "
                 f"expecting {selector.length if selector else 'at least 1'}"
             )
-        return block, _row_labels(data) if of_rows else tables.column_names(data)
+        return block, tables.row_labels(data) if of_rows else tables.column_names(data)
 
-    def _check_row_order(self, data: Any, is_first: bool) -> None:
-        labels = _row_labels(data)
-        if is_first:
-            self._row_order = labels
-        elif labels and self._row_order and labels != self._row_order:
-            raise InputError("X's rows are labelled differently from the first block's; reindex it")
+    def _continuing(self, data: Any) -> Any:
+        """Further columns, with their rows in the order of the earlier ones."""
+        advice = 'if its rows are further rows, use partition="rows"'
+        if repeated := self._first_names.intersection(tables.column_names(data) or ()):
+            raise InputError(f"partial_fit has had a column {min(repeated)!r} already; {advice}")
+        labels, order = tables.index_labels(data), self._row_order
+        if not labels or not order or labels == order:
+            return data
+        places = {label: place for place, label in enumerate(labels)}
+        if len(places) < len(labels) or sorted(labels) != sorted(order):
+            raise InputError(f"X's index does not match that of the earlier columns; {advice}")
+        return data.iloc[[places[label] for label in order]]
 
     def _named_choice(self) -> list[str] | None:
         labels = self.column_labels_
@@ -188,13 +212,3 @@ class ColumnSubsetSelection(Picker):
         model.coreset_size, model.random_state = run.coreset_size, run.seed
         model.evaluate = run.error is not None
         return model._adopt(result)
-
-
-def _row_labels(data: Any) -> list[str] | None:
-    """A DataFrame's index, unless pandas only numbered the rows from 0."""
-    index = data.index if hasattr(data, "iloc") and not tables.is_dask(data) else None
-    if index is None or (
-        type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
-    ):
-        return None
-    return [str(label) for label in index]

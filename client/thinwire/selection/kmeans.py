@@ -1,5 +1,6 @@
 """`KMeans`, after scikit-learn's class of that name."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from thinwire.cluster import Dataset
 from thinwire.estimator import Transformer, whole_number
 from thinwire.result import Result
+from thinwire.selection.remarks import empty_clusters
 from thinwire.shards import Shards
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
@@ -28,6 +30,8 @@ class KMeans(Transformer):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         self._adopt(self._execute(X, KMeansTask(k=whole_number("n_clusters", self.n_clusters))))
+        if warning := empty_clusters(self.run_):
+            warnings.warn(warning, stacklevel=2)
         if not isinstance(X, Shards | Dataset):
             self.labels_ = self.predict(X)
         return self
