@@ -26,6 +26,7 @@ from thinwire_server.table import Corpus
 _FIELDS = {"n_components": "k", "n_iter": "iterations"} | {
     name: name for name in ("window", "min_count", "max_words", "subsample", "verbatim", "protocol")
 }
+_FILES = "files are passed as thinwire.Shards([path, ...])"
 
 
 class WordEmbedding(Transformer):
@@ -155,8 +156,14 @@ def _as_text(data: Any) -> Iterator[Dataset | Shards]:
 
 def _written(documents: Any, path: Path) -> Corpus:
     # A lone surrogate is written as it is, for the server to refuse by its line.
+    count = files = 0
     with path.open("w", encoding="utf-8", errors="surrogatepass") as file:
-        file.writelines(" ".join(line.split()) + "\n" for line in _lines(documents))
+        for line in _lines(documents):
+            files += files == count and os.path.isfile(line)
+            count += 1
+            file.write(" ".join(line.split()) + "\n")
+    if 0 < files == count:
+        raise InputError(f"every document is the name of a file; {_FILES}")
     return Corpus([path], path.name)
 
 
@@ -166,6 +173,8 @@ def _lines(documents: Any) -> Iterator[str]:
     if getattr(documents, "ndim", 1) != 1:
         raise InputError("give a list of documents, not a table")
     for number, document in enumerate(documents, 1):
+        if isinstance(document, os.PathLike):
+            raise InputError(f"document {number} is a path; {_FILES}")
         try:
             yield document if isinstance(document, str) else " ".join(document)
         except TypeError as error:

@@ -164,3 +164,12 @@ def test_no_output_overwrites_an_input(saved, tmp_path):
         finished = command(*arguments)
         assert (finished.status, "would overwrite" in finished.err) == (2, True)
     assert text.read_text() == "some words"
+
+
+@pytest.mark.parametrize("form", [str, Path])
+def test_names_of_files_are_not_taken_for_documents(form, tmp_path):
+    paths = [tmp_path / "one.txt", tmp_path / "two.txt"]
+    for path in paths:
+        path.write_text("some words")
+    with pytest.raises(InputError, match="Shards"):
+        WordEmbedding(2, min_count=1).fit(list(map(form, paths)))
