@@ -161,3 +161,32 @@ def test_pca_with_features(files, tmp_path):
 def test_a_flag_that_would_be_ignored_is_refused(arguments, message):
     done = thinwire(*arguments, "-k", 1, "unread.csv")
     assert (done.status, message in done.err) == (2, True)
+
+
+def test_a_frames_rows_are_paired_with_its_columns_by_label():
+    matrix = FRAME.cov()
+    expected = tw.SPSDSketch(2).fit(matrix.to_numpy()).components_
+    for data in (matrix.iloc[::-1], tw.Shards([matrix.iloc[1:], matrix.iloc[:1]])):
+        np.testing.assert_allclose(tw.SPSDSketch(2).fit(data).components_, expected, atol=1e-6)
+    # Definite by position; by label it has the eigenvalue -1.
+    swapped = pd.DataFrame([[2.0, 1], [1, 2]], index=["b", "a"], columns=["a", "b"])
+    with pytest.raises(tw.InputError, match="semidefinite"):
+        tw.SPSDSketch(1).fit(swapped)
+
+
+def test_the_default_method_follows_the_kernel():
+    assert tw.KernelPCA(2, kernel="rbf").fit(ROWS).run_.sketch == "uniform"
+    assert tw.KernelPCA(2, size=8).fit(ROWS).run_.features["method"] == "craftmaps"
+
+
+@pytest.mark.parametrize("penalty", [None, 0.5, [0.1, 1.0]])
+def test_a_loaded_ridge_has_the_penalty_that_was_asked_for(penalty, tmp_path):
+    tw.KernelRidge(8, penalty=penalty).fit(ROWS, NUMBERS).save(tmp_path / "model.npz")
+    assert tw.load(tmp_path / "model.npz").penalty == penalty
+
+
+def test_predict_gives_advice_that_suits_it(files):
+    models = FIXTURES / "kernels-v1"
+    assert "as --target" in thinwire("predict", models / "ridge-classes.npz", files[0]).err
+    refused = thinwire("predict", models / "ridge.npz", files[0], "--target", "kind").err
+    assert "predicts numbers" in refused and "--classify" not in refused

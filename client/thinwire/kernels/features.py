@@ -1,11 +1,10 @@
 """Polynomial random features as scikit-learn transformers. They run where they are called."""
 
-import secrets
 from typing import Any, Self
 
 from thinwire import tables
 from thinwire.cluster import Dataset
-from thinwire.estimator import Transformer, as_seed
+from thinwire.estimator import Transformer, drawn_seed
 from thinwire.kernels import parameters
 from thinwire.result import Result, RunReport
 from thinwire.shards import Shards
@@ -49,10 +48,10 @@ class _RandomFeatures(Transformer):
         if not shape[0]:
             raise InputError("X has no rows")
         kernel = settled(parameters.kernel_from("polynomial", self), shape[1])
-        features, seed = self._features(), as_seed(self.random_state)
+        features, seed = self._features(), drawn_seed(self.random_state)
         check_features(kernel, features)
         report = {
-            "seed": secrets.randbits(32) if seed is None else seed,
+            "seed": seed,
             "shape": list(shape),
             "kernel": describe_kernel(kernel),
             "features": describe_features(features),

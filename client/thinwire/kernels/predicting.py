@@ -11,6 +11,8 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_coordinator.protocols.kernels.classes import agree
 from thinwire_server import csv_file
+from thinwire_server.readers.load import read_table
+from thinwire_server.readers.options import ReadOptions
 from thinwire_server.steps.kernels.ridge import target_numbers
 from thinwire_server.table import Table
 
@@ -22,6 +24,18 @@ def load_ridge(path: str) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"{path} is not a model of `thinwire ridge`; try `thinwire transform`")
     return model
+
+
+def read(location: str, options: ReadOptions) -> Table:
+    """A column that the reader would have set aside may well be the model's target."""
+    try:
+        return read_table(location, options)
+    except InputError as error:
+        if options.target is None and "pass --row-id" in str(error):
+            raise InputError(
+                f"{error}; if it holds the true answers, pass it as --target"
+            ) from error
+        raise
 
 
 def predict(model: Model, table: Table, match: str, note: scoring.Note) -> Array:
@@ -44,7 +58,8 @@ def score(model: Model, table: Table, predictions: Array) -> dict[str, float]:
     if not table.target:
         return {}
     if isinstance(model, KernelRidge):
-        errors = target_numbers(table.target, table.origin) - predictions
+        advice = "this model predicts numbers, so --target must name a column of them"
+        errors = target_numbers(table.target, table.origin, advice=advice) - predictions
         return {"rmse": float(np.sqrt(np.mean(errors**2)))}
     texts = [list(map(str, labels.tolist())) for labels in (model.classes_, predictions)]
     _, (_, predicted, actual) = agree([*texts, table.target])

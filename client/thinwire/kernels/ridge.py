@@ -10,7 +10,7 @@ from thinwire.estimator import Estimator
 from thinwire.kernels import parameters
 from thinwire.kernels.parameters import saved_array
 from thinwire.kernels.targets import with_targets
-from thinwire.result import Result
+from thinwire.result import Result, RunReport
 from thinwire.sklearn_bases import ClassifierMixin, RegressorMixin
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
@@ -189,10 +189,17 @@ def _with_class_values(result: Result, values: dict[str, Any]) -> Result:
     return dataclasses.replace(result, arrays=result.arrays | {"class_values": classes})
 
 
+def _given_penalty(run: RunReport) -> float | list[float] | None:
+    """The parameter, so that a refit chooses afresh where the first fit did."""
+    if len(run.penalties) == 1:
+        return float(run.penalty)
+    return list(run.penalties) if getattr(run, "penalties_given", False) else None
+
+
 def from_result(result: Result) -> KernelRidge | KernelRidgeClassifier:
     features, run = parameters.saved_features(result).features, result.run
     params = parameters.saved_parameters(result) | {"features": features.method}
-    params |= {"size": features.size, "penalty": run.penalty, "folds": run.folds}
+    params |= {"size": features.size, "penalty": _given_penalty(run), "folds": run.folds}
     if features.method.startswith("craftmaps"):
         params["up_size"] = features.up_size
     if "classes" in result.labels:

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from thinwire.estimator import Transformer, whole_number
+from thinwire.estimator import Transformer, whole_number, with_row_labels
 from thinwire.kernels import parameters
 from thinwire.kernels.parameters import saved_array
 from thinwire.result import Result
@@ -96,7 +96,7 @@ class SPSDSketch(_Spectral):
             size=parameters.optional("size", self.size),
             kernel=None if self.kernel is None else parameters.kernel_from(self.kernel, self),
         )
-        return self._adopt(self._execute(X, task))
+        return self._adopt(self._execute(X if self.kernel else with_row_labels(X), task))
 
     def _adopt(self, result: Result) -> Self:
         super()._adopt(result)
@@ -112,10 +112,11 @@ class KernelPCA(_Spectral):
     ----------
     n_components : int
     kernel : "polynomial" or "rbf"
-    method : str
+    method : str or None
         Random features, which send no rows and suit the polynomial kernel only: "craftmaps",
         "craftmaps-tensorsketch", "kar-karnick" or "tensorsketch". Or a sketch of `SPSDSketch`,
         which shows landmark rows to every site: "uniform", "leverage", "gaussian" or "srft".
+        None is "craftmaps" for the polynomial kernel, and "uniform" for "rbf".
     size : int or None
         How many features (default: 512), or columns of the sketch (8 times `n_components`).
     eps : float
@@ -139,7 +140,7 @@ class KernelPCA(_Spectral):
         n_components: int = 2,
         *,
         kernel: str = "polynomial",
-        method: str = "craftmaps",
+        method: str | None = None,
         size: int | None = None,
         eps: float = 0.01,
         gamma: float | None = None,
@@ -170,17 +171,19 @@ class KernelPCA(_Spectral):
             parameters.kernel_from(self.kernel, self),
             parameters.optional("size", self.size),
         )
-        if self.method in SAMPLING + MIXING:
-            return SpsdTask(k=k, sketch=self.method, size=size, kernel=kernel, centre=True)
-        if self.method not in METHODS:
+        usual = "craftmaps" if kernel.name == "polynomial" else "uniform"
+        method = usual if self.method is None else self.method
+        if method in SAMPLING + MIXING:
+            return SpsdTask(k=k, sketch=method, size=size, kernel=kernel, centre=True)
+        if method not in METHODS:
             methods = ", ".join(METHODS + SAMPLING + MIXING)
-            raise InputError(f"method is one of {methods}, not {self.method!r}")
+            raise InputError(f"method is one of {methods}, not {method!r}")
         if kernel.name != "polynomial":
             raise InputError(
-                f"{self.method} features are for the polynomial kernel only; method='uniform' "
+                f"{method} features are for the polynomial kernel only; method='uniform' "
                 "takes any kernel, and shows landmark rows to every site"
             )
-        features = parameters.features_from(self.method, size or _USUAL_FEATURES)
+        features = parameters.features_from(method, size or _USUAL_FEATURES)
         pca = LowRankTask(centre=True, k=k, eps=parameters.real_number("eps", self.eps))
         return FeaturePcaTask(kernel=kernel, features=features, pca=pca)
 

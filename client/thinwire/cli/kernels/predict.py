@@ -2,14 +2,13 @@
 
 import argparse
 import json
-import os
 import sys
 
 from thinwire.cli.options import Commands, add_command
+from thinwire.cli.outputs import check_output, note
 from thinwire.cli.read_options import add_read_options, read_options
-from thinwire.cli.text import printable
 from thinwire_common.errors import InputError
-from thinwire_common.files import check_writable, written_atomically
+from thinwire_common.files import written_atomically
 
 
 def register(commands: Commands) -> None:
@@ -26,15 +25,14 @@ def register(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from thinwire.kernels import predicting
-    from thinwire_server.readers.load import read_table
 
     if args.out:
         _check_output(args)
     model = predicting.load_ridge(args.model)
-    table = read_table(args.file, read_options(args))
-    for note in table.notes:
-        _note(note)
-    predictions = predicting.predict(model, table, args.match, _note)
+    table = predicting.read(args.file, read_options(args))
+    for text in table.notes:
+        note(text)
+    predictions = predicting.predict(model, table, args.match, note)
     scores = predicting.score(model, table, predictions)
     if args.out:
         with written_atomically(args.out) as file:
@@ -49,15 +47,12 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_output(args: argparse.Namespace) -> None:
-    check_writable(args.out)
     if not args.out.lower().endswith(".csv"):
         raise InputError(f"predictions are written as CSV; give --out a .csv name, not {args.out}")
     from thinwire_server.readers.parts import ShardFiles
 
     sources = ShardFiles(args.file, read_options(args)).sources
-    inputs = [args.model, *(source.path for source in sources if source.path)]
-    if os.path.realpath(args.out) in map(os.path.realpath, inputs):
-        raise InputError(f"--out would overwrite the input {args.out}")
+    check_output(args.out, [args.model, *(source.path for source in sources if source.path)])
 
 
 def _summary(rows: int, scores: dict[str, float]) -> str:
@@ -65,7 +60,3 @@ def _summary(rows: int, scores: dict[str, float]) -> str:
     if "error_rate" in scores:
         return f"{text} {scores['error_rate']:.2%} are in the wrong class."
     return f"{text} The root mean squared error is {scores['rmse']:.6g}." if scores else text
-
-
-def _note(text: str) -> None:
-    print(f"note: {printable(text)}", file=sys.stderr)

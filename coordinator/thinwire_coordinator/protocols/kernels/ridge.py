@@ -116,6 +116,7 @@ def _fit(folds: list[Scatter], size: int, given: Array) -> tuple[Array, Array, d
         "validation_error": float(errors[best]),
         "target_variance": penalty.spread_of_targets(path.sums, size) / path.sums.count,
         "penalties": penalties.tolist(),
+        "penalties_given": bool(len(given)),
         "validation_errors": errors.tolist(),
     }
     return *path.solve(penalties[best]), facts

@@ -82,7 +82,9 @@ def _classes(texts: list[str]) -> tuple[list[str], Array]:
     return list(index), np.array([index[text] for text in texts], np.int64)
 
 
-def target_numbers(texts: list[str], origin: str, quote: bool = True) -> Array:
+def target_numbers(
+    texts: list[str], origin: str, quote: bool = True, advice: str = "for classes, give --classify"
+) -> Array:
     """`quote` lets an error show the text at fault."""
     values = np.empty(len(texts))
     for row, text in enumerate(texts):
@@ -94,7 +96,7 @@ def target_numbers(texts: list[str], origin: str, quote: bool = True) -> Array:
             shown = f" {text!r}" if quote else ""
             raise InputError(
                 f"{origin}, row {row + 1}: the target{shown} is not a number "
-                f"below {_LARGEST_TARGET:g}; for classes, give --classify"
+                f"below {_LARGEST_TARGET:g}; {advice}"
             )
     return values
 
