@@ -5,6 +5,7 @@ import numpy as np
 from thinwire_common import hashing, limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.selection.sampling import random_order
 from thinwire_common.v1.kernels_pb2 import Mixing
 
 SAMPLING = ("uniform", "leverage")
@@ -13,9 +14,8 @@ MIXING = ("gaussian", "srft")
 
 def sample(seed: int, weights: Array, size: int) -> Array:
     """Distinct indices in ascending order, drawn one after another in proportion to `weights`."""
-    waits = -np.log(hashing.uniform(seed, np.arange(len(weights)))[:, 0])
     floor = 1e-200 * (weights.max() or 1)
-    return np.sort(np.argsort(waits / np.maximum(weights, floor), kind="stable")[:size])
+    return np.sort(random_order(np.maximum(weights, floor), seed)[:size])
 
 
 def mixing_rows(mixing: Mixing, start: int = 0, count: int | None = None) -> Array:

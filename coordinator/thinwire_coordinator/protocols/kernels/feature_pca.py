@@ -9,9 +9,10 @@ from thinwire_common.errors import InputError
 from thinwire_common.kernels.features import check_features
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Done, Keep
-from thinwire_coordinator.protocols.kernels.inputs import column_labels, prepare
+from thinwire_coordinator.protocols.kernels.inputs import prepare
 from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.low_rank.task import check, decompose
+from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.rounds import Conversation, Outcome, Run
 
 _NAME = "kernel-pca"

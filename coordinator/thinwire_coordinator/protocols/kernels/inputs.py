@@ -1,14 +1,12 @@
-"""What the kernel protocols share: rows made ready for a kernel, and the model's last round."""
+"""What the kernel protocols share: rows made ready for a kernel."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from thinwire_common import codec
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.kernels.features import describe_features
 from thinwire_common.kernels.functions import RowKernel, check_kernel, describe_kernel, settled
-from thinwire_common.v1.core_steps_pb2 import Done, Keep, Operand
 from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
 from thinwire_coordinator.protocols import standardise
 from thinwire_coordinator.protocols.layout import Layout, lay_out, require_partition
@@ -45,14 +43,3 @@ def prepare(run: Run, kernel: Kernel) -> Conversation[Inputs]:
     scale, _ = yield from standardise.scale_columns(run, layout, True, layout.shape[0])
     means = yield from standardise.centre_globally(run, layout)
     return Inputs(layout, RowKernel(kernel, means.whole, scale))
-
-
-def column_labels(layout: Layout) -> dict[str, list[str]]:
-    return {"columns": layout.columns} if layout.columns else {}
-
-
-def keep(run: Run, task: str, arrays: dict[str, Array], **held: int) -> Conversation[None]:
-    """`held` names the arrays that the servers already have, with their slots."""
-    operands = {name: Operand(value=codec.encode(array)) for name, array in arrays.items()}
-    operands |= {name: Operand(slot=slot) for name, slot in held.items()}
-    yield from run.ask("keep", Keep(task=task, arrays=operands), Done, last=True)

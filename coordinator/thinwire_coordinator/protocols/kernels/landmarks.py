@@ -22,9 +22,10 @@ from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices, Operand
 from thinwire_coordinator.protocols.kernels import choices
 from thinwire_coordinator.protocols.kernels.choices import Choice
-from thinwire_coordinator.protocols.kernels.inputs import Inputs, column_labels, keep, prepare
-from thinwire_coordinator.protocols.kernels.square import only_matrix
+from thinwire_coordinator.protocols.kernels.inputs import Inputs, prepare
 from thinwire_coordinator.protocols.layout import Layout
+from thinwire_coordinator.protocols.outcomes import column_labels, keep
+from thinwire_coordinator.protocols.replies import only_matrix
 from thinwire_coordinator.rounds import Conversation, Outcome, Round, Run
 
 _LANDMARK_SLOT = 1

@@ -21,8 +21,9 @@ from thinwire_common.kernels.features import check_features
 from thinwire_common.kernels.scatter import Scatter, decode_scatter
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_coordinator.protocols.kernels import classes, penalty
-from thinwire_coordinator.protocols.kernels.inputs import column_labels, keep, prepare
+from thinwire_coordinator.protocols.kernels.inputs import prepare
 from thinwire_coordinator.protocols.layout import Layout
+from thinwire_coordinator.protocols.outcomes import column_labels, keep
 from thinwire_coordinator.rounds import Conversation, Outcome, Run
 
 _USUAL_FOLDS = 5

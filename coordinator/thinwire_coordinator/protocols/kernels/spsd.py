@@ -17,9 +17,9 @@ from thinwire_common.kernels.mixing import MIXING, mixing_rows, sample
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_coordinator.protocols.kernels import choices, soundness
 from thinwire_coordinator.protocols.kernels.choices import Choice
-from thinwire_coordinator.protocols.kernels.inputs import column_labels, keep
 from thinwire_coordinator.protocols.kernels.square import Square, open_square
 from thinwire_coordinator.protocols.layout import lay_out, require_partition
+from thinwire_coordinator.protocols.outcomes import column_labels, keep
 from thinwire_coordinator.rounds import Conversation, Outcome, Run
 
 _LEVERAGE_PASSES = 3

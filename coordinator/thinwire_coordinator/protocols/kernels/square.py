@@ -9,8 +9,8 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
-from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_coordinator.protocols.layout import Layout
+from thinwire_coordinator.protocols.replies import only_matrix
 from thinwire_coordinator.rounds import Conversation, Run
 
 
@@ -36,11 +36,6 @@ class Square:
 
     def times_vectors(self, name: str, vectors: Array) -> Conversation[Array]:
         return self.times(name, pb.SketchSquare(vectors=codec.encode(vectors)), len(vectors))
-
-
-def only_matrix(reply: Matrices, shape: tuple[int, int]) -> Array:
-    """A missing matrix fails the check of its shape."""
-    return codec.decode(reply.matrices[0] if reply.matrices else Matrix(), shape)
 
 
 def open_square(run: Run, layout: Layout) -> Conversation[Square]:

@@ -19,6 +19,7 @@ from thinwire_common.errors import CorruptError
 from thinwire_common.selection import coresets, subsets, wire
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_coordinator.protocols.layout import Layout, lay_out, require_partition
+from thinwire_coordinator.protocols.outcomes import keep
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.rounds import Conversation, Outcome, Run
 
@@ -40,7 +41,7 @@ def conduct(run: Run, task: pb.CssTask) -> Conversation[Outcome]:
         fit = pb.RegressVectors(of_columns=of_columns, basis=wire.encode_raw(vectors), p=task.p)
         costs = yield from ending.ask_holders(run, layout, "evaluate", fit, pb.RegressionCost)
         sums = np.sum([(cost.residual, cost.total) for cost in costs.values()], axis=0)
-    yield from ending.keep(run, "css", axis, indices)
+    yield from keep(run, "css", {axis: indices})
 
     labels = _labels(replies)
     picked = labels and [labels[position] for position in chosen]

@@ -12,13 +12,14 @@ import numpy as np
 
 from thinwire_common import codec
 from thinwire_common.arrays import Array
-from thinwire_common.errors import CorruptError
 from thinwire_common.selection import least_squares, sampling, wire
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_coordinator.protocols.layout import Layout, lay_out, require_partition
 from thinwire_coordinator.protocols.low_rank import task as low_rank
+from thinwire_coordinator.protocols.outcomes import keep
+from thinwire_coordinator.protocols.replies import only_matrix
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.rounds import Conversation, Outcome, Round, Run
 
@@ -44,7 +45,7 @@ def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
     coefficients = np.concatenate([own for own, _ in solutions], axis=1)
     coefficients[:, columns] = np.eye(count)
     residual, energy = sum(own for _, own in solutions), sum(own.energy for own in problems)
-    yield from ending.keep(run, "cx", "columns", columns)
+    yield from keep(run, "cx", {"columns": columns})
 
     facts = {"k": task.k, "leverage": scores[columns].tolist()}
     facts |= ending.error_facts(residual, energy, svd.facts["residual"])
@@ -83,7 +84,5 @@ def _fetch(run: Run, layout: Layout, columns: Array) -> Conversation[Array]:
     replies = yield from run.ask_each(Round("columns", steps), Matrices)
     fetched = np.zeros((len(columns), layout.shape[0]))
     for own, reply in zip(filter(np.any, owned), replies, strict=True):
-        if len(reply.matrices) != 1:
-            raise CorruptError("a server sent the wrong number of matrices")
-        fetched[own] = codec.decode(reply.matrices[0], (int(own.sum()), layout.shape[0]))
+        fetched[own] = only_matrix(reply, (int(own.sum()), layout.shape[0]))
     return fetched

@@ -4,10 +4,8 @@ import math
 
 from google.protobuf.message import Message
 
-from thinwire_common import codec
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.v1.core_steps_pb2 import Done, Keep, Operand
 from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.rounds import Conversation, Outcome, R, Round, Run
 
@@ -27,12 +25,6 @@ def ask_holders(
     steps = [step if index in holders else None for index in range(len(run.servers))]
     replies = yield from run.ask_each(Round(name, steps), reply_type)
     return dict(zip(holders, replies, strict=True))
-
-
-def keep(run: Run, task: str, axis: str, indices: Array) -> Conversation[None]:
-    """Every server learns which columns or rows were chosen."""
-    step = Keep(task=task, arrays={axis: Operand(value=codec.encode(indices))})
-    yield from run.ask("keep", step, Done, last=True)
 
 
 def column_outcome(

@@ -27,6 +27,7 @@ from thinwire_coordinator.protocols import standardise
 from thinwire_coordinator.protocols.layout import Layout, lay_out, require_partition
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
+from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.rounds import Conversation, Outcome, Run
 
@@ -81,7 +82,7 @@ def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
         "converged": converged,
         "assignments": [reply.file or None for reply in assigned],
     }
-    labels = {"columns": layout.columns} if layout.columns else {}
+    labels = column_labels(layout)
     return Outcome("kmeans", {"centres": centres.held + mean, "sizes": sizes}, labels, facts)
 
 

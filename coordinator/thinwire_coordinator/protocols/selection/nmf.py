@@ -10,11 +10,12 @@ Cost: s d (d + 3) / 2 numbers.
 
 import numpy as np
 
-from thinwire_common import codec, linalg
-from thinwire_common.errors import CorruptError
+from thinwire_common import linalg
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_coordinator.protocols.layout import lay_out, require_partition
+from thinwire_coordinator.protocols.outcomes import keep
+from thinwire_coordinator.protocols.replies import matrices
 from thinwire_coordinator.protocols.selection import ending, extreme_columns
 from thinwire_coordinator.rounds import Conversation, Outcome, Run
 
@@ -27,14 +28,12 @@ def conduct(run: Run, task: pb.NmfTask) -> Conversation[Outcome]:
     step = pb.NonNegativeTriangle()
     replies = yield from ending.ask_holders(run, layout, "triangles", step, Matrices)
     triangle, sums = np.zeros((0, d)), np.zeros(d)
-    for index, reply in replies.items():
-        if len(reply.matrices) != 2:
-            raise CorruptError(f"server {run.servers[index]} sent the wrong number of matrices")
-        own = codec.decode(reply.matrices[0], (None, d))
+    for reply in replies.values():
+        own, own_sums = matrices(reply, (None, d), (1, d))
         triangle = linalg.triangular(np.concatenate([triangle, own]))
-        sums += codec.decode(reply.matrices[1], (1, d))[0]
+        sums += own_sums[0]
     tail = linalg.energy(np.linalg.svd(triangle, compute_uv=False)[task.k :])
     best = extreme_columns.factorise(triangle, sums, task.k, tail)
-    yield from ending.keep(run, "nmf", "columns", best.columns)
+    yield from keep(run, "nmf", {"columns": best.columns})
     facts = {"k": task.k} | ending.error_facts(best.residual, linalg.energy(triangle), tail)
     return ending.column_outcome("nmf", layout, best.columns, {"H": best.weights}, facts)
