@@ -11,12 +11,11 @@ _GRAM_RANGE = 1e-8
 def orthonormalise(vectors: Array) -> Array:
     """Gram-Schmidt's result: row i spans what rows 0..i did. Dependent rows are filled in."""
     vectors = np.asarray(vectors, np.float64)
-    norms = np.linalg.norm(vectors, axis=1)
-    if len(vectors) and np.all(norms > 0):
-        unit = vectors / norms[:, None]
-        gram = unit @ unit.T
+    norms = np.sqrt(np.vecdot(vectors, vectors))
+    if len(vectors) and np.all(norms > 1e-140):
+        gram = vectors @ vectors.T / norms / norms[:, None]
         if np.linalg.eigvalsh(gram)[0] > 0.01:
-            return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)) @ unit)
+            return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)) / norms @ vectors)
     q, r = np.linalg.qr(vectors.T)
     return np.asarray((q * np.where(np.diag(r) < 0, -1, 1)).T)
 

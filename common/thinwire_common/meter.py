@@ -20,7 +20,7 @@ class Tally:
         return self.up + self.down
 
 
-class MeterInterceptor(grpc.StreamStreamClientInterceptor):
+class MeterInterceptor(grpc.StreamStreamClientInterceptor, grpc.UnaryStreamClientInterceptor):
     """Adds each frame to a tally as gRPC takes or delivers it, also in a call that then fails."""
 
     def __init__(self, tally: Tally) -> None:
@@ -34,6 +34,15 @@ class MeterInterceptor(grpc.StreamStreamClientInterceptor):
     ) -> Any:
         call = continuation(client_call_details, self._count_down(request_iterator))
         return _CountedCall(call, self._tally)
+
+    def intercept_unary_stream(
+        self,
+        continuation: Callable[..., Any],
+        client_call_details: grpc.ClientCallDetails,
+        request: Any,
+    ) -> Any:
+        self._tally.down += request.ByteSize()
+        return _CountedCall(continuation(client_call_details, request), self._tally)
 
     def _count_down(self, frames: Iterator[Message]) -> Iterator[Message]:
         for frame in frames:

@@ -92,7 +92,7 @@ class GrpcTransport:
         identity: Identity | None = None,
     ) -> None:
         self._address = address
-        self._channel = network.open_channel(address, keepalive, identity)
+        self._channel = network.open_channel(address, keepalive, identity, inline=True)
         self._stub = ServerStub(self._channel)
         self._longest_silence = network.SILENT_INTERVALS * keepalive
         self._was_reached = False
@@ -102,7 +102,8 @@ class GrpcTransport:
             self.ping(self._longest_silence)  # a request that cannot leave must not be metered
         metered = ServerStub(grpc.intercept_channel(self._channel, MeterInterceptor(tally)))
         with self._calling():
-            return list(framing.bounded(metered.Step(iter(frames))))
+            call = metered.ShortStep(frames[0]) if len(frames) == 1 else metered.Step(iter(frames))
+            return list(framing.bounded(call))
 
     def ping(self, timeout: float) -> None:
         with self._calling():

@@ -91,7 +91,7 @@ def _randomized(share: Share, count: int, step: Survey, dtype: Precision) -> Fac
     if not share.shard.is_sparse and 0 < 4 * step.fold_rows <= n and step.fold_rows * d <= _FOLDED:
         folded = Centred(_fold(share, step, dtype), None, None, dtype)
         image = folded.transposed_times(_signs(step.seed, 0, folded.shape[0], count, dtype)).T
-        for _ in range(step.passes):
+        for _ in range(max(step.passes - 1, 1)):
             image = folded.gram_times(_whitened(image).T)[1].T
         factors = _nystrom(share, image, step.seed)
         if not _missed_a_direction(factors):

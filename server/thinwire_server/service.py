@@ -38,6 +38,11 @@ class Service(rpc.ServerServicer):
         handler, caller = self._admit(context)
         return iter(handler.step(_until_cut_off(request_iterator), caller))
 
+    def ShortStep(
+        self, request: pb.RequestFrame, context: grpc.ServicerContext
+    ) -> Iterator[pb.ReplyFrame]:
+        return self.Step(iter([request]), context)
+
     def Release(self, request: pb.ReleaseRequest, context: grpc.ServicerContext) -> pb.ReleaseReply:
         self._admit(context)[0].release(request.run)
         return pb.ReleaseReply()

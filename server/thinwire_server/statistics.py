@@ -22,6 +22,8 @@ class Statistics:
 def block_statistics(block: Block, dtype: Precision) -> Statistics:
     if sp.issparse(block):
         return _sparse_statistics(block)
+    if block.dtype.itemsize == 1:
+        return _byte_statistics(block)
     dtype = dtype if np.can_cast(block.dtype, dtype) else np.float64
     return merge((_tile_statistics(block[rows], dtype) for rows in tiles(block)), block.shape[1])
 
@@ -45,12 +47,22 @@ def exact_sums(block: Block) -> Array:
     )
 
 
+def _byte_statistics(block: Array) -> Statistics:
+    """Sums of 256 squared bytes are exact even in a float32, so nothing needs centring first."""
+    rows, columns = block.shape
+    height = min(256, max((1 << 18) // max(columns, 1), 1))
+    buffer, ones = np.empty((height, columns), np.float32), np.ones(height, np.float32)
+    sums, squares = np.zeros(columns), np.zeros(columns)
+    for start in range(0, rows, height):
+        tile = buffer[: rows - start]
+        tile[...] = block[start : start + height]
+        sums += ones[: len(tile)] @ tile
+        squares += np.einsum("ij,ij->j", tile, tile)
+    return Statistics(rows, sums / rows, np.maximum(squares - sums * (sums / rows), 0))
+
+
 def _tile_statistics(tile: Array, dtype: Precision) -> Statistics:
     values, ones = tile.astype(dtype), np.ones(len(tile), dtype)
-    if tile.dtype.itemsize == 1 and len(tile) <= 256:  # these sums are exact even in a float32
-        sums = (ones @ values).astype(np.float64)
-        squares = np.einsum("ij,ij->j", values, values) - sums * sums / len(tile)
-        return Statistics(len(tile), sums / len(tile), squares)
     rough = ones @ values / len(tile)
     values -= rough
     correction = (ones @ values).astype(np.float64) / len(tile)

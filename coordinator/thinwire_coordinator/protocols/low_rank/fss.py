@@ -36,7 +36,7 @@ from thinwire_coordinator.rounds import Conversation
 # How eps is shared out. What is left over covers the error of the estimates.
 _DOWN_SHARE = 0.3
 _UP_SHARE = 0.18
-_DROPPED_SHARE = 0.5
+_DROPPED_SHARE = 0.6
 _ACCEPTED = 0.95
 
 _GROWTH = 1.4
