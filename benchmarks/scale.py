@@ -1,4 +1,4 @@
-"""How time and memory grow: more rows, more servers, a shard beyond memory, a huge sparse matrix."""
+"""Time and memory with more rows, more servers, a shard beyond memory, a huge sparse matrix."""
 
 import argparse
 import contextlib

@@ -11,7 +11,23 @@ from thinwire_common.errors import CancelledError, InputError, PeerError, Thinwi
 
 if TYPE_CHECKING:
     from thinwire.cluster import connect as connect
+    from thinwire.decomposition import PCA as PCA
+    from thinwire.decomposition import TruncatedSVD as TruncatedSVD
+    from thinwire.embedding import WordEmbedding as WordEmbedding
+    from thinwire.frequency import correlations as correlations
+    from thinwire.frequency import moments as moments
+    from thinwire.kernels import CRAFTMaps as CRAFTMaps
+    from thinwire.kernels import KarKarnick as KarKarnick
+    from thinwire.kernels import KernelPCA as KernelPCA
+    from thinwire.kernels import KernelRidge as KernelRidge
+    from thinwire.kernels import KernelRidgeClassifier as KernelRidgeClassifier
+    from thinwire.kernels import SPSDSketch as SPSDSketch
+    from thinwire.kernels import TensorSketch as TensorSketch
     from thinwire.loading import load as load
+    from thinwire.selection import CX as CX
+    from thinwire.selection import ColumnSubsetSelection as ColumnSubsetSelection
+    from thinwire.selection import KMeans as KMeans
+    from thinwire.selection import SeparableNMF as SeparableNMF
     from thinwire.shards import Shards as Shards
 
 # Imported on first use, so that the command line starts quickly.

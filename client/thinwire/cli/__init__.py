@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import importlib.util
 import os
 import sys
 from collections.abc import Sequence
@@ -57,8 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"thinwire {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in _MODULES:
-        if importlib.util.find_spec(f"thinwire.cli.{name}"):
-            importlib.import_module(f"thinwire.cli.{name}").register(commands)
+        importlib.import_module(f"thinwire.cli.{name}").register(commands)
     return parser
 
 

@@ -116,7 +116,7 @@ def _widening(scaled: Array) -> int:
         factor = 2.0 ** (widening / STEPS_AN_OCTAVE)
         ratio = large / factor
         ratio -= np.rint(ratio)
-        return float(ratio @ ratio) * factor**2 <= room
+        return bool(float(ratio @ ratio) * factor**2 <= room)
 
     low, high = 0, _MOST_WIDENING if fits(1) else 1
     while high - low > 1:

@@ -7,8 +7,8 @@ from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_server.factorise import Factors, factorise
 from thinwire_server.session import Session
-from thinwire_server.steps.moments import column_means
 from thinwire_server.steps.registry import answers
+from thinwire_server.steps.standardise import column_means
 
 
 @answers(pb.Survey)

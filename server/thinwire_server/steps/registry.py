@@ -15,7 +15,7 @@ Handler = TypeVar("Handler", bound=Callable[[Session, Any], Message])
 
 # The modules of each family of steps, imported on first use.
 _FAMILIES = {
-    "core": ("layout", "moments", "multiply", "coreset", "examine", "model"),
+    "core": ("layout", "standardise", "multiply", "coreset", "examine", "model"),
     "selection": ("selection",),
     "frequency": ("frequency",),
     "kernel": ("kernels",),

@@ -57,7 +57,7 @@ def usual_penalties(path: RidgePath) -> Array:
 def validate(path: RidgePath, folds: list[Scatter], penalties: Array) -> Array:
     """The mean squared error a row for each penalty. `path` is that of all the folds."""
     if len(folds) == 1:
-        return np.array([path.generalised_error(p) for p in penalties]) / path.sums.count
+        return np.array([path.generalised_error(p) / path.sums.count for p in penalties])
     errors = np.zeros(len(penalties))
     for index, held_out in enumerate(folds):
         others = RidgePath(total(folds[:index] + folds[index + 1 :]), path.size)

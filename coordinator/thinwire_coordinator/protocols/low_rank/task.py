@@ -47,7 +47,7 @@ def decompose(
     """The part after placing, which other tasks may build on. Call `check` first."""
     _check_shape(task, *layout.shape)
     problem = Problem(run, layout, task, lossless=task.lossless or not task.eps)
-    facts = layout.facts() | {"k": task.k, "eps": task.eps}
+    facts: dict[str, Any] = layout.facts() | {"k": task.k, "eps": task.eps}
     facts["floor_numbers"] = problem.s * problem.k * problem.d
     if task.plan_only:
         return Outcome("plan", facts=facts | planner.plan(problem))
