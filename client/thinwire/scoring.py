@@ -88,6 +88,7 @@ def site_task(result: Result, path: str | os.PathLike[str]) -> ApplyModel:
 def lined_up(table: Table, columns: Columns, match: str, note: Note) -> Rows:
     shard, width = Shard(table), columns if isinstance(columns, int) else len(columns)
     if not shard.shape[0]:
+        note(f"{table.origin} has no rows")
         return Rows(blocks.InMemory(sp.csr_array((0, width))), table.rows)
     own = table.columns or shard.shape[1]
     zeros = match == "union"

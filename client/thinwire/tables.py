@@ -62,6 +62,9 @@ def as_matrix(data: Any, origin: str) -> Block:
 def select_columns(data: Any, columns: list[str] | None, note: Callable[[str], None]) -> Any:
     """A DataFrame with a model's `columns`, in their order. Unnamed data is taken as it is."""
     own = column_names(data)
+    numbering = [str(number) for number in range(len(own or ()))]
+    if own and not columns and own != numbering and set(own) == set(numbering):
+        note("X's columns are numbered out of order, and the model has no names: taken by position")
     if not own or not columns or own == columns:
         return data
     advice = "add them, as with X.reindex(columns=model.feature_names_in_, fill_value=0)"
@@ -114,6 +117,8 @@ def _has_index(data: Any) -> bool:
 def _numbers(data: Any, origin: str) -> Block:
     if isinstance(data, str | os.PathLike):
         raise InputError(f"{origin} is a path; files are passed as thinwire.Shards([path, ...])")
+    if isinstance(data, list | tuple) and data and getattr(data[0], "ndim", 0) == 2:
+        raise InputError(f"{origin} is a list of matrices; pass thinwire.Shards([a, b, ...])")
     if np.ma.is_masked(data):
         raise InputError(f"{origin} has masked entries; fill or drop them")
     if _has_index(data):

@@ -87,7 +87,8 @@ class Link:
         try:
             return self._persist(request, account)
         except ThinwireError as error:
-            raise type(error)(f"server {self.server}: {error}") from error
+            cause = str(error).removeprefix(f"{self.server}: ")
+            raise type(error)(f"server {self.server}: {cause}") from error
 
     def _persist(self, request: pb.Request, account: Account) -> Message:
         for attempt in range(MOST_ATTEMPTS):

@@ -271,3 +271,15 @@ except ImportError as error:
     scores, message = json.loads(subprocess.check_output(command))
     close(np.ravel(scores), [10, -10, 0, 0])
     assert "pip install 'thinwire[sklearn]'" in message
+
+
+def test_reordered_numbered_columns_are_not_taken_in_silence():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)))
+    model = thinwire.PCA(2).fit(frame)
+    with pytest.warns(UserWarning, match="by position"):
+        model.transform(frame[[2, 1, 0]])
+
+
+def test_a_list_of_matrices_points_to_shards():
+    with pytest.raises(thinwire.InputError, match="Shards"):
+        thinwire.PCA(2).fit([np.eye(3), np.eye(3)])

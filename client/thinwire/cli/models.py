@@ -99,6 +99,8 @@ def _transform_here(args: argparse.Namespace, result: "Result") -> None:
         tables = _read(args)
         model = model.suiting(tables)
         if args.partition == "rows":
+            if len(tables) > 1 and (fitted := getattr(result.run, "partition", "rows")) != "rows":
+                note(f"the files are stacked; the model was fitted with --partition {fitted}")
             parts = [scoring.lined_up(table, model.columns, args.match, note) for table in tables]
             sites = list(zip(local.server_names(args.files), parts, strict=True))
         else:

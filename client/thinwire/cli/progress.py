@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from thinwire.cli.outputs import note
 from thinwire.cli.text import printable, size
 from thinwire.local import Loading
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 @contextlib.contextmanager
 def loading(quiet: bool) -> Iterator[Loading]:
     if quiet or not sys.stderr.isatty():
-        yield Loading(note=_note)
+        yield Loading(note=note)
         return
     from rich.progress import BarColumn, DownloadColumn
 
@@ -30,7 +31,7 @@ def loading(quiet: bool) -> Iterator[Loading]:
                 bars[name] = live.add_task(f"reading {printable(name)}")
             live.update(bars[name], completed=done, total=total)
 
-        yield Loading(advance, _note)
+        yield Loading(advance, note)
 
 
 @contextlib.contextmanager
@@ -72,7 +73,3 @@ def _live(*columns: "ProgressColumn") -> "Progress":
 
     label = TextColumn("{task.description}", markup=False)
     return Progress(label, *columns, console=Console(stderr=True), transient=True)
-
-
-def _note(text: str) -> None:
-    print(f"note: {printable(text)}", file=sys.stderr)

@@ -5,7 +5,7 @@ import json
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from thinwire.cli import display
+from thinwire.cli import display, low_rank
 from thinwire.cli.connection import add_connection_options, connect_from
 from thinwire.cli.options import Commands, add_command, whole_number
 from thinwire.cli.text import size
@@ -51,15 +51,19 @@ def show(args: argparse.Namespace) -> None:
         check_writable(args.out)
     with connect_from(args) as cluster:
         if args.wait or args.out:
-            with progress.rounds(quiet=args.json) as listener:
+            with progress.rounds(quiet=args.json or not args.wait) as listener:
                 result = await_result(cluster, args.run_id, listener)
             if args.out:
                 write_model(args.out, result)
         info = cluster.show(args.run_id)
+        has_components = not args.json and info.report and info.task in ("pca", "svd")
+        finished = await_result(cluster, args.run_id, None) if has_components else None
     if args.json:
         print(json.dumps(info.to_json()))
         return
     _table([info])
+    if finished and finished.task in ("pca", "svd"):
+        low_rank.show(finished)
     if info.error:
         display.say(info.error)
     if info.report:

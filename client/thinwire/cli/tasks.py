@@ -3,16 +3,15 @@
 import argparse
 import contextlib
 import json
-import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thinwire import local
 from thinwire.cli.connection import connect_from
+from thinwire.cli.outputs import check_output
 from thinwire.cli.read_options import read_options
 from thinwire_common.errors import InputError
-from thinwire_common.files import check_writable
 from thinwire_server.readers.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -34,7 +33,7 @@ def open_data(
     if not args.files and (args.dataset is None or not args.coordinator):
         raise InputError("give one file for each site, or --coordinator and --dataset")
     if args.out:
-        _check_output(args.out, args.files)
+        check_output(args.out, args.files)
     with contextlib.ExitStack() as stack:
         if args.files:
             with progress.loading(args.quiet) as loading:
@@ -78,9 +77,3 @@ def deliver(args: argparse.Namespace, result: "Result", show: Callable[["Result"
     display.traffic(result.run)
     if args.out:
         display.say(f"Saved the model to {args.out}.")
-
-
-def _check_output(out: str, files: Sequence[str]) -> None:
-    check_writable(out)
-    if os.path.realpath(out) in map(os.path.realpath, files):
-        raise InputError(f"--out would overwrite the input {out}")

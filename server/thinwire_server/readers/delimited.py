@@ -243,7 +243,8 @@ class DelimitedFrame:
             if self._options.long or self._options.format == "counts":
                 return "; this column must hold the amounts, as bare numbers"
             shown = repr(name) if name else position + 1
-            return f"; this column holds text: pass --row-id {shown} or --drop {shown}"
+            advice = f"pass --row-id {shown} or --drop {shown} (a log needs --long)"
+            return f"; this column holds text: {advice}"
         advice = "; correct it, or list it in --missing-words and choose a --missing policy"
         if row == 0 and line <= self._layout.first_line:
             return f"{advice}; if this line holds units, pass --skip-lines {line} and --names"

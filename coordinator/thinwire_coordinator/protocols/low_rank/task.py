@@ -22,6 +22,7 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Problem,
     Solution,
 )
+from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.rounds import Conversation, Outcome, Run
 
 _SMALLEST_EPS = 1e-9
@@ -70,8 +71,7 @@ def decompose(
     arrays["singular_values"] = np.array(facts["singular_values"])
     if task.with_score_variance:
         facts |= _score_variance(problem, solution, arrays, means.whole)
-    labels = {"columns": layout.columns} if layout.columns else {}
-    return Outcome(_name(task), arrays, labels, facts)
+    return Outcome(_name(task), arrays, column_labels(layout), facts)
 
 
 def _name(task: LowRankTask) -> str:
