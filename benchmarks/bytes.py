@@ -16,7 +16,7 @@ from thinwire.running import execute, opened
 from thinwire.shards import Shards
 
 PAGE = "bytes.md"
-MOST_BYTES = 40e6  # larger points are left off the plot
+MOST_BYTES = 25e6  # larger points are left off the plot
 EPSILONS = (0.3, 0.1, 0.03, 0.01)
 
 
