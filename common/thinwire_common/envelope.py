@@ -10,6 +10,7 @@ from thinwire_common.v1.server_pb2 import Failure
 
 M = TypeVar("M", bound=Message)
 
+_LONGEST_FAILURE = 2000
 _ENVELOPE_ONEOFS = ("family", "step", "reply", "task")
 
 
@@ -66,6 +67,9 @@ def from_failure(failure: Failure, prefix: str = "") -> errors.ThinwireError:
 
 
 def _printable(text: str) -> str:
+    """Errors quote the caller's words, and must still fit in a message beside many others."""
+    if len(text) > _LONGEST_FAILURE:
+        text = f"{text[: _LONGEST_FAILURE // 2]} ... {text[-_LONGEST_FAILURE // 2 :]}"
     return text.encode(errors="backslashreplace").decode()
 
 

@@ -131,7 +131,9 @@ def test_a_submission_may_be_larger_than_one_grpc_message():
     spec = spec_for(LowRankTask(k=1, protocol="x" * 5_000_000))
     with closed_port() as nobody, coordinating([nobody]) as address:
         backend = RemoteBackend(address)
-        assert [backend.start(spec)] == [info.run_id for info in backend.runs(5)]
+        run_id = backend.start(spec)
+        assert "no protocol" in list(backend.watch(run_id))[-1].failure.message
+        assert [info.run_id for info in backend.runs(5)] == [run_id]
         backend.close()
 
 
