@@ -251,3 +251,12 @@ def test_shares_that_cancel_past_double_precision_do_not_claim_eps():
     signal = np.random.default_rng(0).normal(size=(600, 80)) * 1000 / np.arange(1, 81)
     pieces = spread(signal.astype(np.int64) + 1_700_000_000_000_000, "sum", 3)
     assert fit(pieces, "sum", 3).run.eps_reached is False
+
+
+@pytest.mark.parametrize(("partition", "sites"), [("rows", 4), ("rows", 32), ("sum", 4)])
+def test_rounding_does_not_reorder_components_that_lie_along_axes(partition, sites):
+    matrix = np.random.default_rng(0).normal(size=(3200, 160)) * 0.01
+    matrix[:, :16] = np.linalg.qr(matrix[:, :16])[0] * 30 * 0.96 ** np.arange(16)
+    result = fit(spread(matrix, partition, sites), partition, 10, centre=False)
+    assert Oracle(matrix, 10).ratio(result.arrays["components"]) <= 1.01
+    assert result.run.eps_reached

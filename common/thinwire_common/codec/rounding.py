@@ -36,6 +36,8 @@ def round_matrix(values: Array, rounding: Rounding) -> Rounded:
     values = values if values.dtype.kind == "f" else values.astype(np.float64)
     if rounding.relative:
         errors = errors * np.sqrt(np.mean(np.square(values, dtype=np.float64)))
+    if rounding.largest_step > 0:
+        errors = np.minimum(errors, rounding.largest_step / 12**0.5)
     axis = 1 if len(errors) > 1 else None
     largest = np.maximum(values.max(axis), -values.min(axis)).astype(np.float64)
     if not np.all(np.isfinite(largest)):
@@ -50,6 +52,9 @@ def round_matrix(values: Array, rounding: Rounding) -> Rounded:
     dtype = np.float32 if tame else np.float64
     scaled = np.divide(values, matrix.steps(exponents).astype(dtype), dtype=dtype, order="C")
     widening = 0 if rounding.dither_seed else _widening(scaled)
+    if 0 < rounding.largest_step < np.inf:
+        room = STEPS_AN_OCTAVE * np.log2(rounding.largest_step) - exponents.max()
+        widening = min(widening, max(int(room), 0))
     rounded = _round(scaled, exponents, widening, rounding.dither_seed)
     if rounding.max_bytes and rounded.message.ByteSize() > rounding.max_bytes:
         return _squeeze(scaled, exponents, rounding)

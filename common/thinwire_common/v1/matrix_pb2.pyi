@@ -202,12 +202,15 @@ class Rounding(_message.Message):
     DITHER_SEED_FIELD_NUMBER: _builtins.int
     MAX_BYTES_FIELD_NUMBER: _builtins.int
     RELATIVE_FIELD_NUMBER: _builtins.int
+    LARGEST_STEP_FIELD_NUMBER: _builtins.int
     dither_seed: _builtins.int
     """If not 0, round without bias, drawing on this seed."""
     max_bytes: _builtins.int
     """If not 0, round more coarsely until the matrix fits in this many bytes."""
     relative: _builtins.bool
     """`errors` are fractions of the matrix's root mean square entry."""
+    largest_step: _builtins.float
+    """If not 0, no step is coarser than this, unless `max_bytes` demands it."""
     @_builtins.property
     def errors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Root mean square error an entry: one for all rows, or one a row."""
@@ -219,10 +222,11 @@ class Rounding(_message.Message):
         dither_seed: _builtins.int = ...,
         max_bytes: _builtins.int = ...,
         relative: _builtins.bool = ...,
+        largest_step: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dither_seed", b"dither_seed", "errors", b"errors", "max_bytes", b"max_bytes", "relative", b"relative"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dither_seed", b"dither_seed", "errors", b"errors", "largest_step", b"largest_step", "max_bytes", b"max_bytes", "relative", b"relative"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -32,6 +32,11 @@ def surveyed_directions(directions: int) -> int:
     return math.ceil(1.3 * directions) + 3
 
 
+def _stagger(index: int) -> float:
+    """Unequal steps keep equal shares from making equal errors."""
+    return float(2 ** (index % 4 / 8 - 0.2))
+
+
 def _mean_bytes(rounding: pb.MeanRounding) -> float:
     return (1 - math.log2(rounding.deviations)) / 8 if rounding.error else 8
 
@@ -101,11 +106,14 @@ class Coresets:
         error = problem.legible(
             problem.error(wish.share, self._tail, problem.d), weakest, self._tail
         )
+        kth = problem.s * weakest if weakest > NEGLIGIBLE * self._energy() else self._energy()
+        allowed = 2 * wish.share * problem.eps * self._tail
         steps = [
             pb.Coreset(
                 directions=max(self._worth_sending(index, wish), len(rows)),
-                # Unequal steps keep equal shares from making equal errors.
-                rounding=problem.rounding(error * 2 ** (index % 4 / 8 - 0.2), max_bytes=max_bytes),
+                rounding=problem.ranking_rounding(
+                    error * _stagger(index), kth, allowed * _stagger(index), max_bytes
+                ),
                 means=means if with_means else None,
             )
             for index, rows in enumerate(self._rows)

@@ -186,7 +186,9 @@ def _iterate(
     room = purse.room - problem.s * (q.ByteSize() + ROUND_BYTES)
     error = problem.error(_UP_SHARE * coarseness, tail, d)
     error = problem.legible(error, sizes[: problem.k][-1] ** 2, tail) / math.sqrt(_senders(problem))
-    product = pb.Product(left=side(left, q), rounding=problem.rounding(error, max_bytes=room))
+    allowed = 4 * _UP_SHARE * coarseness * problem.eps * tail
+    rounding = problem.ranking_rounding(error, sizes[: problem.k][-1] ** 2, allowed, room)
+    product = pb.Product(left=side(left, q), rounding=rounding)
     (answer,) = yield from problem.multiply("multiply back", product, single=seen.single)
     values, basis = linalg.right_singular(answer.values)
     held = np.linalg.svd(answer.values @ before.basis.T, compute_uv=False)

@@ -99,6 +99,19 @@ class Problem:
         cap = 0 if math.isinf(max_bytes) else max(int(max_bytes / self.s), 1)
         return products.rounding(errors, self.run.seed("dither", *dither) if dither else 0, cap)
 
+    def ranking_rounding(
+        self, error: float, kth_energy: float, allowed: float, max_bytes: float
+    ) -> Rounding:
+        """For directions of which the top k are yet to be picked.
+
+        One that lies along an axis is a single entry, whose rounding changes its energy by up to
+        step * value, alike at every site. That must stay within `allowed`, or the order changes.
+        """
+        rounding = self.rounding(error, max_bytes=max_bytes)
+        if kth_energy and not self.lossless:
+            rounding.largest_step = allowed / math.sqrt(self.s * kth_energy)
+        return rounding
+
     def white_rounding(
         self, share: float, tail: float, shape: tuple[int, int], name: str
     ) -> Rounding:
