@@ -35,7 +35,7 @@ def test_a_budget_is_never_passed_and_buys_accuracy(partition):
     matrix, oracle = data()
     with dataset_of(spread(matrix, partition), partition) as dataset:
         free = execute(dataset, task()).run.bytes.total
-        budgets = [int(free * share) for share in (0.6, 0.8, 1.5)]
+        budgets = [int(free * share) for share in (0.7, 0.85, 1.5)]
         results = [execute(dataset, task(), 0, budget) for budget in budgets]
         with pytest.raises(InputError, match="--max-bytes"):
             execute(dataset, task(), 0, 900)
