@@ -118,7 +118,10 @@ def _numbers(data: Any, origin: str) -> Block:
     if isinstance(data, str | os.PathLike):
         raise InputError(f"{origin} is a path; files are passed as thinwire.Shards([path, ...])")
     if isinstance(data, list | tuple) and data and getattr(data[0], "ndim", 0) == 2:
-        raise InputError(f"{origin} is a list of matrices; pass thinwire.Shards([a, b, ...])")
+        raise InputError(
+            f"{origin} is a list of matrices, not one matrix with 2 dimensions; "
+            "pass thinwire.Shards([a, b, ...])"
+        )
     if np.ma.is_masked(data):
         raise InputError(f"{origin} has masked entries; fill or drop them")
     if _has_index(data):
