@@ -12,3 +12,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Bytes can hold a timestamp, as gzip's do, and parallel workers must collect the same ids."""
+    return argname if isinstance(val, bytes) else None
