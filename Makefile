@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+KERNELS := common/thinwire_common/native
 PYTEST := $(BIN)/python -m pytest
 
 .PHONY: demo test test-containers conformance lint stubs bench-setup
@@ -29,7 +30,7 @@ stubs: .venv/has-test
 
 bench-setup: .venv/has-bench
 
-.venv/has-core: pyproject.toml constraints.txt
+.venv/has-core: pyproject.toml constraints.txt $(wildcard $(KERNELS)/*.[ch] $(KERNELS)/builds.py)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("thinwire needs Python 3.11 or newer; name one with PYTHON=")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(INSTALL) .

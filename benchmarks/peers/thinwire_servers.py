@@ -26,6 +26,7 @@ from benchmarks.peers.measuring import (
 )
 from thinwire.cluster import Cluster
 from thinwire.running import execute
+from thinwire_common import allocator
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_coordinator.coordinator import Coordinator
 from thinwire_coordinator.transport import GrpcTransport, Server
@@ -41,6 +42,7 @@ def started(job: Job) -> Iterator[Solver]:
 
     They first run on a sample held as another dataset, which loads code and opens connections.
     """
+    allocator.reuse_freed_memory()  # as `thinwire coordinator` does
     warm_up = dataclasses.replace(job, paths=[_sample(path, job.scratch) for path in job.paths])
 
     def solve(settings: Settings, seed: int) -> Measurement:

@@ -73,6 +73,7 @@ def _printable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
+@functools.cache
 def _oneof(descriptor: Any) -> Any:
     return next((oneof for oneof in descriptor.oneofs if oneof.name in _ENVELOPE_ONEOFS), None)
 

@@ -9,10 +9,13 @@ from collections.abc import Iterator
 from typing import Any
 
 log = logging.getLogger("thinwire")
+_WORD = re.compile(r"[\w.:/-]+", re.ASCII)
 
 
 def emit(event: str, /, **fields: str | float) -> None:
-    log.info(event, extra={"fields": fields})
+    if log.isEnabledFor(logging.INFO):  # as log.info, without its slow search for the caller
+        extra = {"fields": fields}
+        log.handle(log.makeRecord(log.name, logging.INFO, "", 0, event, (), None, extra=extra))
 
 
 def timestamp(moment: float) -> str:
@@ -51,9 +54,9 @@ class LineFormatter(logging.Formatter):
             fields["traceback"] = self.formatException(record.exc_info)
         if self._as_json:
             return json.dumps(fields)
-        return " ".join(f"{key}={_quoted(value)}" for key, value in fields.items())
+        return " ".join([f"{key}={_quoted(value)}" for key, value in fields.items()])
 
 
 def _quoted(value: Any) -> str:
-    is_word = isinstance(value, str) and re.fullmatch(r"[\w.:/-]+", value, re.ASCII)
-    return value if is_word else json.dumps(value)
+    is_plain = _WORD.fullmatch(value) if isinstance(value, str) else type(value) in (int, float)
+    return str(value) if is_plain else json.dumps(value)

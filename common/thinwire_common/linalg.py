@@ -3,20 +3,23 @@
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_common.busy import Busy
 
 # A Gram matrix squares the condition number, so it serves only spectra narrower than this.
 _GRAM_RANGE = 1e-8
 
 
-def orthonormalise(vectors: Array) -> Array:
+def orthonormalise(vectors: Array | Busy) -> Array:
     """Gram-Schmidt's result: row i spans what rows 0..i did. Dependent rows are filled in."""
-    vectors = np.asarray(vectors, np.float64)
-    norms = np.sqrt(np.vecdot(vectors, vectors))
-    if len(vectors) and np.all(norms > 1e-140):
-        gram = vectors @ vectors.T / norms / norms[:, None]
+    busy = vectors if isinstance(vectors, Busy) else Busy.of(vectors)
+    values = np.asarray(busy.values, np.float64)
+    gram = values @ values.T
+    norms = np.sqrt(gram.diagonal())
+    if len(values) and np.all(norms > 1e-140):
+        gram = gram / norms / norms[:, None]
         if np.linalg.eigvalsh(gram)[0] > 0.01:
-            return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)) / norms @ vectors)
-    q, r = np.linalg.qr(vectors.T)
+            return busy.spread(np.linalg.inv(np.linalg.cholesky(gram)) / norms @ values)
+    q, r = np.linalg.qr(busy.spread(values).T)
     return np.asarray((q * np.where(np.diag(r) < 0, -1, 1)).T)
 
 
@@ -53,7 +56,9 @@ def fill(basis: Array, count: int) -> Array:
 
 
 def pad_rows(matrix: Array, count: int) -> Array:
-    return np.pad(matrix, [(0, max(count - len(matrix), 0))] + [(0, 0)] * (matrix.ndim - 1))
+    padded = np.zeros((max(count, len(matrix)), *matrix.shape[1:]), matrix.dtype)
+    padded[: len(matrix)] = matrix
+    return padded
 
 
 def row_space(matrix: Array, tolerance: float = 1e-13) -> Array:
@@ -76,7 +81,8 @@ def fix_signs(components: Array) -> Array:
 
 def final_components(basis: Array, rotation: Array) -> Array:
     """The model's components, built the same way by the coordinator and by every server."""
-    return fix_signs(orthonormalise(rotation) @ basis)
+    busy = Busy.of(basis)
+    return busy.spread(fix_signs(orthonormalise(rotation) @ busy.values))
 
 
 def energy(matrix: Array) -> float:

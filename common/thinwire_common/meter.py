@@ -1,5 +1,6 @@
 """Counts serialised message bytes. HTTP/2, TLS and TCP add their own, which are not counted."""
 
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -23,8 +24,12 @@ class Tally:
 class MeterInterceptor(grpc.StreamStreamClientInterceptor, grpc.UnaryStreamClientInterceptor):
     """Adds each frame to a tally as gRPC takes or delivers it, also in a call that then fails."""
 
-    def __init__(self, tally: Tally) -> None:
-        self._tally = tally
+    def __init__(self) -> None:
+        self._thread = threading.local()
+
+    def charge(self, tally: Tally) -> None:
+        """Names the tally for the calls that this thread starts from now on."""
+        self._thread.tally = tally
 
     def intercept_stream_stream(
         self,
@@ -32,8 +37,9 @@ class MeterInterceptor(grpc.StreamStreamClientInterceptor, grpc.UnaryStreamClien
         client_call_details: grpc.ClientCallDetails,
         request_iterator: Iterator[Any],
     ) -> Any:
-        call = continuation(client_call_details, self._count_down(request_iterator))
-        return _CountedCall(call, self._tally)
+        tally = self._thread.tally
+        call = continuation(client_call_details, _counted_down(request_iterator, tally))
+        return _CountedCall(call, tally)
 
     def intercept_unary_stream(
         self,
@@ -41,13 +47,15 @@ class MeterInterceptor(grpc.StreamStreamClientInterceptor, grpc.UnaryStreamClien
         client_call_details: grpc.ClientCallDetails,
         request: Any,
     ) -> Any:
-        self._tally.down += request.ByteSize()
-        return _CountedCall(continuation(client_call_details, request), self._tally)
+        tally = self._thread.tally
+        tally.down += request.ByteSize()
+        return _CountedCall(continuation(client_call_details, request), tally)
 
-    def _count_down(self, frames: Iterator[Message]) -> Iterator[Message]:
-        for frame in frames:
-            self._tally.down += frame.ByteSize()
-            yield frame
+
+def _counted_down(frames: Iterator[Message], tally: Tally) -> Iterator[Message]:
+    for frame in frames:
+        tally.down += frame.ByteSize()
+        yield frame
 
 
 class _CountedCall:

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from thinwire_common import hashing, limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_common.native import draws, library
 from thinwire_common.v1.matrix_pb2 import Sketch
 
 _MOST_NONZEROS = 64
@@ -47,8 +48,15 @@ def _build(sketch: Sketch, keys: Array, entry: np.number) -> Block:
         raise InputError(f"no sketch is of kind {sketch.kind}, size {size} and density {count}")
     limits.check_shape(count, len(keys))
     edges = np.arange(count + 1) * size // count
-    draws = hashing.words(sketch.seed, keys, -(-count // 2)).astype("<u8").view("<u4")[:, :count]
-    rows = edges[:-1] + (draws * np.diff(edges) >> 32)
-    values = (1 - 2 * (draws.astype(np.int8) & 1)) * entry
+    draw = draws.sparse_signs if library.is_loaded() else _sparse_signs
+    rows, signs = draw(sketch.seed, keys, edges)
     starts = np.arange(0, count * len(keys) + 1, count, dtype=np.int32)
-    return sp.csc_array((values.ravel(), rows.astype(np.int32).ravel(), starts), (size, len(keys)))
+    return sp.csc_array((signs * entry, rows, starts), (size, len(keys)))
+
+
+def _sparse_signs(seed: int, keys: Array, edges: Array) -> tuple[Array, Array]:
+    """For each key in turn, the row and the sign of its entry in each band."""
+    count = len(edges) - 1
+    halves = hashing.words(seed, keys, -(-count // 2)).astype("<u8").view("<u4")[:, :count]
+    rows = edges[:-1] + (halves * np.diff(edges) >> 32)
+    return rows.astype(np.int32).ravel(), (1 - 2 * (halves.astype(np.int8) & 1)).ravel()

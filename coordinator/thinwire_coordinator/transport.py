@@ -94,13 +94,16 @@ class GrpcTransport:
         self._address = address
         self._channel = network.open_channel(address, keepalive, identity, inline=True)
         self._stub = ServerStub(self._channel)
+        self._meter = MeterInterceptor()
+        self._metered = ServerStub(grpc.intercept_channel(self._channel, self._meter))
         self._longest_silence = network.SILENT_INTERVALS * keepalive
         self._was_reached = False
 
     def exchange(self, frames: list[pb.RequestFrame], tally: Tally) -> list[pb.ReplyFrame]:
         if not self._was_reached:
             self.ping(self._longest_silence)  # a request that cannot leave must not be metered
-        metered = ServerStub(grpc.intercept_channel(self._channel, MeterInterceptor(tally)))
+        self._meter.charge(tally)
+        metered = self._metered
         with self._calling():
             call = metered.ShortStep(frames[0]) if len(frames) == 1 else metered.Step(iter(frames))
             return list(framing.bounded(call))

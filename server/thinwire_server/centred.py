@@ -2,18 +2,22 @@
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from thinwire_common.arrays import Array, Block
+from thinwire_common.native import dense as dense_kernels
+from thinwire_common.native import sparse as sparse_kernels
+from thinwire_common.native.operands import Operands
 from thinwire_server.blocks import dense, tiles
 
 Precision = type[np.floating[Any]]
 
 _FEW = 16
+_CACHED_ROWS = 1024
 
 
 class Centred:
@@ -43,23 +47,29 @@ class Centred:
             self._offset = (shift - self._shift) * (1 if weights is None else weights)
 
     def times(self, x: Array) -> Array:
+        if kernel := self._kernel(x.shape[1]):
+            return kernel(Operands.forward(self.shape, x, self._moved(x), and_back=False))[0]
         x = self._operand(x)
         parts = [piece @ x for _, piece in self._pieces(_tile_entries(x))]
         result = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        if self._offset is not None:
-            result -= (self._offset @ x).astype(self.dtype)
+        if (moved := self._moved(x)) is not None:
+            result -= moved
         return np.asarray(result)
 
     def transposed_times(self, y: Array) -> Array:
+        if kernel := self._kernel(y.shape[1]):
+            return self._without_offset(kernel(Operands.backward(self.shape, y))[1], y)
         y = np.ascontiguousarray(y, self.dtype)
         terms = (self._back(piece, y[rows]) for rows, piece in self._pieces(_tile_entries(y)))
         return self._without_offset(functools.reduce(operator.iadd, terms), y)
 
     def gram_times(self, x: Array) -> tuple[Array, Array]:
         """A x and A^T A x, converting each piece once."""
-        x = self._operand(x)
-        moved = None if self._offset is None else (self._offset @ x).astype(self.dtype)
-        parts, total = [], np.zeros(0)
+        moved = self._moved(x)
+        if kernel := self._kernel(x.shape[1]):
+            y, total = kernel(Operands.forward(self.shape, x, moved, and_back=True))
+            return y, self._without_offset(total, y)
+        x, parts, total = self._operand(x), [], np.zeros(0)
         for _, piece in self._pieces(_tile_entries(x)):
             parts.append(piece @ x)
             if moved is not None:
@@ -81,8 +91,12 @@ class Centred:
 
     def sketched(self, left: Block | None, right: Block | None) -> Array:
         """left @ A @ right.T for two sketches, sparse or dense. None is the identity."""
-        if right is None and not self.is_sparse and left is not None and _is_long_and_sparse(left):
-            return self._gathered(left.tocsr())
+        if right is None and not self.is_sparse and left is not None and sp.issparse(left):
+            # Adding into a large result would miss the cache, so its rows are made one by one.
+            if left.shape[0] > _CACHED_ROWS:
+                return self._gathered(left.tocsr())
+            if self._has_dense_kernels() and sparse_kernels.suits(left):
+                return self._less_sketched_offset(self._converted().scattered(left), left, None)
         height = self.shape[0] if left is None else left.shape[0]
         result = np.zeros((height, self.shape[1] if right is None else right.shape[0]), self.dtype)
         # Each piece adds a whole result, so the pieces must not be much smaller than that.
@@ -92,13 +106,7 @@ class Centred:
                 result[rows] = dense(piece)
             else:
                 result += dense(left[:, rows] @ piece)
-        if self._offset is not None:
-            ones = np.ones(self.shape[0])
-            result -= np.outer(
-                ones if left is None else left @ ones,
-                self._offset if right is None else right @ self._offset,
-            )
-        return result
+        return self._less_sketched_offset(result, left, right)
 
     def explicit(self, entries: int = 1 << 21) -> Iterator[tuple[slice, Array]]:
         """Dense tiles with nothing left implicit. Each is valid until the next is taken."""
@@ -109,6 +117,10 @@ class Centred:
     def folded(self, groups: Array, signs: Array) -> Array:
         """For each row of `groups`, the signed sum of the dense block's rows that it lists."""
         signs = signs.astype(self.dtype)
+        if self._has_dense_kernels():
+            parts = signs.ravel(), groups.ravel(), np.arange(len(groups) + 1) * groups.shape[1]
+            left = sp.csr_array(parts, (len(groups), self.shape[0]))
+            return self._converted().gathered(left, self._offset)
         result = np.empty((len(groups), self.shape[1]), self.dtype)
         height = max((1 << 17) // (groups.shape[1] * max(self.shape[1], 1)), 1)
         for span in (slice(start, start + height) for start in range(0, len(groups), height)):
@@ -121,7 +133,8 @@ class Centred:
         return result
 
     def _gathered(self, left: Block) -> Array:
-        """left @ A a few result rows at a time: adding into a large result would miss the cache."""
+        if self._has_dense_kernels() and sparse_kernels.suits(left):
+            return self._converted().gathered(left, self._offset)
         result = np.zeros((left.shape[0], self.shape[1]), self.dtype)
         counts = np.diff(left.indptr)
         for count in np.unique(counts[counts > 0]):
@@ -129,6 +142,34 @@ class Centred:
             entries = left.indptr[rows, None] + np.arange(count)
             result[rows] = self.folded(left.indices[entries], left.data[entries])
         return result
+
+    def _less_sketched_offset(
+        self, result: Array, left: Block | None, right: Block | None
+    ) -> Array:
+        if self._offset is not None:
+            ones = np.ones(self.shape[0])
+            result -= np.outer(
+                ones if left is None else left @ ones,
+                self._offset if right is None else right @ self._offset,
+            )
+        return result
+
+    def _kernel(self, vectors: int) -> Callable[[Operands], tuple[Array, Array]] | None:
+        if self.is_sparse and sparse_kernels.suits(self._block, vectors):
+            return functools.partial(sparse_kernels.products, self._block)
+        return self._converted().products if self._has_dense_kernels(vectors) else None
+
+    def _has_dense_kernels(self, vectors: int = 1) -> bool:
+        return self.dtype is np.float32 and dense_kernels.suits(self._block, vectors)
+
+    def _converted(self) -> dense_kernels.Dense:
+        return dense_kernels.Dense(self._block, self._shift, self._weights)
+
+    def _moved(self, x: Array) -> Array | None:
+        """What the offset takes from each row of A x."""
+        if self._offset is None:
+            return None
+        return np.asarray(self._offset @ x.astype(self.dtype, copy=False), self.dtype)
 
     def _operand(self, x: Array) -> Array:
         """In the memory order that multiplies fastest."""
@@ -184,17 +225,15 @@ class Centred:
         if self._weights is not None:
             data = data * self._weights[block.indices]
             self._offset = None if self._offset is None else self._offset * self._weights
-        parts = (data.astype(self.dtype, copy=False), block.indices, block.indptr)
+        index = np.int32 if max(*self.shape, len(data)) < 1 << 31 else np.int64
+        places, starts = (x.astype(index, copy=False) for x in (block.indices, block.indptr))
+        parts = (data.astype(self.dtype, copy=False), places, starts)
         self._block = sp.csr_array(parts, shape=self.shape)
 
 
 def _tile_entries(vectors: Array) -> int:
     """With few vectors, BLAS is quickest on products small enough that it does not repack them."""
     return 60_000 if vectors.shape[1] <= _FEW else 1 << 17
-
-
-def _is_long_and_sparse(sketch: Block) -> bool:
-    return bool(sp.issparse(sketch) and sketch.shape[0] > 1024)
 
 
 def _take(block: Array, rows: Array) -> Array:

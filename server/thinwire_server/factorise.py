@@ -132,7 +132,9 @@ def _unsquared(share: Share, count: int, step: Survey) -> Factors:
 
 
 def _unseen(probes: Array, images: Array, rows: Array, energy: float) -> Array:
-    return np.asarray((images - (probes @ rows.T) @ rows) / (energy or 1))
+    unseen = (rows.T @ (rows @ probes.T)).T  # in the images' memory order
+    np.subtract(images, unseen, out=unseen)
+    return np.asarray(np.divide(unseen, energy or 1, out=unseen))
 
 
 def _missed_a_direction(factors: Factors) -> bool:
@@ -178,8 +180,12 @@ def _signs(seed: int, start: int, rows: int, count: int, dtype: Precision) -> Ar
 
 def _whitened(rows: Array) -> Array:
     """Nearly orthonormal rows with the same span, in the memory order that products want."""
-    scaled = rows / (np.abs(rows).max() or 1)  # keeps the Gram matrix in a float32's range
-    return np.asarray((scaled.T @ _whitener(scaled @ scaled.T, rows.dtype.type).T).T)
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = rows @ rows.T
+    if not 1 < gram.diagonal().max() < 1e30:  # small entries would vanish, or large ones overflow
+        rows = rows / (np.abs(rows).max() or 1)
+        gram = rows @ rows.T
+    return np.asarray((rows.T @ _whitener(gram, rows.dtype.type).T).T)
 
 
 def _whitener(gram: Array, dtype: Precision) -> Array:

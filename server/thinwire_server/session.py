@@ -8,6 +8,7 @@ from typing import Any
 
 from thinwire_common import codec, linalg
 from thinwire_common.arrays import Array
+from thinwire_common.busy import Busy
 from thinwire_common.errors import CancelledError, InputError, RefusedError
 from thinwire_common.v1.core_steps_pb2 import Operand
 from thinwire_server.shard import Dataset, Shard, TextShard
@@ -94,14 +95,17 @@ class Session:
         return self.memory[name]
 
     def operand(self, operand: Operand) -> Array:
+        value: Array | Busy
         if operand.HasField("fine"):
             value = codec.decode_fine(operand.fine)[None]
         elif operand.HasField("value"):
-            value = codec.decode(operand.value)
+            value = codec.decode_busy(operand.value, skip_empty=operand.orthonormalise)
         else:
             value = self.recall(operand.slot)
         if operand.orthonormalise:
             value = linalg.orthonormalise(value)
+        elif isinstance(value, Busy):
+            value = value.spread()
         if operand.slot:
             self.memory[operand.slot] = value
         return value

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from thinwire_common import integers, linalg, sketch
 from thinwire_common.arrays import Array, Block
+from thinwire_common.native import sparse
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_server import statistics
 from thinwire_server.blocks import InMemory, tiles
@@ -131,8 +132,8 @@ class Share:
         def work(block: Centred, start: int) -> Array:
             if left is None:
                 return block.transposed_times(columns[start : start + block.shape[0]])
-            spread = sketch.columns(left, keys(start, block.shape[0]), dtype).T @ columns
-            return block.transposed_times(spread)
+            own = sketch.columns(left, keys(start, block.shape[0]), dtype)
+            return block.transposed_times(sparse.transposed_times(own, columns))
 
         return add_up(self.map(work, dtype), (self.shape[1], len(vectors)), dtype).T
 

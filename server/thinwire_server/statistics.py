@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from thinwire_common import integers
 from thinwire_common.arrays import Array, Block
+from thinwire_common.native import dense
 from thinwire_server.blocks import tiles
 from thinwire_server.centred import Precision
 
@@ -48,7 +49,14 @@ def exact_sums(block: Block) -> Array:
 
 
 def _byte_statistics(block: Array) -> Statistics:
-    """Sums of 256 squared bytes are exact even in a float32, so nothing needs centring first."""
+    """The sums are exact, so nothing needs centring first."""
+    sums, squares = (dense.byte_sums if dense.suits(block) else _byte_sums)(block)
+    means = sums / len(block)
+    return Statistics(len(block), means, np.maximum(squares - sums * means, 0))
+
+
+def _byte_sums(block: Array) -> tuple[Array, Array]:
+    """Sums of 256 squared bytes are exact even in a float32."""
     rows, columns = block.shape
     height = min(256, max((1 << 18) // max(columns, 1), 1))
     buffer, ones = np.empty((height, columns), np.float32), np.ones(height, np.float32)
@@ -58,7 +66,7 @@ def _byte_statistics(block: Array) -> Statistics:
         tile[...] = block[start : start + height]
         sums += ones[: len(tile)] @ tile
         squares += np.einsum("ij,ij->j", tile, tile)
-    return Statistics(rows, sums / rows, np.maximum(squares - sums * (sums / rows), 0))
+    return sums, squares
 
 
 def _tile_statistics(tile: Array, dtype: Precision) -> Statistics:

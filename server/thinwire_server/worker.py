@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from thinwire_common import envelope
+from thinwire_common import allocator, envelope
 from thinwire_server import service
 from thinwire_server.handler import Handler
 from thinwire_server.readers.load import read
@@ -19,6 +19,7 @@ from thinwire_server.shard import as_dataset
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+    allocator.reuse_freed_memory()
     job = json.loads(sys.stdin.readline())
     watcher = threading.Thread(target=_end_with_parent)
     watcher.start()

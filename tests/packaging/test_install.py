@@ -1,6 +1,7 @@
 """Installed outside the checkout, from a wheel and from a git URL, `thinwire demo` runs.
 
-Both share one new environment, which has thinwire's declared dependencies and nothing else.
+The second is built with no C compiler. Both share one new environment, which has thinwire's
+declared dependencies and nothing else.
 """
 
 import os
@@ -23,10 +24,11 @@ ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ("thinwire", "thinwire_common", "thinwire_coordinator", "thinwire_server")
 
 
-def run(*command, cwd):
+def run(*command, cwd, **settings):
     # These would lead Python back to the checkout, or git back to its repository.
     leads_back = ("PYTHONPATH", "GIT_DIR", "GIT_INDEX_FILE", "GIT_WORK_TREE")
     environment = {name: text for name, text in os.environ.items() if name not in leads_back}
+    environment |= settings
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # pip is spared compiling what is not used
     finished = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stdout + finished.stderr
@@ -67,9 +69,11 @@ def environment(tmp_path_factory):
     shutil.rmtree(folder)
 
 
-def test_the_wheel_is_pure_python_and_holds_the_four_typed_packages(wheel):
+def test_the_wheel_holds_the_four_typed_packages_and_the_kernels(wheel):
     names = zipfile.ZipFile(wheel).namelist()
-    assert wheel.name.endswith("-py3-none-any.whl")
+    has_kernels = any(name.endswith(".so") for name in names)
+    assert has_kernels == bool(shutil.which("cc"))
+    assert has_kernels != wheel.name.endswith("-py3-none-any.whl")
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == set(PACKAGES)
     assert {f"{package}/py.typed" for package in PACKAGES} <= set(names)
 
@@ -80,7 +84,11 @@ def test_the_demo_runs_once_installed(source, wheel, repository, environment, tm
     pip = (sys.executable, "-m", "pip", "--python", python)
     target = wheel if source == "wheel" else f"git+{repository.as_uri()}"
     run(*pip, "uninstall", "--yes", "thinwire", cwd=tmp_path)
-    run(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", target, cwd=tmp_path)
+    install = (*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", target)
+    run(*install, cwd=tmp_path, CC="no-such-compiler")
+    ask = "from thinwire_common.native import library; print(library.is_loaded())"
+    has_kernels = run(python, "-c", ask, cwd=tmp_path, THINWIRE_NO_KERNELS="").strip() == "True"
+    assert has_kernels == (source == "wheel" and bool(shutil.which("cc")))
 
     home = run(python, "-c", "import thinwire; print(thinwire.__file__)", cwd=tmp_path)
     assert Path(home.strip()).is_relative_to(environment)

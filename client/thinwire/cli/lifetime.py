@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from thinwire_common import __version__, events, monitoring, tls
+from thinwire_common import __version__, allocator, events, monitoring, tls
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # A step deep in a numerical library cannot be interrupted, and is not waited for.
@@ -23,6 +23,7 @@ class _Signalled(BaseException):
 class Lifetime(contextlib.ExitStack[Any]):
     def __init__(self, args: argparse.Namespace, role: tls.Role, service: str) -> None:
         super().__init__()
+        allocator.reuse_freed_memory()
         self._args = args
         self._role = role
         self.identity = None if args.tls is None else tls.load_identity(args.tls, role)

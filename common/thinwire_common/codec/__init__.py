@@ -1,7 +1,7 @@
 """Matrices and labels to and from their wire form."""
 
 from thinwire_common.codec.labels import decode_labels, encode_labels
-from thinwire_common.codec.matrix import decode, encode
+from thinwire_common.codec.matrix import decode, decode_busy, encode
 from thinwire_common.codec.rounding import (
     Rounded,
     decode_fine,
@@ -13,6 +13,7 @@ from thinwire_common.codec.rounding import (
 __all__ = [
     "Rounded",
     "decode",
+    "decode_busy",
     "decode_fine",
     "decode_labels",
     "encode",

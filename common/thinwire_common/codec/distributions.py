@@ -25,14 +25,14 @@ def frequencies() -> Array:
 
 
 @functools.cache
-def _code_lengths() -> Array:
+def code_lengths() -> Array:
     weights = frequencies()
     # Whole numbers, so that the choice of a distribution does not hang on the order of a sum.
     return np.asarray(np.rint(-1024 * np.log2(weights / weights.sum(axis=1, keepdims=True))))
 
 
 def best_fit(symbols: Array) -> int:
-    return int(np.argmin(_code_lengths() @ np.bincount(symbols, minlength=SYMBOLS).astype(float)))
+    return int(np.argmin(code_lengths() @ np.bincount(symbols, minlength=SYMBOLS).astype(float)))
 
 
 @functools.cache

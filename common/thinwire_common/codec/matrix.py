@@ -4,15 +4,18 @@ import numpy as np
 
 from thinwire_common import hashing, limits
 from thinwire_common.arrays import Array
+from thinwire_common.busy import Busy
 from thinwire_common.codec import modelled
 from thinwire_common.codec.planes import decode_planes, encode_planes
 from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.native import draws, library
 from thinwire_common.v1.matrix_pb2 import Chunk, Matrix
 
 STEPS_AN_OCTAVE = 8
 _CHUNK_ENTRIES = 1 << 20
 _WORTH_MODELLING = 256
 _LARGEST_EXPONENT = 1000 * STEPS_AN_OCTAVE
+_SAFE_EXPONENT = 950 * STEPS_AN_OCTAVE  # no 64-bit integer overflows with a step below this
 
 
 def encode(values: Array) -> Matrix:
@@ -40,11 +43,24 @@ def decode(message: Matrix, shape: tuple[int | None, int | None] = (None, None))
 
     A side given in `shape` must match.
     """
+    return decode_busy(message, shape, skip_empty=False).values
+
+
+def decode_busy(
+    message: Matrix, shape: tuple[int | None, int | None] = (None, None), skip_empty: bool = True
+) -> Busy:
+    """As `decode`, without the columns that are all zeros where those are many."""
     actual = (message.rows, message.columns)
     if any(want not in (None, have) for want, have in zip(shape, actual, strict=True)):
         raise CorruptError(f"a matrix of shape {actual} came where {shape} was expected")
     with limits.memory_for(f"a matrix of shape {actual}"):
-        return _values(message, _unpack(message))
+        integers = _unpack(message)
+        busy = busy_part(integers, skip_empty and not message.dither_seed)
+        return Busy(_values(message, busy.values), busy.columns, busy.width)
+
+
+def busy_part(integers: Array, skip_empty: bool) -> Busy:
+    return Busy.of(integers) if skip_empty else Busy(integers, slice(None), integers.shape[1])
 
 
 def _values(message: Matrix, integers: Array) -> Array:
@@ -53,14 +69,10 @@ def _values(message: Matrix, integers: Array) -> Array:
     if integers.dtype == object:
         raise CorruptError("a matrix of real numbers holds integers wider than 64 bits")
     if message.kind == Matrix.KIND_FLOATS:
-        values = integers.astype(np.int64, copy=False).view(np.float64)
-    elif message.kind == Matrix.KIND_ROUNDED:
-        values = _rounded_values(message, integers)
-    else:
-        raise CorruptError(f"a matrix is of the unknown kind {message.kind}")
-    if not np.isfinite(values).all():
-        raise CorruptError("a matrix holds NaN or infinity")
-    return values
+        return _finite(integers.astype(np.int64, copy=False).view(np.float64))
+    if message.kind == Matrix.KIND_ROUNDED:
+        return _rounded_values(message, integers)
+    raise CorruptError(f"a matrix is of the unknown kind {message.kind}")
 
 
 def steps(exponents: Array) -> Array:
@@ -68,20 +80,45 @@ def steps(exponents: Array) -> Array:
     return np.asarray(np.exp2(exponents / STEPS_AN_OCTAVE))[:, None]
 
 
-def dither(seed: int, shape: tuple[int, ...]) -> Array:
+def quantised(scaled: Array, factor: float, seed: int) -> Array:
+    """The integers nearest to scaled * factor, plus the seed's dither."""
+    narrow = scaled.dtype == np.float32
+    if narrow and library.is_loaded():
+        return draws.quantise(scaled, factor, seed)
+    moved = scaled * factor
+    if seed:
+        moved += _dither(seed, scaled.shape)
+    return np.asarray(np.rint(moved, out=moved), np.int32 if narrow else np.int64)
+
+
+def dequantised(integers: Array, exponents: Array, seed: int) -> Array:
+    if integers.dtype == np.int32 and library.is_loaded():
+        return draws.dequantise(integers, steps(exponents), seed)
+    if seed and integers.size:
+        integers = integers - _dither(seed, integers.shape)
+    with np.errstate(over="ignore"):
+        return np.asarray(integers * steps(exponents))
+
+
+def _dither(seed: int, shape: tuple[int, ...]) -> Array:
     """Uniform on (-1/2, 1/2), at 16 bits an entry."""
     words = hashing.words(seed, np.arange(shape[0]), -(-shape[1] // 4))
     return np.asarray((words.astype("<u8").view("<i2")[:, : shape[1]] + 0.5) * 2.0**-16)
 
 
 def _rounded_values(message: Matrix, integers: Array) -> Array:
-    exponents = np.array(message.step_exponents, np.int64)
-    if len(exponents) not in (1, message.rows) or np.any(abs(exponents) > _LARGEST_EXPONENT):
+    exponents = list(message.step_exponents)
+    widest = max(map(abs, exponents), default=0)
+    if len(exponents) not in (1, message.rows) or widest > _LARGEST_EXPONENT:
         raise CorruptError("a rounded matrix has impossible steps")
-    if message.dither_seed and integers.size:
-        integers = integers - dither(message.dither_seed, integers.shape)
-    with np.errstate(over="ignore"):
-        return np.asarray(integers * steps(exponents))
+    values = dequantised(integers, np.array(exponents, np.int64), message.dither_seed)
+    return values if widest < _SAFE_EXPONENT else _finite(values)
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise CorruptError("a matrix holds NaN or infinity")
+    return values
 
 
 def _unpack(message: Matrix) -> Array:
@@ -93,7 +130,11 @@ def _unpack(message: Matrix) -> Array:
     widest = max((chunk.planes.width for chunk in message.chunks), default=0)
     if widest > 8:
         limits.check("the decompressed size", widest * short * long, limits.DECOMPRESSED_BYTES)
-    integers = np.empty((message.rows, message.columns), object if widest > 8 else np.int64)
+    if len(spans) == 1 and message.rows <= message.columns:
+        return _decode_chunk(message.chunks[0], (short, long))
+    narrow = all(chunk.HasField("modelled") for chunk in message.chunks)
+    dtype = np.int32 if narrow else object if widest > 8 else np.int64
+    integers = np.empty((message.rows, message.columns), dtype)
     wide = integers.T if message.rows > message.columns else integers
     for chunk, span in zip(message.chunks, spans, strict=True):
         wide[:, span] = _decode_chunk(chunk, (short, span.stop - span.start))

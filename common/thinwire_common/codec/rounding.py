@@ -1,11 +1,14 @@
 """Rounds a matrix to the coarsest step that its error budget allows."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
+from thinwire_common.busy import Busy
 from thinwire_common.codec import matrix
 from thinwire_common.codec.matrix import STEPS_AN_OCTAVE
 from thinwire_common.errors import CorruptError, InputError, LimitError
@@ -16,13 +19,23 @@ from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 _MOST_STEPS = 2.0**52
 # With this share of entries rounding to something, the uniform theory holds.
 _CROWDED = 0.9
+_CACHED = 1 << 16
 _MOST_WIDENING = 6 * STEPS_AN_OCTAVE
 
 
 @dataclass(frozen=True)
 class Rounded:
     message: Matrix
-    values: Array  # what the receiver will decode
+    _decode: Callable[[], Busy]
+
+    @functools.cached_property
+    def busy(self) -> Busy:
+        """What the receiver will decode."""
+        return self._decode()
+
+    @functools.cached_property
+    def values(self) -> Array:
+        return self.busy.spread()
 
 
 def round_matrix(values: Array, rounding: Rounding) -> Rounded:
@@ -48,7 +61,7 @@ def round_matrix(values: Array, rounding: Rounding) -> Rounded:
     # Uniform rounding has a mean squared error of step^2 / 12.
     exponents = np.floor(STEPS_AN_OCTAVE * np.log2(errors * 12**0.5)).astype(np.int64)
     # Single precision is quicker, and will do while its own rounding is far below a step.
-    tame = np.all((largest < 4096 * errors) & (errors > 1e-30) & (errors < 1e30))
+    tame = np.all((largest < 2**17 * errors) & (errors > 1e-30) & (errors < 1e30))
     dtype = np.float32 if tame else np.float64
     scaled = np.divide(values, matrix.steps(exponents).astype(dtype), dtype=dtype, order="C")
     widening = 0 if rounding.dither_seed else _widening(scaled)
@@ -104,18 +117,17 @@ def _fine_exponents(message: FineVector) -> Array:
 
 
 def _lossless(values: Array) -> Rounded:
-    return Rounded(matrix.encode(values), values)
+    return Rounded(matrix.encode(values), lambda: matrix.busy_part(values, skip_empty=False))
 
 
 def _widening(scaled: Array) -> int:
     """How much coarser than uniform theory the step can be: entries near zero lose little."""
     flat = scaled.ravel()
-    small = np.abs(flat)
-    places = np.flatnonzero(small >= 0.5)
-    if len(places) > _CROWDED * flat.size:
+    parts = [_split(flat[start : start + _CACHED]) for start in range(0, flat.size, _CACHED)]
+    large = np.concatenate([part[0] for part in parts])
+    if len(large) > _CROWDED * flat.size:
         return 0
-    large, small[places] = small[places], 0
-    room = flat.size / 12 - float(small @ small)
+    room = flat.size / 12 - sum(part[1] for part in parts)
 
     def fits(widening: int) -> bool:
         factor = 2.0 ** (widening / STEPS_AN_OCTAVE)
@@ -130,19 +142,27 @@ def _widening(scaled: Array) -> int:
     return low
 
 
+def _split(values: Array) -> tuple[Array, float]:
+    """The magnitudes that do not round to zero, and the energy of those that do."""
+    small = np.abs(values)
+    places = np.flatnonzero(small >= 0.5)
+    large, small[places] = small[places], 0
+    return large, float(small @ small)
+
+
 def _round(scaled: Array, exponents: Array, widening: int, seed: int) -> Rounded:
     """With a seed, the error is uniform and independent of the values: subtractive dither."""
-    integers = scaled * 2.0 ** (-widening / STEPS_AN_OCTAVE)
-    offsets = matrix.dither(seed, scaled.shape) if seed else None
-    if offsets is not None:
-        integers += offsets
-    narrow = scaled.dtype == np.float32
-    integers = np.rint(integers, out=integers).astype(np.int32 if narrow else np.int64)
+    integers = matrix.quantised(scaled, 2.0 ** (-widening / STEPS_AN_OCTAVE), seed)
     message = matrix.pack(integers, Matrix.KIND_ROUNDED)
     message.step_exponents.extend((exponents + widening).tolist())
     message.dither_seed = seed
-    steps = matrix.steps(exponents + widening)
-    return Rounded(message, (integers if offsets is None else integers - offsets) * steps)
+
+    def decode() -> Busy:
+        busy = matrix.busy_part(integers, skip_empty=not seed)
+        values = matrix.dequantised(busy.values, exponents + widening, seed)
+        return Busy(values, busy.columns, busy.width)
+
+    return Rounded(message, decode)
 
 
 def _squeeze(scaled: Array, exponents: Array, rounding: Rounding) -> Rounded:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from thinwire_common import codec, limits
+from thinwire_common import codec, limits, linalg
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_server.factorise import Factors, factorise
@@ -37,11 +37,12 @@ def coreset(session: Session, step: pb.Coreset) -> pb.Directions:
         raise InputError("a coreset can only grow")
     if len(rows) >= session.share.shape[0] - session.share.centres_itself > 0:
         session.reveal("a coreset that spans every row")
-    unsent = rows.copy()
-    unsent[: len(sent)] -= sent
-    rounded = codec.round_matrix(unsent, step.rounding)
-    unsent -= rounded.values.astype(factors.dtype, copy=False)
-    session.memory["sent"] = rows - unsent
+    rounded = codec.round_matrix(
+        rows - linalg.pad_rows(sent, len(rows)) if len(sent) else rows, step.rounding
+    )
+    total = session.memory["sent"] = rounded.busy.spread(rounded.busy.values.astype(factors.dtype))
+    total[: len(sent)] += sent
+    unsent = rows - total
     errors = np.vecdot(unsent, unsent).astype(np.float64) / (factors.energy or 1)
     reply = pb.Directions(correction=rounded.message, errors=errors.tolist())
     if step.HasField("means"):

@@ -15,6 +15,7 @@ from thinwire_server.session import Session
 from thinwire_server.share import Share, stack_triangles
 from thinwire_server.steps.registry import answers
 
+_SUMMED_ROWS = 1024  # stay in the cache
 _SINGLE_ROUNDING = Rounding(errors=[1e-7], relative=True)
 
 
@@ -27,9 +28,9 @@ def examine(session: Session, step: pb.Examine) -> pb.Evidence:
     probe = vectors[:0]
     if step.HasField("probe"):
         columns = sketch.columns(step.probe, np.arange(share.shape[1]), factors.dtype)
-        probe = linalg.project_out(dense(columns), vectors)
+        probe = linalg.project_out(np.ascontiguousarray(dense(columns)), vectors)
     unseen = probe[:0] if factors.unseen is None else factors.unseen
-    vectors = np.concatenate([vectors.T, probe.T, unseen.T], axis=1).T
+    vectors = np.concatenate([vectors, probe, unseen])
     triangle, gram = _apply(share, vectors, k, factors)
     held = (factors.rows @ vectors.T).astype(np.float64)
     probed = slice(k, k + len(probe))
@@ -89,8 +90,10 @@ def _apply(share: Share, vectors: Array, k: int, factors: Factors) -> tuple[Arra
     single = factors.dtype is np.float32
 
     def work(block: Centred, _: int) -> tuple[Array, Array]:
-        scores = block.times(vectors.T).astype(np.float64, copy=False)
-        gram = scores.T @ scores
+        scores, gram = block.times(vectors.T), np.zeros((len(vectors), len(vectors)))
+        for start in range(0, len(scores), _SUMMED_ROWS):
+            stretch = scores[start : start + _SUMMED_ROWS].astype(np.float64, copy=False)
+            gram += stretch.T @ stretch
         if not single:
             return linalg.triangular(scores[:, :k]), gram
         energies, turn = np.linalg.eigh(gram[:k, :k])

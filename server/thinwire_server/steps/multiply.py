@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from thinwire_common import codec, integers, limits, linalg, sketch
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_common.native import library, sparse
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_server.blocks import InMemory, dense, tiles
@@ -42,8 +43,9 @@ def multiply(session: Session, step: pb.Multiply) -> pb.Matrices:
             result = _exact_product(share, left, right)
         else:
             without = session.operand(product.without) if product.HasField("without") else None
-            factor = _right_factor(share, right, without)
-            result = _product(share, left, factor, product.gram, share.precision(step.single))
+            dtype = share.precision(step.single)
+            factor = _right_factor(share, right, without, dtype)
+            result = _product(share, left, factor, product.gram, dtype)
         result = result.T if product.transpose else result
         rounded = codec.round_matrix(result, product.rounding)
         reply.matrices.append(rounded.message)
@@ -98,18 +100,21 @@ def _own(vectors: Array, first: int, count: int) -> Array:
     return own
 
 
-def _right_factor(share: Share, right: _Side, without: Array | None) -> Block | None:
+def _right_factor(
+    share: Share, right: _Side, without: Array | None, dtype: Precision
+) -> Block | None:
     d = share.shape[1]
     if without is not None:
         if right.sketch is not None and right.vectors is None:
             limits.check_shape(right.sketch.size, without.shape[1])
-            whole = dense(sketch.columns(right.sketch, np.arange(without.shape[1])))
+            whole = dense(sketch.columns(right.sketch, np.arange(without.shape[1]), dtype))
         elif right.sketch is None and right.vectors is None:
             limits.check_shape(without.shape[1], without.shape[1])
-            whole = np.eye(without.shape[1])
+            whole = np.eye(without.shape[1], dtype=dtype)
         else:
             raise InputError("only a sketch or the identity can have a basis projected out")
-        return _own(linalg.project_out(whole, without), share.first_column, d)
+        projected = linalg.project_out(np.ascontiguousarray(whole), without.astype(dtype))
+        return _own(projected, share.first_column, d)
     if right.sketch is None:
         return None if right.vectors is None else _own(right.vectors, share.first_column, d)
     factor = sketch.columns(right.sketch, share.column_keys())
@@ -117,7 +122,9 @@ def _right_factor(share: Share, right: _Side, without: Array | None) -> Block | 
         limits.check_shape(len(right.vectors), d)
         return right.vectors.astype(np.float64) @ factor
     small = right.sketch.size <= _DENSE_SKETCH and right.sketch.size * d <= _DENSE_ENTRIES
-    return dense(factor) if small and not share.shard.is_sparse else factor
+    # A sparse product costs by the sketch's entries a column, unless a kernel takes all at once.
+    pays = not share.shard.is_sparse or (library.is_loaded() and share.shard.stored > 8 * d)
+    return dense(factor) if small and pays else factor
 
 
 def _product(share: Share, left: _Side, right: Block | None, gram: bool, dtype: Precision) -> Array:
@@ -140,7 +147,7 @@ def _product(share: Share, left: _Side, right: Block | None, gram: bool, dtype: 
         if right is None or sp.issparse(right):
             return block.sketched(columns, None if right is None else right.astype(dtype))
         image = block.times(right.T)
-        return image if columns is None else np.asarray(columns @ image)
+        return image if columns is None else sparse.times(columns, image)
 
     if rows is None:
         return np.concatenate([np.zeros((0, width), dtype), *share.map(work, dtype)])

@@ -35,8 +35,9 @@ def answers(step_type: type[Message]) -> Callable[[Handler], Handler]:
 
 def perform(session: Session, request: Request) -> Message:
     step = envelope.unwrap(request)
-    for module in _FAMILIES[str(request.WhichOneof("family"))]:
-        importlib.import_module(f"thinwire_server.steps.{module}")
+    if type(step) not in _handlers:
+        for module in _FAMILIES[str(request.WhichOneof("family"))]:
+            importlib.import_module(f"thinwire_server.steps.{module}")
     if type(step) not in _handlers:
         raise InputError(f"this server has no step {step.DESCRIPTOR.name}")
     return _handlers[type(step)](session, step)

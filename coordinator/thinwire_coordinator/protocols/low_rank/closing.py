@@ -38,14 +38,14 @@ def broadcast(
     values = np.maximum(padded(candidate.values, problem.k), 1e-300)
     errors = np.minimum(allowed / values, _COARSEST / math.sqrt(problem.d))
     rounded = codec.round_matrix(candidate.basis, problem.rounding(errors, max_bytes=max_bytes))
-    sent = rounded.values
+    sent = rounded.busy.values
     if np.linalg.eigvalsh(sent @ sent.T)[0] < 1e-3:
         # Orthonormalising dependent rows would give each machine its own answer.
         rounded = codec.round_matrix(
-            _sparse_stand_in(candidate.basis, sent), products.rounding(0.01)
+            _sparse_stand_in(candidate.basis, rounded.values), products.rounding(0.01)
         )
     operand = pb.Operand(value=rounded.message, slot=BASIS_SLOT, orthonormalise=True)
-    return operand, linalg.orthonormalise(rounded.values)
+    return operand, linalg.orthonormalise(rounded.busy)
 
 
 def close(problem: Problem, candidate: Candidate) -> Conversation[Solution]:

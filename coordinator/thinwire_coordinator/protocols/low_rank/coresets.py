@@ -1,12 +1,14 @@
 """Fetches the servers' coresets, and later only what must be added to them."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import codec
+from thinwire_common import codec, linalg
 from thinwire_common.arrays import Array
+from thinwire_common.busy import Busy, aligned
 from thinwire_common.errors import CorruptError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_coordinator.protocols.low_rank.problem import NEGLIGIBLE, Problem, padded
@@ -46,7 +48,8 @@ class Coresets:
         self._problem = problem
         self._spectra: list[pb.Spectrum] = []
         self._surveyed = 0
-        self._rows = [np.zeros((0, problem.d)) for _ in range(problem.s)]
+        self._nothing = Busy(np.zeros((0, 0)), np.arange(0), problem.d)
+        self._rows = [self._nothing] * problem.s
         self._noises = [0.0] * problem.s
         self._tail = 0.0  # the estimate that the rounding is tied to
         self._mean_error = math.inf
@@ -55,7 +58,7 @@ class Coresets:
 
     @property
     def most_directions(self) -> int:
-        return max(len(rows) for rows in self._rows)
+        return max(len(rows.values) for rows in self._rows)
 
     @property
     def on_hand(self) -> int:
@@ -92,7 +95,7 @@ class Coresets:
         self._spectra = yield from run.ask("survey", step, pb.Spectrum)
         for index, spectrum in enumerate(earlier):
             if not spectrum.is_exact:  # new directions replace the old
-                self._rows[index] = self._rows[index][:0]
+                self._rows[index] = self._nothing
         if not earlier:
             self._tail = max(self._least_tail(), _HOPED_TAIL * self._energy())
 
@@ -110,7 +113,7 @@ class Coresets:
         allowed = 2 * wish.share * problem.eps * self._tail
         steps = [
             pb.Coreset(
-                directions=max(self._worth_sending(index, wish), len(rows)),
+                directions=max(self._worth_sending(index, wish), len(rows.values)),
                 rounding=problem.ranking_rounding(
                     error * _stagger(index), kth, allowed * _stagger(index), max_bytes
                 ),
@@ -120,10 +123,13 @@ class Coresets:
         ]
         replies = yield from run.ask_each(Round("coresets", steps), pb.Directions)
         for index, (step, reply) in enumerate(zip(steps, replies, strict=True)):
-            correction = codec.decode(reply.correction, (None, problem.d))
-            if len(correction) != step.directions:
+            correction = codec.decode_busy(reply.correction, (None, problem.d))
+            if len(correction.values) != step.directions:
                 raise CorruptError(f"server {run.servers[index]} sent a coreset of the wrong size")
-            correction[: len(self._rows[index])] += self._rows[index]
+            if len(self._rows[index].values):
+                earlier, correction = aligned([self._rows[index], correction])
+                total = correction.values + linalg.pad_rows(earlier.values, step.directions)
+                correction = dataclasses.replace(correction, values=total)
             self._rows[index] = correction
             self._noises[index] = 1.001 * sum(reply.errors) * self._spectra[index].energy
         if with_means:
@@ -142,7 +148,7 @@ class Coresets:
     def _union(self) -> Union:
         parts = []
         for index, rows in enumerate(self._rows):
-            unsent = self._energies(index)[len(rows) :]
+            unsent = self._energies(index)[len(rows.values) :]
             dropped = float(unsent.sum()) + self._spectra[index].rest
             parts.append(Part(rows, float(padded(unsent, 1)[0]), dropped, self._noises[index]))
         between = np.zeros((1, self._problem.d))

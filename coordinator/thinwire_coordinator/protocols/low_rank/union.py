@@ -11,6 +11,7 @@ import numpy as np
 
 from thinwire_common import linalg
 from thinwire_common.arrays import Array
+from thinwire_common.busy import Busy, aligned
 
 # Below this share of the energy, a tail must not be read from a Gram matrix.
 _GRAM_TAIL = 1e-8
@@ -20,7 +21,7 @@ _GRAM_TAIL = 1e-8
 class Part:
     """One server's coreset as received."""
 
-    rows: Array
+    rows: Busy
     next_energy: float  # the first unsent value, squared
     dropped: float  # all the unsent energy
     noise: float  # the energy of the rounding error
@@ -31,14 +32,10 @@ class Union:
         """`between` has a row for each site's offset from the global mean."""
         self.k = k
         self._parts = parts
-        pieces = [*(part.rows for part in parts), between]
-        # Rounding leaves most columns of wide sparse data empty.
-        used = np.flatnonzero(np.any([piece.any(axis=0) for piece in pieces], axis=0))
-        rows = np.concatenate([np.take(piece, used, axis=1) for piece in pieces], dtype=np.float64)
+        pieces = aligned([*(part.rows for part in parts), Busy.of(between)])
+        rows = np.concatenate([piece.values for piece in pieces], dtype=np.float64)
         self.values, self._coordinates, top = _factorise(rows, k)
-        basis = np.zeros((len(top), between.shape[1]))
-        basis[:, used] = top
-        self.basis = linalg.fill(basis, k)
+        self.basis = linalg.fill(pieces[0].spread(top), k)
         self.noise = sum(part.noise for part in parts)
         self.own_tail = linalg.energy(self.values[k:])
         self.tail = max(self.own_tail - self.noise, 0) + sum(part.dropped for part in parts)
@@ -51,8 +48,8 @@ class Union:
 
     def loss_of(self, basis: Array) -> float:
         """How much more of the union `basis` misses than the best subspace does."""
-        turn = self.basis @ basis.T
-        missed = self.basis - turn @ basis
+        own, other = (m.values for m in aligned([Busy.of(self.basis), Busy.of(basis)]))
+        missed = linalg.project_out(own, other)
         return float(self.energies @ np.vecdot(missed, missed))
 
     def expected_loss(self) -> float:
@@ -79,7 +76,7 @@ class Union:
         ceiling = sum(part.next_energy for part in self._parts)
         dropped, start = ceiling * np.eye(width), 0
         for part in self._parts:
-            own = self._coordinates[start : start + len(part.rows)]
+            own = self._coordinates[start : start + len(part.rows.values)]
             start += len(own)
             if part.next_energy and len(own):
                 sizes = np.maximum(np.square(own).sum(axis=1), part.next_energy)

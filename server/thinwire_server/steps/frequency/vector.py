@@ -14,6 +14,7 @@ from thinwire_common import codec, key_sets
 from thinwire_common.arrays import Array, Block
 from thinwire_common.count_functions import CountFunction, log_sum
 from thinwire_common.errors import InputError
+from thinwire_common.native import library, powers
 from thinwire_server.blocks import InMemory, dense
 from thinwire_server.session import Session
 from thinwire_server.share import Share
@@ -152,18 +153,26 @@ def _weigh_block(counts: Array, start: int, function: CountFunction) -> tuple[in
     before, after = start % _PIECE, -(start + len(counts)) % _PIECE
     padded = np.pad(counts, (before, after)) if before or after else counts
     # A shard's values are at most 1e60, so powers up to the fourth need no logarithms.
-    is_plain = function.power in (2, 3, 4)
-    sums = np.empty(len(padded) // _PIECE)
-    for first in range(0, len(padded), _TILE):
-        tile = padded[first : first + _TILE].astype(np.float64, copy=False).reshape(-1, _PIECE)
-        if tile.min() < 0:
-            return int(np.argmax(counts < 0)), sums
-        own = sums[first // _PIECE :][: len(tile)]
-        own[:] = _power_sums(tile, function) if is_plain else log_sum(function.log_weights(tile))
+    power = int(function.power) if function.power in (2, 3, 4) else 0
+    step, sums = len(padded) if power and library.is_loaded() else _TILE, [np.zeros(0)]
+    for first in range(0, len(padded), max(step, 1)):
+        tile = padded[first : first + step].reshape(-1, _PIECE)
+        own = _power_sums(tile, power) if power else _log_sums(tile, function)
+        if own is None:
+            return int(np.argmax(counts < 0)), sums[0]
+        sums.append(own)
     with np.errstate(divide="ignore"):
-        return None, np.log(sums) if is_plain else sums
+        return None, np.log(np.concatenate(sums)) if power else np.concatenate(sums)
 
 
-def _power_sums(rows: Array, function: CountFunction) -> Array:
-    left = rows if function.power == 2 else np.square(rows)
-    return np.asarray(np.vecdot(left, left if function.power == 4 else rows))
+def _power_sums(rows: Array, power: int) -> Array | None:
+    if library.is_loaded():
+        return powers.power_sums(rows, power)
+    rows = rows.astype(np.float64, copy=False)
+    left = rows if power == 2 else np.square(rows)
+    return None if rows.min() < 0 else np.asarray(np.vecdot(left, left if power == 4 else rows))
+
+
+def _log_sums(rows: Array, function: CountFunction) -> Array | None:
+    rows = rows.astype(np.float64, copy=False)
+    return None if rows.min() < 0 else log_sum(function.log_weights(rows))

@@ -1,0 +1,53 @@
+"""The dense operands and results of a product, laid out as the kernels want them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.native.library import lined
+
+
+@dataclass(frozen=True)
+class Operands:
+    """Vectors are columns. With x: y = A x - moved. With total: total = A^T y."""
+
+    count: int
+    x: Array | None
+    moved: Array
+    y: Array
+    total: Array | None
+
+    @classmethod
+    def forward(
+        cls, shape: tuple[int, int], x: Array, moved: Array | None, and_back: bool
+    ) -> "Operands":
+        count = x.shape[1]
+        moved = np.zeros(count) if moved is None else moved
+        total = lined(shape[1], count, zeroed=True) if and_back else None
+        return cls(
+            count, _widened(x, shape[1]), _widened(moved[None], 1), lined(shape[0], count), total
+        )
+
+    @classmethod
+    def backward(cls, shape: tuple[int, int], y: Array) -> "Operands":
+        count = y.shape[1]
+        total = lined(shape[1], count, zeroed=True)
+        return cls(count, None, lined(1, count), _widened(y, shape[0]), total)
+
+    def arguments(self) -> tuple[int, Array | None, Array, Array, Array | None]:
+        return self.y.shape[1], self.x, self.moved, self.y, self.total
+
+    def results(self) -> tuple[Array, Array]:
+        """y and total, which is empty if it was not asked for."""
+        total = self.y[:0] if self.total is None else self.total
+        return self.y[:, : self.count], total[:, : self.count]
+
+
+def _widened(vectors: Array, length: int) -> Array:
+    if len(vectors) != length:
+        raise ValueError(f"vectors of length {len(vectors)} came where {length} was expected")
+    result = lined(*vectors.shape)
+    result[:, -16:] = 0
+    result[:, : vectors.shape[1]] = vectors
+    return result

@@ -1,0 +1,51 @@
+"""Calls sparse.c."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from thinwire_common.arrays import Array, Block
+from thinwire_common.native import library
+from thinwire_common.native.operands import Operands
+
+# Operands are widened to 16 vectors, which for fewer costs more than the kernel saves.
+_LEAST_VECTORS = 4
+
+
+def suits(matrix: Block, vectors: int = _LEAST_VECTORS) -> bool:
+    return (
+        library.is_loaded()
+        and vectors >= _LEAST_VECTORS
+        and sp.issparse(matrix)
+        and matrix.format in ("csr", "csc")
+        and matrix.dtype == np.float32
+        and max(*matrix.shape, matrix.nnz) < 1 << 31
+    )
+
+
+def parts(matrix: Block) -> tuple[Array, Array, Array]:
+    starts, places = (library.packed(x, np.int32) for x in (matrix.indptr, matrix.indices))
+    return starts, places, library.packed(matrix.data, np.float32)
+
+
+def products(matrix: Block, operands: Operands) -> tuple[Array, Array]:
+    """The matrix is read as CSR, so a CSC one stands for its transpose."""
+    library.call("sparse_products", len(matrix.indptr) - 1, *parts(matrix), *operands.arguments())
+    return operands.results()
+
+
+def times(matrix: Block, x: Array) -> Array:
+    """matrix @ x for any matrix, by the kernel where that suits."""
+    if x.dtype != np.float32 or not suits(matrix, x.shape[1]):
+        return np.asarray(matrix @ x)
+    if matrix.format == "csr":
+        return products(matrix, Operands.forward(matrix.shape, x, None, and_back=False))[0]
+    return products(matrix, Operands.backward(matrix.shape[::-1], x))[1]
+
+
+def transposed_times(matrix: Block, y: Array) -> Array:
+    """matrix.T @ y, likewise."""
+    if y.dtype != np.float32 or not suits(matrix, y.shape[1]):
+        return np.asarray(matrix.T @ y)
+    if matrix.format == "csc":
+        return products(matrix, Operands.forward(matrix.shape[::-1], y, None, and_back=False))[0]
+    return products(matrix, Operands.backward(matrix.shape, y))[1]
