@@ -158,7 +158,8 @@ def _fold(share: Share, step: Survey, dtype: Precision) -> Array:
             *(x.reshape(-1, group) for x in (np.pad(words.argsort(), spare), signs))
         )
 
-    return np.concatenate(list(share.map(work, dtype)))
+    parts = list(share.map(work, dtype))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _random_rows(share: Share, count: int, seed: int, dtype: Precision) -> Array:
