@@ -1,5 +1,6 @@
 """Test error on PenDigits over 4 servers, beside the figures of Gittens's talk.
 
+python -m benchmarks.kernels_ridge DATA kernel      the kernel's error, on training rows alone
 python -m benchmarks.kernels_ridge DATA scaling     other ways to scale the rows
 python -m benchmarks.kernels_ridge DATA headline    CRAFTMaps at E = 1024
 python -m benchmarks.kernels_ridge DATA table       that, and every other cell; about 6 minutes
@@ -22,7 +23,8 @@ HEADLINE = ("craftmaps", 1024)
 TARGET = 1.8
 # Per cent, for degree 9, q = 1, D = 8 E and 200 code bits.
 TALK = {
-    "craftmaps": (7.43, 3.57, 2.28, 1.97, 1.57),
+    "craftmaps": None,
+    "craftmaps-kar-karnick": (7.43, 3.57, 2.28, 1.97, 1.57),
     "craftmaps-tensorsketch": (8.03, 3.80, 2.37, 2.05, 1.74),
     "kar-karnick": (7.94, 3.94, 2.85, 2.28, 1.91),
     "tensorsketch": (11.20, 4.57, 2.37, 1.80, 1.77),
@@ -58,6 +60,17 @@ def trials(train, test, method, count, scaling):
     return np.array(errors), model.run_.bytes.total
 
 
+def compare_up_maps(train):
+    """What the default was chosen by: it sees neither labels nor test rows."""
+    rows = train[0][::8] / np.linalg.norm(train[0][::8], axis=1, keepdims=True)
+    exact, errors = (rows @ rows.T + 1) ** 9, {}
+    for up in ("complex", "tensorsketch", "kar-karnick"):
+        maps = [thinwire.CRAFTMaps(1024, up=up, degree=9, random_state=n) for n in range(20)]
+        misses = [np.linalg.norm((z := m.fit_transform(rows)) @ z.T - exact) for m in maps]
+        errors[f"`{up}`"] = f"{np.median(misses) / np.linalg.norm(exact):.2f}"
+    publish("kernels.md", "up-maps", table(("`up`", *errors), [("error", *errors.values())]))
+
+
 def compare_scalings(train, test):
     """Only the winner on the training rows sees the test rows."""
     scores = {
@@ -78,9 +91,9 @@ def compare_with_talk(train, test, cells):
     rows = [
         [method]
         + [
-            (f"{results[method, e][0].mean():.2f} " if (method, e) in results else "- ")
-            + f"({f:.2f})"
-            for e, f in zip(SIZES, theirs, strict=True)
+            (f"{results[method, e][0].mean():.2f}" if (method, e) in results else "-")
+            + (f" ({theirs[index]:.2f})" if theirs else "")
+            for index, e in enumerate(SIZES)
         ]
         for method, theirs in TALK.items()
     ]
@@ -96,9 +109,12 @@ def compare_with_talk(train, test, cells):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds pendigits/{train,test}.csv.gz")
-    parser.add_argument("part", choices=("scaling", "headline", "table"))
+    parser.add_argument("part", choices=("kernel", "scaling", "headline", "table"))
     args = parser.parse_args()
     train, test = (read(args.data / "pendigits" / f"{part}.csv.gz") for part in ("train", "test"))
+    if args.part == "kernel":
+        compare_up_maps(train)
+        return
     if args.part == "scaling":
         compare_scalings(train, test)
         return

@@ -14,6 +14,7 @@ MAPS = [
     thinwire.KarKarnick,
     thinwire.TensorSketch,
     thinwire.CRAFTMaps,
+    lambda *args, **params: thinwire.CRAFTMaps(*args, up="kar-karnick", **params),
     lambda *args, **params: thinwire.CRAFTMaps(*args, up="tensorsketch", **params),
 ]
 
@@ -41,7 +42,25 @@ def test_craftmaps_beats_its_up_map_at_the_same_size():
         exact = (unit @ unit.T + 1) ** 4
         return np.median([kernel_error(lambda _, m=m: m, exact, ROWS, 1) for m in maps])
 
-    assert error(thinwire.CRAFTMaps) < 0.8 * error(thinwire.KarKarnick)
+    assert error(MAPS[3]) < 0.8 * error(thinwire.KarKarnick)
+
+
+def test_complex_signs_vary_less_at_a_high_degree():
+    rows = np.abs(ROWS) / np.linalg.norm(ROWS, axis=1, keepdims=True)
+
+    def error(up):
+        maps = [thinwire.CRAFTMaps(256, up=up, degree=9, random_state=seed) for seed in range(15)]
+        exact = (rows @ rows.T + 1) ** 9
+        return np.median([kernel_error(lambda _, m=m: m, exact, rows, 1) for m in maps])
+
+    assert error("complex") < 0.6 * error("kar-karnick")
+
+
+def test_an_odd_number_of_complex_features_is_unbiased():
+    def make(seed):
+        return thinwire.CRAFTMaps(3, up_size=3, degree=2, random_state=seed)
+
+    assert kernel_error(make, (ROWS @ ROWS.T + 1) ** 2, ROWS, 1000) < 0.08
 
 
 @pytest.mark.parametrize("kind", MAPS)

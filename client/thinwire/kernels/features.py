@@ -14,7 +14,11 @@ from thinwire_common.kernels.features import check_features, describe_features
 from thinwire_common.kernels.functions import describe_kernel, settled
 from thinwire_common.v1.kernels_pb2 import RandomFeatures
 
-_CRAFTMAPS = {"kar-karnick": "craftmaps", "tensorsketch": "craftmaps-tensorsketch"}
+_CRAFTMAPS = {
+    "complex": "craftmaps",
+    "kar-karnick": "craftmaps-kar-karnick",
+    "tensorsketch": "craftmaps-tensorsketch",
+}
 
 
 class _RandomFeatures(Transformer):
@@ -93,15 +97,16 @@ class TensorSketch(_RandomFeatures):
 class CRAFTMaps(_RandomFeatures):
     """As `KarKarnick`, but more accurate for their number.
 
-    Draws `up_size` features (default: 8 times `n_components`) by the method `up`, "kar-karnick" or
-    "tensorsketch", and projects them down by a subsampled randomized Hadamard transform.
+    Draws `up_size` features (default: 8 times `n_components`) by the method `up`, and projects them
+    down by a subsampled randomized Hadamard transform. `up` is "kar-karnick", "tensorsketch", or
+    "complex": Kar-Karnick with complex signs, which varies least.
     """
 
     def __init__(
         self,
         n_components: int = 512,
         *,
-        up: str = "kar-karnick",
+        up: str = "complex",
         up_size: int | None = None,
         degree: int = 2,
         gamma: float = 1.0,

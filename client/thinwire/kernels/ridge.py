@@ -73,7 +73,8 @@ class KernelRidge(RegressorMixin, _Ridge):
     ----------
     size : int
         How many features.
-    features : "craftmaps", "craftmaps-tensorsketch", "kar-karnick" or "tensorsketch"
+    features : "craftmaps", "craftmaps-kar-karnick", "craftmaps-tensorsketch", "kar-karnick" or
+        "tensorsketch"
     penalty : float, list of floats or None
         scikit-learn's `alpha`, or several to cross-validate. None tries a wide range.
     folds : int or None

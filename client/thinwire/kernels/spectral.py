@@ -113,8 +113,8 @@ class KernelPCA(_Spectral):
     n_components : int
     kernel : "polynomial" or "rbf"
     method : str or None
-        Random features, which send no rows and suit the polynomial kernel only: "craftmaps",
-        "craftmaps-tensorsketch", "kar-karnick" or "tensorsketch". Or a sketch of `SPSDSketch`,
+        Random features, which send no rows and suit the polynomial kernel only: "craftmaps" or another
+        of `KernelRidge`'s `features`. Or a sketch of `SPSDSketch`,
         which shows landmark rows to every site: "uniform", "leverage", "gaussian" or "srft".
         None is "craftmaps" for the polynomial kernel, and "uniform" for "rbf".
     size : int or None

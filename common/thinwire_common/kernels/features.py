@@ -1,10 +1,12 @@
 """Random features z with E <z(x), z(y)> = (gamma <x, y> + coef0)^degree.
 
-All three maps see the row [sqrt(coef0), sqrt(gamma) x]. What they draw for a column depends only on
+All the maps see the row [sqrt(coef0), sqrt(gamma) x]. What they draw for a column depends only on
 the seed and the column's index, so a map holds no state, and costs nothing for columns of zeros.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +21,15 @@ from thinwire_common.kernels.functions import RowKernel, check_kernel, check_ran
 from thinwire_common.kernels.products import KarKarnick, TensorSketch
 from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
 
-METHODS = ("kar-karnick", "tensorsketch", "craftmaps", "craftmaps-tensorsketch")
+# Each method's estimator, whose features CRAFTMaps then projects down.
+_DRAWS: dict[str, Callable[[list[int], int, int], KarKarnick | TensorSketch]] = {
+    "kar-karnick": KarKarnick,
+    "tensorsketch": TensorSketch,
+    "craftmaps": functools.partial(KarKarnick, is_complex=True),
+    "craftmaps-kar-karnick": KarKarnick,
+    "craftmaps-tensorsketch": TensorSketch,
+}
+METHODS = tuple(_DRAWS)
 _UP_FACTOR = 8
 _MOST_FEATURES = 1 << 20
 _TILE_ENTRIES = 1 << 17
@@ -66,8 +76,7 @@ class FeatureMap:
         """features(rows) @ right, without holding the whole left factor."""
         kernel, size, drawn = self.row_kernel.kernel, self.features.size, up_size(self.features)
         seeds = [hashing.derive(self.seed, "factor", index) for index in range(kernel.degree)]
-        kind = TensorSketch if self.features.method.endswith("tensorsketch") else KarKarnick
-        draw, down = kind(seeds, drawn, rows.shape[1] + 1), None
+        draw, down = _DRAWS[self.features.method](seeds, drawn, rows.shape[1] + 1), None
         if self.features.method.startswith("craftmaps"):
             down = hadamard.Subsampled.drawn(hashing.derive(self.seed, "down"), drawn, size)
         result = np.empty((rows.shape[0], size if right is None else right.shape[1]))

@@ -20,31 +20,40 @@ _NARROW = 48
 
 
 class KarKarnick:
-    """Projections on random signs."""
+    """Projections on random signs.
 
-    def __init__(self, seeds: list[int], size: int, width: int) -> None:
+    Complex signs, (+-1 +- i) / sqrt(2), make a feature of each real and each imaginary part. The
+    variance then grows as 2^degree at worst, and not as 3^degree (Wacker, Ohana and Filippone).
+    """
+
+    def __init__(self, seeds: list[int], size: int, width: int, is_complex: bool = False) -> None:
         self.seeds, self.size, self.tables = seeds, size, None
+        self._dtype = np.complex128 if is_complex else np.float64
+        self._drawn = size + size % 2 * is_complex
+        parts = 1 + is_complex
+        self._scale = (size / parts) ** (-0.5 / len(seeds)) / parts**0.5
         if width * size * len(seeds) <= _TABLE_ENTRIES:
             self.tables = [self._signs(seed, np.arange(width)) for seed in seeds]
 
     def __call__(self, rows: Block) -> Array:
-        rows = rows * self.size ** (-0.5 / len(self.seeds))
+        rows = rows * self._scale
         if self.tables is not None:
-            return _product(as_dense(rows), self.tables, np.float64)
-        columns, keys = _used_columns(rows)
-        product = self._projected(self.seeds[0], columns, keys)
-        for seed in self.seeds[1:]:
-            product *= self._projected(seed, columns, keys)
-        return product
+            product = _product(as_dense(rows), self.tables, self._dtype)
+        else:
+            columns, keys = _used_columns(rows)
+            product = self._projected(self.seeds[0], columns, keys)
+            for seed in self.seeds[1:]:
+                product *= self._projected(seed, columns, keys)
+        return product.view(np.float64)[:, : self.size]
 
     def _projected(self, seed: int, columns: Block, keys: Array) -> Array:
-        total = np.zeros((columns.shape[1], self.size))
+        total = np.zeros((columns.shape[1], self._drawn))
         for span in slices(len(keys), max(_TABLE_ENTRIES // self.size, 1)):
             total += columns[span].T @ self._signs(seed, keys[span])
-        return total
+        return total.view(self._dtype)
 
     def _signs(self, seed: int, keys: Array) -> Array:
-        return hashing.signs(seed, keys, self.size).astype(np.float64)
+        return hashing.signs(seed, keys, self._drawn).astype(np.float64)
 
 
 class TensorSketch:

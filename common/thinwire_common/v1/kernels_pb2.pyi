@@ -177,7 +177,9 @@ class RandomFeatures(_message.Message):
     SIZE_FIELD_NUMBER: _builtins.int
     UP_SIZE_FIELD_NUMBER: _builtins.int
     method: _builtins.str
-    """"kar-karnick", "tensorsketch", "craftmaps" or "craftmaps-tensorsketch"."""
+    """"kar-karnick", "tensorsketch", "craftmaps", "craftmaps-kar-karnick" or
+    "craftmaps-tensorsketch".
+    """
     size: _builtins.int
     up_size: _builtins.int
     """For CRAFTMaps: the size before projecting down. 0 means 8 times `size`."""

@@ -10,7 +10,13 @@ if TYPE_CHECKING:
     from thinwire.result import RunReport
     from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
 
-FEATURES = ("craftmaps", "craftmaps-tensorsketch", "kar-karnick", "tensorsketch")
+FEATURES = (
+    "craftmaps",
+    "craftmaps-kar-karnick",
+    "craftmaps-tensorsketch",
+    "kar-karnick",
+    "tensorsketch",
+)
 KERNEL_FLAGS = ("gamma", "degree", "coef0", "unit_rows")
 SCALE_HELP = "first give each column mean 0 and variance 1"
 
