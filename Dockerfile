@@ -11,9 +11,17 @@ RUN python3 -m venv /opt/thinwire \
     && useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin thinwire \
     && install --directory --owner thinwire --group thinwire /state
 
-FROM dependencies
+# The compiler stays in this stage. Where none can be had, the wheel lacks only the C kernels.
+FROM dependencies AS wheel
+RUN command -v cc \
+    || (apt-get update -qq && apt-get install -y -qq --no-install-recommends gcc libc6-dev) \
+    || true
 COPY . /src/
-RUN pip install --quiet --no-deps /src \
+RUN pip wheel --quiet --no-deps --wheel-dir /wheel /src
+
+FROM dependencies
+COPY --from=wheel /wheel /wheel
+RUN pip install --quiet --no-deps /wheel/*.whl \
     && thinwire demo --write /demo \
     && chmod -R a+rX /demo
 # Numeric, so that Kubernetes can tell that it is not root.

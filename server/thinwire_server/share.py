@@ -60,6 +60,10 @@ class Share:
     def shift(self, dtype: Precision = np.float64) -> Array | None:
         return self.statistics(dtype).means if self.centres_itself else self._shift
 
+    def is_spanned_by(self, directions: int) -> bool:
+        """Whether so many of the share's own directions can hold every one of its rows."""
+        return 0 < self.shape[0] - self.centres_itself <= directions
+
     def keys(self) -> Callable[[int, int], Array]:
         """Gives the sketch keys of `count` rows from `start`."""
         first, keys = self.first_row, self.row_keys

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from thinwire_common import __version__, allocator, events, monitoring, tls
+from thinwire_common.native import library
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # A step deep in a numerical library cannot be interrupted, and is not waited for.
@@ -53,8 +54,14 @@ class Lifetime(contextlib.ExitStack[Any]):
         self.callback(self.health.set, ready=False)
         self.callback(events.emit, "stopping")
         self.health.set(ready=True)
-        has_tls = self.identity is not None
-        events.emit("listening", address=address, role=self._role, tls=has_tls, version=__version__)
+        events.emit(
+            "listening",
+            address=address,
+            role=self._role,
+            tls=self.identity is not None,
+            version=__version__,
+            kernels=library.describe(),
+        )
         while True:
             time.sleep(0.5)  # a signal that reaches another thread does not end a longer wait
 

@@ -92,7 +92,7 @@ def quantised(scaled: Array, factor: float, seed: int) -> Array:
 
 
 def dequantised(integers: Array, exponents: Array, seed: int) -> Array:
-    if integers.dtype == np.int32 and library.is_loaded():
+    if integers.dtype == np.int32 and integers.size and library.is_loaded():
         return draws.dequantise(integers, steps(exponents), seed)
     if seed and integers.size:
         integers = integers - _dither(seed, integers.shape)

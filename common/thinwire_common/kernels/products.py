@@ -23,7 +23,7 @@ class KarKarnick:
     """Projections on random signs.
 
     Complex signs, (+-1 +- i) / sqrt(2), make a feature of each real and each imaginary part. The
-    variance then grows as 2^degree at worst, and not as 3^degree (Wacker, Ohana and Filippone).
+    variance then grows as 2^degree at worst, and not as 3^degree.
     """
 
     def __init__(self, seeds: list[int], size: int, width: int, is_complex: bool = False) -> None:

@@ -38,6 +38,11 @@ def is_loaded() -> bool:
     return chosen() is not None
 
 
+def describe() -> str:
+    build = chosen()
+    return "none" if build is None else ("baseline", "avx2", "avx512")[builds().index(build)]
+
+
 def call(name: str, *arguments: Any) -> int:
     """Arrays go by address, and integers in 64 bits. Other threads run meanwhile."""
     return int(getattr(chosen(), name)(*map(_argument, arguments)))

@@ -35,7 +35,7 @@ def coreset(session: Session, step: pb.Coreset) -> pb.Directions:
     rows, sent = factors.rows[: step.directions], session.recall("sent")
     if len(rows) < len(sent):
         raise InputError("a coreset can only grow")
-    if len(rows) >= session.share.shape[0] - session.share.centres_itself > 0:
+    if session.share.is_spanned_by(len(rows)):
         session.reveal("a coreset that spans every row")
     rounded = codec.round_matrix(
         rows - linalg.pad_rows(sent, len(rows)) if len(sent) else rows, step.rounding

@@ -67,7 +67,7 @@ def triangle(session: Session, step: pb.Triangle) -> pb.Evidence:
     basis = _basis(session, step.basis) if step.HasField("basis") else None
     width = share.shape[1] if basis is None else len(basis)
     limits.check_shape(min(share.shape[0], width), width)
-    if basis is None and 0 < share.shape[0] - share.centres_itself <= width:
+    if basis is None and share.is_spanned_by(width):
         session.reveal("a triangular factor that spans every row")
     factor = share.triangle(basis)
     reply = pb.Evidence(triangle=codec.round_matrix(factor, step.rounding).message)

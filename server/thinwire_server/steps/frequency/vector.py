@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
 from thinwire_common import codec, key_sets
 from thinwire_common.arrays import Array, Block
@@ -24,6 +23,7 @@ T = TypeVar("T")
 
 _PIECE = 256
 _TILE = 128 * _PIECE  # stays in cache
+_BLOCK = 4096 * _PIECE
 _PIECES_AT_ONCE = 1024
 # Sorted keys compress by what they share with their neighbours, so the sample is of whole runs.
 _SAMPLE_RUNS = 8
@@ -39,8 +39,8 @@ class VectorCounts(Counts):
             raise InputError(
                 f"{shard.table.origin} has {shard.shape[1]:,} columns, not 1 of counts"
             )
-        if isinstance(source, InMemory) and sp.issparse(source.matrix):
-            source = InMemory(dense(source.matrix))
+        if isinstance(source, InMemory):
+            source = InMemory(dense(source.matrix), least_rows=_BLOCK)
         self._session = session
         self._share = Share(shard, source, session.checkpoint())
         self._settled = np.empty(0, np.int64)
