@@ -21,6 +21,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
 COLUMNS = 500
+_FEWER_ROWS = 50_000
 PCA = LowRankTask(centre=True, k=10, eps=0.01)
 Row = tuple[str, str]
 
@@ -67,20 +68,21 @@ def watching_servers() -> Iterator[list[int]]:
 
 def more_rows(folder: Path) -> Iterator[Row]:
     for partition, share in (("rows", 4), ("sum", 1)):
-        seconds, peaks = [], []
-        for rows in (20_000, 200_000):
+        seconds, peaks, sent = [], [], []
+        for rows in (_FEWER_ROWS, 10 * _FEWER_ROWS):
             with opened(Shards(save(folder, 4, rows // share), partition)) as dataset:
-                execute(dataset, PCA)
-                seconds.append(
-                    statistics.median(execute(dataset, PCA, s).run.seconds for s in range(5))
-                )
+                execute(dataset, PCA)  # loads code, which is not the run's memory
                 tracemalloc.start()
                 execute(dataset, PCA)
                 peaks.append(tracemalloc.get_traced_memory()[1])
                 tracemalloc.stop()
+                runs = [execute(dataset, PCA, seed).run for seed in range(5)]
+            seconds.append(statistics.median(run.seconds for run in runs))
+            sent.append(statistics.median(run.bytes.total for run in runs))
         yield (
-            f"20,000 then 200,000 rows, `{partition}`",
+            f"{_FEWER_ROWS:,} then {10 * _FEWER_ROWS:,} rows, `{partition}`",
             f"{seconds[0]:.2f} s, then {seconds[1]:.2f} s ({seconds[1] / seconds[0]:.1f} times); "
+            f"{size(sent[0])}, then {size(sent[1])} sent; "
             f"the coordinator allocates at most {size(peaks[0])}, then {size(peaks[1])}",
         )
 
