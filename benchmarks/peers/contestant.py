@@ -6,6 +6,7 @@ import functools
 import importlib
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -23,8 +24,8 @@ _OWN_LOOPBACK = ["unshare", "--map-root-user", "--net", "sh", "-c"]
 _OWN_LOOPBACK += ['ip link set lo up && exec "$@"', "sh"]
 _SAMPLING_SECONDS = 0.01
 _SAMPLES_PER_LISTING = 20
-# BLAS threads spin for a moment after their work, and would slow whoever runs next.
-_SETTLING_SECONDS = 0.15
+# For a peer that has been stopped to catch up with its timers.
+_SETTLING_SECONDS = 0.5
 
 
 class PeerFailedError(Exception):
@@ -37,9 +38,11 @@ class Contestant:
         self._scratch = scratch
 
     def run(self, settings: Settings, seed: int) -> Measurement:
+        self.signal(signal.SIGCONT)
         time.sleep(_SETTLING_SECONDS)
         print(json.dumps([settings, seed]), file=self._process.stdin, flush=True)
         self.await_reply()
+        self.signal(signal.SIGSTOP)
         with np.load(self._scratch / "answer.npz") as saved:
             return Measurement(saved["components"], float(saved["seconds"]), int(saved["bytes"]))
 
@@ -53,6 +56,12 @@ class Contestant:
                     peak = max(peak, _resident(family))
                     time.sleep(_SAMPLING_SECONDS)
             return running.result(), peak
+
+    def signal(self, number: int) -> None:
+        """An idle peer is stopped, or its heartbeats and collectors would slow the others."""
+        for member in _family(self._process.pid):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                member.send_signal(number)
 
     def await_reply(self) -> None:
         assert self._process.stdout
@@ -80,11 +89,12 @@ def entered(peer: Peer, job: Job) -> Iterator[Contestant]:
         process = subprocess.Popen(
             command, stdin=pipe, stdout=pipe, stderr=log, text=True, env=environment
         )
+    contestant = Contestant(process, scratch)
     try:
-        contestant = Contestant(process, scratch)
         contestant.await_reply()
         yield contestant
     finally:
+        contestant.signal(signal.SIGCONT)
         family = _family(process.pid)
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.communicate(timeout=15)

@@ -126,7 +126,7 @@ class Driver:
             line.is_cached = reply is not None
         wanted = {index: request for index, request in requests.items() if replies[index] is None}
         try:
-            for index, reply in self._fan_out(wanted, entry, save).items():
+            for index, reply in self._fan_out(wanted, entry, save, round_).items():
                 replies[index] = reply
                 if index in keys:
                     self._cache.put(keys[index], reply)
@@ -142,20 +142,27 @@ class Driver:
         return lambda: journal.write(run_id, number, entry) if journal else None
 
     def _fan_out(
-        self, requests: dict[int, Request], entry: Entry, save: Callable[[], None]
+        self, requests: dict[int, Request], entry: Entry, save: Callable[[], None], round_: Round
     ) -> dict[int, Message]:
         """All the replies, or the first error."""
+
+        def call(index: int, account: Account) -> Message:
+            reply = self._links[index].call(requests[index], account)
+            if round_.decoder:
+                round_.decoder.anticipate(reply)
+            return reply
+
         calls = {}
         for index, ceiling in self._ceilings(requests, entry).items():
             account = Account(entry.lines[index], ceiling, save)
-            calls[index] = self._pool.submit(self._links[index].call, requests[index], account)
+            calls[index] = self._pool.submit(call, index, account)
             calls[index].add_done_callback(self._arrivals.put)
         for _ in calls:
             arrival = self._arrivals.get()
             self._record.stop.check()
             if arrival:
                 arrival.result()
-        return {index: call.result() for index, call in calls.items()}
+        return {index: future.result() for index, future in calls.items()}
 
     def _ceilings(self, requests: dict[int, Request], entry: Entry) -> dict[int, int]:
         """Each server may use its request's size, and an equal part of what the budget leaves."""

@@ -4,10 +4,11 @@ A protocol is a generator: it yields a Round, receives the replies in server ord
 Outcome. Given the same replies it must yield the same rounds, because a run resumes by replay.
 """
 
+import contextlib
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 from google.protobuf.message import Message
 
@@ -20,6 +21,22 @@ T = TypeVar("T")
 R = TypeVar("R", bound=Message)
 
 
+class Decoder(Generic[R, T]):
+    """A pure function of a reply, which the driver may apply early, while others are awaited."""
+
+    def __init__(self, decode: Callable[[R], T]) -> None:
+        self._decode = decode
+        self._early: dict[int, tuple[R, T]] = {}
+
+    def anticipate(self, reply: R) -> None:
+        with contextlib.suppress(Exception):  # it is raised again in the protocol's own time
+            self._early[id(reply)] = reply, self._decode(reply)
+
+    def __call__(self, reply: R) -> T:
+        early = self._early.pop(id(reply), None)
+        return early[1] if early else self._decode(reply)
+
+
 @dataclass(frozen=True)
 class Round:
     name: str
@@ -28,6 +45,7 @@ class Round:
     last: bool = False  # lets the servers forget the run
     # For steps that change nothing: a key under which each reply may be reused by later runs.
     cache_keys: Sequence[int] | None = None
+    decoder: Decoder[Any, Any] | None = None
 
 
 Conversation: TypeAlias = Generator[Round, list[Message | None], T]

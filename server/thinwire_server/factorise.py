@@ -92,22 +92,24 @@ def _randomized(share: Share, count: int, step: Survey, dtype: Precision) -> Fac
         folded = Centred(_fold(share, step, dtype), None, None, dtype)
         image = folded.transposed_times(_signs(step.seed, 0, folded.shape[0], count, dtype)).T
         for _ in range(max(step.passes - 1, 1)):
-            image = folded.gram_times(_whitened(image).T)[1].T
+            image = folded.gram_times(_whitened(image, share).T)[1].T[:count]
         factors = _nystrom(share, image, step.seed)
         if not _missed_a_direction(factors):
             return factors
     image = _random_rows(share, count, step.seed, dtype)
     for _ in range(step.passes - 1):
-        image = share.gram_times(_whitened(image), dtype).astype(dtype, copy=False)
+        image = share.gram_times(_whitened(image, share), dtype)[:count].astype(dtype, copy=False)
     return _nystrom(share, image, step.seed)
 
 
 def _nystrom(share: Share, guess: Array, seed: int) -> Factors:
     """One pass: B = (X G X^T)^(-1/2) X G for G = A_t^T A_t, and the probes' images beside it."""
-    dtype, basis = guess.dtype.type, _whitened(guess)
-    probes = tail_bound.probes(seed, share.shape[1], dtype)
-    images = share.gram_times(np.concatenate([basis.T, probes.T], axis=1).T, dtype)
-    image, probed = np.split(images.astype(dtype, copy=False), [len(basis)])
+    dtype, count = guess.dtype.type, len(guess)
+    vectors = _whitened(guess, share, spare=tail_bound.PROBES)
+    basis, probes = vectors[:count], vectors[count : count + tail_bound.PROBES]
+    probes[:] = tail_bound.probes(seed, share.shape[1], dtype)
+    images = share.gram_times(vectors, dtype).astype(dtype, copy=False)
+    image, probed = images[:count], images[count : count + len(probes)]
     rows = _whitener(basis @ image.T, dtype) @ image
     energies, turn = np.linalg.eigh((rows @ rows.T).astype(np.float64))
     values, rows = np.sqrt(energies[::-1].clip(0)), turn[:, ::-1].T.astype(dtype) @ rows
@@ -179,14 +181,17 @@ def _signs(seed: int, start: int, rows: int, count: int, dtype: Precision) -> Ar
     )
 
 
-def _whitened(rows: Array) -> Array:
-    """Nearly orthonormal rows with the same span, in the memory order that products want."""
+def _whitened(rows: Array, share: Share, spare: int = 0) -> Array:
+    """Nearly orthonormal rows with the same span, then at least `spare` rows of zeros."""
     with np.errstate(over="ignore", invalid="ignore"):
         gram = rows @ rows.T
     if not 1 < gram.diagonal().max() < 1e30:  # small entries would vanish, or large ones overflow
         rows = rows / (np.abs(rows).max() or 1)
         gram = rows @ rows.T
-    return np.asarray((rows.T @ _whitener(gram, rows.dtype.type).T).T)
+    vectors = share.room_for(len(rows) + spare, rows.dtype.type)
+    whitener = linalg.pad_rows(_whitener(gram, rows.dtype.type), len(vectors))
+    np.matmul(rows.T, whitener.T, out=vectors.T)
+    return vectors
 
 
 def _whitener(gram: Array, dtype: Precision) -> Array:

@@ -19,7 +19,15 @@ from thinwire_server.table import Corpus
 @dataclass(frozen=True)
 class Model:
     task: str
-    arrays: dict[str, Array]
+    received: dict[str, Array]
+    rotation: Array | None = None  # turns the received components into the model's
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        if self.rotation is None:
+            return self.received
+        components = linalg.final_components(self.received["components"], self.rotation)
+        return self.received | {"components": components}
 
 
 @dataclass(frozen=True)

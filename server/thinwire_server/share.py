@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from thinwire_common import integers, linalg, sketch
 from thinwire_common.arrays import Array, Block
-from thinwire_common.native import sparse
+from thinwire_common.native import library, sparse
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_server import statistics
 from thinwire_server.blocks import InMemory, tiles
@@ -123,6 +123,12 @@ class Share:
         known = self.statistics(dtype)
         squares = known.squares + known.count * (known.means - (0 if shift is None else shift)) ** 2
         return float(np.sum(squares if self.weights is None else squares * self.weights**2))
+
+    def room_for(self, count: int, dtype: Precision) -> Array:
+        """For at least `count` vectors, laid out so that a product need not copy them."""
+        if dtype is np.float32 and library.is_loaded():
+            return library.lined(self.shape[1], count).T
+        return np.empty((self.shape[1], count), dtype).T
 
     def times(self, vectors: Array, dtype: Precision = np.float64) -> Array:
         """A_t vectors^T: one row for each row of the share."""

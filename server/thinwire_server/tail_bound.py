@@ -12,12 +12,12 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_server.centred import Precision
 
-_PROBES = 10
+PROBES = 10
 
 
 def probes(seed: int, length: int, dtype: Precision) -> Array:
     """No other machine needs these, so NumPy's quicker generator will do."""
-    return np.random.default_rng(seed).standard_normal((length, _PROBES), dtype).T
+    return np.random.default_rng(seed).standard_normal((length, PROBES), dtype).T
 
 
 def top_energy(cubed: float, k: int, failure_probability: float) -> float:
@@ -28,5 +28,5 @@ def top_energy(cubed: float, k: int, failure_probability: float) -> float:
         raise InputError("a failure probability must lie between 0 and 1")
     ranks = np.arange(1, k + 1)
     levels = betaincinv(ranks, k + 1 - ranks, failure_probability / k)
-    least = 2 * gammaincinv(_PROBES / 2, levels)
+    least = 2 * gammaincinv(PROBES / 2, levels)
     return float(np.cbrt(cubed * np.sum(least**-0.5) ** 2))

@@ -15,31 +15,42 @@ struct block {
     const float *weights;
 };
 
-#define CONVERT(type, exact)                                                     \
-    {                                                                            \
+#define READ(type, exact)                                                         \
+    {                                                                             \
         const type *restrict from = (const type *)(a->data + row * a->row_bytes); \
-        const exact *restrict shift = a->shift;                                  \
-        if (shift)                                                               \
-            for (int64_t j = 0; j < n; j++) to[j] = (exact)from[j] - shift[j];   \
-        else                                                                     \
-            for (int64_t j = 0; j < n; j++) to[j] = from[j];                     \
-        break;                                                                   \
+        const exact *restrict shift = a->shift;                                   \
+        if (shift)                                                                \
+            for (int64_t j = 0; j < n; j++) PUT((exact)from[j] - shift[j]);       \
+        else                                                                      \
+            for (int64_t j = 0; j < n; j++) PUT(from[j]);                         \
+        break;                                                                    \
     }
+#define PUT(value) to[j] = adds ? to[j] + factor * (float)(value) : (float)(value)
 
-static void convert(const struct block *a, int64_t row, float *restrict to) {
+/* Writes a shifted row to `to`, or adds a multiple of it. */
+SPECIALISED void read_row(const struct block *a, int64_t row, float *restrict to, const int adds,
+                          float factor) {
     const int64_t n = a->columns;
     switch (a->type) {
-    case UINT8: CONVERT(uint8_t, float)
-    case INT8: CONVERT(int8_t, float)
-    case UINT16: CONVERT(uint16_t, float)
-    case INT16: CONVERT(int16_t, float)
-    case FLOAT: CONVERT(float, float)
-    case INT32: CONVERT(int32_t, double)
-    case INT64: CONVERT(int64_t, double)
-    default: CONVERT(double, double)
+    case UINT8: READ(uint8_t, float)
+    case INT8: READ(int8_t, float)
+    case UINT16: READ(uint16_t, float)
+    case INT16: READ(int16_t, float)
+    case FLOAT: READ(float, float)
+    case INT32: READ(int32_t, double)
+    case INT64: READ(int64_t, double)
+    default: READ(double, double)
     }
-    if (a->weights)
-        for (int64_t j = 0; j < n; j++) to[j] *= a->weights[j];
+}
+
+static void weigh(const struct block *a, float *restrict row) {
+    const float *restrict weights = a->weights;
+    for (int64_t j = 0, n = weights ? a->columns : 0; j < n; j++) row[j] *= weights[j];
+}
+
+static void convert(const struct block *a, int64_t row, float *restrict to) {
+    read_row(a, row, to, 0, 0);
+    weigh(a, to);
 }
 
 /* Memory still to be fetched, a line at a time, while the tile before it is multiplied. */
@@ -110,21 +121,23 @@ static void add(float *restrict to, float factor, const float *restrict from, in
     for (int64_t j = 0; j < n; j++) to[j] += factor * from[j];
 }
 
-/* out = S (A - offset) for S in CSR form, with `height` rows. `row` has room for one row of A. */
+/* out = S (A - offset) for S in CSR form, with `height` rows. `sum` has room for one row of A. */
 void dense_gather(const struct block *a, int64_t height, const int32_t *starts,
                   const int32_t *places, const float *values, const float *offset, float *out,
-                  float *row) {
-    for (int64_t i = 0; i < height; i++, out += a->columns) {
+                  float *restrict sum) {
+    const int64_t n = a->columns;
+    for (int64_t i = 0; i < height; i++, out += n) {
         float weight = 0;
-        for (int64_t entry = starts[i]; entry < starts[i + 1]; entry++) weight += values[entry];
-        for (int64_t j = 0; j < a->columns; j++) out[j] = -weight * offset[j];
+        for (int64_t j = 0; j < n; j++) sum[j] = 0;
         for (int64_t entry = starts[i]; entry < starts[i + 1]; entry++) {
-            const int64_t soon = places[least(entry + 3, starts[height] - 1)] * a->row_bytes;
-            for (int64_t at = 0; at < least(a->row_bytes, 1024); at += 64)
+            const int64_t soon = places[least(entry + 4, starts[height] - 1)] * a->row_bytes;
+            for (int64_t at = 0; at < least(a->row_bytes + 63, 1024); at += 64)
                 __builtin_prefetch(a->data + soon + at, 0, 2);
-            convert(a, places[entry], row);
-            add(out, values[entry], row, a->columns);
+            read_row(a, places[entry], sum, 1, values[entry]);
+            weight += values[entry];
         }
+        weigh(a, sum);
+        for (int64_t j = 0; j < n; j++) out[j] = sum[j] - weight * offset[j];
     }
 }
 

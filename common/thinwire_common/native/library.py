@@ -68,6 +68,11 @@ def lined(rows: int, columns: int, zeroed: bool = False) -> Array:
     return space[skipped : skipped + rows * width].reshape(rows, width)
 
 
+def is_lined(array: Array) -> bool:
+    fits = array.dtype == np.float32 and array.shape[1] % _LINE_FLOATS == 0 and array.flags.carray
+    return bool(fits and address(array) % (4 * _LINE_FLOATS) == 0)
+
+
 def _argument(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         assert value.flags.c_contiguous and value.flags.aligned

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.native.library import lined
+from thinwire_common.native.library import is_lined, lined
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,8 @@ class Operands:
 def _widened(vectors: Array, length: int) -> Array:
     if len(vectors) != length:
         raise ValueError(f"vectors of length {len(vectors)} came where {length} was expected")
+    if is_lined(vectors):
+        return vectors
     result = lined(*vectors.shape)
     result[:, -16:] = 0
     result[:, : vectors.shape[1]] = vectors

@@ -627,10 +627,13 @@ class Product(_message.Message):
     TRANSPOSE_FIELD_NUMBER: _builtins.int
     ROUNDING_FIELD_NUMBER: _builtins.int
     GRAM_FIELD_NUMBER: _builtins.int
+    COARSE_FIELD_NUMBER: _builtins.int
     transpose: _builtins.bool
     """Return the transpose, so that rounding applies to each right vector's image."""
     gram: _builtins.bool
     """Return right * A_t^T * A_t instead; `left` must be unset."""
+    coarse: _builtins.bool
+    """Multiply the coarse fold in the share's place."""
     @_builtins.property
     def left(self) -> Global___Side: ...
     @_builtins.property
@@ -650,10 +653,11 @@ class Product(_message.Message):
         transpose: _builtins.bool = ...,
         rounding: _matrix_pb2.Rounding | None = ...,
         gram: _builtins.bool = ...,
+        coarse: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["left", b"left", "right", b"right", "rounding", b"rounding", "without", b"without"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gram", b"gram", "left", b"left", "right", b"right", "rounding", b"rounding", "transpose", b"transpose", "without", b"without"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coarse", b"coarse", "gram", b"gram", "left", b"left", "right", b"right", "rounding", b"rounding", "transpose", b"transpose", "without", b"without"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -724,18 +728,24 @@ class Fold(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SKETCH_FIELD_NUMBER: _builtins.int
+    COARSE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def sketch(self) -> _matrix_pb2.Sketch:
         """Unset: go back to the share itself."""
+
+    @_builtins.property
+    def coarse(self) -> _matrix_pb2.Sketch:
+        """If set, a sketch of that sketch is kept beside it, for products that ask for it."""
 
     def __init__(
         self,
         *,
         sketch: _matrix_pb2.Sketch | None = ...,
+        coarse: _matrix_pb2.Sketch | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["sketch", b"sketch"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["coarse", b"coarse", "sketch", b"sketch"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["sketch", b"sketch"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coarse", b"coarse", "sketch", b"sketch"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

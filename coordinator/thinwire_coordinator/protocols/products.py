@@ -11,7 +11,9 @@ from thinwire_common.errors import CorruptError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
 from thinwire_coordinator.protocols.layout import Layout
-from thinwire_coordinator.rounds import Conversation, Round, Run
+from thinwire_coordinator.rounds import Conversation, Decoder, Round, Run
+
+_SMALL_ENTRIES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -64,16 +66,18 @@ def multiply(
         for product in step.products:
             if product.rounding.dither_seed:  # equal shares must not make equal errors
                 product.rounding.dither_seed += index
-    replies = yield from run.ask_each(Round(name, steps), pb.Matrices)
+    decoder = Decoder(_small_matrices)
+    replies = yield from run.ask_each(Round(name, steps, decoder=decoder), pb.Matrices)
     dithered = [i for i, product in enumerate(products) if product.rounding.dither_seed]
     for server, reply in zip(run.servers, replies, strict=True):
         if len(reply.matrices) != len(products) or len(reply.squared_errors) != len(dithered):
             raise CorruptError(f"server {server} sent the wrong number of matrices")
-    answers = []
+    answers, decoded = [], [decoder(reply) for reply in replies]
     for index, product in enumerate(steps[0].products):
         axis = _stacking_axis(layout, product)
         noises = [r.squared_errors[dithered.index(index)] for r in replies if index in dithered]
-        values = _combine([reply.matrices[index] for reply in replies], axis)
+        matrices = [reply.matrices[index] for reply in replies]
+        values = _combine(matrices, [own.get(index) for own in decoded], axis)
         answers.append(Answer(values, sum(noises) / (1 if axis is None else len(replies))))
     return answers
 
@@ -88,11 +92,18 @@ def _stacking_axis(layout: Layout, product: pb.Product) -> int | None:
     return 1 - int(product.transpose) if layout.partition == "columns" and plain_right else None
 
 
-def _combine(matrices: list[Matrix], axis: int | None) -> Array:
+def _small_matrices(reply: pb.Matrices) -> dict[int, Array]:
+    """Large ones are decoded one at a time, as they are added up."""
+    if sum(m.rows * m.columns for m in reply.matrices) > _SMALL_ENTRIES:
+        return {}
+    return dict(enumerate(map(codec.decode, reply.matrices)))
+
+
+def _combine(matrices: list[Matrix], decoded: list[Array | None], axis: int | None) -> Array:
     shapes = {(m.rows * (axis != 0), m.columns * (axis != 1)) for m in matrices}
     if len(shapes) > 1:
         raise CorruptError("the servers' matrices differ in shape")
-    parts = map(codec.decode, matrices)
+    parts = (codec.decode(m) if d is None else d for m, d in zip(matrices, decoded, strict=True))
     if axis is not None:
         return np.concatenate(list(parts), axis)
     if all(matrix.kind == Matrix.KIND_INTEGERS for matrix in matrices):

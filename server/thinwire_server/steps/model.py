@@ -1,6 +1,6 @@
 """Steps that end a run."""
 
-from thinwire_common import codec, linalg
+from thinwire_common import codec
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_server.session import Model, Session
@@ -10,13 +10,12 @@ from thinwire_server.steps.registry import answers
 @answers(pb.Keep)
 def keep(session: Session, step: pb.Keep) -> pb.Done:
     arrays = {name: session.operand(step.arrays[name]) for name in sorted(step.arrays)}
+    rotation = None
     if step.HasField("rotation"):
         if "components" not in arrays:
             raise InputError("a rotation was sent without components")
-        basis = arrays["components"]
-        rotation = codec.decode(step.rotation, (None, len(basis)))
-        arrays["components"] = linalg.final_components(basis, rotation)
-    session.site.models[session.dataset_name] = Model(step.task, arrays)
+        rotation = codec.decode(step.rotation, (None, len(arrays["components"])))
+    session.site.models[session.dataset_name] = Model(step.task, arrays, rotation)
     return pb.Done()
 
 

@@ -20,6 +20,7 @@ from thinwire_server.steps.registry import answers
 # Up to this many rows, a right sketch is quicker to apply as a dense matrix.
 _DENSE_SKETCH = 160
 _DENSE_ENTRIES = 1 << 24
+_COARSE = "coarse fold"
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,11 @@ class _Side:
 
 @answers(pb.Multiply)
 def multiply(session: Session, step: pb.Multiply) -> pb.Matrices:
-    share, reply = session.share, pb.Matrices()
+    reply = pb.Matrices()
     for product in step.products:
+        share: Share = session.recall(_COARSE) if product.coarse else session.share
         left, right = _side(session, product.left), _side(session, product.right)
-        _check(session, left, right, product.gram)
+        _check(session, share, left, right, product.gram)
         if step.exact:
             result = _exact_product(share, left, right)
         else:
@@ -58,14 +60,23 @@ def multiply(session: Session, step: pb.Multiply) -> pb.Matrices:
 
 @answers(pb.Fold)
 def fold(session: Session, step: pb.Fold) -> pb.Done:
-    share = session.placed = session.memory.setdefault("unfolded", session.share)
+    session.placed = session.memory.setdefault("unfolded", session.share)
+    session.memory.pop(_COARSE, None)
     if step.HasField("sketch"):
-        limits.check_shape(step.sketch.size, share.shape[1])
-        dtype = share.precision(True)
-        folded = InMemory(share.sketched(step.sketch, dtype).astype(dtype, copy=False))
-        session.placed = Share(share.shard, folded, session.checkpoint())
-        session.placed.first_column = share.first_column
+        session.placed = _folded(session, step.sketch)
+    if step.HasField("coarse"):
+        session.memory[_COARSE] = _folded(session, step.coarse)
     return pb.Done()
+
+
+def _folded(session: Session, rows: Sketch) -> Share:
+    share = session.share
+    limits.check_shape(rows.size, share.shape[1])
+    dtype = share.precision(True)
+    source = InMemory(share.sketched(rows, dtype).astype(dtype, copy=False))
+    folded = Share(share.shard, source, session.checkpoint())
+    folded.first_column = share.first_column
+    return folded
 
 
 def _side(session: Session, side: pb.Side) -> _Side:
@@ -75,8 +86,8 @@ def _side(session: Session, side: pb.Side) -> _Side:
     )
 
 
-def _check(session: Session, left: _Side, right: _Side, gram: bool) -> None:
-    n, d = session.share.shape
+def _check(session: Session, share: Share, left: _Side, right: _Side, gram: bool) -> None:
+    n, d = share.shape
     height, width = left.size(n), right.size(d)
     for side in (left, right):
         if side.sketch is not None:

@@ -127,6 +127,7 @@ def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]
         left=side(sides[0]),
         right=side(sides[1]),
         without=HELD_BASIS,
+        coarse=problem.coarse is not None,  # which is far longer than this sketch
         rounding=problem.rounding(
             noise * math.sqrt(candidate.tail / (entries * s)), "residual", max_bytes=0.15 * room
         ),

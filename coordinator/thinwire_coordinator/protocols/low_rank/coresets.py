@@ -14,7 +14,7 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_coordinator.protocols.low_rank.problem import NEGLIGIBLE, Problem, padded
 from thinwire_coordinator.protocols.low_rank.union import Part, Union
 from thinwire_coordinator.protocols.standardise import Means, combine_means
-from thinwire_coordinator.rounds import Conversation, Round
+from thinwire_coordinator.rounds import Conversation, Decoder, Round
 
 _PASSES = 2
 # Until the union shows otherwise, the tail is taken to be at least this share of the energy.
@@ -121,9 +121,12 @@ class Coresets:
             )
             for index, rows in enumerate(self._rows)
         ]
-        replies = yield from run.ask_each(Round("coresets", steps), pb.Directions)
+        decoder = Decoder[pb.Directions, Busy](
+            lambda reply: codec.decode_busy(reply.correction, (None, problem.d))
+        )
+        replies = yield from run.ask_each(Round("coresets", steps, decoder=decoder), pb.Directions)
         for index, (step, reply) in enumerate(zip(steps, replies, strict=True)):
-            correction = codec.decode_busy(reply.correction, (None, problem.d))
+            correction = decoder(reply)
             if len(correction.values) != step.directions:
                 raise CorruptError(f"server {run.servers[index]} sent a coreset of the wrong size")
             if len(self._rows[index].values):

@@ -1,7 +1,7 @@
 """Lets tall dense shares stand aside for one large sketch of their rows, to save passes.
 
 The sketch stays at the servers. It is one more source of noise, so it is several times longer than
-any sketch that is then drawn from it.
+any sketch that is then drawn from it. A shorter sketch of it serves the first, rough steps.
 """
 
 import dataclasses
@@ -16,6 +16,9 @@ _ROWS_PER_LEVEL = 6
 _LEAST_SHRINKING = 3
 _NONZEROS = 2  # each costs a pass; in so long a sketch, heavy rows seldom meet
 _MOST_ENTRIES = 1 << 25
+_COARSENING = 5
+_LEAST_COARSE_FINENESS = 4
+_LEAST_COARSE_ROWS_A_DIRECTION = 100
 
 
 def fold(problem: Problem, level: float) -> Conversation[Problem]:
@@ -31,10 +34,25 @@ def fold(problem: Problem, level: float) -> Conversation[Problem]:
     if not pays or problem.lossless or problem.task.sketch_size or (seen and not seen.single):
         return problem
     step = pb.Fold(sketch=sketch.sparse_sign(rows, problem.run.seed("fold"), _NONZEROS))
+    folded, coarse_rows = _with_rows(problem, rows), rows // _COARSENING
+    if coarse_rows >= _LEAST_COARSE_ROWS_A_DIRECTION * problem.k:
+        step.coarse.CopyFrom(sketch.sparse_sign(coarse_rows, problem.run.seed("coarse fold"), 1))
+        coarse = dataclasses.replace(_with_rows(problem, coarse_rows), is_coarse=True)
+        folded = dataclasses.replace(folded, coarse=coarse)
     yield from problem.run.ask("fold", step, pb.Done)
+    return folded
+
+
+def cheapest(problem: Problem, level: float) -> Problem:
+    """The coarse fold, if there is one and its noise is small beside `level`."""
+    coarse = problem.coarse
+    return coarse if coarse and level * coarse.n >= _LEAST_COARSE_FINENESS else problem
+
+
+def _with_rows(problem: Problem, rows: int) -> Problem:
     spans = [slice(0, rows)] * problem.s
-    folded = dataclasses.replace(layout, shape=(rows, problem.d), row_spans=spans)
-    return dataclasses.replace(problem, layout=folded)
+    layout = dataclasses.replace(problem.layout, shape=(rows, problem.d), row_spans=spans)
+    return dataclasses.replace(problem, layout=layout)
 
 
 def unfold(problem: Problem) -> Conversation[None]:

@@ -49,6 +49,8 @@ _DOWN_SHARE = 0.17
 LEAST_ITERATIONS = 3
 _MOST_ITERATIONS = 60
 _SLOWEST_RATE = 4.0
+# With more error than this still to shed, two coarser steps cost less than one that ends the run.
+_MOST_CARRIED = 0.55
 _LEAST_FOLD = 2.5  # a fold must be this many times finer than the noise level
 
 
@@ -64,7 +66,7 @@ def solve(whole: Problem) -> Conversation[Solution]:
     k = problem.k
     purse = Purse(problem)
     level = FIRST_COARSENESS * final_level(problem)
-    current = yield from _start(problem, seen, 0.1 * problem.room)
+    current = yield from _start(problem.coarse or problem, seen, 0.1 * problem.room)
     tail, reached, rows, loss = seen.tail, False, 0, math.inf
     for iteration in range(1, _MOST_ITERATIONS + 1):
         affordable = purse.affordable(problem, level, is_first=iteration == 1)
@@ -74,13 +76,17 @@ def solve(whole: Problem) -> Conversation[Solution]:
         if problem is not whole and level * problem.n < _LEAST_FOLD:
             problem = whole
             yield from folding.unfold(whole)
-        rows = resolution(problem, level).rows
-        current, gains = yield from _iterate(problem, current, level, tail, seen, iteration, purse)
-        purse.learn(problem, level)
+        # No step that may be the last is taken on the coarse fold.
+        stage = folding.cheapest(problem, level) if iteration < LEAST_ITERATIONS else problem
+        rows = resolution(stage, level).rows
+        current, gains = yield from _iterate(stage, current, level, tail, seen, iteration, purse)
+        purse.learn(stage, level)
         energies = current.values**2
         tail = max(seen.tail, 0.8 * float(energies[k:].sum()))
         fold_level = 0 if problem is whole else 1 / problem.n
-        noise = power_noise.noise_loss(level + fold_level, energies, k, tail)
+        noise = power_noise.noise_loss(
+            level + fold_level + stage.is_coarse / stage.n, energies, k, tail
+        )
         ahead = _progress_ahead(gains - level * tail, energies, k)
         allowed = _ITERATION_SHARE * problem.eps * tail
         reached = iteration >= LEAST_ITERATIONS and (ahead + noise <= allowed or seen.is_low_rank)
@@ -103,7 +109,7 @@ def solve(whole: Problem) -> Conversation[Solution]:
 def _fold_and_look(whole: Problem) -> Conversation[tuple[Problem, Pilot]]:
     """Folding is in single precision, so it is undone if the pilot finds that too coarse."""
     problem = yield from folding.fold(whole, final_level(whole))
-    seen = yield from pilot(problem, always=True)
+    seen = yield from pilot(problem.coarse or problem, always=True)
     if problem is whole or seen.single:
         return problem, seen
     yield from folding.unfold(whole)
@@ -115,7 +121,7 @@ def _next_noise(ahead: float, noise: float, last_loss: float, allowed: float, do
     """Noise far below the error of convergence is wasted, so a fine step is taken only when it
     may be the last."""
     carried = min(max(ahead / (last_loss or 1), 0.15), 0.7) * (ahead + noise)
-    if carried < 0.4 * allowed and done + 1 >= LEAST_ITERATIONS:
+    if carried < _MOST_CARRIED * allowed and done + 1 >= LEAST_ITERATIONS:
         return 0.93 * allowed - carried
     return max(noise / 2.5, 0.2 * carried)
 

@@ -34,6 +34,8 @@ class Problem:
     lossless: bool  # nothing may be rounded
     weights: Array | float = 1.0  # what the servers multiply each column by
     reserved: float = 0.0  # bytes of the budget that the last round needs
+    coarse: "Problem | None" = None  # the same, on a shorter sketch of the folded shares
+    is_coarse: bool = False
     # Findings that several parts of a run need, so that each is paid for once.
     known: dict[str, Any] = field(default_factory=dict)
 
@@ -146,6 +148,8 @@ class Problem:
         exact: bool = False,
         own_vectors: Sequence[Matrix] | None = None,
     ) -> Conversation[list[products.Answer]]:
+        for product in wanted:
+            product.coarse |= self.is_coarse
         return products.multiply(
             self.run, self.layout, name, wanted, single=single, exact=exact, own_vectors=own_vectors
         )
