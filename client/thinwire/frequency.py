@@ -70,11 +70,14 @@ def correlations(
 ) -> Estimate:
     """Estimate the sum over sets J of `k` columns of f(the sum over rows v of g(v[J])).
 
-    `data` is `Shards` or a cluster's dataset, with the partition "rows". `combine` names g:
-    "product", "min", "all", "sum", "max" or "any". The rest is as for `moments`.
+    `data` is a list with a matrix of rows for each site, `Shards`, or a cluster's dataset.
+    `combine` names g: "product", "min", "all", "sum", "max" or "any". The rest is as for
+    `moments`.
     """
     goal = goal_of(power, function, eps, confidence, protocol)
     task = CorrelationsTask(goal=goal, tuples=rule_of(k, combine))
+    if isinstance(data, list | tuple) and data and getattr(data[0], "ndim", 0) == 2:
+        data = Shards(data)
     return _estimate(execute(data, task, random_state, max_bytes))
 
 

@@ -18,7 +18,9 @@ def error_statement(run: RunReport) -> list[str]:
     if run.eps_reached is False:
         lines.append(f"eps = {run.eps:g} was NOT reached, as far as the run can tell.")
     elif run.eps_reached and run.eps and not proved:
-        lines.append(f"By the run's own estimate, it is within {1 + run.eps:g} times the best.")
+        how = "; --certify would prove that" if run.ratio_bound is not None else ""
+        within = f"within {1 + run.eps:g} times the best"
+        lines.append(f"By the run's own estimate, it is {within}{how}.")
     if estimated := [name.replace("_", " ") for name in run.estimates if name != "residual"]:
         lines.append(f"Also estimates: {', '.join(estimated)}.")
     return lines

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tests.support.command import thinwire
+from thinwire import InputError, correlations
 from thinwire.cli import frequency
 from thinwire.count_files import hold_records
 from thinwire_common.tuple_rules import COMBINERS
@@ -89,3 +90,15 @@ def test_correlations_of_a_log(tmp_path):
 )
 def test_records_are_told_from_vectors(tmp_path, text, expected):
     assert hold_records([str(path) for path in write(tmp_path, text)], ReadOptions()) == expected
+
+
+def test_records_beside_a_saved_vector_are_refused(tmp_path):
+    (records,), vector = write(tmp_path, "key,count\na,1\n"), tmp_path / "b.npy"
+    np.save(vector, np.arange(3))
+    with pytest.raises(InputError, match=r"b\.npy is a bare vector"):
+        hold_records([str(records), str(vector)], ReadOptions())
+
+
+def test_correlations_take_a_list_of_sites():
+    found = correlations([np.ones((2, 5))] * 2, k=3, combine="all", function="binomial:2")
+    assert found.estimate == pytest.approx(60)

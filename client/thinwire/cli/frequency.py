@@ -100,8 +100,8 @@ def show(result: "Result") -> None:
         say(f"The byte budget ran out before the error was within {run.eps:g}.")
     if run.draws:
         say(
-            f"Protocol: {run.protocol}, {run.draws:,} draws. {run.keys_sent:,} sampled {keys} "
-            "crossed the wire, with their counts."
+            f"Protocol: {run.protocol}, {run.draws:,} draws. Sampled {keys} that crossed the wire, "
+            f"with their counts: {run.keys_sent:,}."
         )
     else:
         say(f"No sampling was needed, and no {keys} crossed the wire.")

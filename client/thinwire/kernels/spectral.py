@@ -113,9 +113,9 @@ class KernelPCA(_Spectral):
     n_components : int
     kernel : "polynomial" or "rbf"
     method : str or None
-        Random features, which send no rows and suit the polynomial kernel only: "craftmaps" or another
-        of `KernelRidge`'s `features`. Or a sketch of `SPSDSketch`,
-        which shows landmark rows to every site: "uniform", "leverage", "gaussian" or "srft".
+        Random features, which send no rows and suit the polynomial kernel only: "craftmaps", or
+        another of `KernelRidge`'s `features`. Or a sketch of `SPSDSketch`, which shows landmark
+        rows to every site: "uniform", "leverage", "gaussian" or "srft".
         None is "craftmaps" for the polynomial kernel, and "uniform" for "rbf".
     size : int or None
         How many features (default: 512), or columns of the sketch (8 times `n_components`).

@@ -31,7 +31,8 @@ def builds() -> list[ctypes.CDLL]:
 
 @functools.cache
 def chosen() -> ctypes.CDLL | None:
-    return builds()[-1] if builds() and not os.environ.get("THINWIRE_NO_KERNELS") else None
+    is_wanted = os.environ.get("THINWIRE_NO_KERNELS", "").lower() in ("", "0", "false", "no")
+    return builds()[-1] if is_wanted and builds() else None
 
 
 def is_loaded() -> bool:
@@ -39,8 +40,9 @@ def is_loaded() -> bool:
 
 
 def describe() -> str:
-    build = chosen()
-    return "none" if build is None else ("baseline", "avx2", "avx512")[builds().index(build)]
+    if (build := chosen()) is None:
+        return "off" if builds() else "absent"
+    return ("baseline", "avx2", "avx512")[builds().index(build)]
 
 
 def call(name: str, *arguments: Any) -> int:

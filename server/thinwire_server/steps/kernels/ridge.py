@@ -68,7 +68,7 @@ def _merged(parts: Iterator[list[Scatter]]) -> list[list[Scatter]]:
 def _target(table: Table) -> list[str]:
     rows = table.matrix.shape[0]
     if table.target is None and rows:
-        raise InputError(f"{table.origin} has no target; name its column with --target")
+        raise InputError(f"{table.origin} has no target; name its column with --target, or pass y")
     if len(table.target or []) != rows:
         raise InputError(
             f"{table.origin} has {rows:,} rows and {len(table.target or []):,} targets"
