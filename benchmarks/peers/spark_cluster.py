@@ -24,7 +24,8 @@ def started(job: Job) -> Iterator[Solver]:
     with _context(job) as spark:
         vectors = spark.parallelize(job.paths, len(job.paths)).flatMap(_vectors)
         # Cached on the Java side, or every pass would fetch the rows from Python again.
-        rows = RowMatrix(vectors)._java_matrix_wrapper._java_model.rows().cache()
+        loaded = RowMatrix(vectors)  # named, since freeing it frees its Java twin
+        rows = loaded._java_matrix_wrapper._java_model.rows().cache()
         rows.count()
         matrix_of = spark._jvm.org.apache.spark.mllib.linalg.distributed.RowMatrix
         yield lambda settings, seed: measure(lambda: _components(RowMatrix(matrix_of(rows)), job))
