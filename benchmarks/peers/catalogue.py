@@ -18,6 +18,7 @@ class Peer:
     ladder: Sequence[Settings] = ({},)
     fits: Callable[[Workload], bool] = lambda workload: True
     one_process: bool = False
+    can_be_stopped: bool = True  # while the others are timed
     # The module that an optional peer needs, and the extra that installs it.
     optional: tuple[str, str] | None = None
 
@@ -60,6 +61,7 @@ PEERS = {
         "Spark MLlib",
         "spark_cluster:started",
         fits=lambda workload: workload.partition == "rows",
+        can_be_stopped=False,  # its driver does not always come back
         optional=("pyspark", "bench-spark"),
     ),
 }

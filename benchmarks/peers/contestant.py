@@ -33,14 +33,16 @@ class PeerFailedError(Exception):
 
 
 class Contestant:
-    def __init__(self, process: "subprocess.Popen[str]", scratch: Path) -> None:
+    def __init__(self, process: "subprocess.Popen[str]", scratch: Path, stops: bool) -> None:
         self._process = process
+        self._stops = stops
         self._scratch = scratch
 
     def run(self, settings: Settings, seed: int) -> Measurement:
         self.signal(signal.SIGCONT)
         time.sleep(_SETTLING_SECONDS)
-        print(json.dumps([settings, seed]), file=self._process.stdin, flush=True)
+        with contextlib.suppress(BrokenPipeError):  # its log will say why it has ended
+            print(json.dumps([settings, seed]), file=self._process.stdin, flush=True)
         self.await_reply()
         self.signal(signal.SIGSTOP)
         with np.load(self._scratch / "answer.npz") as saved:
@@ -59,7 +61,7 @@ class Contestant:
 
     def signal(self, number: int) -> None:
         """An idle peer is stopped, or its heartbeats and collectors would slow the others."""
-        for member in _family(self._process.pid):
+        for member in _family(self._process.pid) if self._stops else ():
             with contextlib.suppress(psutil.NoSuchProcess):
                 member.send_signal(number)
 
@@ -89,7 +91,7 @@ def entered(peer: Peer, job: Job) -> Iterator[Contestant]:
         process = subprocess.Popen(
             command, stdin=pipe, stdout=pipe, stderr=log, text=True, env=environment
         )
-    contestant = Contestant(process, scratch)
+    contestant = Contestant(process, scratch, peer.can_be_stopped)
     try:
         contestant.await_reply()
         yield contestant
