@@ -16,7 +16,7 @@ from thinwire.result import Result, RunReport
 from thinwire.running import execute
 from thinwire.shards import Shards
 from thinwire.sum_goals import goal_of, rule_of
-from thinwire.tables import as_label, as_table
+from thinwire.tables import as_label, as_table, is_list_of_matrices
 from thinwire_common.errors import InputError
 from thinwire_common.v1.frequency_pb2 import CorrelationsTask, MomentsTask
 from thinwire_server.table import Table
@@ -76,7 +76,7 @@ def correlations(
     """
     goal = goal_of(power, function, eps, confidence, protocol)
     task = CorrelationsTask(goal=goal, tuples=rule_of(k, combine))
-    if isinstance(data, list | tuple) and data and getattr(data[0], "ndim", 0) == 2:
+    if is_list_of_matrices(data):
         data = Shards(data)
     return _estimate(execute(data, task, random_state, max_bytes))
 

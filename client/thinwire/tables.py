@@ -114,10 +114,14 @@ def _has_index(data: Any) -> bool:
     return hasattr(data, "iloc") and hasattr(data, "columns")
 
 
+def is_list_of_matrices(data: Any) -> bool:
+    return isinstance(data, list | tuple) and bool(data) and getattr(data[0], "ndim", 0) == 2
+
+
 def _numbers(data: Any, origin: str) -> Block:
     if isinstance(data, str | os.PathLike):
         raise InputError(f"{origin} is a path; files are passed as thinwire.Shards([path, ...])")
-    if isinstance(data, list | tuple) and data and getattr(data[0], "ndim", 0) == 2:
+    if is_list_of_matrices(data):
         raise InputError(
             f"{origin} is a list of matrices, not one matrix with 2 dimensions; "
             "pass thinwire.Shards([a, b, ...])"

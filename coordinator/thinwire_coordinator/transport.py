@@ -103,10 +103,10 @@ class GrpcTransport:
         if not self._was_reached:
             self.ping(self._longest_silence)  # a request that cannot leave must not be metered
         self._meter.charge(tally)
-        metered = self._metered
         with self._calling():
-            call = metered.ShortStep(frames[0]) if len(frames) == 1 else metered.Step(iter(frames))
-            return list(framing.bounded(call))
+            if len(frames) == 1:
+                return list(framing.bounded(self._metered.ShortStep(frames[0])))
+            return list(framing.bounded(self._metered.Step(iter(frames))))
 
     def ping(self, timeout: float) -> None:
         with self._calling():

@@ -76,7 +76,7 @@ def solve(whole: Problem) -> Conversation[Solution]:
         if problem is not whole and level * problem.n < _LEAST_FOLD:
             problem = whole
             yield from folding.unfold(whole)
-        # No step that may be the last is taken on the coarse fold.
+        # A step that may find eps reached is never taken on the coarse fold.
         stage = folding.cheapest(problem, level) if iteration < LEAST_ITERATIONS else problem
         rows = resolution(stage, level).rows
         current, gains = yield from _iterate(stage, current, level, tail, seen, iteration, purse)

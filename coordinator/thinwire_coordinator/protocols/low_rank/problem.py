@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
+from thinwire_common import linalg
 from thinwire_common.arrays import Array
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
@@ -181,4 +180,4 @@ class Solution:
 
 
 def padded(values: Array, count: int) -> Array:
-    return np.pad(values[:count], (0, max(count - len(values), 0)))
+    return linalg.pad_rows(values[:count], count)
