@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from thinwire_common import hashing, limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.native import draws, library
+from thinwire_common.native import library, sketches
+from thinwire_common.native.operands import Operands
 from thinwire_common.v1.matrix_pb2 import Sketch
 
 _MOST_NONZEROS = 64
@@ -38,25 +39,52 @@ def sign_columns(sketch: Sketch, keys: Array) -> Block:
     return _build(sketch, keys, np.int8(1))
 
 
-def _build(sketch: Sketch, keys: Array, entry: np.number) -> Block:
+def times(sketch: Sketch, keys: Array, vectors: Array) -> Array:
+    """S @ vectors, which have a row for each key."""
+    if _suits_the_kernel(sketch, vectors):
+        operands = Operands.backward((len(keys), sketch.size), vectors)
+        return sketches.products(sketch, keys, operands)[1]
+    return np.asarray(columns(sketch, keys, vectors.dtype.type) @ vectors)
+
+
+def transposed_times(sketch: Sketch, keys: Array, vectors: Array) -> Array:
+    """S^T @ vectors, with a row for each key."""
+    if _suits_the_kernel(sketch, vectors):
+        operands = Operands.forward((len(keys), sketch.size), vectors, None, and_back=False)
+        return sketches.products(sketch, keys, operands)[0]
+    return np.asarray(columns(sketch, keys, vectors.dtype.type).T @ vectors)
+
+
+def _suits_the_kernel(sketch: Sketch, vectors: Array) -> bool:
+    return library.is_loaded() and vectors.dtype == np.float32 and _is_sparse(sketch)
+
+
+def _is_sparse(sketch: Sketch) -> bool:
+    """Raises if it is no sketch at all."""
     size, count = sketch.size, sketch.nonzeros
     limits.check("the sketch size", size, limits.SKETCH_SIZE)
     if sketch.kind == Sketch.KIND_DENSE_SIGN and size > 0:
-        limits.check_shape(size, len(keys))
-        return (hashing.signs(sketch.seed, keys, size) * entry).T
+        return False
     if sketch.kind != Sketch.KIND_SPARSE_SIGN or not 0 < count <= min(size, _MOST_NONZEROS):
         raise InputError(f"no sketch is of kind {sketch.kind}, size {size} and density {count}")
+    return True
+
+
+def _build(sketch: Sketch, keys: Array, entry: np.number) -> Block:
+    size, count = sketch.size, sketch.nonzeros
+    if not _is_sparse(sketch):
+        limits.check_shape(size, len(keys))
+        return (hashing.signs(sketch.seed, keys, size) * entry).T
     limits.check_shape(count, len(keys))
-    edges = np.arange(count + 1) * size // count
-    draw = draws.sparse_signs if library.is_loaded() else _sparse_signs
-    rows, signs = draw(sketch.seed, keys, edges)
+    rows, signs = (sketches.entries if library.is_loaded() else _entries)(sketch, keys)
     starts = np.arange(0, count * len(keys) + 1, count, dtype=np.int32)
     return sp.csc_array((signs * entry, rows, starts), (size, len(keys)))
 
 
-def _sparse_signs(seed: int, keys: Array, edges: Array) -> tuple[Array, Array]:
+def _entries(sketch: Sketch, keys: Array) -> tuple[Array, Array]:
     """For each key in turn, the row and the sign of its entry in each band."""
-    count = len(edges) - 1
-    halves = hashing.words(seed, keys, -(-count // 2)).astype("<u8").view("<u4")[:, :count]
+    count = sketch.nonzeros
+    edges = np.arange(count + 1) * sketch.size // count
+    halves = hashing.words(sketch.seed, keys, -(-count // 2)).astype("<u8").view("<u4")[:, :count]
     rows = edges[:-1] + (halves * np.diff(edges) >> 32)
     return rows.astype(np.int32).ravel(), (1 - 2 * (halves.astype(np.int8) & 1)).ravel()

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from thinwire_common import integers, linalg, sketch
 from thinwire_common.arrays import Array, Block
-from thinwire_common.native import library, sparse
+from thinwire_common.native import library
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_server import statistics
 from thinwire_server.blocks import InMemory, tiles
@@ -137,13 +137,13 @@ class Share:
 
     def combine(self, vectors: Array, left: Sketch | None, dtype: Precision = np.float64) -> Array:
         """vectors S A_t, where no sketch means S = I."""
-        keys, columns = self.keys(), np.ascontiguousarray(vectors.T, dtype)
+        keys, columns = self.keys(), vectors.astype(dtype, copy=False).T
 
         def work(block: Centred, start: int) -> Array:
             if left is None:
                 return block.transposed_times(columns[start : start + block.shape[0]])
-            own = sketch.columns(left, keys(start, block.shape[0]), dtype)
-            return block.transposed_times(sparse.transposed_times(own, columns))
+            own = sketch.transposed_times(left, keys(start, block.shape[0]), columns)
+            return block.transposed_times(own)
 
         return add_up(self.map(work, dtype), (self.shape[1], len(vectors)), dtype).T
 

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 import thinwire
 from thinwire_common import sketch
-from thinwire_common.native import sparse
+from thinwire_common.native import layout
 from thinwire_server.centred import Centred
 from thinwire_server.statistics import block_statistics
 
@@ -74,15 +74,38 @@ def test_sparse_products(twins):
         check_products(twins, sp.csr_array(plain), plain.astype(np.float64), rng)
 
 
-@pytest.mark.parametrize("form", [sp.csr_array, sp.csc_array])
-@pytest.mark.parametrize("density", [0, 0.2])
-def test_either_form_multiplies_from_either_side(twins, form, density):
+@pytest.mark.parametrize(("size", "nonzeros"), [(40, 8), (1001, 3), (7, 1), (300, 64), (9, 8)])
+@pytest.mark.parametrize("count", [1, 15, 40])
+def test_a_sketch_multiplies_from_either_side(twins, size, nonzeros, count):
     rng = np.random.default_rng(0)
-    matrix = form(sp.random_array((30, 70), density=density, rng=rng, dtype=np.float32))
-    x, y = (rng.standard_normal((length, 6), np.float32) for length in (70, 30))
-    for ahead, back in twins(lambda: (sparse.times(matrix, x), sparse.transposed_times(matrix, y))):
-        close(ahead, matrix.toarray() @ x)
-        close(back, matrix.toarray().T @ y)
+    drawn, keys = sketch.sparse_sign(size, 5, nonzeros), rng.integers(1 << 63, size=150)
+    x, y = (rng.standard_normal((count, length), np.float32).T for length in (150, size))
+    for ahead, back, plain in twins(
+        lambda: (
+            sketch.times(drawn, keys, x),
+            sketch.transposed_times(drawn, keys, y),
+            sketch.columns(drawn, keys),
+        )
+    ):
+        close(ahead, plain @ x)
+        close(back, plain.T @ y)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", ">f4", "i8"])
+@pytest.mark.parametrize("layout_", LAYOUTS)
+def test_any_layout_is_copied_into_rows(twins, dtype, layout_):
+    for shape in [(1, 1), (15, 33), (32, 16), (50, 3), (0, 4)]:
+        arranged = LAYOUTS[layout_](np.arange(np.prod(shape), dtype=dtype).reshape(shape))
+        for matrix in (arranged, arranged.T):
+
+            def copied(matrix=matrix):
+                rows = np.full((len(matrix), matrix.shape[1] + 2), -1, np.float32)
+                layout.copy(matrix, rows)
+                return rows
+
+            for rows in twins(copied):
+                np.testing.assert_array_equal(rows[:, :-2], matrix)
+                assert np.all(rows[:, -2:] == -1)
 
 
 def test_vectors_of_the_wrong_length_are_refused(twins):

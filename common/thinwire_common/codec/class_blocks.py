@@ -1,6 +1,5 @@
 """Codes a matrix block by block, each pair of a row class and a column class in its own way."""
 
-import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -11,57 +10,18 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.codec import distributions
 from thinwire_common.codec.distributions import REACH
-from thinwire_common.codec.planes import decode_planes, encode_planes
-from thinwire_common.errors import CorruptError
-from thinwire_common.native import entropy, library
-from thinwire_common.v1.matrix_pb2 import Modelled
+from thinwire_common.native import entropy
 
 MOST_RAW_BITS = 22
-_FAULTS = {
-    entropy.WRONG_CHOICES: "a coded matrix names the wrong number of distributions",
-    entropy.WORDS_LEFT: "a coded matrix has words left over",
-}
 
 
-def encode_blocks(values: Array, row_classes: Array, column_classes: Array | None) -> Modelled:
-    counts = None if column_classes is None else np.bincount(column_classes, minlength=2)
-    encode = _kernel().encode if library.is_loaded() else _encode
-    choices, words, outliers = encode(values, row_classes, column_classes, counts)
-    return Modelled(
-        row_classes=row_classes.tobytes(),
-        column_class_counts=None if counts is None else counts.tolist(),
-        distributions=choices,
-        words=words,
-        outliers=encode_planes(outliers) if len(outliers) else None,
-    )
-
-
-def decode_blocks(message: Modelled, width: int) -> Array:
-    """The message's header must have been checked."""
-    words = np.frombuffer(message.words, "<u4").astype(np.uint32)
-    row_classes = np.frombuffer(message.row_classes, np.uint8)
-    counts = np.array(message.column_class_counts) if message.column_class_counts else None
-    decode = _kernel().decode if library.is_loaded() else _decode
-    count, values, escapes = decode(words, message.distributions, row_classes, counts, width)
-    if count < 0:
-        raise CorruptError(_FAULTS[count])
-    if count or message.HasField("outliers"):
-        outliers = decode_planes(message.outliers, count).astype(np.int32)
-        values.reshape(-1)[escapes[:, 0]] += outliers << escapes[:, 1]
-    return values
-
-
-@functools.cache
-def _kernel() -> entropy.Coder:
-    return entropy.Coder(distributions.frequencies(), distributions.code_lengths())
-
-
-def _encode(
-    values: Array, row_classes: Array, column_classes: Array | None, counts: Array | None
+def encode(
+    values: Array, row_classes: Array, column_classes: Array | None, class_sizes: Array
 ) -> tuple[bytes, bytes, Array]:
+    """The choices, the words and the outliers."""
     runs: list[tuple[Array, Any]] = []
-    if column_classes is not None and counts is not None:
-        runs.append((column_classes.astype(np.int32), distributions.categorical(counts)))
+    if column_classes is not None:
+        runs.append((column_classes.astype(np.int32), distributions.categorical(class_sizes)))
     choices, outliers = bytearray(), [np.zeros(0, np.int32)]
     for places in _blocks(row_classes, column_classes, values.shape[1]):
         block = values.take(places)
@@ -81,15 +41,16 @@ def _encode(
     return bytes(choices), coder.get_compressed().astype("<u4").tobytes(), np.concatenate(outliers)
 
 
-def _decode(
-    words: Array, choices: bytes, row_classes: Array, counts: Array | None, width: int
+def decode(
+    words: bytes, choices: bytes, row_classes: bytes, class_sizes: Array, width: int
 ) -> tuple[int, Array, Array]:
     """A count of escapes or a fault; the values; and each escape's place and shift."""
-    coder, column_classes = constriction.stream.stack.AnsCoder(words), None
-    if counts is not None:
-        column_classes = coder.decode(distributions.categorical(counts), width).astype(np.uint8)
+    coder = constriction.stream.stack.AnsCoder(np.frombuffer(words, "<u4").astype(np.uint32))
+    across = None
+    if len(class_sizes):
+        across = coder.decode(distributions.categorical(class_sizes), width).astype(np.uint8)
     values, escapes = np.zeros((len(row_classes), width), np.int32), [np.zeros((0, 2), np.int32)]
-    blocks = list(_blocks(row_classes, column_classes, width))
+    blocks = list(_blocks(np.frombuffer(row_classes, np.uint8), across, width))
     if len(choices) != 2 * len(blocks):
         return entropy.WRONG_CHOICES, values, escapes[0]
     for places, number, shift in zip(blocks, choices[::2], choices[1::2], strict=True):

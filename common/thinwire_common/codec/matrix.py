@@ -8,7 +8,7 @@ from thinwire_common.busy import Busy
 from thinwire_common.codec import modelled
 from thinwire_common.codec.planes import decode_planes, encode_planes
 from thinwire_common.errors import CorruptError, InputError
-from thinwire_common.native import draws, library
+from thinwire_common.native import library, rounding
 from thinwire_common.v1.matrix_pb2 import Chunk, Matrix
 
 STEPS_AN_OCTAVE = 8
@@ -84,7 +84,7 @@ def quantised(scaled: Array, factor: float, seed: int) -> Array:
     """The integers nearest to scaled * factor, plus the seed's dither."""
     narrow = scaled.dtype == np.float32
     if narrow and library.is_loaded():
-        return draws.quantise(scaled, factor, seed)
+        return rounding.quantise(scaled, factor, seed)
     moved = scaled * factor
     if seed:
         moved += _dither(seed, scaled.shape)
@@ -93,7 +93,7 @@ def quantised(scaled: Array, factor: float, seed: int) -> Array:
 
 def dequantised(integers: Array, exponents: Array, seed: int) -> Array:
     if integers.dtype == np.int32 and integers.size and library.is_loaded():
-        return draws.dequantise(integers, steps(exponents), seed)
+        return rounding.dequantise(integers, steps(exponents), seed)
     if seed and integers.size:
         integers = integers - _dither(seed, integers.shape)
     with np.errstate(over="ignore"):

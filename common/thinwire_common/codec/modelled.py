@@ -1,12 +1,13 @@
 """Entropy coding of small integers, well under a bit each where most are zero."""
 
+import functools
 import statistics
 
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.codec import distributions
-from thinwire_common.codec.class_blocks import MOST_RAW_BITS, decode_blocks, encode_blocks
+from thinwire_common.codec import class_blocks, distributions
+from thinwire_common.codec.planes import decode_planes, encode_planes
 from thinwire_common.errors import CorruptError
 from thinwire_common.native import entropy, library
 from thinwire_common.v1.matrix_pb2 import Modelled
@@ -16,38 +17,78 @@ _CLASSES = 32
 _MOST_LAGS = 2
 _LONGEST_LAG = 256
 _SAMPLE_COLUMNS = 2048
+_MOST_DAMPED = 1000
+_FAULTS = {
+    entropy.WRONG_CHOICES: "a coded matrix names the wrong number of distributions",
+    entropy.WORDS_LEFT: "a coded matrix has words left over",
+}
 
 
 def encode_modelled(values: Array) -> Modelled:
     """`values` is 2-D, with magnitudes below LARGEST."""
+    coded = _kernel().encode(values) if library.is_loaded() else _encode(values)
+    return Modelled(
+        lags=coded.lags,
+        row_classes=coded.row_classes,
+        column_class_counts=coded.class_sizes,
+        distributions=coded.choices,
+        words=coded.words,
+        outliers=encode_planes(coded.outliers) if len(coded.outliers) else None,
+    )
+
+
+def decode_modelled(message: Modelled, shape: tuple[int, int]) -> Array:
+    words, choices, row_classes = message.words, message.distributions, message.row_classes
+    lags, class_sizes = message.lags[:], message.column_class_counts[:]
+    sound = (
+        len(lags) <= _MOST_LAGS
+        and all(0 < lag <= min(_LONGEST_LAG, shape[1]) for lag in lags)
+        and len(row_classes) == shape[0]
+        and max(row_classes, default=0) < _CLASSES
+        and (
+            not class_sizes or (2 <= len(class_sizes) <= _CLASSES and sum(class_sizes) == shape[1])
+        )
+        and max(choices[::2], default=0) < len(distributions.frequencies())
+        and max(choices[1::2], default=0) <= class_blocks.MOST_RAW_BITS
+        and len(words) % 4 == 0
+        and words[-4:] != bytes(4)
+        and message.outliers.width <= 4
+    )
+    if not sound:
+        raise CorruptError("a coded matrix has an impossible header")
+    decode = _kernel().decode if library.is_loaded() else class_blocks.decode
+    sizes = np.array(class_sizes, np.int64)
+    count, values, escapes = decode(words, choices, row_classes, sizes, shape[1])
+    if count < 0:
+        raise CorruptError(_FAULTS[count])
+    if count or message.HasField("outliers"):
+        outliers = decode_planes(message.outliers, count).astype(np.int32)
+        values.reshape(-1)[escapes[:, 0]] += outliers << escapes[:, 1]
+    for lag in reversed(lags):
+        values = (entropy.accumulate if library.is_loaded() else _accumulate)(values, lag)
+    return values
+
+
+@functools.cache
+def _kernel() -> entropy.Coder:
+    return entropy.Coder(distributions.frequencies(), distributions.code_lengths())
+
+
+def _encode(values: Array) -> entropy.Coded:
     values = np.ascontiguousarray(values, np.int32)
     lags = _helpful_lags(values)
     for lag in lags:
         values = _difference(values, lag)
     row_means = _row_means(values)
-    message = encode_blocks(values, _classes(row_means), _column_classes(values, row_means))
-    message.lags.extend(lags)
-    return message
-
-
-def decode_modelled(message: Modelled, shape: tuple[int, int]) -> Array:
-    _check(message, shape)
-    values = decode_blocks(message, shape[1])
-    for lag in reversed(message.lags):
-        values = _accumulate(values, lag)
-    return values
+    down, across = _classes(row_means), _column_classes(values, row_means)
+    sizes = np.arange(0) if across is None else np.bincount(across, minlength=2)
+    coded = class_blocks.encode(values, down, across, sizes)
+    return entropy.Coded(lags, down.tobytes(), sizes.tolist(), *coded)
 
 
 def _row_means(values: Array) -> Array:
     """Of the magnitudes."""
-    sums = entropy.row_sizes(values) if library.is_loaded() else np.abs(values).sum(axis=1)
-    return np.asarray(sums / values.shape[1])
-
-
-def _column_sizes(values: Array, weights: Array) -> Array:
-    if library.is_loaded():
-        return entropy.column_sizes(values, weights)
-    return np.asarray(weights @ np.abs(values))
+    return np.asarray(np.abs(values).sum(axis=1) / values.shape[1])
 
 
 def _classes(mean_sizes: Array) -> Array:
@@ -63,7 +104,7 @@ def _column_classes(values: Array, row_means: Array) -> Array | None:
     if height < 2:
         return None
     middle = max(statistics.median(row_means.tolist()), 1e-9)
-    relative = _column_sizes(values, 1 / np.maximum(row_means, middle))
+    relative = 1 / np.maximum(row_means, middle) @ np.abs(values)
     classes = _classes(relative)
     counts, sums = np.bincount(classes), np.bincount(classes, relative)
     members, sums = counts[counts > 0], sums[counts > 0]
@@ -95,9 +136,11 @@ def _helpful_lags(values: Array) -> list[int]:
 
 
 def _likest_lag(sample: Array) -> int:
-    damped = np.sign(sample) * np.sqrt(np.abs(sample))
+    """In whole numbers, so that a tie does not hang on the order of a sum."""
+    damped = np.sign(sample) * np.minimum(np.floor(np.sqrt(np.abs(sample))), _MOST_DAMPED)
     power = np.sum(np.abs(np.fft.rfft(damped, 2 * sample.shape[1])) ** 2, axis=0)
-    return 1 + int(np.argmax(np.fft.irfft(power)[1 : min(sample.shape[1], _LONGEST_LAG) + 1]))
+    likeness = np.rint(np.fft.irfft(power))
+    return 1 + int(np.argmax(likeness[1 : min(sample.shape[1], _LONGEST_LAG) + 1]))
 
 
 def _difference(values: Array, lag: int) -> Array:
@@ -112,21 +155,3 @@ def _accumulate(values: Array, lag: int) -> Array:
         values = np.pad(values, ((0, 0), (0, -columns % lag)))
     sums = np.cumsum(values.reshape(rows, -1, lag), axis=1, dtype=np.int32)
     return sums.reshape(rows, -1)[:, :columns]
-
-
-def _check(message: Modelled, shape: tuple[int, int]) -> None:
-    counts = message.column_class_counts
-    sound = (
-        len(message.lags) <= _MOST_LAGS
-        and all(0 < lag <= min(_LONGEST_LAG, shape[1]) for lag in message.lags)
-        and len(message.row_classes) == shape[0]
-        and max(message.row_classes, default=0) < _CLASSES
-        and (not counts or (2 <= len(counts) <= _CLASSES and sum(counts) == shape[1]))
-        and max(message.distributions[::2], default=0) < len(distributions.frequencies())
-        and max(message.distributions[1::2], default=0) <= MOST_RAW_BITS
-        and len(message.words) % 4 == 0
-        and message.words[-4:] != bytes(4)
-        and message.outliers.width <= 4
-    )
-    if not sound:
-        raise CorruptError("a coded matrix has an impossible header")

@@ -1,6 +1,7 @@
 """Rounds a matrix to the coarsest step that its error budget allows."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,11 +13,14 @@ from thinwire_common.busy import Busy
 from thinwire_common.codec import matrix
 from thinwire_common.codec.matrix import STEPS_AN_OCTAVE
 from thinwire_common.errors import CorruptError, InputError, LimitError
+from thinwire_common.native import layout, library
+from thinwire_common.native import rounding as kernels
 from thinwire_common.v1.core_steps_pb2 import FineVector
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 
 # Past this many steps, rounding saves nothing over sending the floats.
 _MOST_STEPS = 2.0**52
+_MOST_SINGLE_STEPS = 40_000
 # With this share of entries rounding to something, the uniform theory holds.
 _CROWDED = 0.9
 _CACHED = 1 << 16
@@ -41,29 +45,21 @@ class Rounded:
 def round_matrix(values: Array, rounding: Rounding) -> Rounded:
     """Meet `rounding.errors` in the mean square, unless `rounding.max_bytes` forbids it."""
     values = np.atleast_2d(values)
-    errors = np.array(rounding.errors)
-    if len(errors) not in (0, 1, len(values)) or not np.all(np.isfinite(errors) & (errors >= 0)):
+    errors = rounding.errors[:]
+    if len(errors) not in (0, 1, len(values)) or not all(0 <= error < math.inf for error in errors):
         raise InputError("a rounding needs one finite error for all rows, or one for each")
-    if not len(errors) or not values.size:
+    if not errors or not values.size:
         return _lossless(values)
     values = values if values.dtype.kind == "f" else values.astype(np.float64)
     if rounding.relative:
-        errors = errors * np.sqrt(np.mean(np.square(values, dtype=np.float64)))
+        size = math.sqrt(np.mean(np.square(values, dtype=np.float64)))
+        errors = [error * size for error in errors]
     if rounding.largest_step > 0:
-        errors = np.minimum(errors, rounding.largest_step / 12**0.5)
-    axis = 1 if len(errors) > 1 else None
-    largest = np.maximum(values.max(axis), -values.min(axis)).astype(np.float64)
-    if not np.all(np.isfinite(largest)):
+        errors = [min(error, rounding.largest_step / 12**0.5) for error in errors]
+    scaling = _in_single(values, errors) or _in_double(values, errors, bool(rounding.max_bytes))
+    if scaling is None:
         return _lossless(values)
-    if np.any(errors <= largest / _MOST_STEPS) and not rounding.max_bytes:
-        return _lossless(values)
-    errors = np.maximum(errors, np.maximum(largest / _MOST_STEPS, 1e-290))
-    # Uniform rounding has a mean squared error of step^2 / 12.
-    exponents = np.floor(STEPS_AN_OCTAVE * np.log2(errors * 12**0.5)).astype(np.int64)
-    # Single precision is quicker, and will do while its own rounding is far below a step.
-    tame = np.all((largest < 2**17 * errors) & (errors > 1e-30) & (errors < 1e30))
-    dtype = np.float32 if tame else np.float64
-    scaled = np.divide(values, matrix.steps(exponents).astype(dtype), dtype=dtype, order="C")
+    scaled, exponents = scaling
     widening = 0 if rounding.dither_seed else _widening(scaled)
     if 0 < rounding.largest_step < np.inf:
         room = STEPS_AN_OCTAVE * np.log2(rounding.largest_step) - exponents.max()
@@ -120,8 +116,39 @@ def _lossless(values: Array) -> Rounded:
     return Rounded(matrix.encode(values), lambda: matrix.busy_part(values, skip_empty=False))
 
 
+def _in_single(values: Array, errors: list[float]) -> tuple[Array, Array] | None:
+    """The values in steps, and the steps' exponents, if a float's own rounding is far finer."""
+    if not all(1e-30 < error < 1e30 for error in errors):
+        return None
+    exponents, scaled = _exponents(np.array(errors)), np.empty(values.shape, np.float32)
+    layout.copy(values, scaled)
+    with np.errstate(over="ignore"):
+        scaled /= matrix.steps(exponents).astype(np.float32)
+    fits = -_MOST_SINGLE_STEPS < scaled.min() and scaled.max() < _MOST_SINGLE_STEPS
+    return (scaled, exponents) if fits else None
+
+
+def _in_double(values: Array, errors: list[float], must: bool) -> tuple[Array, Array] | None:
+    """Likewise, unless rounding is impossible or would save nothing."""
+    axis = 1 if len(errors) > 1 else None
+    finest = np.maximum(values.max(axis), -values.min(axis)).astype(np.float64) / _MOST_STEPS
+    if not np.isfinite([errors, np.atleast_1d(finest)]).all():
+        return None
+    if np.any(errors <= finest) and not must:
+        return None
+    exponents = _exponents(np.maximum(errors, np.maximum(finest, 1e-290)))
+    return np.divide(values, matrix.steps(exponents), dtype=np.float64, order="C"), exponents
+
+
+def _exponents(errors: Array) -> Array:
+    """Uniform rounding has a mean squared error of step^2 / 12."""
+    return np.asarray(np.floor(STEPS_AN_OCTAVE * np.log2(errors * 12**0.5)), np.int64)
+
+
 def _widening(scaled: Array) -> int:
     """How much coarser than uniform theory the step can be: entries near zero lose little."""
+    if scaled.dtype == np.float32 and library.is_loaded():
+        return kernels.widening(scaled, int(_CROWDED * scaled.size), _MOST_WIDENING)
     flat = scaled.ravel()
     parts = [_split(flat[start : start + _CACHED]) for start in range(0, flat.size, _CACHED)]
     large = np.concatenate([part[0] for part in parts])

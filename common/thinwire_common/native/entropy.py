@@ -1,6 +1,7 @@
-"""Calls entropy.c."""
+"""Calls entropy.c and modelling.c."""
 
 import ctypes
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,33 @@ WRONG_CHOICES = -1
 WORDS_LEFT = -2
 _WHOLE = 1 << 24
 _BUCKETS = 256
-_MOST_CHOICES = 2 * 32 * 32
+_INTERVAL = np.dtype([("inverse", "u8"), ("begin", "u4"), ("share", "u4")])
+
+
+class Coded(NamedTuple):
+    """The fields of a Modelled message."""
+
+    lags: list[int]
+    row_classes: bytes
+    class_sizes: list[int]
+    choices: bytes
+    words: bytes
+    outliers: Array
 
 
 class _Family(ctypes.Structure):
     _fields_ = (
         ("count", ctypes.c_int64),
-        *((name, ctypes.c_void_p) for name in ("edges", "buckets", "lengths")),
+        *((name, ctypes.c_void_p) for name in ("intervals", "buckets", "lengths")),
+    )
+
+
+class _Header(ctypes.Structure):
+    _fields_ = (
+        *((f"{of}_count", ctypes.c_int64) for of in ("lag", "class", "word", "choice", "outlier")),
+        ("lags", ctypes.c_int64 * 2),
+        ("class_sizes", ctypes.c_int64 * 32),
+        ("choices", ctypes.c_uint8 * (2 * 32 * 32)),
     )
 
 
@@ -25,66 +46,48 @@ class Coder:
     """For one family of at most 256 distributions, given as a row of weights each."""
 
     def __init__(self, weights: Array, code_lengths: Array) -> None:
-        edges = _edges(weights)
+        intervals = np.empty(weights.shape, _INTERVAL)
+        for own, row in zip(intervals, library.packed(weights, np.int64), strict=True):
+            library.call("intervals_of", row, len(row), own)
         marks = np.arange(0, _WHOLE, _WHOLE // _BUCKETS)
-        buckets = np.array([row[1:].searchsorted(marks, "right") for row in edges], np.uint8)
-        self._held = edges, buckets, np.ascontiguousarray(code_lengths.T, np.int32)
-        self._family = ctypes.byref(_Family(len(edges), *map(library.address, self._held)))
+        buckets = [row[1:].searchsorted(marks, "right") for row in intervals["begin"]]
+        self._held = intervals, np.uint8(buckets), library.packed(code_lengths.T, np.int32)
+        self._family = _Family(len(weights), *map(library.address, self._held))
 
-    def encode(
-        self, values: Array, row_classes: Array, column_classes: Array | None, counts: Array | None
-    ) -> tuple[bytes, bytes, Array]:
-        """The choices, the words and the outliers."""
+    def encode(self, values: Array) -> Coded:
         values, (rows, columns) = library.packed(values, np.int32), values.shape
-        classes = np.ones(columns, np.uint8) if column_classes is None else column_classes
-        scratch = np.empty(rows + columns + values.size, np.int32)
+        scratch = np.empty(3 * (rows + columns) + 2 * values.size)
+        header, row_classes = _Header(), np.empty(rows, np.uint8)
         words = np.empty(2 * values.size + columns + 2, np.uint32)
-        choices, outliers = np.empty(_MOST_CHOICES, np.uint8), np.empty(values.size, np.int32)
-        ends = (library.address(array) + array.nbytes for array in (choices, outliers))
-        sizes = np.empty(3, np.int64)
-        inputs = values, rows, columns, row_classes, classes, _edges_or_none(counts)
-        library.call("encode_blocks", self._family, *inputs, scratch, words, *ends, sizes)
-        return (
-            choices[len(choices) - sizes[1] :].tobytes(),
-            words[: sizes[0]].tobytes(),
-            outliers[len(outliers) - sizes[2] :],
+        outliers = np.empty(values.size, np.int32)
+        outputs = header, row_classes, words, outliers
+        library.call("encode_modelled", self._family, values, rows, columns, scratch, *outputs)
+        choices = bytes(header.choices)
+        return Coded(
+            header.lags[: header.lag_count],
+            row_classes.tobytes(),
+            header.class_sizes[: header.class_count],
+            choices[len(choices) - header.choice_count :],
+            words[: header.word_count].tobytes(),
+            outliers[values.size - header.outlier_count :],
         )
 
     def decode(
-        self, words: Array, choices: bytes, row_classes: Array, counts: Array | None, columns: int
+        self, words: bytes, choices: bytes, row_classes: bytes, class_sizes: Array, columns: int
     ) -> tuple[int, Array, Array]:
         """A count of escapes or a fault; the values; and each escape's place and shift."""
         shape = len(row_classes), columns
         values, escapes = np.zeros(shape, np.int32), np.empty((shape[0] * columns, 2), np.int32)
         scratch = np.empty(shape[0] + 2 * columns, np.int32)
-        inputs = words, len(words), *shape, row_classes, _edges_or_none(counts)
         count = library.call(
-            "decode_blocks", self._family, *inputs, choices, len(choices), scratch, values, escapes
+            "decode_blocks",
+            *(self._family, words, len(words) // 4, *shape, row_classes),
+            *(class_sizes, len(class_sizes), choices, len(choices), scratch, values, escapes),
         )
         return count, values, escapes[: max(count, 0)]
 
 
-def row_sizes(values: Array) -> Array:
-    sums = np.empty(len(values), np.int64)
-    library.call("row_sizes", library.packed(values, np.int32), *values.shape, sums)
-    return sums
-
-
-def column_sizes(values: Array, weights: Array) -> Array:
-    sums = np.zeros(values.shape[1])
-    library.call("column_sizes", library.packed(values, np.int32), *values.shape, weights, sums)
-    return sums
-
-
-def _edges_or_none(weights: Array | None) -> Array | None:
-    return None if weights is None else _edges(weights[None])
-
-
-def _edges(weights: Array) -> Array:
-    """Where each symbol's share begins, as constriction has it: every symbol gets at least 1."""
-    running, count = weights.cumsum(axis=1, dtype=np.float64), weights.shape[1]
-    edges = np.zeros((len(weights), count + 1), np.uint32)
-    edges[:, 1:] = running * ((_WHOLE - count) / running[:, -1:])
-    edges += np.arange(count + 1, dtype=np.uint32)
-    edges[:, -1] = _WHOLE
-    return edges
+def accumulate(values: Array, lag: int) -> Array:
+    values = library.packed(values, np.int32)
+    library.call("accumulate", values, *values.shape, lag)
+    return values

@@ -14,13 +14,15 @@ from thinwire_common.arrays import Array
 from thinwire_common.native.builds import library_paths
 
 _LINE_FLOATS = 16
+_NUMBERS: dict[type, Any] = {int: ctypes.c_int64, bool: ctypes.c_int64, float: ctypes.c_float}
+_HELD = (np.ndarray, ctypes.Structure)
 
 
 @functools.cache
 def builds() -> list[ctypes.CDLL]:
     """Those that run here, the widest last."""
     paths = list(itertools.takewhile(Path.exists, library_paths()))
-    if not paths or sys.byteorder != "little":
+    if not paths or sys.byteorder != "little" or sys.maxsize < 1 << 32:
         return []
     try:
         level = ctypes.CDLL(str(paths[0])).cpu_level()
@@ -46,14 +48,16 @@ def describe() -> str:
 
 
 def call(name: str, *arguments: Any) -> int:
-    """Arrays go by address, and integers in 64 bits. Other threads run meanwhile."""
-    return int(getattr(chosen(), name)(*map(_argument, arguments)))
+    """Arrays, bytes and structures go by address. Other threads run meanwhile."""
+    function = getattr(chosen(), name)
+    if function.argtypes is None:
+        function.restype = ctypes.c_int64
+        function.argtypes = [_NUMBERS.get(type(value), ctypes.c_void_p) for value in arguments]
+    return int(function(*[_pointer(x) if isinstance(x, _HELD) else x for x in arguments]))
 
 
 def address(array: Array) -> int:
-    if array.flags.carray and array.size:  # this way is four times as quick
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    return int(array.ctypes.data)
+    return _pointer(array) if array.flags.carray else int(array.ctypes.data)
 
 
 def packed(array: Array, dtype: type[np.generic]) -> Array:
@@ -75,8 +79,9 @@ def is_lined(array: Array) -> bool:
     return bool(fits and address(array) % (4 * _LINE_FLOATS) == 0)
 
 
-def _argument(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous and value.flags.aligned
-        return ctypes.c_void_p(address(value))
-    return ctypes.c_int64(value) if isinstance(value, int) else value
+def _pointer(held: Any) -> int:
+    try:  # four times as quick as an array's own way
+        return ctypes.addressof(ctypes.c_char.from_buffer(held))
+    except (TypeError, ValueError):  # it is read-only, or empty
+        assert held.flags.c_contiguous
+        return int(held.ctypes.data)

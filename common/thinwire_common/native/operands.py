@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_common.native import layout
 from thinwire_common.native.library import is_lined, lined
 
 
@@ -51,5 +52,5 @@ def _widened(vectors: Array, length: int) -> Array:
         return vectors
     result = lined(*vectors.shape)
     result[:, -16:] = 0
-    result[:, : vectors.shape[1]] = vectors
+    layout.copy(vectors, result)
     return result

@@ -28,24 +28,6 @@ def parts(matrix: Block) -> tuple[Array, Array, Array]:
 
 
 def products(matrix: Block, operands: Operands) -> tuple[Array, Array]:
-    """The matrix is read as CSR, so a CSC one stands for its transpose."""
+    """Of a CSR matrix."""
     library.call("sparse_products", len(matrix.indptr) - 1, *parts(matrix), *operands.arguments())
     return operands.results()
-
-
-def times(matrix: Block, x: Array) -> Array:
-    """matrix @ x for any matrix, by the kernel where that suits."""
-    if x.dtype != np.float32 or not suits(matrix, x.shape[1]):
-        return np.asarray(matrix @ x)
-    if matrix.format == "csr":
-        return products(matrix, Operands.forward(matrix.shape, x, None, and_back=False))[0]
-    return products(matrix, Operands.backward(matrix.shape[::-1], x))[1]
-
-
-def transposed_times(matrix: Block, y: Array) -> Array:
-    """matrix.T @ y, likewise."""
-    if y.dtype != np.float32 or not suits(matrix, y.shape[1]):
-        return np.asarray(matrix.T @ y)
-    if matrix.format == "csc":
-        return products(matrix, Operands.forward(matrix.shape[::-1], y, None, and_back=False))[0]
-    return products(matrix, Operands.backward(matrix.shape, y))[1]

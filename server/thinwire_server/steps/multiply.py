@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from thinwire_common import codec, integers, limits, linalg, sketch
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.native import library, sparse
+from thinwire_common.native import library
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_server.blocks import InMemory, dense, tiles
@@ -154,11 +154,12 @@ def _product(share: Share, left: _Side, right: Block | None, gram: bool, dtype: 
     width = share.shape[1] if right is None else right.shape[0]
 
     def work(block: Centred, start: int) -> Array:
-        columns = None if rows is None else sketch.columns(rows, keys(start, block.shape[0]), dtype)
-        if right is None or sp.issparse(right):
-            return block.sketched(columns, None if right is None else right.astype(dtype))
-        image = block.times(right.T)
-        return image if columns is None else sparse.times(columns, image)
+        own = keys(start, block.shape[0])
+        if isinstance(right, np.ndarray):
+            image = block.times(right.T)
+            return image if rows is None else sketch.times(rows, own, image)
+        columns = None if rows is None else sketch.columns(rows, own, dtype)
+        return block.sketched(columns, None if right is None else right.astype(dtype))
 
     if rows is None:
         return np.concatenate([np.zeros((0, width), dtype), *share.map(work, dtype)])
