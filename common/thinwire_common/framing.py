@@ -48,6 +48,16 @@ def bounded(frames: Iterable[Frame]) -> Iterator[Frame]:
         raise CorruptError("a message is missing, or was cut short")
 
 
+def one_message(frames: Iterator[Frame]) -> Iterator[Frame]:
+    """The frames of the next of a stream's messages, if they are as its first one declares."""
+    missing = None
+    for frame in frames:
+        yield frame
+        missing = (frame.size if missing is None else missing) - len(frame.part)
+        if missing <= 0 or frame.HasField("whole"):
+            return
+
+
 def join(frames: Iterable[Frame], message_type: type[M]) -> M:
     received = list(bounded(frames))
     if received[0].HasField("whole"):

@@ -1,6 +1,5 @@
 """Counts serialised message bytes. HTTP/2, TLS and TCP add their own, which are not counted."""
 
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -21,15 +20,14 @@ class Tally:
         return self.up + self.down
 
 
-class MeterInterceptor(grpc.StreamStreamClientInterceptor, grpc.UnaryStreamClientInterceptor):
-    """Adds each frame to a tally as gRPC takes or delivers it, also in a call that then fails."""
+class MeterInterceptor(grpc.StreamStreamClientInterceptor):
+    """Adds each frame to `tally` as gRPC takes or delivers it, also in a call that then fails.
+
+    It serves one call, whose owner sets the tally for each exchange.
+    """
 
     def __init__(self) -> None:
-        self._thread = threading.local()
-
-    def charge(self, tally: Tally) -> None:
-        """Names the tally for the calls that this thread starts from now on."""
-        self._thread.tally = tally
+        self.tally = Tally()
 
     def intercept_stream_stream(
         self,
@@ -37,38 +35,26 @@ class MeterInterceptor(grpc.StreamStreamClientInterceptor, grpc.UnaryStreamClien
         client_call_details: grpc.ClientCallDetails,
         request_iterator: Iterator[Any],
     ) -> Any:
-        tally = self._thread.tally
-        call = continuation(client_call_details, _counted_down(request_iterator, tally))
-        return _CountedCall(call, tally)
+        call = continuation(client_call_details, self._counted_down(request_iterator))
+        return _CountedCall(call, self)
 
-    def intercept_unary_stream(
-        self,
-        continuation: Callable[..., Any],
-        client_call_details: grpc.ClientCallDetails,
-        request: Any,
-    ) -> Any:
-        tally = self._thread.tally
-        tally.down += request.ByteSize()
-        return _CountedCall(continuation(client_call_details, request), tally)
-
-
-def _counted_down(frames: Iterator[Message], tally: Tally) -> Iterator[Message]:
-    for frame in frames:
-        tally.down += frame.ByteSize()
-        yield frame
+    def _counted_down(self, frames: Iterator[Message]) -> Iterator[Message]:
+        for frame in frames:
+            self.tally.down += frame.ByteSize()
+            yield frame
 
 
 class _CountedCall:
-    def __init__(self, call: Any, tally: Tally) -> None:
+    def __init__(self, call: Any, meter: MeterInterceptor) -> None:
         self._call = call
-        self._tally = tally
+        self._meter = meter
 
     def __iter__(self) -> "_CountedCall":
         return self
 
     def __next__(self) -> Message:
         frame: Message = next(self._call)
-        self._tally.up += frame.ByteSize()
+        self._meter.tally.up += frame.ByteSize()
         return frame
 
     def __getattr__(self, name: str) -> Any:

@@ -52,12 +52,8 @@ def open_channel(
     address: str,
     keepalive: float = KEEPALIVE_SECONDS,
     identity: Identity | None = None,
-    inline: bool = False,
 ) -> grpc.Channel:
-    """Pings, not deadlines, tell a frozen peer from a slow one.
-
-    `inline` reads streamed replies on the caller's thread, which saves starting one a call.
-    """
+    """Pings, not deadlines, tell a frozen peer from a slow one."""
     interval = int(1000 * keepalive)
     timeout = (SILENT_INTERVALS - 1) * interval
     options = [
@@ -75,7 +71,6 @@ def open_channel(
         ("grpc.use_local_subchannel_pool", 1),
         ("grpc.enable_http_proxy", int(not is_loopback(address))),
     ]
-    options += [("SingleThreadedUnaryStream", 1)] * inline
     if identity is None:
         return grpc.insecure_channel(address, options)
     credentials = grpc.ssl_channel_credentials(

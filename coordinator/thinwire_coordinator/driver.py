@@ -84,8 +84,9 @@ class Driver:
                 return outcome
 
     def _play(self, round_: Round) -> list[Message | None]:
+        assert not (round_.cache_keys and self._run.placements), "they might never be sent"
         requests = {
-            index: link.request(step, round_.last)
+            index: link.request(step, round_.last, self._run.placements.pop(index, None))
             for index, (link, step) in enumerate(zip(self._links, round_.steps, strict=True))
             if step is not None
         }

@@ -15,7 +15,7 @@ from thinwire_common.errors import (
     ThinwireError,
 )
 from thinwire_common.v1 import server_pb2 as pb
-from thinwire_common.v1.core_steps_pb2 import Description
+from thinwire_common.v1.core_steps_pb2 import Description, Place
 from thinwire_coordinator.journal import Line
 from thinwire_coordinator.timing import Clock, Stop
 from thinwire_coordinator.transport import Server, UnreachableError
@@ -63,11 +63,12 @@ class Link:
         """The server still holds the run."""
         return bool(self._history) and not self._history[-1][0].last
 
-    def request(self, step: Message, last: bool) -> pb.Request:
+    def request(self, step: Message, last: bool, place: Place | None) -> pb.Request:
         request = pb.Request(
             run=self._terms.run,
             sequence=len(self._history),
             last=last,
+            place=place,
             reply_limit=int(self._terms.has_budget),
         )
         return envelope.wrap(step, request)

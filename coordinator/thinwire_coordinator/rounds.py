@@ -16,6 +16,7 @@ from thinwire_common import hashing
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError
 from thinwire_common.v1.coordinator_pb2 import RunSpec
+from thinwire_common.v1.core_steps_pb2 import Place
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Message)
@@ -67,6 +68,8 @@ class Run:
     servers: list[str]
     # Bytes so far, without retries: a fault must not change a protocol's decisions.
     spent: int = 0
+    # By server: placements that will travel with its next request.
+    placements: dict[int, Place] = field(default_factory=dict)
 
     @property
     def remaining(self) -> float:

@@ -10,10 +10,11 @@ import grpc
 
 from thinwire_common import framing, network
 from thinwire_common.errors import PeerError, RefusedError
-from thinwire_common.meter import MeterInterceptor, Tally
+from thinwire_common.meter import Tally
 from thinwire_common.tls import Identity
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1.server_pb2_grpc import ServerStub
+from thinwire_coordinator.stream import Stream
 
 _QUICK_SECONDS = 5.0
 
@@ -92,21 +93,20 @@ class GrpcTransport:
         identity: Identity | None = None,
     ) -> None:
         self._address = address
-        self._channel = network.open_channel(address, keepalive, identity, inline=True)
+        self._channel = network.open_channel(address, keepalive, identity)
         self._stub = ServerStub(self._channel)
-        self._meter = MeterInterceptor()
-        self._metered = ServerStub(grpc.intercept_channel(self._channel, self._meter))
+        self._streams: list[Stream] = []  # those not in use
         self._longest_silence = network.SILENT_INTERVALS * keepalive
         self._was_reached = False
 
     def exchange(self, frames: list[pb.RequestFrame], tally: Tally) -> list[pb.ReplyFrame]:
         if not self._was_reached:
             self.ping(self._longest_silence)  # a request that cannot leave must not be metered
-        self._meter.charge(tally)
         with self._calling():
-            if len(frames) == 1:
-                return list(framing.bounded(self._metered.ShortStep(frames[0])))
-            return list(framing.bounded(self._metered.Step(iter(frames))))
+            stream = self._sending(frames, tally)
+            reply = stream.receive()
+        self._streams.append(stream)
+        return reply
 
     def ping(self, timeout: float) -> None:
         with self._calling():
@@ -122,6 +122,17 @@ class GrpcTransport:
 
     def close(self) -> None:
         self._channel.close()
+
+    def _sending(self, frames: list[pb.RequestFrame], tally: Tally) -> Stream:
+        """A retry gets a new stream, in case the old one is out of step."""
+        is_retry = tally.total > 0
+        with contextlib.suppress(IndexError):
+            while True:
+                stream = self._streams.pop()
+                if not is_retry and stream.send(frames, tally):
+                    return stream
+                stream.close()
+        return Stream(self._channel, frames, tally)
 
     @contextlib.contextmanager
     def _calling(self) -> Iterator[None]:

@@ -1,10 +1,11 @@
 """The server's gRPC service."""
 
+import itertools
 from collections.abc import Callable, Iterator
 
 import grpc
 
-from thinwire_common import network, tls
+from thinwire_common import framing, network, tls
 from thinwire_common.errors import RefusedError
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1 import server_pb2_grpc as rpc
@@ -25,6 +26,7 @@ class Service(rpc.ServerServicer):
         extend: Callable[[grpc.Server], None] = lambda server: None,
     ) -> None:
         self.handler: Handler | None = None
+        self._is_stopping = False
         self._checks_roles = identity is not None
         self.server = network.new_server(_WORKERS)
         rpc.add_ServerServicer_to_server(self, self.server)
@@ -35,13 +37,13 @@ class Service(rpc.ServerServicer):
     def Step(
         self, request_iterator: Iterator[pb.RequestFrame], context: grpc.ServicerContext
     ) -> Iterator[pb.ReplyFrame]:
-        handler, caller = self._admit(context)
-        return iter(handler.step(_until_cut_off(request_iterator), caller))
-
-    def ShortStep(
-        self, request: pb.RequestFrame, context: grpc.ServicerContext
-    ) -> Iterator[pb.ReplyFrame]:
-        return self.Step(iter([request]), context)
+        frames = _until_cut_off(request_iterator)
+        for first in frames:
+            handler, caller = self._admit(context)
+            reply = handler.step(framing.one_message(itertools.chain([first], frames)), caller)
+            yield from reply
+            if reply[0].whole.HasField("failure"):  # the request may have been read only in part
+                return
 
     def Release(self, request: pb.ReleaseRequest, context: grpc.ServicerContext) -> pb.ReleaseReply:
         self._admit(context)[0].release(request.run)
@@ -65,6 +67,7 @@ class Service(rpc.ServerServicer):
 
     def close(self, grace: float) -> None:
         """Calls end before the work does, so that the coordinator sees a restart and retries."""
+        self._is_stopping = True
         self.server.stop(grace).wait(grace + 1)
         if self.handler:
             self.handler.conversations.release_all()
@@ -73,6 +76,8 @@ class Service(rpc.ServerServicer):
         caller = tls.admit(context, "coordinator") if self._checks_roles else context.peer()
         if self.handler is None:
             context.abort(grpc.StatusCode.UNAVAILABLE, network.STILL_LOADING)
+        if self._is_stopping:
+            context.abort(grpc.StatusCode.UNAVAILABLE, "it is stopping")
         return self.handler, caller
 
 

@@ -101,6 +101,7 @@ class Request(_message.Message):
     SEQUENCE_FIELD_NUMBER: _builtins.int
     REPLY_LIMIT_FIELD_NUMBER: _builtins.int
     LAST_FIELD_NUMBER: _builtins.int
+    PLACE_FIELD_NUMBER: _builtins.int
     CORE_FIELD_NUMBER: _builtins.int
     SELECTION_FIELD_NUMBER: _builtins.int
     FREQUENCY_FIELD_NUMBER: _builtins.int
@@ -114,6 +115,10 @@ class Request(_message.Message):
     """If not 0, fail rather than send a larger reply. Of fixed width, as a retry lowers it."""
     last: _builtins.bool
     """No request follows."""
+    @_builtins.property
+    def place(self) -> _core_steps_pb2.Place:
+        """If set, it is performed before the step, which saves it a round of its own."""
+
     @_builtins.property
     def core(self) -> _core_steps_pb2.CoreStep: ...
     @_builtins.property
@@ -133,6 +138,7 @@ class Request(_message.Message):
         sequence: _builtins.int = ...,
         reply_limit: _builtins.int = ...,
         last: _builtins.bool = ...,
+        place: _core_steps_pb2.Place | None = ...,
         core: _core_steps_pb2.CoreStep | None = ...,
         selection: _selection_pb2.SelectionStep | None = ...,
         frequency: _frequency_pb2.FrequencyStep | None = ...,
@@ -140,9 +146,9 @@ class Request(_message.Message):
         embedding: _embedding_pb2.EmbeddingStep | None = ...,
         score: _scores_pb2.ScoreStep | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "score", b"score", "selection", b"selection"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "place", b"place", "score", b"score", "selection", b"selection"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "last", b"last", "reply_limit", b"reply_limit", "run", b"run", "score", b"score", "selection", b"selection", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "last", b"last", "place", b"place", "reply_limit", b"reply_limit", "run", b"run", "score", b"score", "selection", b"selection", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_family: _TypeAlias = _typing.Literal["core", "selection", "frequency", "kernel", "embedding", "score"]  # noqa: Y015
     _WhichOneofArgType_family: _TypeAlias = _typing.Literal["family", b"family"]  # noqa: Y015

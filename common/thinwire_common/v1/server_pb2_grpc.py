@@ -39,11 +39,6 @@ class ServerStub:
                 request_serializer=thinwire_dot_v1_dot_server__pb2.RequestFrame.SerializeToString,
                 response_deserializer=thinwire_dot_v1_dot_server__pb2.ReplyFrame.FromString,
                 _registered_method=True)
-        self.ShortStep = channel.unary_stream(
-                '/thinwire.v1.Server/ShortStep',
-                request_serializer=thinwire_dot_v1_dot_server__pb2.RequestFrame.SerializeToString,
-                response_deserializer=thinwire_dot_v1_dot_server__pb2.ReplyFrame.FromString,
-                _registered_method=True)
         self.Release = channel.unary_unary(
                 '/thinwire.v1.Server/Release',
                 request_serializer=thinwire_dot_v1_dot_server__pb2.ReleaseRequest.SerializeToString,
@@ -65,14 +60,8 @@ class ServerServicer:
     """Missing associated documentation comment in .proto file."""
 
     def Step(self, request_iterator, context):
-        """One step of one run: a request in, a reply out, each in one frame or several.
-        """
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
-    def ShortStep(self, request, context):
-        """The same for a request of one frame, at less than half the latency.
+        """Steps, one after another: a request in, then its reply out, each in one frame or several.
+        The server ends the call after a reply that is a failure.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -104,11 +93,6 @@ def add_ServerServicer_to_server(servicer, server):
     rpc_method_handlers = {
             'Step': grpc.stream_stream_rpc_method_handler(
                     servicer.Step,
-                    request_deserializer=thinwire_dot_v1_dot_server__pb2.RequestFrame.FromString,
-                    response_serializer=thinwire_dot_v1_dot_server__pb2.ReplyFrame.SerializeToString,
-            ),
-            'ShortStep': grpc.unary_stream_rpc_method_handler(
-                    servicer.ShortStep,
                     request_deserializer=thinwire_dot_v1_dot_server__pb2.RequestFrame.FromString,
                     response_serializer=thinwire_dot_v1_dot_server__pb2.ReplyFrame.SerializeToString,
             ),
@@ -153,33 +137,6 @@ class Server:
             request_iterator,
             target,
             '/thinwire.v1.Server/Step',
-            thinwire_dot_v1_dot_server__pb2.RequestFrame.SerializeToString,
-            thinwire_dot_v1_dot_server__pb2.ReplyFrame.FromString,
-            options,
-            channel_credentials,
-            insecure,
-            call_credentials,
-            compression,
-            wait_for_ready,
-            timeout,
-            metadata,
-            _registered_method=True)
-
-    @staticmethod
-    def ShortStep(request,
-            target,
-            options=(),
-            channel_credentials=None,
-            call_credentials=None,
-            insecure=False,
-            compression=None,
-            wait_for_ready=None,
-            timeout=None,
-            metadata=None):
-        return grpc.experimental.unary_stream(
-            request,
-            target,
-            '/thinwire.v1.Server/ShortStep',
             thinwire_dot_v1_dot_server__pb2.RequestFrame.SerializeToString,
             thinwire_dot_v1_dot_server__pb2.ReplyFrame.FromString,
             options,

@@ -32,9 +32,9 @@ class ServerStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> ServerAsyncStub: ...
     Step: _grpc.StreamStreamMultiCallable[_server_pb2.RequestFrame, _server_pb2.ReplyFrame]
-    """One step of one run: a request in, a reply out, each in one frame or several."""
-    ShortStep: _grpc.UnaryStreamMultiCallable[_server_pb2.RequestFrame, _server_pb2.ReplyFrame]
-    """The same for a request of one frame, at less than half the latency."""
+    """Steps, one after another: a request in, then its reply out, each in one frame or several.
+    The server ends the call after a reply that is a failure.
+    """
     Release: _grpc.UnaryUnaryMultiCallable[_server_pb2.ReleaseRequest, _server_pb2.ReleaseReply]
     """Stops a run's work and frees what it holds."""
     Inventory: _grpc.UnaryUnaryMultiCallable[_server_pb2.InventoryRequest, _server_pb2.InventoryReply]
@@ -46,9 +46,9 @@ class ServerStub:
 class ServerAsyncStub(ServerStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Step: _aio.StreamStreamMultiCallable[_server_pb2.RequestFrame, _server_pb2.ReplyFrame]  # type: ignore[assignment]
-    """One step of one run: a request in, a reply out, each in one frame or several."""
-    ShortStep: _aio.UnaryStreamMultiCallable[_server_pb2.RequestFrame, _server_pb2.ReplyFrame]  # type: ignore[assignment]
-    """The same for a request of one frame, at less than half the latency."""
+    """Steps, one after another: a request in, then its reply out, each in one frame or several.
+    The server ends the call after a reply that is a failure.
+    """
     Release: _aio.UnaryUnaryMultiCallable[_server_pb2.ReleaseRequest, _server_pb2.ReleaseReply]  # type: ignore[assignment]
     """Stops a run's work and frees what it holds."""
     Inventory: _aio.UnaryUnaryMultiCallable[_server_pb2.InventoryRequest, _server_pb2.InventoryReply]  # type: ignore[assignment]
@@ -63,15 +63,9 @@ class ServerServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_server_pb2.RequestFrame],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_server_pb2.ReplyFrame], _abc.AsyncIterator[_server_pb2.ReplyFrame]]:
-        """One step of one run: a request in, a reply out, each in one frame or several."""
-
-    @_abc_1.abstractmethod
-    def ShortStep(
-        self,
-        request: _server_pb2.RequestFrame,
-        context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_server_pb2.ReplyFrame], _abc.AsyncIterator[_server_pb2.ReplyFrame]]:
-        """The same for a request of one frame, at less than half the latency."""
+        """Steps, one after another: a request in, then its reply out, each in one frame or several.
+        The server ends the call after a reply that is a failure.
+        """
 
     @_abc_1.abstractmethod
     def Release(

@@ -100,7 +100,10 @@ def lay_out(
         rows.is_unmatched,
     )
     steps = [_placement(layout, index, rows, columns, centre) for index in range(len(sites))]
-    yield from run.ask_each(Round("place", steps, setup=True), pb.Done)
+    if rows.positions or columns.positions:
+        yield from run.ask_each(Round("place", steps, setup=True), pb.Done)
+    else:  # too small to be worth a round, or metering apart
+        run.placements = dict(enumerate(steps))
     return layout
 
 

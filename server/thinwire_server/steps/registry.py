@@ -34,9 +34,14 @@ def answers(step_type: type[Message]) -> Callable[[Handler], Handler]:
 
 
 def perform(session: Session, request: Request) -> Message:
-    step = envelope.unwrap(request)
+    if request.HasField("place"):
+        _perform(session, request.place, "core")
+    return _perform(session, envelope.unwrap(request), str(request.WhichOneof("family")))
+
+
+def _perform(session: Session, step: Message, family: str) -> Message:
     if type(step) not in _handlers:
-        for module in _FAMILIES[str(request.WhichOneof("family"))]:
+        for module in _FAMILIES[family]:
             importlib.import_module(f"thinwire_server.steps.{module}")
     if type(step) not in _handlers:
         raise InputError(f"this server has no step {step.DESCRIPTOR.name}")
