@@ -89,6 +89,15 @@ def test_dither_is_unbiased_where_plain_rounding_is_not():
     assert dithered.mean() == pytest.approx(0.1, abs=0.02)
 
 
+@pytest.mark.parametrize("errors", [[0.3], [0.01, 5.0]])
+def test_the_energy_of_the_dither_is_known_from_the_message(errors):
+    values = np.random.default_rng(0).standard_t(2, (2, 30_000))
+    rounded = codec.round_matrix(values, Rounding(errors=errors, dither_seed=1))
+    added = np.sum((rounded.values - values) ** 2)
+    assert codec.dither_energy(rounded.message) == pytest.approx(added, rel=0.02)
+    assert codec.dither_energy(codec.encode(values)) == 0
+
+
 @given(seeds, st.integers(200, 3000))
 def test_a_byte_cap_is_kept(seed, cap):
     rounded = codec.round_matrix(varied(seed), Rounding(errors=[1e-6], max_bytes=cap))

@@ -1,7 +1,7 @@
 """Matrices and labels to and from their wire form."""
 
 from thinwire_common.codec.labels import decode_labels, encode_labels
-from thinwire_common.codec.matrix import decode, decode_busy, encode
+from thinwire_common.codec.matrix import decode, decode_busy, dither_energy, encode
 from thinwire_common.codec.rounding import (
     Rounded,
     decode_fine,
@@ -16,6 +16,7 @@ __all__ = [
     "decode_busy",
     "decode_fine",
     "decode_labels",
+    "dither_energy",
     "encode",
     "encode_fine",
     "encode_labels",

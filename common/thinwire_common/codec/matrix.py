@@ -100,6 +100,15 @@ def dequantised(integers: Array, exponents: Array, seed: int) -> Array:
         return np.asarray(integers * steps(exponents))
 
 
+def dither_energy(message: Matrix) -> float:
+    """What dithered rounding adds to the squared norm, on average. The message must decode."""
+    exponents = message.step_exponents[:]
+    if not (message.dither_seed and exponents and message.kind == Matrix.KIND_ROUNDED):
+        return 0.0
+    sizes = [2.0 ** (exponent / STEPS_AN_OCTAVE) for exponent in exponents]
+    return sum(size * size for size in sizes) / len(sizes) * message.rows * message.columns / 12
+
+
 def _dither(seed: int, shape: tuple[int, ...]) -> Array:
     """Uniform on (-1/2, 1/2), at 16 bits an entry."""
     words = hashing.words(seed, np.arange(shape[0]), -(-shape[1] // 4))

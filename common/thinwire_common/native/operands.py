@@ -15,7 +15,7 @@ class Operands:
 
     count: int
     x: Array | None
-    moved: Array
+    moved: Array | None
     y: Array
     total: Array | None
 
@@ -24,19 +24,19 @@ class Operands:
         cls, shape: tuple[int, int], x: Array, moved: Array | None, and_back: bool
     ) -> "Operands":
         count = x.shape[1]
-        moved = np.zeros(count) if moved is None else moved
+        less = np.zeros(count + 16, np.float32)
+        if moved is not None:
+            less[:count] = moved
         total = lined(shape[1], count, zeroed=True) if and_back else None
-        return cls(
-            count, _widened(x, shape[1]), _widened(moved[None], 1), lined(shape[0], count), total
-        )
+        return cls(count, _widened(x, shape[1]), less, lined(shape[0], count), total)
 
     @classmethod
     def backward(cls, shape: tuple[int, int], y: Array) -> "Operands":
         count = y.shape[1]
         total = lined(shape[1], count, zeroed=True)
-        return cls(count, None, lined(1, count), _widened(y, shape[0]), total)
+        return cls(count, None, None, _widened(y, shape[0]), total)
 
-    def arguments(self) -> tuple[int, Array | None, Array, Array, Array | None]:
+    def arguments(self) -> tuple[int, Array | None, Array | None, Array, Array | None]:
         return self.y.shape[1], self.x, self.moved, self.y, self.total
 
     def results(self) -> tuple[Array, Array]:
@@ -50,7 +50,6 @@ def _widened(vectors: Array, length: int) -> Array:
         raise ValueError(f"vectors of length {len(vectors)} came where {length} was expected")
     if is_lined(vectors):
         return vectors
-    result = lined(*vectors.shape)
-    result[:, -16:] = 0
+    result = lined(*vectors.shape, zeroed=vectors.shape[1] % 16 > 0)
     layout.copy(vectors, result)
     return result

@@ -51,7 +51,7 @@ void sparse_products(int64_t rows, const int32_t *starts, const int32_t *columns
     const struct csr a = {rows, starts, columns, values};
     for (int64_t at = 0; at < width; at += MOST_VECTORS * LANES) {
 #define PANEL(count) \
-    panel(&a, width, x ? x + at : 0, moved + at, y + at, total ? total + at : 0, count)
+    panel(&a, width, x ? x + at : 0, x ? moved + at : 0, y + at, total ? total + at : 0, count)
         switch ((width - at) / LANES) {
         case 1: PANEL(1); break;
         case 2: PANEL(2); break;

@@ -700,22 +700,16 @@ class Matrices(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     MATRICES_FIELD_NUMBER: _builtins.int
-    SQUARED_ERRORS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def matrices(self) -> _containers.RepeatedCompositeFieldContainer[_matrix_pb2.Matrix]: ...
-    @_builtins.property
-    def squared_errors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """The mean squared rounding error of an entry, for each matrix that was dithered."""
-
     def __init__(
         self,
         *,
         matrices: _abc.Iterable[_matrix_pb2.Matrix] | None = ...,
-        squared_errors: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["matrices", b"matrices", "squared_errors", b"squared_errors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["matrices", b"matrices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

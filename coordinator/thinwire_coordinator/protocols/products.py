@@ -68,17 +68,16 @@ def multiply(
                 product.rounding.dither_seed += index
     decoder = Decoder(_small_matrices)
     replies = yield from run.ask_each(Round(name, steps, decoder=decoder), pb.Matrices)
-    dithered = [i for i, product in enumerate(products) if product.rounding.dither_seed]
     for server, reply in zip(run.servers, replies, strict=True):
-        if len(reply.matrices) != len(products) or len(reply.squared_errors) != len(dithered):
+        if len(reply.matrices) != len(products):
             raise CorruptError(f"server {server} sent the wrong number of matrices")
     answers, decoded = [], [decoder(reply) for reply in replies]
     for index, product in enumerate(steps[0].products):
         axis = _stacking_axis(layout, product)
-        noises = [r.squared_errors[dithered.index(index)] for r in replies if index in dithered]
         matrices = [reply.matrices[index] for reply in replies]
         values = _combine(matrices, [own.get(index) for own in decoded], axis)
-        answers.append(Answer(values, sum(noises) / (1 if axis is None else len(replies))))
+        noises = [codec.dither_energy(matrix) for matrix in matrices]
+        answers.append(Answer(values, sum(noises) / max(values.size, 1)))
     return answers
 
 

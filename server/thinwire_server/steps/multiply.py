@@ -49,12 +49,7 @@ def multiply(session: Session, step: pb.Multiply) -> pb.Matrices:
             factor = _right_factor(share, right, without, dtype)
             result = _product(share, left, factor, product.gram, dtype)
         result = result.T if product.transpose else result
-        rounded = codec.round_matrix(result, product.rounding)
-        reply.matrices.append(rounded.message)
-        if product.rounding.dither_seed:
-            reply.squared_errors.append(
-                linalg.energy(rounded.values - result) / max(result.size, 1)
-            )
+        reply.matrices.append(codec.round_matrix(result, product.rounding).message)
     return reply
 
 
@@ -116,16 +111,9 @@ def _right_factor(
 ) -> Block | None:
     d = share.shape[1]
     if without is not None:
-        if right.sketch is not None and right.vectors is None:
-            limits.check_shape(right.sketch.size, without.shape[1])
-            whole = dense(sketch.columns(right.sketch, np.arange(without.shape[1]), dtype))
-        elif right.sketch is None and right.vectors is None:
-            limits.check_shape(without.shape[1], without.shape[1])
-            whole = np.eye(without.shape[1], dtype=dtype)
-        else:
+        if right.vectors is not None:
             raise InputError("only a sketch or the identity can have a basis projected out")
-        projected = linalg.project_out(np.ascontiguousarray(whole), without.astype(dtype))
-        return _own(projected, share.first_column, d)
+        return _own(_projected(right.sketch, without.astype(dtype)), share.first_column, d)
     if right.sketch is None:
         return None if right.vectors is None else _own(right.vectors, share.first_column, d)
     factor = sketch.columns(right.sketch, share.column_keys())
@@ -136,6 +124,18 @@ def _right_factor(
     # A sparse product costs by the sketch's entries a column, unless a kernel takes all at once.
     pays = not share.shard.is_sparse or (library.is_loaded() and share.shard.stored > 8 * d)
     return dense(factor) if small and pays else factor
+
+
+def _projected(right: Sketch | None, basis: Array) -> Array:
+    """The sketch, or the identity, with the basis projected out of its rows."""
+    width = basis.shape[1]
+    limits.check_shape(width if right is None else right.size, width)
+    if right is None:
+        return linalg.project_out(np.eye(width, dtype=basis.dtype), basis)
+    columns = sketch.columns(right, np.arange(width), basis.dtype.type)
+    projected = dense(columns).T  # in the memory order of a product's operand
+    projected -= basis.T @ (columns @ basis.T).T
+    return projected.T
 
 
 def _product(share: Share, left: _Side, right: Block | None, gram: bool, dtype: Precision) -> Array:

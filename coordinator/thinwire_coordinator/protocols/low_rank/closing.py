@@ -146,12 +146,12 @@ def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]
 def _denoised(image: products.Answer, scales: Array) -> tuple[Array, Array]:
     """The singular values of the sketch of A V, less the energy that rounding added."""
     k = len(scales)
-    vectors, values, _ = np.linalg.svd(linalg.pad_rows(image.values.T, k).T, full_matrices=False)
+    values, vectors = linalg.right_singular(linalg.pad_rows(image.values.T, k))
     if image.noise:
         added = image.noise * image.values.size * scales**2 / linalg.energy(scales)
-        values = np.sqrt((values**2 - added @ vectors**2).clip(0))
+        values = np.sqrt((values**2 - vectors**2 @ added).clip(0))
     order = np.argsort(-values, kind="stable")
-    return values[order], vectors.T[order]
+    return values[order], vectors[order]
 
 
 def _estimate(sketched: products.Answer, is_random: list[bool]) -> tuple[float, float]:

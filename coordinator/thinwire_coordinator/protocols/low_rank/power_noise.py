@@ -45,12 +45,7 @@ def resolution(level: float, n: int, least_rows: int, must_sketch: bool) -> Reso
 
 def noise_loss(level: float, energies: Array, k: int, tail: float) -> float:
     """The residual that noise of this level adds, given the leading energies."""
-    top, rivals = energies[:k, None], energies[None, k:]
-    spread = np.sqrt(level * top * rivals)
-    pairs = spread**2 / np.maximum(np.maximum(top - rivals - 2 * spread, 2 * spread), 1e-300)
-    far = max(tail - float(rivals.sum()), 0) * level
-    nearness = 1 / np.maximum(1 - 0.5 * energies[-1] / np.maximum(top, 1e-300), 0.5)
-    return float(pairs.sum() + _WORST_PAIR_MARGIN * pairs.max(initial=0) + far * nearness.sum())
+    return float(_losses(np.array([level]), energies, k, tail)[0])
 
 
 def level_for(
@@ -59,5 +54,14 @@ def level_for(
     """The highest level, from `ceiling` down to a sixth of it, that costs no more than `loss` on
     top of the level that is `present` anyway."""
     levels = ceiling * 2.0 ** (-np.arange(22) / 8)
-    fitting = (x for x in levels if noise_loss(x + present, energies, k, tail) <= loss)
-    return float(next(fitting, levels[-1]))
+    return float(levels[_losses(levels + present, energies, k, tail) <= loss].max(initial=levels[-1]))
+
+
+def _losses(levels: Array, energies: Array, k: int, tail: float) -> Array:
+    top, rivals = energies[:k, None], energies[None, k:]
+    spread = np.sqrt(levels[:, None, None] * top * rivals)
+    pairs = spread**2 / np.maximum(np.maximum(top - rivals - 2 * spread, 2 * spread), 1e-300)
+    near = pairs.sum(axis=(1, 2)) + _WORST_PAIR_MARGIN * pairs.max(axis=(1, 2), initial=0)
+    far = max(tail - float(rivals.sum()), 0) * levels
+    nearness = 1 / np.maximum(1 - 0.5 * energies[-1] / np.maximum(top, 1e-300), 0.5)
+    return np.asarray(near + far * nearness.sum())
