@@ -146,23 +146,18 @@ class Driver:
         self, requests: dict[int, Request], entry: Entry, save: Callable[[], None], round_: Round
     ) -> dict[int, Message]:
         """All the replies, or the first error."""
-
-        def call(index: int, account: Account) -> Message:
-            reply = self._links[index].call(requests[index], account)
-            if round_.decoder:
-                round_.decoder.anticipate(reply)
-            return reply
-
         calls = {}
         for index, ceiling in self._ceilings(requests, entry).items():
             account = Account(entry.lines[index], ceiling, save)
-            calls[index] = self._pool.submit(call, index, account)
+            calls[index] = self._pool.submit(self._links[index].call, requests[index], account)
             calls[index].add_done_callback(self._arrivals.put)
         for _ in calls:
             arrival = self._arrivals.get()
             self._record.stop.check()
-            if arrival:
-                arrival.result()
+            assert arrival, "only a stop sends None"
+            reply = arrival.result()
+            if round_.decoder:
+                round_.decoder.anticipate(reply)
         return {index: future.result() for index, future in calls.items()}
 
     def _ceilings(self, requests: dict[int, Request], entry: Entry) -> dict[int, int]:

@@ -94,7 +94,7 @@ class Centred:
         if right is None and not self.is_sparse and left is not None and sp.issparse(left):
             # Adding into a large result would miss the cache, so its rows are made one by one.
             if left.shape[0] > _CACHED_ROWS:
-                return self._gathered(left.tocsr())
+                return self.gathered(left.tocsr())
             if self._has_dense_kernels() and sparse_kernels.suits(left):
                 return self._less_sketched_offset(self._converted().scattered(left), left, None)
         height = self.shape[0] if left is None else left.shape[0]
@@ -114,34 +114,20 @@ class Centred:
             tile = self._block[rows].toarray() if self.is_sparse else self._convert(rows, None)
             yield rows, tile if self._offset is None else tile - self._offset.astype(self.dtype)
 
-    def folded(self, groups: Array, signs: Array) -> Array:
-        """For each row of `groups`, the signed sum of the dense block's rows that it lists."""
-        signs = signs.astype(self.dtype)
-        if self._has_dense_kernels():
-            parts = signs.ravel(), groups.ravel(), np.arange(len(groups) + 1) * groups.shape[1]
-            left = sp.csr_array(parts, (len(groups), self.shape[0]))
-            return self._converted().gathered(left, self._offset)
-        result = np.empty((len(groups), self.shape[1]), self.dtype)
-        height = max((1 << 17) // (groups.shape[1] * max(self.shape[1], 1)), 1)
-        for span in (slice(start, start + height) for start in range(0, len(groups), height)):
-            tile = self._convert(groups[span].ravel(), None).reshape(
-                *groups[span].shape, self.shape[1]
-            )
-            np.matmul(signs[span, None], tile, out=result[span, None])
-            if self._offset is not None:
-                result[span] -= signs[span].sum(axis=1)[:, None] * self._offset.astype(self.dtype)
-        return result
-
-    def _gathered(self, left: Block) -> Array:
+    def gathered(self, left: Block) -> Array:
+        """left @ A for a dense block and a CSR sketch, a row of the result at a time."""
         if self._has_dense_kernels() and sparse_kernels.suits(left):
             return self._converted().gathered(left, self._offset)
         result = np.zeros((left.shape[0], self.shape[1]), self.dtype)
         counts = np.diff(left.indptr)
-        for count in np.unique(counts[counts > 0]):
-            rows = np.flatnonzero(counts == count)
-            entries = left.indptr[rows, None] + np.arange(count)
-            result[rows] = self.folded(left.indices[entries], left.data[entries])
-        return result
+        for count in np.unique(counts[counts > 0]).tolist():
+            alike, height = np.flatnonzero(counts == count), (1 << 17) // (count * self.shape[1] or 1)
+            for rows in np.split(alike, range(height + 1, len(alike), height + 1)):
+                entries = left.indptr[rows, None] + np.arange(count)
+                tile = self._convert(left.indices[entries].ravel(), None)
+                signs = left.data[entries].astype(self.dtype)[:, None]
+                result[rows] = (signs @ tile.reshape(len(rows), count, self.shape[1]))[:, 0]
+        return self._less_sketched_offset(result, left, None)
 
     def _less_sketched_offset(
         self, result: Array, left: Block | None, right: Block | None

@@ -7,11 +7,11 @@ semidefinite. The bounds on the ratio rest on that.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from thinwire_common import hashing, linalg
 from thinwire_common.arrays import Array
 from thinwire_common.v1.core_steps_pb2 import Survey
-from thinwire_server import tail_bound
 from thinwire_server.centred import Centred, Precision
 from thinwire_server.share import Share, add_up
 
@@ -46,7 +46,7 @@ class Factors:
         return self.rest + linalg.energy(self.values[rank:])
 
 
-def factorise(share: Share, step: Survey) -> Factors:
+def factorise(share: Share, step: Survey, probes: Array) -> Factors:
     n, d = share.shape
     if min(n, d) == 0:
         return Factors(np.zeros(0), np.zeros((0, d)), 0.0, 0.0, np.float64, 0.0)
@@ -55,11 +55,11 @@ def factorise(share: Share, step: Survey) -> Factors:
     if can_be_exact and (step.exact or side <= 4 * count or n * d * side <= _CHEAP_FLOPS):
         return _exact(share, step.rank)
     for dtype in dict.fromkeys([share.precision(True), np.float64]):
-        factors = _randomized(share, count, step, dtype)
+        factors = _randomized(share, count, step, probes, dtype)
         least_tail = _SINGLE_TAIL if dtype is np.float32 else _SQUARED_TAIL
         if factors.tail(step.rank) > least_tail * factors.energy:
             return factors
-    return _unsquared(share, count, step)
+    return _unsquared(share, count, step, probes.astype(np.float64))
 
 
 def residual_of(share: Share, basis: Array, energy: float, kept: float) -> tuple[float, float]:
@@ -86,28 +86,28 @@ def _exact(share: Share, rank: int) -> Factors:
     return Factors(values, values[:, None] * vectors, energy, 0.0, np.float64, error)
 
 
-def _randomized(share: Share, count: int, step: Survey, dtype: Precision) -> Factors:
+def _randomized(share: Share, count: int, step: Survey, probes: Array, dtype: Precision) -> Factors:
     n, d = share.shape
     if not share.shard.is_sparse and 0 < 4 * step.fold_rows <= n and step.fold_rows * d <= _FOLDED:
         folded = Centred(_fold(share, step, dtype), None, None, dtype)
         image = folded.transposed_times(_signs(step.seed, 0, folded.shape[0], count, dtype)).T
         for _ in range(max(step.passes - 1, 1)):
             image = folded.gram_times(_whitened(image, share).T)[1].T[:count]
-        factors = _nystrom(share, image, step.seed)
+        factors = _nystrom(share, image, probes)
         if not _missed_a_direction(factors):
             return factors
     image = _random_rows(share, count, step.seed, dtype)
     for _ in range(step.passes - 1):
         image = share.gram_times(_whitened(image, share), dtype)[:count].astype(dtype, copy=False)
-    return _nystrom(share, image, step.seed)
+    return _nystrom(share, image, probes)
 
 
-def _nystrom(share: Share, guess: Array, seed: int) -> Factors:
+def _nystrom(share: Share, guess: Array, drawn: Array) -> Factors:
     """One pass: B = (X G X^T)^(-1/2) X G for G = A_t^T A_t, and the probes' images beside it."""
     dtype, count = guess.dtype.type, len(guess)
-    vectors = _whitened(guess, share, spare=tail_bound.PROBES)
-    basis, probes = vectors[:count], vectors[count : count + tail_bound.PROBES]
-    probes[:] = tail_bound.probes(seed, share.shape[1], dtype)
+    vectors = _whitened(guess, share, spare=len(drawn))
+    basis, probes = vectors[:count], vectors[count : count + len(drawn)]
+    probes[:] = drawn
     images = share.gram_times(vectors, dtype).astype(dtype, copy=False)
     image, probed = images[:count], images[count : count + len(probes)]
     rows = _whitener(basis @ image.T, dtype) @ image
@@ -119,14 +119,14 @@ def _nystrom(share: Share, guess: Array, seed: int) -> Factors:
     return Factors(values, rows, energy, rest, dtype, error, _unseen(probes, probed, rows, energy))
 
 
-def _unsquared(share: Share, count: int, step: Survey) -> Factors:
+def _unsquared(share: Share, count: int, step: Survey, probes: Array) -> Factors:
     """For tiny tails: subspace iteration with each side orthonormalised in turn."""
     rows = _random_rows(share, count, step.seed, np.float64)
     for _ in range(max(step.passes, 1)):
         left = np.linalg.qr(share.times(linalg.orthonormalise(rows)))[0]
         rows = share.combine(left.T, None)
     _, values, vectors = np.linalg.svd(rows, full_matrices=False)
-    energy, probes = share.energy(), tail_bound.probes(step.seed, share.shape[1], np.float64)
+    energy = share.energy()
     rest, error = residual_of(share, vectors, energy, linalg.energy(values))
     error += _unsquared_error(energy, rest + linalg.energy(values[step.rank :]))
     unseen = _unseen(probes, share.gram_times(probes), rows, energy)
@@ -148,17 +148,20 @@ def _missed_a_direction(factors: Factors) -> bool:
 
 
 def _fold(share: Share, step: Survey, dtype: Precision) -> Array:
-    """A CountSketch with equally full rows: random groups of rows, added with random signs."""
-    group, seed = share.shape[0] // step.fold_rows, step.seed
+    """A CountSketch that reads the rows in order: stretches of them, each turned round by a random
+    number of places, are added up with random signs. Two rows meet no more often than by chance."""
+    stretches, seed = share.shape[0] // step.fold_rows, step.seed
 
     def work(block: Centred, start: int) -> Array:
-        rows = block.shape[0]
-        words = hashing.words(seed, start + np.arange(rows))[:, 0]
-        spare = (0, -rows % group)
-        signs = np.pad(1 - 2 * (words.astype(np.int8) & 1), spare)
-        return block.folded(
-            *(x.reshape(-1, group) for x in (np.pad(words.argsort(), spare), signs))
-        )
+        count = block.shape[0]
+        height = -(-count // stretches)
+        words = hashing.words(seed, start + np.arange(count))[:, 0]
+        turns = (words[::height] >> np.uint64(32)).astype(np.int64)
+        rows = (np.arange(height)[:, None] + turns) % height + height * np.arange(len(turns))
+        ends = np.append(0, np.cumsum(np.count_nonzero(rows < count, axis=1)))
+        rows = rows[rows < count]
+        signs = (1 - 2 * (words.astype(np.int8) & 1)).astype(dtype)
+        return block.gathered(sp.csr_array((signs[rows], rows, ends), (height, count)))
 
     parts = list(share.map(work, dtype))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -6,18 +6,29 @@ sum l_i <= trace(W^T D^3 W)^(1/3) (sum c_i^(-1/2))^(2/3). Each order statistic o
 bounded below, with the failure probability shared among them.
 """
 
+import functools
+
 import numpy as np
 
+from thinwire_common import hashing
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_server.centred import Precision
 
 PROBES = 10
 
 
-def probes(seed: int, length: int, dtype: Precision) -> Array:
-    """No other machine needs these, so NumPy's quicker generator will do."""
-    return np.random.default_rng(seed).standard_normal((length, PROBES), dtype).T
+def probes(seed: int, length: int) -> Array:
+    """Every site draws the same, so that what they report of them can be added up."""
+    words = hashing.words(hashing.derive(seed, "probes"), np.arange(-(-length * PROBES // 4)))
+    levels = words.astype("<u8", copy=False).view("<u2").ravel()[: length * PROBES]
+    return np.asarray(_quantiles().take(levels).reshape(length, PROBES).T)
+
+
+@functools.cache
+def _quantiles() -> Array:
+    from scipy.special import ndtri
+
+    return np.asarray(ndtri((np.arange(1 << 16) + 0.5) / (1 << 16)), np.float32)
 
 
 def top_energy(cubed: float, k: int, failure_probability: float) -> float:

@@ -121,6 +121,12 @@ static void add(float *restrict to, float factor, const float *restrict from, in
     for (int64_t j = 0; j < n; j++) to[j] += factor * from[j];
 }
 
+/* Its start, after which the processor goes on by itself. */
+static inline void fetch_row(const struct block *a, int64_t row) {
+    for (int64_t at = 0; at < least(a->row_bytes + 63, 1024); at += 64)
+        __builtin_prefetch(a->data + row * a->row_bytes + at, 0, 2);
+}
+
 /* out = S (A - offset) for S in CSR form, with `height` rows. `sum` has room for one row of A. */
 void dense_gather(const struct block *a, int64_t height, const int32_t *starts,
                   const int32_t *places, const float *values, const float *offset, float *out,
@@ -130,9 +136,7 @@ void dense_gather(const struct block *a, int64_t height, const int32_t *starts,
         float weight = 0;
         for (int64_t j = 0; j < n; j++) sum[j] = 0;
         for (int64_t entry = starts[i]; entry < starts[i + 1]; entry++) {
-            const int64_t soon = places[least(entry + 4, starts[height] - 1)] * a->row_bytes;
-            for (int64_t at = 0; at < least(a->row_bytes + 63, 1024); at += 64)
-                __builtin_prefetch(a->data + soon + at, 0, 2);
+            fetch_row(a, places[least(entry + 4, starts[height] - 1)]);
             read_row(a, places[entry], sum, 1, values[entry]);
             weight += values[entry];
         }
@@ -154,6 +158,7 @@ void dense_scatter(const struct block *a, const int32_t *starts, const int32_t *
 #define ADD_BYTES(type)                                                         \
     for (int64_t i = 0; i < a->rows; i++) {                                     \
         const type *restrict from = (const type *)(a->data + i * a->row_bytes); \
+        fetch_row(a, least(i + 4, a->rows - 1));                                \
         for (int64_t j = 0; j < n; j++) {                                       \
             sums[j] += from[j];                                                 \
             squares[j] += (uint16_t)(from[j] * from[j]);                        \

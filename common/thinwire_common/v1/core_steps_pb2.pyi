@@ -888,17 +888,15 @@ class Examine(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     BASIS_FIELD_NUMBER: _builtins.int
-    PROBE_FIELD_NUMBER: _builtins.int
+    WITH_CROSS_FIELD_NUMBER: _builtins.int
     FAILURE_PROBABILITY_FIELD_NUMBER: _builtins.int
     MEAN_FIELD_NUMBER: _builtins.int
+    with_cross: _builtins.bool
+    """Also send the cross terms. Their sketch is drawn from the seed of the last survey."""
     failure_probability: _builtins.float
     """Allowed for the bounds in the reply."""
     @_builtins.property
     def basis(self) -> Global___Operand: ...
-    @_builtins.property
-    def probe(self) -> _matrix_pb2.Sketch:
-        """Unset: send no cross terms."""
-
     @_builtins.property
     def mean(self) -> Global___Operand:
         """The model's mean, if the share is centred on its own."""
@@ -907,13 +905,13 @@ class Examine(_message.Message):
         self,
         *,
         basis: Global___Operand | None = ...,
-        probe: _matrix_pb2.Sketch | None = ...,
+        with_cross: _builtins.bool = ...,
         failure_probability: _builtins.float = ...,
         mean: Global___Operand | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "mean", b"mean", "probe", b"probe"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "mean", b"mean"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "failure_probability", b"failure_probability", "mean", b"mean", "probe", b"probe"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "failure_probability", b"failure_probability", "mean", b"mean", "with_cross", b"with_cross"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

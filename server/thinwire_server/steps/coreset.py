@@ -5,6 +5,7 @@ import numpy as np
 from thinwire_common import codec, limits, linalg
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_server import tail_bound
 from thinwire_server.factorise import Factors, factorise
 from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
@@ -18,8 +19,9 @@ def survey(session: Session, step: pb.Survey) -> pb.Spectrum:
     if not step.directions:
         raise InputError("a survey needs at least one direction")
     factors: Factors | None = session.memory.get("factors")
+    probes = session.memory["probes"] = tail_bound.probes(step.seed, share.shape[1])
     if factors is None or not factors.is_exact:
-        factors = session.memory["factors"] = factorise(share, step)
+        factors = session.memory["factors"] = factorise(share, step, probes)
         session.memory["sent"] = np.zeros((0, share.shape[1]), factors.dtype)
     return pb.Spectrum(
         values=(factors.values[: step.directions] / (factors.energy**0.5 or 1)).tolist(),

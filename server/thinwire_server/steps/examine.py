@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from thinwire_common import codec, limits, linalg, sketch
+from thinwire_common import codec, limits, linalg
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_server import tail_bound
-from thinwire_server.blocks import dense
 from thinwire_server.centred import Centred
 from thinwire_server.factorise import Factors, residual_of
 from thinwire_server.session import Session
@@ -24,16 +23,10 @@ def examine(session: Session, step: pb.Examine) -> pb.Evidence:
     share, basis = session.share, _basis(session, step.basis)
     factors: Factors = session.recall("factors")
     sent, k, single = session.recall("sent"), len(basis), factors.dtype is np.float32
-    vectors = basis.astype(factors.dtype)
-    probe = vectors[:0]
-    if step.HasField("probe"):
-        columns = sketch.columns(step.probe, np.arange(share.shape[1]), factors.dtype)
-        probe = linalg.project_out(np.ascontiguousarray(dense(columns)), vectors)
-    unseen = probe[:0] if factors.unseen is None else factors.unseen
-    vectors = np.concatenate([vectors, probe, unseen])
-    triangle, gram = _apply(share, vectors, k, factors)
+    unseen = factors.rows[:0] if factors.unseen is None else factors.unseen
+    vectors = np.concatenate([basis, unseen], dtype=factors.dtype)
+    triangle, gram, energies = _apply(share, vectors, k, factors)
     held = (factors.rows @ vectors.T).astype(np.float64)
-    probed = slice(k, k + len(probe))
     kept = linalg.energy(triangle)
     residual, error = max(factors.energy - kept, 0), 0.0
     if not single:
@@ -42,7 +35,7 @@ def examine(session: Session, step: pb.Examine) -> pb.Evidence:
         row = _offset_row(share, session.operand(step.mean), factors)
         residual += linalg.energy(linalg.project_out(row, basis))
         triangle = stack_triangles([triangle, row @ basis.T], k)
-    left_out = (np.diag(gram) - np.square(held).sum(axis=0))[probed.stop :]
+    left_out = (energies - np.square(held).sum(axis=0))[k:]
     rest_tail = _rest_tail(factors, left_out, k, step.failure_probability)
     reply = pb.Evidence(
         residual=residual,
@@ -53,11 +46,10 @@ def examine(session: Session, step: pb.Examine) -> pb.Evidence:
     )
     rounding = _SINGLE_ROUNDING if single else Rounding()
     reply.triangle.CopyFrom(codec.round_matrix(triangle, rounding).message)
-    if step.HasField("probe"):
-        scores = held[: len(sent)], (sent @ vectors[: probed.stop].T).astype(np.float64)
-        exact, rounded = (part[:, :k].T @ part[:, probed] for part in scores)
-        reply.dropped_cross.CopyFrom(_coarse(gram[:k, probed] - exact))
-        reply.rounding_cross.CopyFrom(_coarse(exact - rounded))
+    if step.with_cross:
+        crosses = _cross_terms(factors, sent, session.recall("probes"), vectors, gram, held[:, :k])
+        reply.dropped_cross.CopyFrom(_coarse(crosses[0]))
+        reply.rounding_cross.CopyFrom(_coarse(crosses[1]))
     return reply
 
 
@@ -85,8 +77,8 @@ def _basis(session: Session, operand: pb.Operand) -> Array:
     return basis.astype(np.float64, copy=False)
 
 
-def _apply(share: Share, vectors: Array, k: int, factors: Factors) -> tuple[Array, Array]:
-    """In one pass: R of A_t V for the first k vectors V, and the Gram matrix of all the scores."""
+def _apply(share: Share, vectors: Array, k: int, factors: Factors) -> tuple[Array, Array, Array]:
+    """In one pass: R of A_t V for the first k vectors V, R^T R, and every image's energy."""
     single = factors.dtype is np.float32
 
     def work(block: Centred, _: int) -> tuple[Array, Array]:
@@ -103,7 +95,27 @@ def _apply(share: Share, vectors: Array, k: int, factors: Factors) -> tuple[Arra
     for root, gram in share.map(work, factors.dtype):
         triangle = linalg.triangular(np.concatenate([triangle, root]))
         total += gram
-    return triangle, total
+    return triangle, total[:k, :k], total.diagonal()
+
+
+def _cross_terms(
+    factors: Factors, sent: Array, probes: Array, vectors: Array, gram: Array, held: Array
+) -> tuple[Array, Array]:
+    """V^T D (I - V V^T) W, for D what was dropped and what rounding lost, and W the probes.
+
+    The survey has already applied to W what it left out, so this takes no pass over the data.
+    """
+    k, count = len(gram), len(sent)
+    both = np.concatenate([vectors[:k], probes], dtype=factors.dtype)
+    within = (both[:k] @ both[k:].T).astype(np.float64)
+    found = (factors.rows @ both[k:].T) - held @ within
+    dropped = held[count:].T @ found[count:]
+    if factors.unseen is not None:
+        dropped += factors.energy * (both[:k] @ factors.unseen.T).astype(np.float64)
+        dropped -= (gram - held.T @ held) @ within
+    along, across = np.split((sent @ both.T).astype(np.float64), [k], axis=1)
+    lost = held[:count].T @ found[:count] - along.T @ (across - along @ within)
+    return dropped / len(probes) ** 0.5, lost / len(probes) ** 0.5
 
 
 def _rest_tail(factors: Factors, left_out: Array, k: int, failure_probability: float) -> float:

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import codec, linalg, sketch
+from thinwire_common import codec, linalg
 from thinwire_common.arrays import Array
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_coordinator.protocols.low_rank import closing
@@ -40,7 +40,7 @@ _DROPPED_SHARE = 0.6
 _ACCEPTED = 0.95
 
 _GROWTH = 1.4
-_PROBE_ROWS = 12
+_PROBE_ROWS = 10
 _MOST_ATTEMPTS = 40
 
 
@@ -130,10 +130,7 @@ def _examine(
     problem: Problem, coresets: Coresets, union: Union, down_share: float
 ) -> Conversation[_Verdict]:
     run, k = problem.run, problem.k
-    step = pb.Examine(
-        probe=sketch.dense_sign(_PROBE_ROWS, run.seed("cross", run.spent)),
-        failure_probability=closing.FAILURE_PROBABILITY / problem.s,
-    )
+    step = pb.Examine(with_cross=True, failure_probability=closing.FAILURE_PROBABILITY / problem.s)
     mean = None
     if coresets.means is not None:
         fine = codec.encode_fine(coresets.means.whole, coresets.means.errors)
