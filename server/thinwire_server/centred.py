@@ -121,7 +121,10 @@ class Centred:
         result = np.zeros((left.shape[0], self.shape[1]), self.dtype)
         counts = np.diff(left.indptr)
         for count in np.unique(counts[counts > 0]).tolist():
-            alike, height = np.flatnonzero(counts == count), (1 << 17) // (count * self.shape[1] or 1)
+            alike, height = (
+                np.flatnonzero(counts == count),
+                (1 << 17) // (count * self.shape[1] or 1),
+            )
             for rows in np.split(alike, range(height + 1, len(alike), height + 1)):
                 entries = left.indptr[rows, None] + np.arange(count)
                 tile = self._convert(left.indices[entries].ravel(), None)

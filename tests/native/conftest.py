@@ -9,7 +9,8 @@ from thinwire_common.native import library
 def twins(request, monkeypatch):
     """Runs a function with one build of the kernels, and again with none."""
     if shutil.which("cc"):
-        assert library.builds(), "the kernels are not built: install the package again"
+        built = all(path.exists() for path in library.library_paths())
+        assert built, "the kernels are not built: install the package again"
     if request.param_index >= len(library.builds()):
         pytest.skip("this build of the kernels does not run here")
 

@@ -54,7 +54,9 @@ def level_for(
     """The highest level, from `ceiling` down to a sixth of it, that costs no more than `loss` on
     top of the level that is `present` anyway."""
     levels = ceiling * 2.0 ** (-np.arange(22) / 8)
-    return float(levels[_losses(levels + present, energies, k, tail) <= loss].max(initial=levels[-1]))
+    return float(
+        levels[_losses(levels + present, energies, k, tail) <= loss].max(initial=levels[-1])
+    )
 
 
 def _losses(levels: Array, energies: Array, k: int, tail: float) -> Array:
