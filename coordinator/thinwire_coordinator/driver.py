@@ -10,14 +10,21 @@ from dataclasses import dataclass
 
 from google.protobuf.message import Message
 
-from thinwire_common import codec, events, limits
-from thinwire_common.errors import LimitError, PeerError
+from thinwire_common import codec, events
+from thinwire_common.errors import PeerError
 from thinwire_common.v1 import coordinator_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Close
 from thinwire_common.v1.server_pb2 import Request
 from thinwire_coordinator.cache import ReplyCache
 from thinwire_coordinator.journal import Entry, Journal, Line
-from thinwire_coordinator.link import SMALLEST_REPLY, Account, Link, Terms, request_size
+from thinwire_coordinator.link import (
+    SMALLEST_REPLY,
+    Account,
+    Link,
+    Terms,
+    over_budget,
+    request_size,
+)
 from thinwire_coordinator.protocols.registry import begin
 from thinwire_coordinator.rounds import Outcome, Round, Run
 from thinwire_coordinator.states import RunRecord
@@ -146,9 +153,9 @@ class Driver:
         self, requests: dict[int, Request], entry: Entry, save: Callable[[], None], round_: Round
     ) -> dict[int, Message]:
         """All the replies, or the first error."""
-        calls = {}
-        for index, ceiling in self._ceilings(requests, entry).items():
-            account = Account(entry.lines[index], ceiling, save)
+        calls, had_faults = {}, self._metered + entry.bytes > self._run.spent
+        for index, ceiling in self._ceilings(requests, entry, had_faults).items():
+            account = Account(entry.lines[index], ceiling, save, had_faults)
             calls[index] = self._pool.submit(self._links[index].call, requests[index], account)
             calls[index].add_done_callback(self._arrivals.put)
         for _ in calls:
@@ -160,7 +167,9 @@ class Driver:
                 round_.decoder.anticipate(reply)
         return {index: future.result() for index, future in calls.items()}
 
-    def _ceilings(self, requests: dict[int, Request], entry: Entry) -> dict[int, int]:
+    def _ceilings(
+        self, requests: dict[int, Request], entry: Entry, had_faults: bool
+    ) -> dict[int, int]:
         """Each server may use its request's size, and an equal part of what the budget leaves."""
         budget = self._record.spec.max_bytes
         if not budget or not requests:
@@ -168,8 +177,7 @@ class Driver:
         sizes = {index: request_size(request) for index, request in requests.items()}
         part = (budget - self._metered - entry.bytes - sum(sizes.values())) // len(requests)
         if part < SMALLEST_REPLY:
-            had_faults = self._metered + entry.bytes > self._run.spent
-            raise LimitError(limits.BUDGET_TOO_SMALL + " and its retries" * had_faults)
+            raise over_budget(had_faults)
         return {i: entry.lines[i].tally.total + size + part for i, size in sizes.items()}
 
     def _log(self, entry: Entry) -> None:

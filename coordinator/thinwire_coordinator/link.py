@@ -49,6 +49,7 @@ class Account:
     line: Line
     ceiling: int  # under a budget, the most that the line's tally may reach
     save: Callable[[], None]
+    follows_faults: bool  # which have used some of the budget
 
 
 class Link:
@@ -137,12 +138,13 @@ class Link:
     def _attempt(self, request: pb.Request, account: Account) -> Message:
         self._terms.stop.check()
         tally = account.line.tally
+        had_faults = account.follows_faults or tally.total > 0
         if self._terms.has_budget:
             room = account.ceiling - tally.total - request_size(request)
             if room < SMALLEST_REPLY:
-                raise _over_budget(tally.total > 0)
+                raise over_budget(had_faults)
             request.reply_limit = room
-        frames, is_retry = framing.split(request, pb.RequestFrame), tally.total > 0
+        frames = framing.split(request, pb.RequestFrame)
         account.line.promised = tally.down + framing.size(frames)
         account.save()
         try:
@@ -150,14 +152,14 @@ class Link:
         finally:
             account.line.promised = 0
             account.save()
-        return _opened(reply, request, is_retry)
+        return _opened(reply, request, had_faults)
 
 
 def request_size(request: pb.Request) -> int:
     return framing.size(framing.split(request, pb.RequestFrame))
 
 
-def _opened(reply: pb.Reply, request: pb.Request, is_retry: bool) -> Message:
+def _opened(reply: pb.Reply, request: pb.Request, had_faults: bool) -> Message:
     failure = reply.failure if reply.HasField("failure") else None
     # A server that could not read the request does not know its number.
     if reply.sequence != request.sequence and (failure is None or reply.sequence):
@@ -165,15 +167,15 @@ def _opened(reply: pb.Reply, request: pb.Request, is_retry: bool) -> Message:
     if failure is None:
         return envelope.unwrap(reply)
     if failure.kind == pb.Failure.KIND_LIMIT and failure.message in ("", limits.BUDGET_TOO_SMALL):
-        raise _over_budget(is_retry)
+        raise over_budget(had_faults)
     if not failure.message:
         failure.message = "the step failed, and the server's own log says why"
     raise envelope.from_failure(failure)
 
 
-def _over_budget(is_retry: bool) -> LimitError:
-    if is_retry:
-        return LimitError("the byte budget (--max-bytes) leaves no room to retry after a fault")
+def over_budget(had_faults: bool) -> LimitError:
+    if had_faults:
+        return LimitError("the byte budget (--max-bytes) leaves no room for the retries of faults")
     return LimitError(limits.BUDGET_TOO_SMALL)
 
 

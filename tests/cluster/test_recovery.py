@@ -71,6 +71,16 @@ def test_retries_never_pass_the_byte_budget(clean):
     assert {"done", "no room to retry"} <= endings
 
 
+def test_a_budget_that_an_earlier_rounds_retries_used_up_says_so(clean):
+    needed = clean.run.bytes.total
+    with Rig() as rig:
+        rig.run(spec_for(max_bytes=int(1.4 * needed)))
+    for retries in range(4, 11):
+        script = {(1, index): [faults.corrupt_reply] * retries for index in range(3)}
+        with Rig(script=script) as rig, pytest.raises(LimitError, match="retries"):
+            rig.run(spec_for(max_bytes=int(1.4 * needed)))
+
+
 def test_a_failure_message_cannot_pass_the_byte_budget():
     for budget in range(1, 260, 7):
         with Rig() as rig, pytest.raises(InputError):

@@ -27,7 +27,7 @@ FIXTURE = Path(__file__).parent.parent / "fixtures" / "run_store_v1.sqlite"
 
 @pytest.fixture
 def endless_step(monkeypatch):
-    """Placing a shard takes until the run is cancelled."""
+    """Placing a shard, which the second round begins with, takes until the run is cancelled."""
     import thinwire_server.steps.layout  # noqa: F401
 
     began, stopped = threading.Semaphore(0), threading.Semaphore(0)
@@ -53,7 +53,7 @@ def test_cancelling_stops_every_servers_work(endless_step):
             run_id = cluster._backend.start(spec_for())
         await_all(began, 3)
         shown = thinwire("show", run_id, "--coordinator", address, "--json").json
-        assert (shown["state"], shown["round"], shown["task"]) == ("running", "place", "pca")
+        assert (shown["state"], shown["round"], shown["task"]) == ("running", "means", "pca")
         assert "is cancelled" in thinwire("cancel", run_id, "--coordinator", address).out
         await_all(stopped, 3)
         waited = thinwire("show", run_id, "--coordinator", address, "--wait")

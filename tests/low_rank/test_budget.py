@@ -89,12 +89,15 @@ def test_every_server_ends_up_holding_the_model(partition, protocol):
             np.testing.assert_allclose(held[name], np.atleast_2d(result.arrays[name]), atol=1e-14)
 
 
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("cancel", [0, 1e6])
-def test_tall_shares_of_a_sum_are_folded_unless_they_cancel(cancel):
+def test_tall_shares_of_a_sum_are_folded_unless_they_cancel(cancel, seed):
+    """A last step that needs less noise than the fold has may undo it too, but only later."""
     matrix, _ = data()
-    result = run(spread(matrix, "sum", cancel=cancel), "sum", task(centre=False, eps=0.05))
-    assert "fold" in names(result)
-    assert ("unfold" in names(result)) == bool(cancel)
+    result = run(spread(matrix, "sum", cancel=cancel), "sum", task(centre=False, eps=0.05), seed)
+    opening = names(result)[: names(result).index("start")]
+    assert "fold" in opening
+    assert ("unfold" in opening) == bool(cancel)
     assert Oracle(matrix, K).ratio(result.arrays["components"]) <= 1.05
 
 

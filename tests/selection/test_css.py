@@ -64,8 +64,8 @@ def test_rows_are_the_same_problem_transposed(form):
 def test_the_evaluated_error_is_one_more_round_and_true():
     pieces = np.array_split(NOISE, 3, axis=1)
     plain, measured = (run(pieces, "columns", CssTask(k=3, p=2, evaluate=e)).run for e in (0, 1))
-    assert [r.name for r in plain.rounds] == ["open", "place", "coresets", "keep"]
-    assert [r.name for r in measured.rounds] == ["open", "place", "coresets", "evaluate", "keep"]
+    assert [r.name for r in plain.rounds] == ["open", "coresets", "keep"]
+    assert [r.name for r in measured.rounds] == ["open", "coresets", "evaluate", "keep"]
     error = np.sqrt(np.linalg.lstsq(NOISE[:, measured.columns], NOISE)[1].sum())
     assert plain.error is None
     assert measured.error == pytest.approx(error)

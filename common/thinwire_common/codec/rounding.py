@@ -124,7 +124,7 @@ def _in_single(values: Array, errors: list[float]) -> tuple[Array, Array] | None
     layout.copy(values, scaled)
     with np.errstate(over="ignore"):
         scaled /= matrix.steps(exponents).astype(np.float32)
-    fits = -_MOST_SINGLE_STEPS < scaled.min() and scaled.max() < _MOST_SINGLE_STEPS
+    fits = scaled.min() > -_MOST_SINGLE_STEPS and scaled.max() < _MOST_SINGLE_STEPS
     return (scaled, exponents) if fits else None
 
 
@@ -132,7 +132,7 @@ def _in_double(values: Array, errors: list[float], must: bool) -> tuple[Array, A
     """Likewise, unless rounding is impossible or would save nothing."""
     axis = 1 if len(errors) > 1 else None
     finest = np.maximum(values.max(axis), -values.min(axis)).astype(np.float64) / _MOST_STEPS
-    if not np.isfinite([errors, np.atleast_1d(finest)]).all():
+    if not np.isfinite(np.append(errors, finest)).all():
         return None
     if np.any(errors <= finest) and not must:
         return None

@@ -51,7 +51,8 @@ class Coder:
             library.call("intervals_of", row, len(row), own)
         marks = np.arange(0, _WHOLE, _WHOLE // _BUCKETS)
         buckets = [row[1:].searchsorted(marks, "right") for row in intervals["begin"]]
-        self._held = intervals, np.uint8(buckets), library.packed(code_lengths.T, np.int32)
+        lengths = library.packed(code_lengths.T, np.int32)
+        self._held = intervals, np.array(buckets, np.uint8), lengths
         self._family = _Family(len(weights), *map(library.address, self._held))
 
     def encode(self, values: Array) -> Coded:

@@ -50,6 +50,6 @@ def _widened(vectors: Array, length: int) -> Array:
         raise ValueError(f"vectors of length {len(vectors)} came where {length} was expected")
     if is_lined(vectors):
         return vectors
-    result = lined(*vectors.shape, zeroed=vectors.shape[1] % 16 > 0)
+    result = lined(length, vectors.shape[1], zeroed=vectors.shape[1] % 16 > 0)
     layout.copy(vectors, result)
     return result
