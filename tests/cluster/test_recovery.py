@@ -90,17 +90,21 @@ def test_a_failure_message_cannot_pass_the_byte_budget():
         assert rig.carried <= budget
 
 
-def test_a_killed_coordinator_remembers_what_it_spent(clean, tmp_path):
+def test_a_killed_coordinator_remembers_what_it_spent(tmp_path):
+    """On one server: another's reply could be lost with the coordinator, and so not be counted."""
+    with Rig(handlers_for(PIECES[:1])) as rig:
+        clean = rig.run()
     number, index = max(places(clean), key=lambda place: clean.run.rounds[place[0]].up)
     budget = int(1.6 * clean.run.bytes.total)
     script = {(number, index): [faults.corrupt_reply, halt(True)] * 5}
-    with Rig(script=script, state=tmp_path) as rig:
+    with Rig(handlers_for(PIECES[:1]), script, state=tmp_path) as rig:
         run_id = rig.coordinator.start(spec_for(max_bytes=budget))
         while rig.cluster.show(run_id).state != "failed":
             if rig.halted.acquire(timeout=0.02):
                 rig.restart_coordinator()
         with pytest.raises(LimitError, match="retr"):
             rig.result(run_id)
+    assert len(rig.script[number, index]) <= 8, "it was never killed"
     assert rig.carried <= budget
 
 
