@@ -121,6 +121,8 @@ class GrpcTransport:
             return self._stub.Inventory(pb.InventoryRequest(), timeout=_QUICK_SECONDS)
 
     def close(self) -> None:
+        for stream in self._streams[:]:
+            stream.close()
         self._channel.close()
 
     def _sending(self, frames: list[pb.RequestFrame], tally: Tally) -> Stream:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from thinwire_common import codec, handshake, sketch
+from thinwire_common.codec import modelled
 from thinwire_common.errors import CorruptError, LimitError
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 
@@ -30,6 +31,25 @@ def test_integers_are_coded_to_the_same_bytes(twins):
         integers = np.rint(awkward(seed)).astype(np.int64)
         with_kernels, without = twins(lambda integers=integers: codec.encode(integers))
         assert with_kernels == without, seed
+        for decoded in twins(lambda message=without: codec.decode(message)):
+            np.testing.assert_array_equal(decoded, integers)
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 256), (16, 16), (2, 128), (300, 300), (17, 2049), (3, 400_000)]
+)
+def test_extreme_shapes_and_values_are_coded_alike(twins, shape):
+    rng, largest = np.random.default_rng(0), modelled.LARGEST - 1
+    places = np.arange(np.prod(shape)).reshape(shape)
+    for integers in (
+        largest * rng.choice([-1, 1], shape),
+        largest * (1 - 2 * (places // 40 % 2)),
+        largest * (places == places.size - 1),
+        places % 28 * 1000 + rng.integers(2, size=shape),
+        np.minimum(places, largest),
+    ):
+        with_kernels, without = twins(lambda integers=integers: codec.encode(integers))
+        assert with_kernels == without and without.chunks[-1].HasField("modelled")
         for decoded in twins(lambda message=without: codec.decode(message)):
             np.testing.assert_array_equal(decoded, integers)
 

@@ -23,7 +23,8 @@ struct coder {
 
 static inline void put(struct coder *coder, struct interval symbol) {
     uint64_t state = coder->state;
-    if (state >> (64 - PRECISION) >= symbol.share) coder->words[coder->size++] = state, state >>= 32;
+    if (state >> (64 - PRECISION) >= symbol.share)
+        coder->words[coder->size++] = state, state >>= 32;
     /* Dividing is slow. This quotient is at most 1 too small, and seldom that. */
     uint64_t quotient = (unsigned __int128)state * symbol.inverse >> 64;
     while (__builtin_expect(state - quotient * symbol.share >= symbol.share, 0)) quotient++;
@@ -35,7 +36,8 @@ static inline int holds(struct interval symbol, const struct coder *coder) {
 }
 
 static inline void take(struct coder *coder, struct interval symbol) {
-    coder->state = (coder->state >> PRECISION) * symbol.share + (coder->state & MASK) - symbol.begin;
+    const uint64_t within = (coder->state & MASK) - symbol.begin;
+    coder->state = (coder->state >> PRECISION) * symbol.share + within;
     if (!(coder->state >> 32) && coder->size)
         coder->state = coder->state << 32 | coder->words[--coder->size];
 }
@@ -46,7 +48,8 @@ void intervals_of(const int64_t *weights, int64_t count, struct interval *interv
     for (int64_t i = 0; i < count; i++) total += weights[i];
     const double scale = (double)(WHOLE - count) / total;
     for (uint32_t i = 0, begin = 0; i < count; i++) {
-        const uint32_t end = i + 1 < count ? (uint32_t)((running += weights[i]) * scale) + i + 1 : WHOLE;
+        running += weights[i];
+        const uint32_t end = i + 1 < count ? (uint32_t)(running * scale) + i + 1 : WHOLE;
         intervals[i] = (struct interval){UINT64_MAX / (end - begin), begin, end - begin};
         begin = end;
     }
@@ -114,7 +117,8 @@ static void put_block(struct coder *stack, const struct family *family, const in
 /* A stack is written from its end. `scratch` holds rows + columns + 2 * rows * columns. */
 void encode_blocks(const struct family *family, const int32_t *values, int64_t rows,
                    int64_t columns, const uint8_t *row_classes, const uint8_t *column_classes,
-                   int32_t *scratch, struct header *header, uint32_t *words, int32_t *outliers_end) {
+                   int32_t *scratch, struct header *header, uint32_t *words,
+                   int32_t *outliers_end) {
     struct coder coder = {0, words, 0};
     int32_t *down = scratch, *across = down + rows, *block = across + columns;
     uint8_t *symbols = (uint8_t *)(block + rows * columns);
@@ -145,7 +149,7 @@ static void take_classes(struct coder *stack, const int64_t *sizes, int64_t coun
     intervals_of(sizes, count, intervals);
     for (int64_t j = 0; j < columns; j++) {
         int c = 0;
-        for (int other = 1; other < count; other++) c += intervals[other].begin <= (coder.state & MASK);
+        for (int i = 1; i < count; i++) c += intervals[i].begin <= (coder.state & MASK);
         take(&coder, intervals[c]);
         classes[j] = c;
     }
@@ -161,7 +165,8 @@ int64_t decode_blocks(const struct family *family, uint32_t *words, int64_t word
                       int64_t choice_count, int32_t *scratch, int32_t *restrict values,
                       int32_t *restrict escapes) {
     struct coder start = {0, words, word_count};
-    while (start.size && !(start.state >> 32)) start.state = start.state << 32 | words[--start.size];
+    while (start.size && !(start.state >> 32))
+        start.state = start.state << 32 | words[--start.size];
     int32_t *down = scratch, *across = down + rows;
     uint8_t *column_classes = memset(across + columns, 1, columns);
     if (class_count) take_classes(&start, class_sizes, class_count, columns, column_classes);
@@ -169,9 +174,9 @@ int64_t decode_blocks(const struct family *family, uint32_t *words, int64_t word
     int64_t row_ends[CLASSES], column_ends[CLASSES], used = 0, escaped = 0;
     arrange(row_classes, rows, down, row_ends);
     arrange(column_classes, columns, across, column_ends);
-#define EACH_PLACE                                          \
-    for (int64_t i = row_ends[r - 1]; i < row_ends[r]; i++) \
-        for (int64_t j = column_ends[c - 1], end = column_ends[c], first = down[i] * columns; j < end; j++)
+#define EACH_PLACE                                                                \
+    for (int64_t i = row_ends[r - 1], end = column_ends[c]; i < row_ends[r]; i++) \
+        for (int64_t j = column_ends[c - 1], first = down[i] * columns; j < end; j++)
     for (int r = 1; r < CLASSES; r++)
         for (int c = 1; c < CLASSES; c++) {
             if (row_ends[r] == row_ends[r - 1] || column_ends[c] == column_ends[c - 1]) continue;

@@ -1,4 +1,5 @@
-/* What the entropy coder shares with the code that chooses how to use it. */
+/* What the entropy coder shares with the code that chooses how to use it. The structures are
+   mirrored in entropy.py. */
 #include <stdint.h>
 
 #define CLASSES 32
@@ -10,7 +11,6 @@ struct interval {
     uint32_t begin, share;
 };
 
-/* Mirrored in entropy.py, as is the next. */
 struct family {
     int64_t count;
     const struct interval *intervals; /* count x SYMBOLS */
@@ -27,4 +27,5 @@ struct header {
 
 void encode_blocks(const struct family *family, const int32_t *values, int64_t rows,
                    int64_t columns, const uint8_t *row_classes, const uint8_t *column_classes,
-                   int32_t *scratch, struct header *header, uint32_t *words, int32_t *outliers_end);
+                   int32_t *scratch, struct header *header, uint32_t *words,
+                   int32_t *outliers_end);

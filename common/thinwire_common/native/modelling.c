@@ -1,4 +1,4 @@
-/* The choices of codec/modelled.py: the lags to difference at, and the classes of like magnitude. */
+/* The choices of codec/modelled.py: lags to difference at, and classes of like magnitude. */
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
@@ -40,7 +40,8 @@ static int64_t likest_lag(const int32_t *row, int64_t height, int64_t width, int
             likeness[lag] += sum;
         }
     }
-    for (int64_t lag = 1; lag <= longest; lag++) best = likeness[lag] > likeness[best] ? lag : best;
+    for (int64_t lag = 1; lag <= longest; lag++)
+        if (likeness[lag] > likeness[best]) best = lag;
     return best;
 }
 
@@ -122,10 +123,13 @@ void encode_modelled(const struct family *family, const int32_t *values, int64_t
     for (int64_t i = 0; i < rows; i++) row_means[i] = mean_size(values + i * columns, columns, 0);
     classify(row_means, rows, row_classes);
     int64_t *members = header->class_sizes;
-    if (rows > 1 && classify_columns(values, rows, columns, row_means, sizes, column_classes, members))
-        for (int c = 0; c < CLASSES; c++) header->class_count = members[c] || c < 2 ? c + 1 : header->class_count;
-    else
+    if (rows > 1 &&
+        classify_columns(values, rows, columns, row_means, sizes, column_classes, members)) {
+        header->class_count = CLASSES;
+        while (header->class_count > 2 && !members[header->class_count - 1]) header->class_count--;
+    } else {
         memset(column_classes, 1, columns);
+    }
     encode_blocks(family, values, rows, columns, row_classes, column_classes, room, header, words,
                   outliers + rows * columns);
 }
