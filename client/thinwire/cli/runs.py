@@ -91,7 +91,7 @@ def _table(infos: Sequence["RunInfo"]) -> None:
             info.task,
             info.dataset,
             info.submitter or "",
-            info.state + (f" in {info.round}" if info.round else ""),
+            info.state + (f" (round: {info.round})" if info.round else ""),
             size(info.bytes),
         )
         for info in infos
