@@ -10,10 +10,10 @@ import numpy as np
 from benchmarks import workloads
 from benchmarks.publish import DOCS, publish, table
 from benchmarks.workloads import Workload
-from thinwire.cli.text import size
-from thinwire.cluster import Dataset
-from thinwire.running import execute, opened
-from thinwire.shards import Shards
+from thinwire.inputs.shards import Shards
+from thinwire.runs.cluster import Dataset
+from thinwire.runs.running import execute, opened
+from thinwire.text import size
 
 PAGE = "bytes.md"
 MOST_BYTES = 25e6  # larger points are left off the plot

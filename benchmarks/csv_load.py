@@ -48,7 +48,7 @@ def load_with_thinwire(path: Path) -> Load:
     from rich.console import Console
     from rich.progress import Progress
 
-    from thinwire_server.readers.load import read_table
+    from thinwire_data.readers.load import read_table
 
     with Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(path.name)

@@ -12,9 +12,9 @@ from typing import Any
 
 import thinwire
 from benchmarks.publish import publish, table
-from tests.frequency import cases
-from thinwire.cli.text import size
-from thinwire.running import opened
+from tests.support import count_cases
+from thinwire.runs.running import opened
+from thinwire.text import size
 
 EPS = 0.1
 KEYS = 10_000
@@ -49,10 +49,10 @@ def score(task: Callable[..., Any], shards: thinwire.Shards, truth: float, seeds
 
 
 def score_moment(kind: str, servers: int, power: int, seeds: int, protocol: str = "auto") -> Score:
-    counts = cases.counts_of(kind, servers, KEYS, power)
+    counts = count_cases.counts_of(kind, servers, KEYS, power)
     task = functools.partial(thinwire.moments, power=power, protocol=protocol)
     shards = thinwire.Shards(list(counts[:, :, None]), "sum")
-    result = score(task, shards, cases.moment(counts, power), seeds)
+    result = score(task, shards, count_cases.moment(counts, power), seeds)
     print(kind, servers, power, protocol, result, flush=True)
     return result
 
@@ -61,7 +61,7 @@ def moments(seeds: int, cluster_sizes: list[int]) -> Iterator[list[object]]:
     yield ["input", "P", "fewest within eps", "fewest covered", "worst error"] + [
         f"bytes, s = {servers}" for servers in cluster_sizes
     ]
-    for kind in cases.KINDS:
+    for kind in count_cases.KINDS:
         for power in POWERS:
             scores = [score_moment(kind, servers, power, seeds) for servers in cluster_sizes]
             yield [
@@ -82,7 +82,7 @@ def refined(seeds: int) -> Iterator[list[object]]:
 
 def correlations(seeds: int) -> Iterator[list[object]]:
     yield ["example", *HEADERS]
-    for name, (pieces, arguments, truth) in cases.examples().items():
+    for name, (pieces, arguments, truth) in count_cases.examples().items():
         task = functools.partial(thinwire.correlations, **arguments)
         yield [name, *score(task, thinwire.Shards(pieces), truth, seeds).cells()]
 

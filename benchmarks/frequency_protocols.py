@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 import thinwire
 from benchmarks.publish import publish, table
-from thinwire.cli.text import size
-from thinwire.running import opened
+from thinwire.runs.running import opened
+from thinwire.text import size
 from thinwire_common.arrays import Array
 
 KEYS = 100_000

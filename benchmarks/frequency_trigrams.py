@@ -14,9 +14,9 @@ import zstandard
 
 import thinwire
 from benchmarks.publish import publish, table
-from thinwire.cli.text import size
-from thinwire.running import opened
-from thinwire_server.table import Table
+from thinwire.runs.running import opened
+from thinwire.text import size
+from thinwire_data.table import Table
 
 SERVERS = 4
 

@@ -15,8 +15,8 @@ import numpy as np
 
 import thinwire
 from benchmarks.publish import publish, table
-from thinwire.cli.text import size
-from thinwire.running import opened
+from thinwire.runs.running import opened
+from thinwire.text import size
 from thinwire_common.arrays import Array
 
 SERVERS = 4

@@ -14,7 +14,7 @@ import numpy as np
 
 import thinwire
 from benchmarks.publish import publish, table
-from thinwire.cli.text import size
+from thinwire.text import size
 
 SERVERS = 4
 SEEDS = 5

@@ -21,8 +21,8 @@ import psutil
 
 from benchmarks.publish import publish, table
 from thinwire import ThinwireError, connect
-from thinwire.cluster import Cluster
-from thinwire.running import execute
+from thinwire.runs.cluster import Cluster
+from thinwire.runs.running import execute
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
 SERVERS = 4

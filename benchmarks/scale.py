@@ -14,9 +14,9 @@ import psutil
 import scipy.sparse as sp
 
 from benchmarks.publish import publish, table
-from thinwire.cli.text import size
-from thinwire.running import execute, opened
-from thinwire.shards import Shards
+from thinwire.inputs.shards import Shards
+from thinwire.runs.running import execute, opened
+from thinwire.text import size
 from thinwire_common.arrays import Array
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 

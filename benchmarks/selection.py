@@ -15,12 +15,12 @@ import numpy as np
 from benchmarks import workloads
 from benchmarks.publish import publish, table
 from benchmarks.selection_data import separable, synthetic, synthetic_error
+from thinwire.inputs.shards import Shards
 from thinwire.selection.css import ColumnSubsetSelection
 from thinwire.selection.factors import CX, SeparableNMF
 from thinwire.selection.kmeans import KMeans
-from thinwire.shards import Shards
 from thinwire_common.arrays import Array
-from thinwire_common.selection.regression import Regression
+from thinwire_common.methods.subsets.regression import Regression
 
 RANKS = (10, 30, 50, 70, 90, 110)
 # The streaming results of Jiang, Li, Li, Mahankali and Woodruff (ICML 2021).

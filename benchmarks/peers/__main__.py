@@ -10,7 +10,7 @@ from benchmarks.peers.contestant import PeerFailedError, has_own_loopback
 from benchmarks.peers.measuring import cores
 from benchmarks.peers.race import RATIO, Record, race
 from benchmarks.publish import publish, table
-from thinwire.cli.text import size
+from thinwire.text import size
 
 Results = dict[str, dict[str, Record]]
 

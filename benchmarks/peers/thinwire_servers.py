@@ -24,12 +24,12 @@ from benchmarks.peers.measuring import (
     read_shard,
     shared_threads,
 )
-from thinwire.cluster import Cluster
-from thinwire.running import execute
+from thinwire.runs.cluster import Cluster
+from thinwire.runs.running import execute
 from thinwire_common import allocator
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_coordinator.coordinator import Coordinator
-from thinwire_coordinator.transport import GrpcTransport, Server
+from thinwire_coordinator.links.transport import GrpcTransport, Server
 
 _DEFAULT_EPS = 0.01
 _WARM_UP_STRIDE = 8

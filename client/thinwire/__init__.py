@@ -10,12 +10,12 @@ from thinwire_common import __version__
 from thinwire_common.errors import CancelledError, InputError, PeerError, ThinwireError
 
 if TYPE_CHECKING:
-    from thinwire.cluster import connect as connect
-    from thinwire.decomposition import PCA as PCA
-    from thinwire.decomposition import TruncatedSVD as TruncatedSVD
-    from thinwire.embedding import WordEmbedding as WordEmbedding
-    from thinwire.frequency import correlations as correlations
-    from thinwire.frequency import moments as moments
+    from thinwire.decomposition.estimators import PCA as PCA
+    from thinwire.decomposition.estimators import TruncatedSVD as TruncatedSVD
+    from thinwire.embedding.estimator import WordEmbedding as WordEmbedding
+    from thinwire.frequency.sums import correlations as correlations
+    from thinwire.frequency.sums import moments as moments
+    from thinwire.inputs.shards import Shards as Shards
     from thinwire.kernels import CRAFTMaps as CRAFTMaps
     from thinwire.kernels import KarKarnick as KarKarnick
     from thinwire.kernels import KernelPCA as KernelPCA
@@ -23,26 +23,26 @@ if TYPE_CHECKING:
     from thinwire.kernels import KernelRidgeClassifier as KernelRidgeClassifier
     from thinwire.kernels import SPSDSketch as SPSDSketch
     from thinwire.kernels import TensorSketch as TensorSketch
-    from thinwire.loading import load as load
+    from thinwire.models.loading import load as load
+    from thinwire.runs.cluster import connect as connect
     from thinwire.selection import CX as CX
     from thinwire.selection import ColumnSubsetSelection as ColumnSubsetSelection
     from thinwire.selection import KMeans as KMeans
     from thinwire.selection import SeparableNMF as SeparableNMF
-    from thinwire.shards import Shards as Shards
 
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
-    "connect": "cluster",
-    "load": "loading",
-    "Shards": "shards",
-    "PCA": "decomposition",
-    "TruncatedSVD": "decomposition",
+    "connect": "runs.cluster",
+    "load": "models.loading",
+    "Shards": "inputs.shards",
+    "PCA": "decomposition.estimators",
+    "TruncatedSVD": "decomposition.estimators",
     "ColumnSubsetSelection": "selection",
     "CX": "selection",
     "SeparableNMF": "selection",
     "KMeans": "selection",
-    "moments": "frequency",
-    "correlations": "frequency",
+    "moments": "frequency.sums",
+    "correlations": "frequency.sums",
     "SPSDSketch": "kernels",
     "KarKarnick": "kernels",
     "TensorSketch": "kernels",
@@ -50,7 +50,7 @@ _HOMES = {
     "KernelPCA": "kernels",
     "KernelRidge": "kernels",
     "KernelRidgeClassifier": "kernels",
-    "WordEmbedding": "embedding",
+    "WordEmbedding": "embedding.estimator",
 }
 
 __all__ = ["CancelledError", "InputError", "PeerError", "ThinwireError", "__version__"]

@@ -12,16 +12,17 @@ from typing import Any, Self
 import numpy as np
 from google.protobuf.message import Message
 
-from thinwire import running, tables
-from thinwire.cluster import Dataset
-from thinwire.model_file import write_model
-from thinwire.result import Result
-from thinwire.shards import Shards
+from thinwire.inputs import tables
+from thinwire.inputs.shards import Shards
+from thinwire.models.model_file import write_model
+from thinwire.runs import running
+from thinwire.runs.cluster import Dataset
+from thinwire.runs.result import Result
 from thinwire.sklearn_bases import BaseEstimator, NotFittedError, TransformerMixin
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_server import dask_shard
-from thinwire_server.table import Table
+from thinwire_data.sources import dask_arrays
+from thinwire_data.table import Table
 
 
 class Estimator(BaseEstimator):
@@ -69,7 +70,7 @@ class Estimator(BaseEstimator):
     def _new_dask_data(self, data: Any) -> Any:
         """As `_new_data`, but lazy: a Dask array whose values have not been looked at."""
         selected = tables.select_columns(data, self._fitted().labels.get("columns"), _warn)
-        return self._of_width(dask_shard.whole_rows(selected, "X"))
+        return self._of_width(dask_arrays.whole_rows(selected, "X"))
 
     def _of_width(self, matrix: Any) -> Any:
         if matrix.shape[1] != self.n_features_in_:

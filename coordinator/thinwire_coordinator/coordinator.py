@@ -10,15 +10,17 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from thinwire_common import envelope, events, limits
+from thinwire_common import limits
 from thinwire_common.errors import CancelledError, InputError, PeerError, ThinwireError
+from thinwire_common.net import events
 from thinwire_common.v1 import coordinator_pb2 as pb
-from thinwire_coordinator.cache import ReplyCache
-from thinwire_coordinator.driver import Driver, Facilities
-from thinwire_coordinator.states import Event, RunRecord, past_progress
-from thinwire_coordinator.store import MemoryStore, Store, StoreError, Unfinished, summary
-from thinwire_coordinator.timing import Clock
-from thinwire_coordinator.transport import Server
+from thinwire_common.wire import envelope
+from thinwire_coordinator.links.timing import Clock
+from thinwire_coordinator.links.transport import Server
+from thinwire_coordinator.runs.cache import ReplyCache
+from thinwire_coordinator.runs.driver import Driver, Facilities
+from thinwire_coordinator.runs.states import Event, RunRecord, past_progress
+from thinwire_coordinator.runs.store import MemoryStore, Store, StoreError, Unfinished, summary
 
 PATIENCE_SECONDS = 60.0
 # A run that brings the coordinator down each time must not do so for ever.

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator
 
 import grpc
 
-from thinwire_common import events, framing, limits, network, tls
+from thinwire_common import limits
 from thinwire_common.errors import InputError, ThinwireError
+from thinwire_common.net import channels, events, tls
 from thinwire_common.v1 import coordinator_pb2 as pb
 from thinwire_common.v1 import coordinator_pb2_grpc as rpc
+from thinwire_common.wire import framing
 from thinwire_coordinator.coordinator import Coordinator
 
 NAME = pb.DESCRIPTOR.services_by_name["Coordinator"].full_name
@@ -80,9 +82,9 @@ def start(
     prepare: Callable[[grpc.Server], None] = lambda server: None,
 ) -> tuple[grpc.Server, str]:
     """The running server, and the address that it took. `prepare` runs before the first call."""
-    server = network.new_server(_WORKERS)
+    server = channels.new_server(_WORKERS)
     rpc.add_CoordinatorServicer_to_server(_Servicer(coordinator, identity is not None), server)
-    bound = network.listen(server, address, insecure, identity)
+    bound = channels.listen(server, address, insecure, identity)
     prepare(server)
     server.start()
     return server, bound

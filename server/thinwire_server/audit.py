@@ -11,8 +11,8 @@ from typing import Any
 
 from google.protobuf.message import Message
 
-from thinwire_common import events
 from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.net import events
 from thinwire_common.v1.matrix_pb2 import Matrix
 
 FORMAT_VERSION = 1

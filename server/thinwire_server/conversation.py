@@ -5,9 +5,10 @@ import time
 from collections import OrderedDict
 from dataclasses import dataclass
 
-from thinwire_common import envelope, limits
-from thinwire_common.envelope import ForgottenError
+from thinwire_common import limits
 from thinwire_common.v1 import server_pb2 as pb
+from thinwire_common.wire import envelope
+from thinwire_common.wire.envelope import ForgottenError
 from thinwire_server.policy import Policy
 from thinwire_server.session import Session, Site
 from thinwire_server.steps.registry import perform

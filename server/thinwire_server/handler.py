@@ -6,14 +6,16 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from thinwire_common import __version__, envelope, events, framing, limits
+from thinwire_common import __version__, limits
 from thinwire_common.errors import CorruptError, InputError, LimitError, RefusedError, ThinwireError
-from thinwire_common.meter import Tally
+from thinwire_common.net import events
 from thinwire_common.v1 import server_pb2 as pb
+from thinwire_common.wire import envelope, framing
+from thinwire_common.wire.meter import Tally
+from thinwire_data.shard import Shard
 from thinwire_server.conversation import Answer, Conversations
 from thinwire_server.policy import Policy
 from thinwire_server.session import Site
-from thinwire_server.shard import Shard
 
 if TYPE_CHECKING:
     from thinwire_server.audit import AuditLog

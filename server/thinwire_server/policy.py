@@ -7,8 +7,8 @@ import os
 import numpy as np
 
 from thinwire_common.errors import InputError, RefusedError
+from thinwire_data.shard import Dataset, Shard, TextShard
 from thinwire_server.session import Session, Site
-from thinwire_server.shard import Dataset, Shard, TextShard
 
 
 class Policy:

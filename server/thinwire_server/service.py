@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 
 import grpc
 
-from thinwire_common import framing, network, tls
 from thinwire_common.errors import RefusedError
+from thinwire_common.net import channels, tls
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1 import server_pb2_grpc as rpc
+from thinwire_common.wire import framing
 from thinwire_server.handler import Handler
 
 NAME = pb.DESCRIPTOR.services_by_name["Server"].full_name
@@ -28,10 +29,10 @@ class Service(rpc.ServerServicer):
         self.handler: Handler | None = None
         self._is_stopping = False
         self._checks_roles = identity is not None
-        self.server = network.new_server(_WORKERS)
+        self.server = channels.new_server(_WORKERS)
         rpc.add_ServerServicer_to_server(self, self.server)
         extend(self.server)
-        self.address = network.listen(self.server, address, insecure, identity)
+        self.address = channels.listen(self.server, address, insecure, identity)
         self.server.start()
 
     def Step(
@@ -75,7 +76,7 @@ class Service(rpc.ServerServicer):
     def _admit(self, context: grpc.ServicerContext) -> tuple[Handler, str]:
         caller = tls.admit(context, "coordinator") if self._checks_roles else context.peer()
         if self.handler is None:
-            context.abort(grpc.StatusCode.UNAVAILABLE, network.STILL_LOADING)
+            context.abort(grpc.StatusCode.UNAVAILABLE, channels.STILL_LOADING)
         if self._is_stopping:
             context.abort(grpc.StatusCode.UNAVAILABLE, "it is stopping")
         return self.handler, caller

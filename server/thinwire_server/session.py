@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from thinwire_common import codec, linalg
 from thinwire_common.arrays import Array
-from thinwire_common.busy import Busy
 from thinwire_common.errors import CancelledError, InputError, RefusedError
+from thinwire_common.numerics import linalg
+from thinwire_common.numerics.compact import Compact
 from thinwire_common.v1.core_steps_pb2 import Operand
-from thinwire_server.shard import Dataset, Shard, TextShard
+from thinwire_common.wire import codec
+from thinwire_data.shard import Dataset, Shard, TextShard
+from thinwire_data.table import Corpus
 from thinwire_server.share import Share
-from thinwire_server.table import Corpus
 
 
 @dataclass(frozen=True)
@@ -103,16 +104,16 @@ class Session:
         return self.memory[name]
 
     def operand(self, operand: Operand) -> Array:
-        value: Array | Busy
+        value: Array | Compact
         if operand.HasField("fine"):
             value = codec.decode_fine(operand.fine)[None]
         elif operand.HasField("value"):
-            value = codec.decode_busy(operand.value, skip_empty=operand.orthonormalise)
+            value = codec.decode_compact(operand.value, skip_empty=operand.orthonormalise)
         else:
             value = self.recall(operand.slot)
         if operand.orthonormalise:
             value = linalg.orthonormalise(value)
-        elif isinstance(value, Busy):
+        elif isinstance(value, Compact):
             value = value.spread()
         if operand.slot:
             self.memory[operand.slot] = value

@@ -7,16 +7,16 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common import integers, linalg, sketch
 from thinwire_common.arrays import Array, Block
 from thinwire_common.native import library
+from thinwire_common.numerics import integers, linalg, sketch
 from thinwire_common.v1.matrix_pb2 import Sketch
-from thinwire_server import statistics
-from thinwire_server.blocks import InMemory, tiles
-from thinwire_server.centred import Centred, Precision
-from thinwire_server.shard import Shard
-from thinwire_server.statistics import Statistics
-from thinwire_server.table import BlockSource
+from thinwire_data import statistics
+from thinwire_data.centred import Centred, Precision
+from thinwire_data.shard import Shard
+from thinwire_data.sources.memory import InMemory, tiles
+from thinwire_data.statistics import Statistics
+from thinwire_data.table import BlockSource
 
 T = TypeVar("T")
 

@@ -8,13 +8,14 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from thinwire_common import allocator, envelope
+from thinwire_common import allocator
+from thinwire_common.wire import envelope
+from thinwire_data.readers.load import read
+from thinwire_data.readers.options import ReadOptions
+from thinwire_data.shard import as_dataset
 from thinwire_server import service
 from thinwire_server.handler import Handler
-from thinwire_server.readers.load import read
-from thinwire_server.readers.options import ReadOptions
 from thinwire_server.session import Site
-from thinwire_server.shard import as_dataset
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ import pytest
 from tests.support import seeds
 from tests.support.clusters import dataset_of
 from tests.support.matrices import CATALOGUE, Oracle, spread
-from thinwire.running import execute
+from thinwire.runs.running import execute
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_coordinator.protocols.low_rank.planner import ANY, PROTOCOLS
 

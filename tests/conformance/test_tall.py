@@ -6,7 +6,7 @@ import pytest
 from tests.support import seeds
 from tests.support.clusters import dataset_of
 from tests.support.matrices import Oracle, spread, with_spectrum
-from thinwire.running import execute
+from thinwire.runs.running import execute
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_server.steps import multiply
 

@@ -9,15 +9,14 @@ import socket
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import docker
 
 import thinwire
-from thinwire.running import execute
+from tests.support import ROOT
+from thinwire.runs.running import execute
 from thinwire_common.errors import PeerError
 
-ROOT = Path(__file__).resolve().parents[2]
 SERVERS = ("server1", "server2", "server3", "server4")
 SERVICES = ("coordinator", *SERVERS)
 

@@ -9,10 +9,11 @@ import pytest
 
 from tests.containers.compose import SERVERS, SERVICES, HeldRun, eventually, pause
 from tests.support.command import thinwire as command
-from thinwire import Shards, shops
-from thinwire.running import execute
+from thinwire import Shards
+from thinwire.inputs import shops
+from thinwire.runs.running import execute
 from thinwire_common.errors import PeerError
-from thinwire_common.network import KEEPALIVE_SECONDS
+from thinwire_common.net.channels import KEEPALIVE_SECONDS
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
 pytestmark = [

@@ -1,14 +1,13 @@
 """The manifests against Kubernetes' schema and thinwire's own flags. No cluster is needed."""
 
-from pathlib import Path
-
 import kubernetes_validate
 import pytest
 import yaml
 
+from tests.support import ROOT
 from thinwire.cli import build_parser
 
-FOLDER = Path(__file__).resolve().parents[2] / "deploy/kubernetes"
+FOLDER = ROOT / "deploy/kubernetes"
 KUBERNETES = "1.33"
 
 

@@ -14,14 +14,21 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import ROOT
+
 pytestmark = [
     pytest.mark.packaging,
     pytest.mark.xdist_group("packaging"),
     pytest.mark.timeout(1800),
 ]
 
-ROOT = Path(__file__).resolve().parents[2]
-PACKAGES = ("thinwire", "thinwire_common", "thinwire_coordinator", "thinwire_server")
+PACKAGES = (
+    "thinwire",
+    "thinwire_common",
+    "thinwire_coordinator",
+    "thinwire_data",
+    "thinwire_server",
+)
 
 
 def run(*command, cwd, **settings):

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 
 from tests.scenarios import Scenario
-from thinwire.word_vectors import WordVectors
+from thinwire.embedding.word_vectors import WordVectors
 from thinwire_common.v1.embedding_pb2 import EmbedTask
-from thinwire_server.table import Corpus
+from thinwire_data.table import Corpus
 
 SIDE = 4
 

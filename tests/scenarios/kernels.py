@@ -2,11 +2,11 @@ import numpy as np
 
 from tests.scenarios import Scenario
 from tests.support.matrices import spread
-from thinwire_common.kernels.features import FeatureMap
-from thinwire_common.kernels.functions import RowKernel
+from thinwire_common.methods.kernels.features import FeatureMap
+from thinwire_common.methods.kernels.functions import RowKernel
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
-from thinwire_server.table import Table
+from thinwire_data.table import Table
 
 ROWS = np.random.default_rng(0).standard_normal((60, 2))
 GRAM = ROWS @ ROWS.T

@@ -2,15 +2,15 @@
 
 import contextlib
 
-from thinwire.cluster import Cluster
-from thinwire.running import execute
-from thinwire.tables import as_table
+from thinwire.inputs.tables import as_table
+from thinwire.runs.cluster import Cluster
+from thinwire.runs.running import execute
 from thinwire_coordinator.coordinator import Coordinator
-from thinwire_coordinator.transport import GrpcTransport, InProcessTransport, Server
+from thinwire_coordinator.links.transport import GrpcTransport, InProcessTransport, Server
+from thinwire_data.shard import as_dataset
 from thinwire_server import service
 from thinwire_server.handler import Handler
 from thinwire_server.session import Site
-from thinwire_server.shard import as_dataset
 
 
 def handlers_for(pieces, **terms):

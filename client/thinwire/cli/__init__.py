@@ -12,15 +12,15 @@ from thinwire_common.errors import InputError, ThinwireError
 # Each has `register(commands)`, which adds its commands and sets their `run`.
 _MODULES = (
     "demo",
-    "low_rank",
-    "planning",
+    "tasks.low_rank",
+    "tasks.planning",
     "split",
     "models",
-    "selection",
-    "frequency",
-    "kernels",
-    "embedding",
-    "services",
+    "tasks.selection",
+    "tasks.frequency",
+    "tasks.kernels",
+    "tasks.embedding",
+    "cluster.services",
 )
 
 
@@ -61,7 +61,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _fail(message: str, status: int) -> int:
-    from thinwire.cli.text import printable
+    from thinwire.text import printable
 
     print(f"thinwire: {printable(message)}", file=sys.stderr)
     return status

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thinwire.cli import display
-from thinwire.cli.options import Commands, add_command
-from thinwire.cli.text import size
+from thinwire.cli.flags.options import Commands, add_command
+from thinwire.text import size
 
 if TYPE_CHECKING:
     from thinwire_common.arrays import Array
@@ -23,7 +23,7 @@ def register(commands: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from thinwire import shops
+    from thinwire.inputs import shops
 
     whole = shops.purchases()
     if args.write:
@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
 def _write(whole: "Array", folder: Path) -> list[Path]:
     import scipy.sparse as sp
 
-    from thinwire.shops import shop_matrices
+    from thinwire.inputs.shops import shop_matrices
     from thinwire_common.files import written_atomically
 
     with contextlib.suppress(OSError):  # writing reports the cause
@@ -61,8 +61,8 @@ def _write(whole: "Array", folder: Path) -> list[Path]:
 def _compare(whole: "Array", paths: list[Path], k: int) -> None:
     import numpy as np
 
-    from thinwire.running import execute, opened
-    from thinwire.shards import Shards
+    from thinwire.inputs.shards import Shards
+    from thinwire.runs.running import execute, opened
     from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
     covariance = np.cov(whole, rowvar=False)

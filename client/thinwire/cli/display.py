@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from thinwire.cli.text import printable, size
+from thinwire.text import printable, size
 
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from thinwire.result import RunReport
+    from thinwire.runs.result import RunReport
 
 _MOST_ROUNDS = 16
 

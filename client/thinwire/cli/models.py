@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from thinwire.cli import display
-from thinwire.cli.options import Commands, add_command, add_task_options, whole_number
+from thinwire.cli.flags.options import Commands, add_command, add_task_options, whole_number
 from thinwire.cli.outputs import check_output, note, site_folders
 from thinwire_common.errors import InputError
 from thinwire_common.files import written_atomically
 
 if TYPE_CHECKING:
-    from thinwire.result import Result, RunReport
-    from thinwire_server.table import Table
+    from thinwire.runs.result import Result, RunReport
+    from thinwire_data.table import Table
 
 _TABLES = ("components", "loadings", "variance")
 _OTHER_FORMATS = (".npz", ".npy", ".parquet", ".xlsx", ".gz", ".tsv", ".h5")
@@ -49,7 +49,7 @@ def register(commands: Commands) -> None:
 
 
 def transform(args: argparse.Namespace) -> None:
-    from thinwire.model_file import read_model
+    from thinwire.models.model_file import read_model
 
     result = read_model(args.model)
     if args.dataset is not None or args.per_site or not args.files:
@@ -59,8 +59,8 @@ def transform(args: argparse.Namespace) -> None:
 
 
 def export(args: argparse.Namespace) -> None:
-    from thinwire import exporting, loading
-    from thinwire.model_file import read_model
+    from thinwire.models import exporting, loading
+    from thinwire.models.model_file import read_model
 
     result = read_model(args.model)
     exporting.check_task(result, args.model)
@@ -71,8 +71,8 @@ def export(args: argparse.Namespace) -> None:
 
 
 def report(args: argparse.Namespace) -> None:
-    from thinwire import loading
-    from thinwire.model_file import read_model
+    from thinwire.models import loading
+    from thinwire.models.model_file import read_model
     from thinwire.report.page import render
 
     result = read_model(args.model)
@@ -90,7 +90,8 @@ def report(args: argparse.Namespace) -> None:
 
 
 def _transform_here(args: argparse.Namespace, result: "Result") -> None:
-    from thinwire import local, pooling, scoring
+    from thinwire.models import pooling, scoring
+    from thinwire.runs import local
 
     if args.json:
         raise InputError("--json describes a run at the sites; give --per-site or --dataset")
@@ -112,8 +113,8 @@ def _transform_here(args: argparse.Namespace, result: "Result") -> None:
 
 def _read(args: argparse.Namespace) -> list["Table"]:
     from thinwire.cli import progress
-    from thinwire.cli.read_options import read_options
-    from thinwire_server.readers.load import read_table
+    from thinwire.cli.flags.read_options import read_options
+    from thinwire_data.readers.load import read_table
 
     if len(set(map(os.path.realpath, args.files))) < len(args.files):
         raise InputError("a file is listed twice")
@@ -128,8 +129,8 @@ def _read(args: argparse.Namespace) -> list["Table"]:
 
 
 def _transform_at_sites(args: argparse.Namespace, result: "Result") -> None:
-    from thinwire import scoring
-    from thinwire.cli.tasks import deliver, open_data, run_on
+    from thinwire.cli.tasks.launch import deliver, open_data, run_on
+    from thinwire.models import scoring
 
     if args.out:
         raise InputError("scores stay at the sites, so there is nothing for --out to hold")

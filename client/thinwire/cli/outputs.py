@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from thinwire.cli.text import printable
+from thinwire.text import printable
 from thinwire_common.errors import InputError
 from thinwire_common.files import check_writable
 

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from thinwire.cli.outputs import note
-from thinwire.cli.text import printable, size
-from thinwire.local import Loading
+from thinwire.runs.local import Loading
+from thinwire.text import printable, size
 
 if TYPE_CHECKING:
     from rich.progress import Progress, ProgressColumn, TaskID
 
-    from thinwire.cluster import Listener
+    from thinwire.runs.cluster import Listener
     from thinwire_common.v1 import coordinator_pb2 as pb
 
 

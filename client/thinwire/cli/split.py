@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from thinwire.cli.options import Commands, add_command, whole_number
-from thinwire.cli.read_options import add_read_options, read_options
-from thinwire.shards import PARTITIONS
+from thinwire.cli.flags.options import Commands, add_command, whole_number
+from thinwire.cli.flags.read_options import add_read_options, read_options
+from thinwire.inputs.shards import PARTITIONS
 
 
 def register(commands: Commands) -> None:
@@ -23,9 +23,9 @@ def run(args: argparse.Namespace) -> None:
     import shlex
     import sys
 
-    from thinwire.cli.text import printable
-    from thinwire.splitting import split_table, write_shards
-    from thinwire_server.readers.load import read_table
+    from thinwire.inputs.splitting import split_table, write_shards
+    from thinwire.text import printable
+    from thinwire_data.readers.load import read_table
 
     table = read_table(args.file, read_options(args))
     shards = split_table(table, args.partition, args.servers, args.seed)

@@ -5,7 +5,7 @@ from thinwire.kernels import features, ridge, spectral
 from thinwire.kernels.features import CRAFTMaps, KarKarnick, TensorSketch
 from thinwire.kernels.ridge import KernelRidge, KernelRidgeClassifier
 from thinwire.kernels.spectral import KernelPCA, SPSDSketch
-from thinwire.result import Result
+from thinwire.runs.result import Result
 
 __all__ = [
     "CRAFTMaps",

@@ -2,16 +2,16 @@
 
 from typing import Any, Self
 
-from thinwire import tables
-from thinwire.cluster import Dataset
 from thinwire.estimator import Transformer, drawn_seed
+from thinwire.inputs import tables
+from thinwire.inputs.shards import Shards
 from thinwire.kernels import parameters
-from thinwire.result import Result, RunReport
-from thinwire.shards import Shards
+from thinwire.runs.cluster import Dataset
+from thinwire.runs.result import Result, RunReport
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.features import check_features, describe_features
-from thinwire_common.kernels.functions import describe_kernel, settled
+from thinwire_common.methods.kernels.features import check_features, describe_features
+from thinwire_common.methods.kernels.functions import describe_kernel, settled
 from thinwire_common.v1.kernels_pb2 import RandomFeatures
 
 _CRAFTMAPS = {

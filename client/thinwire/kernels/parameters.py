@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from thinwire.estimator import whole_number
-from thinwire.result import Result
+from thinwire.runs.result import Result
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.features import FeatureMap
-from thinwire_common.kernels.functions import RowKernel, check_kernel
+from thinwire_common.methods.kernels.features import FeatureMap
+from thinwire_common.methods.kernels.functions import RowKernel, check_kernel
 from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
 
 

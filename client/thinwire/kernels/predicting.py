@@ -4,17 +4,17 @@ from typing import BinaryIO
 
 import numpy as np
 
-from thinwire import scoring
 from thinwire.kernels.ridge import KernelRidge, KernelRidgeClassifier
-from thinwire.loading import load
+from thinwire.models import scoring
+from thinwire.models.loading import load
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_coordinator.protocols.kernels.classes import agree
-from thinwire_server import csv_file
-from thinwire_server.readers.load import read_table
-from thinwire_server.readers.options import ReadOptions
+from thinwire_data import csv_file
+from thinwire_data.readers.load import read_table
+from thinwire_data.readers.options import ReadOptions
+from thinwire_data.table import Table
 from thinwire_server.steps.kernels.ridge import target_numbers
-from thinwire_server.table import Table
 
 Model = KernelRidge | KernelRidgeClassifier
 

@@ -10,7 +10,7 @@ from thinwire.estimator import Estimator
 from thinwire.kernels import parameters
 from thinwire.kernels.parameters import saved_array
 from thinwire.kernels.targets import with_targets
-from thinwire.result import Result, RunReport
+from thinwire.runs.result import Result, RunReport
 from thinwire.sklearn_bases import ClassifierMixin, RegressorMixin
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError

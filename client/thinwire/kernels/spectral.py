@@ -8,11 +8,11 @@ import numpy as np
 from thinwire.estimator import Transformer, whole_number, with_row_labels
 from thinwire.kernels import parameters
 from thinwire.kernels.parameters import saved_array
-from thinwire.result import Result
+from thinwire.runs.result import Result
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.features import METHODS
-from thinwire_common.kernels.mixing import MIXING, SAMPLING
+from thinwire_common.methods.kernels.features import METHODS
+from thinwire_common.methods.kernels.mixing import MIXING, SAMPLING
 from thinwire_common.v1.kernels_pb2 import FeaturePcaTask, SpsdTask
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from thinwire import tables
-from thinwire.cluster import Dataset
 from thinwire.estimator import checked
-from thinwire.shards import Shards
+from thinwire.inputs import tables
+from thinwire.inputs.shards import Shards
+from thinwire.runs.cluster import Dataset
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_server.table import Table
+from thinwire_data.table import Table
 
 
 def with_targets(data: Any, y: Any, classify: bool) -> tuple[Any, dict[str, Any]]:

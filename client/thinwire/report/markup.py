@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from thinwire.cli.text import printable
+from thinwire.text import printable
 
 
 class Html(str):

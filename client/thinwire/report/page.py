@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from thinwire import components
-from thinwire.cli.text import size
+from thinwire.models import components
+from thinwire.models.statements import error_statement
 from thinwire.report import charts
 from thinwire.report.markup import Html, caption, section, table, tag
 from thinwire.report.traffic import traffic
-from thinwire.result import Result, RunReport
-from thinwire.statements import error_statement
+from thinwire.runs.result import Result, RunReport
+from thinwire.text import size
 from thinwire_common import __version__
 from thinwire_common.arrays import Array
 

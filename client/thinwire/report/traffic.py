@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from thinwire.cli.text import size
 from thinwire.report import charts
 from thinwire.report.markup import Html, caption, section, table, tag
-from thinwire.result import RunReport
+from thinwire.runs.result import RunReport
+from thinwire.text import size
 
 _MOST_ROUNDS = 30
 

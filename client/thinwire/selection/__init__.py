@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from thinwire.result import Result
+    from thinwire.runs.result import Result
 
 # Imported on first use: a stream on the command line needs no estimator, nor scikit-learn.
 _HOMES = {

@@ -7,17 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from thinwire import tables
-from thinwire.cluster import Dataset
 from thinwire.estimator import checked, drawn_seed, whole_number, with_row_labels
-from thinwire.result import Result
+from thinwire.inputs import tables
+from thinwire.inputs.shards import Shards
+from thinwire.runs.cluster import Dataset
+from thinwire.runs.result import Result
 from thinwire.selection.picker import Picker, checked_indices
 from thinwire.selection.streaming import Selector, out_of_range
-from thinwire.shards import Shards
 from thinwire.sklearn_bases import NotFittedError
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.selection.regression import Regression
+from thinwire_common.methods.subsets.regression import Regression
 from thinwire_common.v1.selection_pb2 import CssTask
 
 _COUNTERPARTS = {

@@ -4,9 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from thinwire import tables
 from thinwire.estimator import whole_number
-from thinwire.result import Result
+from thinwire.inputs import tables
+from thinwire.runs.result import Result
 from thinwire.selection.picker import Picker
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError

@@ -5,16 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from thinwire.cluster import Dataset
 from thinwire.estimator import Transformer, whole_number
-from thinwire.result import Result
+from thinwire.inputs.shards import Shards
+from thinwire.runs.cluster import Dataset
+from thinwire.runs.result import Result
 from thinwire.selection.remarks import empty_clusters
-from thinwire.shards import Shards
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.selection.clustering import nearest
+from thinwire_common.methods.clustering import nearest
 from thinwire_common.v1.selection_pb2 import KMeansTask
-from thinwire_server.centred import Centred
+from thinwire_data.centred import Centred
 
 
 class KMeans(Transformer):

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from thinwire.estimator import Transformer
-from thinwire.model_file import write_model
-from thinwire.result import Result
+from thinwire.models.model_file import write_model
+from thinwire.runs.result import Result
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 

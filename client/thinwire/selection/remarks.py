@@ -1,6 +1,6 @@
 """What the commands and the estimators both say of a result."""
 
-from thinwire.result import RunReport
+from thinwire.runs.result import RunReport
 
 
 def empty_clusters(run: RunReport) -> str | None:

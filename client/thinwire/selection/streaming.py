@@ -7,17 +7,17 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire.result import Result, RunReport
-from thinwire_common import hashing
+from thinwire.runs.result import Result, RunReport
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.selection.coresets import Reducer, Stream
-from thinwire_common.selection.regression import Regression
+from thinwire_common.methods.subsets.coresets import Reducer, Stream
+from thinwire_common.methods.subsets.regression import Regression
+from thinwire_common.numerics import hashing
 from thinwire_common.v1.selection_pb2 import CssTask
 from thinwire_coordinator.protocols.selection import css, ending
-from thinwire_server.blocks import move_columns
-from thinwire_server.readers.options import ReadOptions
-from thinwire_server.table import Table
+from thinwire_data.readers.options import ReadOptions
+from thinwire_data.sources.memory import move_columns
+from thinwire_data.table import Table
 
 _LARGEST = 1e60
 
@@ -106,7 +106,7 @@ def _tables(
     locations: Sequence[str], options: ReadOptions, height: int, note: Callable[[str], None]
 ) -> Iterator[Table]:
     """Checked blocks of rows, all with the first one's columns."""
-    from thinwire_server.readers.stream import row_blocks
+    from thinwire_data.readers.stream import row_blocks
 
     first = None
     for location in locations:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.native import layout
+from thinwire_common.native import copying
 from thinwire_common.native.library import is_lined, lined
 
 
@@ -51,5 +51,5 @@ def _widened(vectors: Array, length: int) -> Array:
     if is_lined(vectors):
         return vectors
     result = lined(length, vectors.shape[1], zeroed=vectors.shape[1] % 16 > 0)
-    layout.copy(vectors, result)
+    copying.copy(vectors, result)
     return result

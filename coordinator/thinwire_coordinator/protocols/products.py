@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import codec, integers, limits, sketch
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError
+from thinwire_common.numerics import integers, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
-from thinwire_coordinator.protocols.layout import Layout
-from thinwire_coordinator.rounds import Conversation, Decoder, Round, Run
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round, Run
+from thinwire_coordinator.protocols.setup.layout import Layout
 
 _SMALL_ENTRIES = 1 << 18
 

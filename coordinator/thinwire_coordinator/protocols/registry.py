@@ -2,10 +2,10 @@
 
 import importlib
 
-from thinwire_common import envelope
 from thinwire_common.errors import InputError
 from thinwire_common.v1.coordinator_pb2 import Match, Partition
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_common.wire import envelope
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 
 # Each family's module has `conduct(run, task)`, and is imported on first use.
 _FAMILIES = {

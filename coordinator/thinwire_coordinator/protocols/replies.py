@@ -1,9 +1,9 @@
 """The matrices in a server's reply, checked against what was asked for."""
 
-from thinwire_common import codec
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError
 from thinwire_common.v1.core_steps_pb2 import Matrices
+from thinwire_common.wire import codec
 
 
 def matrices(reply: Matrices, *shapes: tuple[int | None, int]) -> list[Array]:

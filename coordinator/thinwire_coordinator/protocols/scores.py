@@ -6,16 +6,17 @@ bytes a column. It replies with file names. No rows are matched, so no row label
 
 import numpy as np
 
-from thinwire_common import codec, hashing
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.numerics import hashing
 from thinwire_common.v1 import scores_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_UNION
 from thinwire_common.v1.core_steps_pb2 import Description
-from thinwire_coordinator.protocols import matching
-from thinwire_coordinator.protocols.layout import open_dataset, partition_name
-from thinwire_coordinator.protocols.lining_up import line_up
-from thinwire_coordinator.rounds import Conversation, Outcome, Round, Run
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
+from thinwire_coordinator.protocols.setup import matching
+from thinwire_coordinator.protocols.setup.layout import open_dataset, partition_name
+from thinwire_data.labels.lining_up import line_up
 
 
 def conduct(run: Run, task: pb.ApplyModel) -> Conversation[Outcome]:

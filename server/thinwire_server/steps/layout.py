@@ -3,17 +3,18 @@
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common import codec, handshake, limits
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix
-from thinwire_server import blocks
+from thinwire_common.wire import codec, handshake
+from thinwire_data.shard import Shard
+from thinwire_data.sources import memory
+from thinwire_data.table import BlockSource
 from thinwire_server.session import Session
-from thinwire_server.shard import Shard
 from thinwire_server.share import Share
 from thinwire_server.steps.registry import answers
-from thinwire_server.table import BlockSource
 
 
 @answers(pb.Open)
@@ -71,7 +72,7 @@ def place(session: Session, step: pb.Place) -> pb.Done:
         if min(source.shape):
             raise InputError(f"a shard of shape {source.shape} cannot be placed as asked")
         limits.check_shape(step.rows, 1)
-        source = blocks.InMemory(sp.csr_array((step.rows, step.columns), dtype=np.int8))
+        source = memory.InMemory(sp.csr_array((step.rows, step.columns), dtype=np.int8))
     share = session.placed = Share(shard, source, session.checkpoint())
     share.first_row, share.first_column = step.first_row, step.first_column
     share.row_keys = shard.row_keys if step.rows_by_label and shard.shape[0] else None
@@ -89,13 +90,13 @@ def _positions(message: Matrix, count: int, bound: int) -> Array:
 
 
 def _move_columns(source: BlockSource, positions: Array, width: int) -> BlockSource:
-    if isinstance(source, blocks.InMemory) and sp.issparse(source.matrix):
-        return blocks.InMemory(blocks.move_columns(source.matrix, positions, width))
-    return blocks.MovedColumns(source, positions, width)
+    if isinstance(source, memory.InMemory) and sp.issparse(source.matrix):
+        return memory.InMemory(memory.move_columns(source.matrix, positions, width))
+    return memory.MovedColumns(source, positions, width)
 
 
 def _move_rows(shard: Shard, source: BlockSource, positions: Array, height: int) -> BlockSource:
-    if not isinstance(shard.source, blocks.InMemory):
+    if not isinstance(shard.source, memory.InMemory):
         raise InputError(
             f"{shard.table.origin} is read in blocks, so its rows cannot be reordered; "
             "give every site the same rows in the same order"
@@ -105,4 +106,4 @@ def _move_rows(shard: Shard, source: BlockSource, positions: Array, height: int)
     if not parts:
         return source
     matrix = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    return blocks.InMemory(blocks.move_rows(matrix, positions, height))
+    return memory.InMemory(memory.move_rows(matrix, positions, height))

@@ -1,8 +1,8 @@
 """Steps that end a run."""
 
-from thinwire_common import codec
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.wire import codec
 from thinwire_server.session import Model, Session
 from thinwire_server.steps.registry import answers
 

@@ -6,20 +6,20 @@ from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 
-from thinwire_common import envelope
 from thinwire_common.errors import InputError
 from thinwire_common.v1.server_pb2 import Request
+from thinwire_common.wire import envelope
 from thinwire_server.session import Session
 
 Handler = TypeVar("Handler", bound=Callable[[Session, Any], Message])
 
 # The modules of each family of steps, imported on first use.
 _FAMILIES = {
-    "core": ("layout", "standardise", "multiply", "coreset", "examine", "model"),
+    "core": ("layout", "standardise", "multiply", "low_rank.coreset", "low_rank.examine", "model"),
     "selection": ("selection",),
     "frequency": ("frequency",),
     "kernel": ("kernels",),
-    "embedding": ("embedding",),
+    "embedding": ("embedding.counting",),
     "score": ("scores",),
 }
 _handlers: dict[type[Message], Callable[[Session, Any], Message]] = {}

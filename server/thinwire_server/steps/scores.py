@@ -5,13 +5,14 @@ from urllib.parse import quote
 
 import numpy as np
 
-from thinwire_common import codec, limits
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.files import written_atomically
 from thinwire_common.v1 import scores_pb2 as pb
-from thinwire_server import csv_file
-from thinwire_server.projection import Projection, score_names
+from thinwire_common.wire import codec
+from thinwire_data import csv_file
+from thinwire_data.projection import Projection, score_names
 from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
 

@@ -12,13 +12,14 @@ from typing import Protocol
 
 import numpy as np
 
-from thinwire_common import codec, pair_counts
 from thinwire_common.arrays import Array, Block
-from thinwire_common.codec import matrix
+from thinwire_common.methods.counts import pair_counts
 from thinwire_common.v1 import embedding_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
+from thinwire_common.wire import codec
+from thinwire_common.wire.codec import matrix
 from thinwire_coordinator.protocols.embedding.vocabulary import Vocabulary
-from thinwire_coordinator.rounds import Conversation, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thinwire_common import hashing
 from thinwire_common.arrays import Array, Block
-from thinwire_common.pair_counts import GROUP
+from thinwire_common.methods.counts.pair_counts import GROUP
+from thinwire_common.numerics import hashing
 
 # lambda_i over sqrt(g_i), which is the size of the sampling noise in row i of G.
 PENALTY = 1.5

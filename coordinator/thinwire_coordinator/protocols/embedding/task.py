@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from thinwire_common import limits, pair_counts
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.methods.counts import pair_counts
 from thinwire_common.v1.core_steps_pb2 import Done
 from thinwire_common.v1.embedding_pb2 import EmbedTask, KeepVectors
 from thinwire_coordinator.protocols.embedding import routes
 from thinwire_coordinator.protocols.embedding.routes import Grid, Route
 from thinwire_coordinator.protocols.embedding.skipgram import SkipGram
 from thinwire_coordinator.protocols.embedding.vocabulary import Vocabulary, agree
-from thinwire_coordinator.protocols.layout import open_dataset, partition_name
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.setup.layout import open_dataset, partition_name
 
 _RANGES = {
     "k": (1, 1024),

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import codec, pair_counts
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
-from thinwire_common.pair_counts import LONGEST_WORD
+from thinwire_common.methods.counts import pair_counts
+from thinwire_common.methods.counts.pair_counts import LONGEST_WORD
 from thinwire_common.v1 import embedding_pb2 as pb
-from thinwire_coordinator.rounds import Conversation, Run
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.rounds import Conversation, Run
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from thinwire_coordinator.protocols.frequency.interval import Batch
 from thinwire_coordinator.protocols.frequency.ledger import Ledger
-from thinwire_coordinator.rounds import Conversation
+from thinwire_coordinator.protocols.rounds import Conversation
 
 
 def sample(ledger: Ledger, draws: int) -> Conversation[Batch]:

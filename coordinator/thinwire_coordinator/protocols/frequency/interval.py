@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.count_functions import log_sum
+from thinwire_common.methods.counts.count_functions import log_sum
 
 # Covers rounding in the weights and their logarithms.
 _SLACK = 1e-9

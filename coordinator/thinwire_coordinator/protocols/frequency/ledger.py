@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import codec, hashing, key_sets
 from thinwire_common.arrays import Array
-from thinwire_common.count_functions import CountFunction, log_sum
 from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.methods.counts.count_functions import CountFunction, log_sum
+from thinwire_common.numerics import hashing
 from thinwire_common.v1 import frequency_pb2 as pb
-from thinwire_coordinator.rounds import Conversation, Round, Run
+from thinwire_common.wire import codec, key_sets
+from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 
 
 @dataclass(frozen=True)

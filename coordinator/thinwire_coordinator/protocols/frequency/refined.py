@@ -20,12 +20,12 @@ import math
 
 import numpy as np
 
-from thinwire_common import hashing
 from thinwire_common.arrays import Array
-from thinwire_common.count_functions import log_sum
+from thinwire_common.methods.counts.count_functions import log_sum
+from thinwire_common.numerics import hashing
 from thinwire_coordinator.protocols.frequency.interval import Batch
 from thinwire_coordinator.protocols.frequency.ledger import Ledger, Sample
-from thinwire_coordinator.rounds import Conversation
+from thinwire_coordinator.protocols.rounds import Conversation
 
 # The share of eps that is spent on keys wrongly dismissed.
 _MISSED_SHARE = 0.2

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from thinwire_common import count_functions, key_sets
 from thinwire_common.errors import InputError, LimitError, RefusedError
-from thinwire_common.tuple_rules import check_rule
+from thinwire_common.methods.counts import count_functions
+from thinwire_common.methods.counts.tuple_rules import check_rule
 from thinwire_common.v1 import frequency_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_UNION
 from thinwire_common.v1.core_steps_pb2 import Close, Description, Done
+from thinwire_common.wire import key_sets
 from thinwire_coordinator.protocols.frequency import basic, refined
 from thinwire_coordinator.protocols.frequency.interval import Batch, Evidence
 from thinwire_coordinator.protocols.frequency.ledger import Ledger
-from thinwire_coordinator.protocols.layout import lay_out, open_dataset, require_partition
-from thinwire_coordinator.rounds import Conversation, Outcome, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
+from thinwire_coordinator.protocols.setup.layout import lay_out, open_dataset, require_partition
 
 PROTOCOLS = ("auto", "basic", "refined")
 # Screening seldom pays: see benchmarks/frequency_protocols.py.

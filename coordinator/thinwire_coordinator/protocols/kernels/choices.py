@@ -6,10 +6,10 @@ from typing import Any
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, RefusedError
-from thinwire_common.kernels.mixing import MIXING, SAMPLING
+from thinwire_common.methods.kernels.mixing import MIXING, SAMPLING
 from thinwire_common.v1.kernels_pb2 import Mixing, SpsdTask
-from thinwire_coordinator.protocols.layout import Layout
-from thinwire_coordinator.rounds import Run
+from thinwire_coordinator.protocols.rounds import Run
+from thinwire_coordinator.protocols.setup.layout import Layout
 
 _COLUMNS_A_DIRECTION = 8
 

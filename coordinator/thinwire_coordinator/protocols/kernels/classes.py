@@ -4,10 +4,11 @@ from decimal import Decimal, InvalidOperation
 
 import numpy as np
 
-from thinwire_common import hashing, limits
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.kernels import hadamard
+from thinwire_common.methods.kernels import hadamard
+from thinwire_common.numerics import hashing
 
 _USUAL_BITS = 255
 _MOST_BITS = 4096

@@ -3,17 +3,17 @@ of the PCA protocols runs on those. It costs what a PCA of an n x size matrix co
 
 import dataclasses
 
-from thinwire_common import codec
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.features import check_features
+from thinwire_common.methods.kernels.features import check_features
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Done, Keep
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.kernels.inputs import prepare
-from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.low_rank.task import check, decompose
 from thinwire_coordinator.protocols.outcomes import column_labels
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.setup.layout import Layout
 
 _NAME = "kernel-pca"
 

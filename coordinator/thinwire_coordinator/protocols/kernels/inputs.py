@@ -5,12 +5,17 @@ from typing import Any
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.features import describe_features
-from thinwire_common.kernels.functions import RowKernel, check_kernel, describe_kernel, settled
+from thinwire_common.methods.kernels.features import describe_features
+from thinwire_common.methods.kernels.functions import (
+    RowKernel,
+    check_kernel,
+    describe_kernel,
+    settled,
+)
 from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
-from thinwire_coordinator.protocols import standardise
-from thinwire_coordinator.protocols.layout import Layout, lay_out, require_partition
-from thinwire_coordinator.rounds import Conversation, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Run
+from thinwire_coordinator.protocols.setup import standardise
+from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
 
 
 @dataclass(frozen=True)

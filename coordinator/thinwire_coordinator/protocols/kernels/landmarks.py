@@ -14,19 +14,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import codec, limits, linalg
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.mixing import MIXING, mixing_rows, sample
+from thinwire_common.methods.kernels.mixing import MIXING, mixing_rows, sample
+from thinwire_common.numerics import linalg
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices, Operand
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.kernels import choices
 from thinwire_coordinator.protocols.kernels.choices import Choice
 from thinwire_coordinator.protocols.kernels.inputs import Inputs, prepare
-from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.outcomes import column_labels, keep
 from thinwire_coordinator.protocols.replies import only_matrix
-from thinwire_coordinator.rounds import Conversation, Outcome, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
+from thinwire_coordinator.protocols.setup.layout import Layout
 
 _LANDMARK_SLOT = 1
 # Eigenvalues of W this far below its largest are the arithmetic's own noise.

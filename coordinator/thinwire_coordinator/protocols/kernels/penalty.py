@@ -3,7 +3,7 @@
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.kernels.scatter import PRECISION, Scatter
+from thinwire_common.methods.kernels.scatter import PRECISION, Scatter
 
 _DECADES = np.arange(-12, 1.01, 0.25)
 

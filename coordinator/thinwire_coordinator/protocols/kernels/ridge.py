@@ -14,17 +14,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common import codec, limits
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
-from thinwire_common.kernels.features import check_features
-from thinwire_common.kernels.scatter import Scatter, decode_scatter
+from thinwire_common.methods.kernels.features import check_features
+from thinwire_common.methods.kernels.scatter import Scatter, decode_scatter
 from thinwire_common.v1 import kernels_pb2 as pb
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.kernels import classes, penalty
 from thinwire_coordinator.protocols.kernels.inputs import prepare
-from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.outcomes import column_labels, keep
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.setup.layout import Layout
 
 _USUAL_FOLDS = 5
 _MOST_FOLDS = 100

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import linalg
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.mixing import mixing_rows
+from thinwire_common.methods.kernels.mixing import mixing_rows
+from thinwire_common.numerics import linalg
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_coordinator.protocols.kernels.square import Square
-from thinwire_coordinator.rounds import Conversation
+from thinwire_coordinator.protocols.rounds import Conversation
 
 # Faults this small beside the matrix are what single precision or six printed digits leave.
 TOLERANCE = 1e-5

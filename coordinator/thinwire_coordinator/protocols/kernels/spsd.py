@@ -10,17 +10,19 @@ come from subspace iteration, and columns are drawn without replacement, as a re
 
 import numpy as np
 
-from thinwire_common import codec, limits, linalg
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.mixing import MIXING, mixing_rows, sample
+from thinwire_common.methods.kernels.mixing import MIXING, mixing_rows, sample
+from thinwire_common.numerics import linalg
 from thinwire_common.v1 import kernels_pb2 as pb
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.kernels import choices, soundness
 from thinwire_coordinator.protocols.kernels.choices import Choice
 from thinwire_coordinator.protocols.kernels.square import Square, open_square
-from thinwire_coordinator.protocols.layout import lay_out, require_partition
 from thinwire_coordinator.protocols.outcomes import column_labels, keep
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 _LEVERAGE_PASSES = 3
 _EPSILON = float(np.finfo(np.float64).eps)

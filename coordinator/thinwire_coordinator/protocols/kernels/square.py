@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import codec, hashing
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.numerics import hashing
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
-from thinwire_coordinator.protocols.layout import Layout
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.replies import only_matrix
-from thinwire_coordinator.rounds import Conversation, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Run
+from thinwire_coordinator.protocols.setup.layout import Layout
 
 
 @dataclass(frozen=True)

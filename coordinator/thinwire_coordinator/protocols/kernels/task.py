@@ -2,7 +2,7 @@
 
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_coordinator.protocols.kernels import feature_pca, landmarks, ridge, spsd
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 
 
 def conduct(

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from thinwire_common import codec, linalg
 from thinwire_common.arrays import Array
+from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products
 from thinwire_coordinator.protocols.low_rank.problem import (
     BASIS_SLOT,
@@ -19,7 +20,7 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     padded,
 )
 from thinwire_coordinator.protocols.products import side
-from thinwire_coordinator.rounds import Conversation
+from thinwire_coordinator.protocols.rounds import Conversation
 
 FAILURE_PROBABILITY = 1e-6
 HELD_BASIS = pb.Operand(slot=BASIS_SLOT)
@@ -38,14 +39,14 @@ def broadcast(
     values = np.maximum(padded(candidate.values, problem.k), 1e-300)
     errors = np.minimum(allowed / values, _COARSEST / math.sqrt(problem.d))
     rounded = codec.round_matrix(candidate.basis, problem.rounding(errors, max_bytes=max_bytes))
-    sent = rounded.busy.values
+    sent = rounded.compact.values
     if np.linalg.eigvalsh(sent @ sent.T)[0] < 1e-3:
         # Orthonormalising dependent rows would give each machine its own answer.
         rounded = codec.round_matrix(
             _sparse_stand_in(candidate.basis, rounded.values), products.rounding(0.01)
         )
     operand = pb.Operand(value=rounded.message, slot=BASIS_SLOT, orthonormalise=True)
-    return operand, linalg.orthonormalise(rounded.busy)
+    return operand, linalg.orthonormalise(rounded.compact)
 
 
 def close(problem: Problem, candidate: Candidate) -> Conversation[Solution]:

@@ -9,16 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_coordinator.protocols.low_rank import (
-    adaptive_compress,
-    bwz,
-    closing,
-    fss,
-    lanczos,
-    power_sizes,
-    tsqr,
-)
+from thinwire_coordinator.protocols.low_rank import closing
+from thinwire_coordinator.protocols.low_rank.exact import lanczos, tsqr
+from thinwire_coordinator.protocols.low_rank.fss import protocol as fss
+from thinwire_coordinator.protocols.low_rank.one_shot import adaptive_compress, bwz
 from thinwire_coordinator.protocols.low_rank.pilot import pilot_size
+from thinwire_coordinator.protocols.low_rank.power import sizes
 from thinwire_coordinator.protocols.low_rank.problem import ROUND_BYTES, Problem
 
 _EXACT_BYTES = 7.5
@@ -48,12 +44,12 @@ def of_fss(problem: Problem) -> Cost:
 
 
 def of_power(problem: Problem) -> Cost:
-    size, cost = power_sizes.block_size(problem), _pilot(problem) + _closing(problem, 0.2)
+    size, cost = sizes.block_size(problem), _pilot(problem) + _closing(problem, 0.2)
     width = _own_columns(problem) / problem.d
     # The margin for the worst pair of directions weighs more when there are few.
     last = 0.9 / (1 + 6 / problem.k)
-    for coarseness in (power_sizes.FIRST_COARSENESS, 6, 3 * last, last):
-        rows = power_sizes.resolution(problem, coarseness * power_sizes.final_level(problem)).rows
+    for coarseness in (sizes.FIRST_COARSENESS, 6, 3 * last, last):
+        rows = sizes.resolution(problem, coarseness * sizes.final_level(problem)).rows
         long = _numbers(problem, 2 * rows, size, 1.25 / 8 * _fill(problem, problem.n / rows))
         cost += _rounds(problem, 2) + long + _wide(problem, 2 * size * width, coarseness / 1.5)
     return cost

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import linalg
 from thinwire_common.arrays import Array
+from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_coordinator.protocols.low_rank.problem import NEGLIGIBLE, Problem
 from thinwire_coordinator.protocols.products import side
-from thinwire_coordinator.rounds import Conversation
+from thinwire_coordinator.protocols.rounds import Conversation
 
 _RELATIVE_ERROR = 2.0**-8
 # Single precision errs by about 1e-7 of the shares, which must be far below the tail.

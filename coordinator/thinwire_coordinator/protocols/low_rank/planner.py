@@ -9,19 +9,14 @@ import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.errors import InputError
-from thinwire_coordinator.protocols.low_rank import (
-    adaptive_compress,
-    bwz,
-    costs,
-    fss,
-    kvw,
-    lanczos,
-    power,
-    tsqr,
-)
+from thinwire_coordinator.protocols.low_rank import costs
 from thinwire_coordinator.protocols.low_rank.costs import Cost
+from thinwire_coordinator.protocols.low_rank.exact import lanczos, tsqr
+from thinwire_coordinator.protocols.low_rank.fss import protocol as fss
+from thinwire_coordinator.protocols.low_rank.one_shot import adaptive_compress, bwz, kvw
+from thinwire_coordinator.protocols.low_rank.power import protocol as power
 from thinwire_coordinator.protocols.low_rank.problem import Problem, Solution
-from thinwire_coordinator.rounds import Conversation
+from thinwire_coordinator.protocols.rounds import Conversation
 
 ANY = ("rows", "columns", "sum")
 # An exact route this cheap is taken whatever eps allows.

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from thinwire_common import linalg
 from thinwire_common.arrays import Array
+from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
 from thinwire_coordinator.protocols import products
-from thinwire_coordinator.protocols.layout import Layout
-from thinwire_coordinator.rounds import Conversation, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Run
+from thinwire_coordinator.protocols.setup.layout import Layout
 
 BASIS_SLOT = 1
 MEAN_SLOT = 2

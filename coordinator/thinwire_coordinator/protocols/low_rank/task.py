@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from thinwire_common import codec, linalg
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
-from thinwire_coordinator.protocols import standardise
-from thinwire_coordinator.protocols.layout import Layout, lay_out, partition_name
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import planner
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
@@ -23,7 +22,9 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Solution,
 )
 from thinwire_coordinator.protocols.outcomes import column_labels
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.setup import standardise
+from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, partition_name
 
 _SMALLEST_EPS = 1e-9
 # Singular values this far below the first are the arithmetic's own noise.

@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from thinwire_common import codec
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError
-from thinwire_common.selection import coresets, subsets, wire
+from thinwire_common.methods.subsets import choice, coding, coresets
 from thinwire_common.v1 import selection_pb2 as pb
-from thinwire_coordinator.protocols.layout import Layout, lay_out, require_partition
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.outcomes import keep
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
 
 
 def conduct(run: Run, task: pb.CssTask) -> Conversation[Outcome]:
@@ -38,7 +38,7 @@ def conduct(run: Run, task: pb.CssTask) -> Conversation[Outcome]:
     indices, vectors = union.indices[chosen], union.vectors[chosen]
     sums = None
     if task.evaluate:
-        fit = pb.RegressVectors(of_columns=of_columns, basis=wire.encode_raw(vectors), p=task.p)
+        fit = pb.RegressVectors(of_columns=of_columns, basis=coding.encode_raw(vectors), p=task.p)
         costs = yield from ending.ask_holders(run, layout, "evaluate", fit, pb.RegressionCost)
         sums = np.sum([(cost.residual, cost.total) for cost in costs.values()], axis=0)
     yield from keep(run, "css", {axis: indices})
@@ -55,11 +55,11 @@ def conduct(run: Run, task: pb.CssTask) -> Conversation[Outcome]:
 
 def coreset_size(task: pb.CssTask) -> int:
     """Checks the task."""
-    return subsets.coreset_size(task.k, task.p, task.method or "greedy", task.coreset_size)
+    return choice.coreset_size(task.k, task.p, task.method or "greedy", task.coreset_size)
 
 
 def choose(coreset: coresets.Coreset, task: pb.CssTask, seed: int) -> Array:
-    return subsets.choose(coreset, task.k, task.p, task.method or "greedy", seed)
+    return choice.choose(coreset, task.k, task.p, task.method or "greedy", seed)
 
 
 def outcome(

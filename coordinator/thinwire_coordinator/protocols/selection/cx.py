@@ -10,18 +10,18 @@ rows, and (s + 1) c n + c d under columns.
 
 import numpy as np
 
-from thinwire_common import codec
 from thinwire_common.arrays import Array
-from thinwire_common.selection import least_squares, sampling, wire
+from thinwire_common.methods.subsets import coding, least_squares, sampling
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
-from thinwire_coordinator.protocols.layout import Layout, lay_out, require_partition
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.outcomes import keep
 from thinwire_coordinator.protocols.replies import only_matrix
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
 from thinwire_coordinator.protocols.selection import ending
-from thinwire_coordinator.rounds import Conversation, Outcome, Round, Run
+from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
 
 _COLUMNS_A_RANK = 4
 _EPS = 0.01
@@ -63,7 +63,7 @@ def _reduce(run: Run, layout: Layout, columns: Array) -> Conversation[list[least
     """One problem for each stretch of columns."""
     step = pb.FitColumns(indices=columns.tolist())
     if layout.partition == "columns":
-        step = pb.FitColumns(columns=wire.encode_raw((yield from _fetch(run, layout, columns))))
+        step = pb.FitColumns(columns=coding.encode_raw((yield from _fetch(run, layout, columns))))
     replies = yield from ending.ask_holders(run, layout, "fit", step, pb.ColumnFit)
     parts = []
     for index, reply in replies.items():

@@ -6,8 +6,8 @@ from google.protobuf.message import Message
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_coordinator.protocols.layout import Layout
-from thinwire_coordinator.rounds import Conversation, Outcome, R, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, R, Round, Run
+from thinwire_coordinator.protocols.setup.layout import Layout
 
 
 def check_count(name: str, count: int, available: int, what: str) -> None:

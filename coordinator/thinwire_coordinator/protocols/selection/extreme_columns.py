@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from thinwire_common import linalg
 from thinwire_common.arrays import Array
-from thinwire_common.selection.regression import orthonormal_span
+from thinwire_common.methods.subsets.regression import orthonormal_span
+from thinwire_common.numerics import linalg
 
 _NOISE_MARGINS = (0.0, 1.5, 4.0)
 _NEGLIGIBLE = 1e-12

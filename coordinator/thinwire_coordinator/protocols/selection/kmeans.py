@@ -15,21 +15,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import codec
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, RefusedError
-from thinwire_common.selection import clustering, wire
+from thinwire_common.methods import clustering
+from thinwire_common.methods.subsets import coding
 from thinwire_common.v1 import core_steps_pb2 as core
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.matrix_pb2 import Matrix
-from thinwire_coordinator.protocols import standardise
-from thinwire_coordinator.protocols.layout import Layout, lay_out, require_partition
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
 from thinwire_coordinator.protocols.outcomes import column_labels
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.setup import standardise
+from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
 
 _SPARE_DIRECTIONS = 10
 _MOST_DIRECTIONS = 100
@@ -50,8 +51,8 @@ class _Centres:
     cost_a_row: float
 
     def move(self) -> Matrix:
-        message = wire.encode_centres(self.wanted - self.held, self.wanted, self.cost_a_row)
-        self.held = self.held + wire.decode_centres(message, *self.held.shape)
+        message = coding.encode_centres(self.wanted - self.held, self.wanted, self.cost_a_row)
+        self.held = self.held + coding.decode_centres(message, *self.held.shape)
         return message
 
 
@@ -100,7 +101,7 @@ def _start(run: Run, layout: Layout, k: int, width: int) -> Conversation[_Centre
     basis = HELD_BASIS if width < layout.shape[1] else None
     step = pb.GroupRows(basis=basis, groups=4 * k + 32, seed=run.seed("groups"))
     replies = yield from run.ask("groups", step, pb.RowGroups)
-    points = np.concatenate([wire.decode_centres(r.means, len(r.counts), width) for r in replies])
+    points = np.concatenate([coding.decode_centres(r.means, len(r.counts), width) for r in replies])
     weights = np.array([count for reply in replies for count in reply.counts], np.float64)
     points, weights = points[weights > 0], weights[weights > 0]
     if len(points) < k and any(site.withholds_raw for site in layout.sites):
@@ -138,7 +139,7 @@ def _pool(replies: list[pb.RowGroups], k: int, width: int) -> tuple[Array, Array
     for reply in replies:
         own = _counts(reply.counts, k)
         counts += own
-        sums += own[:, None] * wire.decode_centres(reply.means, k, width)
+        sums += own[:, None] * coding.decode_centres(reply.means, k, width)
     return counts, sums / np.maximum(counts, 1)[:, None], sum(reply.cost for reply in replies)
 
 

@@ -10,14 +10,14 @@ Cost: s d (d + 3) / 2 numbers.
 
 import numpy as np
 
-from thinwire_common import linalg
+from thinwire_common.numerics import linalg
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
-from thinwire_coordinator.protocols.layout import lay_out, require_partition
 from thinwire_coordinator.protocols.outcomes import keep
 from thinwire_coordinator.protocols.replies import matrices
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending, extreme_columns
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 
 def conduct(run: Run, task: pb.NmfTask) -> Conversation[Outcome]:

@@ -4,7 +4,7 @@ import importlib
 
 from google.protobuf.message import Message
 
-from thinwire_coordinator.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 
 
 def conduct(run: Run, task: Message) -> Conversation[Outcome]:

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from thinwire_common import codec, count_functions, key_sets, limits
+from thinwire_common import limits
 from thinwire_common.errors import InputError
+from thinwire_common.methods.counts import count_functions
 from thinwire_common.v1 import frequency_pb2 as pb
+from thinwire_common.wire import codec, key_sets
 from thinwire_server.session import Session
 from thinwire_server.steps.frequency.sampler import Sampler
 from thinwire_server.steps.frequency.tuples import TupleCounts

@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import hashing, key_sets
 from thinwire_common.arrays import Array
-from thinwire_common.count_functions import CountFunction, log_sum
 from thinwire_common.errors import InputError
+from thinwire_common.methods.counts.count_functions import CountFunction, log_sum
+from thinwire_common.numerics import hashing
+from thinwire_common.wire import key_sets
 from thinwire_server.session import Session
 
 # Settled weights are subtracted from their piece's until this share is left. Then it is added up

@@ -13,10 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import binom
 
-from thinwire_common import hashing, limits
+from thinwire_common import limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError, LimitError
-from thinwire_common.tuple_rules import Combiner, combiner_of
+from thinwire_common.methods.counts.tuple_rules import Combiner, combiner_of
+from thinwire_common.numerics import hashing
 from thinwire_common.v1.frequency_pb2 import TupleRule
 from thinwire_server.session import Session
 from thinwire_server.steps.frequency.sampler import Counts, Stretch, is_among, negative_count

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from thinwire_common import codec, limits
+from thinwire_common import limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.functions import RowKernel, as_dense
-from thinwire_common.kernels.mixing import mixing_rows
+from thinwire_common.methods.kernels.functions import RowKernel, as_dense
+from thinwire_common.methods.kernels.mixing import mixing_rows
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.matrix_pb2 import Rounding
+from thinwire_common.wire import codec
 from thinwire_server.session import Session
 from thinwire_server.share import Share, add_up
 from thinwire_server.steps.kernels.mapped import mapped_share, row_kernel

@@ -7,16 +7,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from thinwire_common.arrays import Array, Block
-from thinwire_common.kernels.features import FeatureMap
-from thinwire_common.kernels.functions import RowKernel, check_kernel, slices
+from thinwire_common.methods.kernels.features import FeatureMap
+from thinwire_common.methods.kernels.functions import RowKernel, check_kernel, slices
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Done
-from thinwire_server.blocks import InMemory
+from thinwire_data.shard import Shard
+from thinwire_data.sources.memory import InMemory
+from thinwire_data.table import BlockSource, Table
 from thinwire_server.session import Session
-from thinwire_server.shard import Shard
 from thinwire_server.share import Share
 from thinwire_server.steps.registry import answers
-from thinwire_server.table import BlockSource, Table
 
 T = TypeVar("T")
 

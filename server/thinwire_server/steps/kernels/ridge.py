@@ -6,16 +6,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thinwire_common import codec, hashing, limits
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.features import FeatureMap
-from thinwire_common.kernels.scatter import Scatter, encode_scatter
+from thinwire_common.methods.kernels.features import FeatureMap
+from thinwire_common.methods.kernels.scatter import Scatter, encode_scatter
+from thinwire_common.numerics import hashing
 from thinwire_common.v1 import kernels_pb2 as pb
+from thinwire_common.wire import codec
+from thinwire_data.table import Table
 from thinwire_server.session import Session
 from thinwire_server.steps.kernels.mapped import Mapped, row_kernel
 from thinwire_server.steps.registry import answers
-from thinwire_server.table import Table
 
 _MOST_CLASSES = 4096
 _LARGEST_TARGET = 1e60

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from thinwire_common import codec, limits
+from thinwire_common import limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.kernels.functions import as_dense
-from thinwire_common.kernels.mixing import mixing_rows
+from thinwire_common.methods.kernels.functions import as_dense
+from thinwire_common.methods.kernels.mixing import mixing_rows
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
+from thinwire_common.wire import codec
 from thinwire_server.session import Session
 from thinwire_server.share import Share
 from thinwire_server.steps.registry import answers

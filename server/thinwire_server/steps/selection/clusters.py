@@ -7,16 +7,18 @@ from urllib.parse import quote
 
 import numpy as np
 
-from thinwire_common import hashing, limits, linalg
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.files import written_atomically
-from thinwire_common.selection import clustering, wire
-from thinwire_common.selection.clustering import Clustering
+from thinwire_common.methods import clustering
+from thinwire_common.methods.clustering import Clustering
+from thinwire_common.methods.subsets import coding
+from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix
-from thinwire_server.blocks import InMemory
-from thinwire_server.centred import Centred
+from thinwire_data.centred import Centred
+from thinwire_data.sources.memory import InMemory
 from thinwire_server.session import Model, Session
 from thinwire_server.steps.registry import answers
 
@@ -122,7 +124,7 @@ def _plain(points: Array) -> Centred:
 
 def _moved(session: Session, message: Matrix) -> Array:
     held = session.memory.get("centres")
-    move = wire.decode_centres(message, None if held is None else len(held), _width(session))
+    move = coding.decode_centres(message, None if held is None else len(held), _width(session))
     if not len(move):
         raise InputError("there are no centres")
     session.memory["centres"] = centres = move if held is None else held + move
@@ -179,12 +181,12 @@ def _groups(
     if np.any(counts == 1):
         session.reveal("a row that is alone in its cluster")
     means = np.where(counts[:, None] > 0, means, centres)
-    message = wire.encode_centres(means - centres, means, cost / max(session.share.shape[0], 1))
+    message = coding.encode_centres(means - centres, means, cost / max(session.share.shape[0], 1))
     return pb.RowGroups(counts=counts.astype(np.int64).tolist(), means=message, cost=cost)
 
 
 def _write(path: Path, rows: list[str] | None, labels: Array) -> None:
-    from thinwire_server import csv_file
+    from thinwire_data import csv_file
 
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

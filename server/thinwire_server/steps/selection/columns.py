@@ -5,16 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common import codec, limits, linalg
+from thinwire_common import limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.selection import wire
-from thinwire_common.selection.least_squares import Reduced, stack
+from thinwire_common.methods.subsets import coding
+from thinwire_common.methods.subsets.least_squares import Reduced, stack
+from thinwire_common.numerics import linalg
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
-from thinwire_server.blocks import dense, tiles
-from thinwire_server.centred import Centred
+from thinwire_common.wire import codec
+from thinwire_data.centred import Centred
+from thinwire_data.sources.memory import dense, tiles
 from thinwire_server.session import Session
 from thinwire_server.share import stack_triangles
 from thinwire_server.steps.registry import answers
@@ -33,7 +35,7 @@ def fetch_columns(session: Session, step: pb.FetchColumns) -> Matrices:
     session.reveal("some of its columns")
     parts = session.share.map_raw(lambda block, _: dense(block[:, indices]))
     columns = np.concatenate([np.zeros((0, len(indices))), *parts])
-    return Matrices(matrices=[wire.encode_raw(columns.T)])
+    return Matrices(matrices=[coding.encode_raw(columns.T)])
 
 
 @answers(pb.FitColumns)

@@ -6,13 +6,13 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common import codec
 from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError
-from thinwire_common.selection import regression, wire
-from thinwire_common.selection.coresets import Coreset, Reducer, Tree
+from thinwire_common.methods.subsets import coding, regression
+from thinwire_common.methods.subsets.coresets import Coreset, Reducer, Tree
 from thinwire_common.v1 import selection_pb2 as pb
-from thinwire_server import blocks
+from thinwire_common.wire import codec
+from thinwire_data.sources import memory
 from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
 
@@ -38,7 +38,7 @@ def draw_vectors(session: Session, step: pb.DrawVectors) -> pb.DrawnVectors:
     reply = pb.DrawnVectors(
         indices=codec.encode(coreset.indices),
         weights=codec.encode(coreset.weights),
-        vectors=wire.encode_raw(coreset.vectors),
+        vectors=coding.encode_raw(coreset.vectors),
     )
     if labels := table.columns if step.of_columns else table.rows:
         reply.labels.CopyFrom(codec.encode_labels([labels[i - first] for i in coreset.indices]))
@@ -71,9 +71,9 @@ def _map_vectors(
     share, check = session.share, session.checkpoint()
     if not of_columns:
         yield from share.map_raw(work)
-    elif isinstance(share.source, blocks.InMemory):
+    elif isinstance(share.source, memory.InMemory):
         turned = share.source.matrix.T
-        in_memory = blocks.InMemory(sp.csr_array(turned) if sp.issparse(turned) else turned)
+        in_memory = memory.InMemory(sp.csr_array(turned) if sp.issparse(turned) else turned)
         for result in in_memory.map_blocks(work):
             check()
             yield result
@@ -87,5 +87,5 @@ def _map_vectors(
 
 
 def _slab(session: Session, columns: slice) -> Block:
-    parts = session.share.map_raw(lambda block, _: blocks.dense(block[:, columns]).copy())
+    parts = session.share.map_raw(lambda block, _: memory.dense(block[:, columns]).copy())
     return np.concatenate(list(parts)).T

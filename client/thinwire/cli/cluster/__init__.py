@@ -1,0 +1,1 @@
+"""The commands that start, secure and inspect a standing cluster."""

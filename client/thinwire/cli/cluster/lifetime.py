@@ -1,0 +1,75 @@
+"""What both services do between start and stop: logs, health, metrics and signals."""
+
+import argparse
+import contextlib
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+from thinwire_common import __version__, allocator
+from thinwire_common.native import library
+from thinwire_common.net import events, monitoring, tls
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# A step deep in a numerical library cannot be interrupted, and is not waited for.
+_LONGEST_EXIT_SECONDS = 4.0
+
+
+class _Signalled(BaseException):
+    """Raised in the main thread, so that loading stops too."""
+
+
+class Lifetime(contextlib.ExitStack[Any]):
+    def __init__(self, args: argparse.Namespace, role: tls.Role, service: str) -> None:
+        super().__init__()
+        allocator.reuse_freed_memory()
+        self._args = args
+        self._role = role
+        self.identity = None if args.tls is None else tls.load_identity(args.tls, role)
+        self.health = monitoring.Health(service)
+
+    def __enter__(self) -> Self:
+        self.enter_context(events.logged_to_stderr(as_json=self._args.log_format == "json"))
+        for number in _SIGNALS:
+            previous = signal.signal(number, self._stop)
+            self.callback(signal.signal, number, previous)
+        self.enter_context(contextlib.suppress(_Signalled))
+        return self
+
+    def serve_metrics(self, gauges: Mapping[str, Callable[[], float]]) -> None:
+        if not self._args.metrics:
+            return
+        if self.identity:
+            expiry = tls.holder_of(self.identity.certificate).valid_until
+            gauges = {**gauges, "certificate_expiry_timestamp_seconds": lambda: expiry}
+        page = monitoring.metrics_served(
+            self._args.metrics, monitoring.Metrics(gauges), self.health
+        )
+        events.emit("metrics", address=self.enter_context(page))
+
+    def wait(self, address: str) -> None:
+        """Serve until a signal."""
+        self.callback(self.health.set, ready=False)
+        self.callback(events.emit, "stopping")
+        self.health.set(ready=True)
+        events.emit(
+            "listening",
+            address=address,
+            role=self._role,
+            tls=self.identity is not None,
+            version=__version__,
+            kernels=library.describe(),
+        )
+        while True:
+            time.sleep(0.5)  # a signal that reaches another thread does not end a longer wait
+
+    def _stop(self, *_: Any) -> None:
+        for number in _SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+        deadline = threading.Timer(_LONGEST_EXIT_SECONDS, os._exit, [0])
+        deadline.daemon = True
+        deadline.start()
+        raise _Signalled

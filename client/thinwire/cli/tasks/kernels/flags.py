@@ -1,0 +1,79 @@
+"""The flags that describe a kernel and its random features."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from thinwire.cli.flags.options import whole_number
+from thinwire_common.errors import InputError
+
+if TYPE_CHECKING:
+    from thinwire.runs.result import RunReport
+    from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
+
+FEATURES = (
+    "craftmaps",
+    "craftmaps-kar-karnick",
+    "craftmaps-tensorsketch",
+    "kar-karnick",
+    "tensorsketch",
+)
+KERNEL_FLAGS = ("gamma", "degree", "coef0", "unit_rows")
+SCALE_HELP = "first give each column mean 0 and variance 1"
+
+
+def add_kernel_flags(group: "argparse._ArgumentGroup", gamma: str = "1") -> None:
+    add = group.add_argument
+    add("--degree", type=whole_number(), metavar="R", help="of (G <x, y> + Q)^R (default: 2)")
+    add("--coef0", type=float, metavar="Q", help="default: 1")
+    add("--gamma", type=float, metavar="G", help=f"default: {gamma}")
+    add("--unit-rows", action="store_true", help="give each row length 1, after any --scale")
+
+
+def add_feature_flags(
+    parser: argparse.ArgumentParser, default: str | None, summary: str
+) -> "argparse._ArgumentGroup":
+    group = parser.add_argument_group("polynomial random features")
+    add = group.add_argument
+    add("--features", choices=FEATURES, default=default, help=summary)
+    add("--size", type=whole_number(), metavar="E", help="how many features (default: 512)")
+    add("--up-size", type=whole_number(), metavar="D", help="CRAFTMaps draws D (default: 8 E)")
+    add_kernel_flags(group)
+    return group
+
+
+def refuse_unused(args: argparse.Namespace, names: tuple[str, ...], needs: str) -> None:
+    for name in names:
+        if getattr(args, name) is not None and getattr(args, name) is not False:
+            raise InputError(f"--{name.replace('_', '-')} needs {needs}")
+
+
+def kernel_from(args: argparse.Namespace, name: str = "polynomial") -> "Kernel":
+    from thinwire_common.v1.kernels_pb2 import Kernel
+
+    if args.gamma == 0:
+        raise InputError("gamma must be positive and finite, not 0")
+    kernel = Kernel(name=name, gamma=args.gamma, scale=args.scale, unit_rows=args.unit_rows)
+    if name == "polynomial":
+        kernel.degree, kernel.coef0 = args.degree or 2, 1 if args.coef0 is None else args.coef0
+    else:
+        refuse_unused(args, ("degree", "coef0"), "--kernel polynomial")
+    return kernel
+
+
+def features_from(args: argparse.Namespace) -> "RandomFeatures":
+    from thinwire_common.v1.kernels_pb2 import RandomFeatures
+
+    return RandomFeatures(method=args.features, size=args.size or 512, up_size=args.up_size)
+
+
+def setting(run: "RunReport") -> str:
+    """The data, kernel and features of a run, in words."""
+    (n, d), servers = run.shape, f"{run.servers} server{'s' * (run.servers > 1)}"
+    text = f"{run.task} of a {n:,} x {d:,} matrix on {servers}"
+    if kernel := getattr(run, "kernel", None):
+        formula = "({gamma:g} <x, y> + {coef0:g})^{degree}"
+        formula = "exp(-{gamma:g} |x - y|^2)" if kernel["name"] == "rbf" else formula
+        text += f", with the kernel {formula.format(**kernel)}"
+    if features := getattr(run, "features", None):
+        text += f" as {features['size']:,} {features['method']} features"
+    return text + "."

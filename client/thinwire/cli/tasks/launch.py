@@ -1,0 +1,79 @@
+"""Runs a task from the command line: finds the data, shows progress, saves and prints."""
+
+import argparse
+import contextlib
+import json
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from thinwire.cli.flags.connection import connect_from
+from thinwire.cli.flags.read_options import read_options
+from thinwire.cli.outputs import check_output
+from thinwire.runs import local
+from thinwire_common.errors import InputError
+from thinwire_data.readers.options import ReadOptions
+
+if TYPE_CHECKING:
+    from google.protobuf.message import Message
+
+    from thinwire.runs.cluster import Dataset
+    from thinwire.runs.result import Result
+
+
+@contextlib.contextmanager
+def open_data(
+    args: argparse.Namespace, output_folders: Sequence[Path] | None = None
+) -> Iterator["Dataset"]:
+    from thinwire.cli import progress
+
+    options = read_options(args)
+    if args.files and args.dataset is not None:
+        raise InputError("give files or --dataset, not both")
+    if not args.files and (args.dataset is None or not args.coordinator):
+        raise InputError("give one file for each site, or --coordinator and --dataset")
+    if args.out:
+        check_output(args.out, args.files)
+    with contextlib.ExitStack() as stack:
+        if args.files:
+            with progress.loading(args.quiet) as loading:
+                files = local.from_files(args.files, options, loading, output_folders)
+                cluster = stack.enter_context(files)
+        elif options != ReadOptions():
+            raise InputError(
+                "options for reading belong on `thinwire serve`, which holds the files"
+            )
+        else:
+            cluster = stack.enter_context(connect_from(args))
+        name = local.DATASET if args.files else args.dataset
+        yield cluster.dataset(name, args.partition, match=args.match)
+
+
+def run_on(dataset: "Dataset", args: argparse.Namespace, task: "Message") -> "Result":
+    from thinwire.cli import progress
+    from thinwire.runs.running import execute
+
+    with progress.rounds(args.quiet) as listener:
+        return execute(dataset, task, args.seed, getattr(args, "max_bytes", None), listener)
+
+
+def run_task(args: argparse.Namespace, task: "Message", show: Callable[["Result"], None]) -> None:
+    with open_data(args) as dataset:
+        result = run_on(dataset, args, task)
+    deliver(args, result, show)
+
+
+def deliver(args: argparse.Namespace, result: "Result", show: Callable[["Result"], None]) -> None:
+    """Save to --out, then print the JSON, or what `show` makes and the table of bytes."""
+    from thinwire.cli import display
+    from thinwire.models.model_file import write_model
+
+    if args.out:
+        write_model(args.out, result)
+    if args.json:
+        print(json.dumps(result.run.to_json()))
+        return
+    show(result)
+    display.traffic(result.run)
+    if args.out:
+        display.say(f"Saved the model to {args.out}.")

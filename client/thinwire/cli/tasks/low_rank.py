@@ -1,0 +1,102 @@
+"""`thinwire pca` and `thinwire svd`."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from thinwire.cli.flags.options import (
+    Commands,
+    add_command,
+    add_task_options,
+    byte_count,
+    whole_number,
+)
+
+if TYPE_CHECKING:
+    from thinwire.runs.result import Result
+    from thinwire_common.v1.low_rank_pb2 import LowRankTask
+
+PROTOCOLS = ("auto", "fss", "kvw", "adaptive-compress", "bwz", "power", "lanczos", "tsqr")
+_LOADINGS_SHOWN = 3
+
+
+def register(commands: Commands) -> None:
+    for name, summary in (
+        ("pca", "principal components of the centred matrix"),
+        ("svd", "top singular vectors, without centring"),
+    ):
+        parser = add_command(commands, name, summary, run)
+        parser.set_defaults(task=name)
+        add = add_accuracy_options(parser).add_argument
+        add("--protocol", choices=PROTOCOLS, default="auto", help="default: auto")
+        add("--max-bytes", type=byte_count, metavar="SIZE", help="the best answer within SIZE")
+        add("--sketch-size", type=whole_number(), metavar="M", help="override the first sketch")
+        add("--second-sketch-size", type=whole_number(), metavar="M", help="and the second")
+        add_task_options(parser)
+
+
+def add_accuracy_options(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+    group = parser.add_argument_group("components")
+    add = group.add_argument
+    add("-k", type=whole_number(), required=True, help="how many")
+    add(
+        "--eps",
+        type=float,
+        default=0.01,
+        metavar="E",
+        help="a residual within 1+E times the best; 0 for working precision (default: 0.01)",
+    )
+    add("--scale", action="store_true", help="divide each column by its standard deviation")
+    add("--certify", action="store_true", help="continue until 1+E is proved (rows only)")
+    add("--rounding", choices=("auto", "none"), default="auto", help="none sends exact numbers")
+    parser.set_defaults(protocol="auto", sketch_size=None, second_sketch_size=None)
+    return group
+
+
+def task_from(args: argparse.Namespace) -> "LowRankTask":
+    from thinwire_common.v1.low_rank_pb2 import LowRankTask
+
+    return LowRankTask(
+        centre=args.task == "pca",
+        scale=args.scale,
+        k=args.k,
+        eps=args.eps,
+        protocol=args.protocol,
+        lossless=args.rounding == "none",
+        certify=args.certify,
+        sketch_size=args.sketch_size,
+        second_sketch_size=args.second_sketch_size,
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from thinwire.cli.tasks.launch import run_task
+
+    run_task(args, task_from(args), show)
+
+
+def show(result: "Result") -> None:
+    from thinwire.cli import display
+    from thinwire.models.statements import error_statement
+
+    report = result.run
+    n, d = report.shape
+    display.say(
+        f"{report.task} of a {n:,} x {d:,} matrix on {report.servers} "
+        f"server{'s' * (report.servers > 1)} (partition: {report.partition})."
+    )
+    display.say(f"Protocol: {report.protocol}, because {report.reason}.")
+    figures = report.singular_values, report.explained_variance, report.explained_variance_ratio
+    rows = [
+        (index + 1, f"{value:.6g}", f"{variance:.6g}", f"{ratio:.2%}", _loadings(result, index))
+        for index, (value, variance, ratio) in enumerate(zip(*figures, strict=True))
+    ]
+    headers = ("component", "singular value", "variance", "share", "largest loadings")
+    display.table(headers, rows, left=(4,))
+    for line in error_statement(report):
+        display.say(line)
+
+
+def _loadings(result: "Result", index: int) -> str:
+    component, labels = result.arrays["components"][index], result.labels.get("columns")
+    largest = (-abs(component)).argsort(kind="stable")[:_LOADINGS_SHOWN]
+    return ", ".join(f"{labels[j] if labels else f'#{j + 1}'} {component[j]:+.2f}" for j in largest)

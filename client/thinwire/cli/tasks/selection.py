@@ -1,0 +1,203 @@
+"""`thinwire css`, `cx`, `nmf` and `kmeans`."""
+
+import argparse
+import dataclasses
+import functools
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from thinwire.cli import display
+from thinwire.cli.flags.options import Commands, add_command, add_task_options, whole_number
+from thinwire.cli.outputs import check_output, note, site_folders
+from thinwire_common.errors import InputError
+
+if TYPE_CHECKING:
+    from thinwire.runs.result import Result, RunReport
+    from thinwire_common.v1.selection_pb2 import CssTask
+
+# An NMF error this many times the SVD's, and more than rounding, is worth a remark.
+_NOT_SEPARABLE = 2.0
+_ROUNDING = 1e-9
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "css", "columns or rows that explain the rest, robustly", css)
+    add = parser.add_argument_group("selection").add_argument
+    add("-k", type=whole_number(), required=True, help="how many; --partition says of which")
+    add("--p", type=float, default=1.0, help="the norm, from 1 (most robust; default) to 2")
+    add("--method", choices=("greedy", "regular"), default="greedy", help="default: greedy")
+    add("--coreset-size", type=whole_number(), metavar="M", help="from each site (2K + 32)")
+    add("--evaluate", action="store_true", help="measure the error, in one more round")
+    add("--stream", action="store_true", help="one pass over the rows, here; FILE - implies it")
+    add_task_options(parser)
+
+    parser = add_command(commands, "cx", "columns drawn by leverage, and the fit to them", cx)
+    add = parser.add_argument_group("selection").add_argument
+    add("-k", type=whole_number(), required=True, help="the rank of the leverage scores")
+    add("-c", "--count", type=whole_number(), metavar="C", help="columns to draw (default: 4K)")
+    add_task_options(parser)
+
+    parser = add_command(commands, "nmf", "columns that mix into the rest, non-negatively", nmf)
+    parser.add_argument("-k", type=whole_number(), required=True, help="how many")
+    add_task_options(parser)
+
+    parser = add_command(commands, "kmeans", "clusters of rows; assignments stay at sites", kmeans)
+    add = parser.add_argument_group("clusters").add_argument
+    add("-k", type=whole_number(), required=True, help="how many")
+    add("--per-site", type=Path, metavar="DIR", help="each file's assignments go to DIR/siteN")
+    add_task_options(parser)
+
+
+def css(args: argparse.Namespace) -> None:
+    from thinwire.cli.tasks.launch import run_task
+    from thinwire_common.v1.selection_pb2 import CssTask
+
+    if not 1 <= args.p <= 2:
+        raise InputError(f"--p must be from 1 to 2; it is {args.p:g}")
+    task = CssTask(k=args.k, p=args.p, method=args.method, evaluate=args.evaluate)
+    task.coreset_size = args.coreset_size or 0
+    if args.stream or "-" in args.files:
+        _stream(args, task)
+    else:
+        run_task(args, task, _show_css)
+
+
+def cx(args: argparse.Namespace) -> None:
+    from thinwire.cli.tasks.launch import run_task
+    from thinwire_common.v1.selection_pb2 import CxTask
+
+    run_task(args, CxTask(k=args.k, count=args.count), _show_cx)
+
+
+def nmf(args: argparse.Namespace) -> None:
+    from thinwire.cli.tasks.launch import run_task
+    from thinwire_common.v1.selection_pb2 import NmfTask
+
+    run_task(args, NmfTask(k=args.k), _show_nmf)
+
+
+def kmeans(args: argparse.Namespace) -> None:
+    from thinwire.cli.tasks.launch import deliver, open_data, run_on
+    from thinwire.selection.remarks import empty_clusters
+    from thinwire_common.v1.selection_pb2 import KMeansTask
+
+    folders = site_folders(args)
+    with open_data(args, folders or None) as dataset:
+        result = run_on(dataset, args, KMeansTask(k=args.k))
+    if warning := empty_clusters(result.run):
+        note(warning)
+    if folders:
+        result = _with_paths(result, folders)
+    deliver(args, result, functools.partial(_show_kmeans, are_local=bool(folders)))
+
+
+def _with_paths(result: "Result", folders: Sequence[Path]) -> "Result":
+    """A site names its file, and only this machine knows the folder."""
+    from thinwire.runs.result import RunReport
+
+    places = zip(folders, result.run.assignments, strict=True)
+    paths = [name and str(folder / name) for folder, name in places]
+    return dataclasses.replace(result, run=RunReport(result.run.to_json() | {"assignments": paths}))
+
+
+def _stream(args: argparse.Namespace, task: "CssTask") -> None:
+    from thinwire.cli import progress
+    from thinwire.cli.flags.read_options import read_options
+    from thinwire.models.model_file import write_model
+    from thinwire.selection.streaming import select_rows
+
+    _check_stream(args)
+    if args.out:
+        check_output(args.out, args.files)
+    with progress.loading(quiet=True) as loading:
+        result = select_rows(args.files, read_options(args), task, args.seed, loading.note)
+    if args.out:
+        write_model(args.out, result)
+    if args.json:
+        print(json.dumps(result.run.to_json()))
+        return
+    _show_css(result)
+    if args.out:
+        display.say(f"Saved the model to {args.out}.")
+
+
+def _check_stream(args: argparse.Namespace) -> None:
+    if not args.files or args.dataset is not None:
+        raise InputError("a stream is read here, from files or from - for standard input")
+    if args.partition != "rows":
+        raise InputError(
+            "a stream arrives a row at a time, so it selects rows; to select columns, write each "
+            "column as a line and leave out --partition"
+        )
+    if args.match != "same":
+        raise InputError("the files of a stream need the same columns, so --match does not apply")
+    if len(set(map(os.path.realpath, args.files))) < len(args.files):
+        raise InputError("a file is listed twice")
+    once = any(f == "-" or Path(f).is_fifo() or Path(f).is_char_device() for f in args.files)
+    if args.evaluate and once:
+        raise InputError("--evaluate reads the data a second time, so it needs files, not a pipe")
+
+
+def _show_css(result: "Result") -> None:
+    run = result.run
+    _introduce(run, f"{run.method.title()} l_{run.p:g} selection of {run.partition}")
+    sites = getattr(run, "sites", None)
+    _show_chosen(run, run.partition, {"site": sites} if sites else {})
+    if run.error is None:
+        display.say("--evaluate measures the error.")
+    else:
+        display.say(f"Error: {run.error:.6g}, or {run.relative_error:.2%} of the matrix's norm.")
+
+
+def _show_cx(result: "Result") -> None:
+    run = result.run
+    _introduce(run, "CX")
+    _show_chosen(run, "columns", {"leverage": [f"{score:.4g}" for score in run.leverage]})
+    _show_errors(run)
+
+
+def _show_nmf(result: "Result") -> None:
+    run = result.run
+    _introduce(run, "Separable NMF")
+    _show_chosen(run, "columns", {})
+    _show_errors(run)
+    if run.error > _NOT_SEPARABLE * run.svd_error and run.relative_error > _ROUNDING:
+        display.say(f"The SVD does far better: the data is not separable with k = {run.k}.")
+
+
+def _show_kmeans(result: "Result", are_local: bool) -> None:
+    run = result.run
+    _introduce(run, "k-means")
+    rows = [(n, f"{size:,}", f"{size / run.shape[0]:.1%}") for n, size in enumerate(run.sizes)]
+    display.table(("cluster", "rows", "share"), rows, left=())
+    display.say(f"Sum of squared distances: {run.cost:.6g}.")
+    if not run.converged:
+        display.say("The centres were still moving at the last iteration.")
+    for server, name in zip(run.rounds[0].servers, run.assignments, strict=True):
+        if name:
+            place = name if are_local else f"{name} in its output folder"
+            display.say(f"Assignments of {server.name}: {place}")
+    if not any(run.assignments):
+        display.say("No assignments were written; see --per-site, or serve --output.")
+
+
+def _introduce(run: "RunReport", what: str) -> None:
+    n, d = run.shape
+    where = f"on {run.servers} server{'s' * (run.servers > 1)}" if run.servers else "in one pass"
+    display.say(f"{what} of a {n:,} x {d:,} matrix {where}.")
+
+
+def _show_chosen(run: "RunReport", axis: str, more: dict[str, list[str]]) -> None:
+    fields = {f"{axis[:-1]} (from 0)": getattr(run, axis)}
+    fields |= ({"label": run.labels} if run.labels else {}) | more
+    display.table(list(fields), zip(*fields.values(), strict=True), left=(1, 2))
+
+
+def _show_errors(run: "RunReport") -> None:
+    display.say(
+        f"Error: {run.error:.6g}, or {run.relative_error:.2%} of the matrix's Frobenius norm. "
+        f"A rank-{run.k} SVD leaves {run.svd_error:.6g}."
+    )

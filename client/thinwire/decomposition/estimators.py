@@ -1,0 +1,240 @@
+"""`PCA` and `TruncatedSVD`, after scikit-learn's classes of those names."""
+
+import dataclasses
+import numbers
+from typing import Any, Self
+
+import numpy as np
+
+from thinwire.decomposition import rank_search
+from thinwire.estimator import Transformer, as_seed, checked, whole_number
+from thinwire.inputs import tables
+from thinwire.models.components import Components
+from thinwire.runs.result import Result
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_data.projection import Projection
+from thinwire_data.sources.memory import dense
+
+
+class _LowRank(Transformer):
+    n_components: int | float | None
+    eps: float
+    protocol: str
+    scale: bool
+    certify: bool
+    rounding: str
+    max_bytes: int | None
+    random_state: Any
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """`X` is an array, sparse matrix, DataFrame, Dask array, `Shards` or cluster's dataset."""
+        task, wanted = self._task(), self.n_components
+        budget = (
+            None if self.max_bytes is None else whole_number("max_bytes", self.max_bytes, 1, 63)
+        )
+        if isinstance(wanted, numbers.Integral):
+            task.k = whole_number("n_components", wanted)
+            return self._adopt(self._execute(X, task))
+        if not (wanted is None or (isinstance(wanted, numbers.Real) and 0 < float(wanted) < 1)):
+            raise InputError(
+                "n_components is a whole number, a fraction of the variance between 0 and 1, "
+                f"or None for all; not {wanted!r}"
+            )
+        seed = as_seed(self.random_state)
+        return self._adopt(rank_search.search(checked(X), task, wanted, seed, budget))
+
+    def transform(self, X: Any) -> Any:
+        """Each row's scores. A Dask array gives a Dask array, which is computed when asked for."""
+        projection = self._components().projection()
+        if tables.is_dask(X):
+            return _lazily(projection, self._new_dask_data(X))
+        matrix = self._new_data(X)
+        return projection(matrix).astype(_precision(matrix), copy=False)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The rows that have these scores, in the data's own units."""
+        components, scores = self._components(), dense(tables.as_matrix(X, "X"))
+        if scores.shape[1] != self.n_components_:
+            raise InputError(
+                f"X has {scores.shape[1]} columns, and the model {self.n_components_} components"
+            )
+        return components.restore(scores).astype(_precision(scores), copy=False)
+
+    def _task(self) -> LowRankTask:
+        if isinstance(self.eps, bool) or not isinstance(self.eps, numbers.Real):
+            raise InputError(f"eps must be a number, not {self.eps!r}")
+        if self.rounding not in ("auto", "none"):
+            raise InputError(f"rounding is 'auto' or 'none', not {self.rounding!r}")
+        return LowRankTask(
+            eps=float(self.eps),
+            protocol=str(self.protocol),
+            scale=_flag("scale", self.scale),
+            certify=_flag("certify", self.certify),
+            lossless=self.rounding == "none",
+        )
+
+    def _adopt(self, result: Result) -> Self:
+        model = Components.of(result)
+        self.components_, self.mean_, self.scale_ = model.vectors, model.mean, model.scale
+        self.singular_values_ = result.arrays["singular_values"]
+        self.explained_variance_ = model.variances
+        self.explained_variance_ratio_ = np.array(result.run.explained_variance_ratio, float)
+        self.n_components_ = self._n_features_out = len(model.vectors)
+        self.n_samples_ = int(result.run.shape[0])
+        return super()._adopt(result)
+
+    def _fitted(self) -> Result:
+        """With the attributes as they stand: users do flip a component's sign by hand."""
+        result = super()._fitted()
+        own = {"components": self.components_, "mean": self.mean_, "scale": self.scale_}
+        arrays = {name: a for name, a in (result.arrays | own).items() if name != "whiten"}
+        if _flag("whiten", getattr(self, "whiten", False)):
+            arrays["whiten"] = np.array(True)
+        return dataclasses.replace(result, arrays=arrays)
+
+    def _components(self) -> Components:
+        return Components.of(self._fitted())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class PCA(_LowRank):
+    """Principal components of a matrix that may be spread over several sites.
+
+    Parameters
+    ----------
+    n_components : int, float or None
+        How many; or the fraction of the variance to exceed; or None for all.
+    whiten : bool
+        Give each score unit variance.
+    eps : float
+        Asks for a residual within 1 + eps times the best; 0 asks for working precision.
+    protocol, scale, certify, rounding, max_bytes
+        As the command line's flags of those names.
+    random_state : int, NumPy generator or None
+        None draws a seed, which `run_.seed` records.
+
+    Attributes
+    ----------
+    components_, singular_values_, explained_variance_, explained_variance_ratio_, mean_,
+    noise_variance_, n_components_, n_samples_, n_features_in_, feature_names_in_
+        As in scikit-learn.
+    scale_
+        What each column was divided by.
+    run_
+        The run's report: its bytes, rounds, residual and error bound.
+    """
+
+    def __init__(
+        self,
+        n_components: int | float | None = None,
+        *,
+        whiten: bool = False,
+        eps: float = 0.01,
+        protocol: str = "auto",
+        scale: bool = False,
+        certify: bool = False,
+        rounding: str = "auto",
+        max_bytes: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.whiten = whiten
+        self.eps = eps
+        self.protocol = protocol
+        self.scale = scale
+        self.certify = certify
+        self.rounding = rounding
+        self.max_bytes = max_bytes
+        self.random_state = random_state
+
+    def _task(self) -> LowRankTask:
+        _flag("whiten", self.whiten)
+        task = super()._task()
+        task.centre = True
+        return task
+
+    def _adopt(self, result: Result) -> Self:
+        super()._adopt(result)
+        left_out = min(result.run.shape) - self.n_components_
+        degrees = left_out * (self.n_samples_ - 1)
+        self.noise_variance_ = float(result.run.residual) / degrees if degrees else 0.0
+        return self
+
+
+class TruncatedSVD(_LowRank):
+    """The top right singular vectors, without centring. Parameters are as for `PCA`.
+
+    As in scikit-learn, `explained_variance_` is the variance of the scores about their own mean.
+    A fractional `n_components` is a fraction of the matrix's sum of squares.
+    """
+
+    def __init__(
+        self,
+        n_components: int | float | None = 2,
+        *,
+        eps: float = 0.01,
+        protocol: str = "auto",
+        scale: bool = False,
+        certify: bool = False,
+        rounding: str = "auto",
+        max_bytes: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.eps = eps
+        self.protocol = protocol
+        self.scale = scale
+        self.certify = certify
+        self.rounding = rounding
+        self.max_bytes = max_bytes
+        self.random_state = random_state
+
+    def _task(self) -> LowRankTask:
+        task = super()._task()
+        task.with_score_variance = True
+        return task
+
+    def _adopt(self, result: Result) -> Self:
+        super()._adopt(result)
+        if hasattr(result.run, "score_variance"):
+            self.explained_variance_ = np.array(result.run.score_variance, float)
+            self.explained_variance_ratio_ = np.array(result.run.score_variance_ratio, float)
+        return self
+
+
+def from_result(result: Result) -> PCA | TruncatedSVD:
+    model, run = Components.of(result), result.run
+    params = {
+        "n_components": len(model.vectors),
+        "eps": run.eps,
+        "scale": bool((model.scale != 1).any()),
+        "random_state": run.seed,
+    }
+    if result.task == "pca":
+        return PCA._from_result(result, whiten=model.whiten, **params)
+    return TruncatedSVD._from_result(result, **params)
+
+
+def _lazily(projection: Projection, array: Any) -> Any:
+    precision = _precision(array)
+    return array.map_blocks(
+        lambda block: projection(tables.as_matrix(block, "a block of X")).astype(precision),
+        chunks=(array.chunks[0], (len(projection.weights),)),
+        meta=np.empty((0, 0), precision),
+    )
+
+
+def _precision(matrix: Any) -> type[np.floating[Any]]:
+    return np.float32 if matrix.dtype == np.float32 else np.float64
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

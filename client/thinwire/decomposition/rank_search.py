@@ -1,0 +1,92 @@
+"""Chooses k by running more than once on one cluster. The report counts every run's bytes."""
+
+import dataclasses
+import math
+import secrets
+from typing import Any
+
+import numpy as np
+
+from thinwire.runs import running
+from thinwire.runs.cluster import Dataset
+from thinwire.runs.result import Result, RunReport
+from thinwire_common.errors import LimitError
+from thinwire_common.v1.low_rank_pb2 import LowRankTask
+
+_FIRST_K = 4
+# Of what is left of a byte budget, so that a trial leaves some for the runs after it.
+_TRIAL_SHARE = 0.5
+
+
+def search(
+    data: Any, task: LowRankTask, fraction: float | None, seed: int | None, max_bytes: int | None
+) -> Result:
+    """The fewest components that explain more than `fraction`; all of them if that is None."""
+    with running.opened(data) as dataset:
+        runs = _Runs(dataset, task, secrets.randbits(32) if seed is None else seed, max_bytes)
+        limit = min(runs.run(1, plan_only=True).run.shape)
+        if fraction is None:
+            runs.run(limit)
+        else:
+            _shrink(runs, _grow(runs, fraction, limit), fraction)
+        return runs.merged()
+
+
+def _grow(runs: "_Runs", fraction: float, limit: int) -> Result:
+    result = runs.run(min(_FIRST_K, limit), _TRIAL_SHARE)
+    while _needed(result, fraction) is None and result.run.k < limit:
+        k, shares = result.run.k, result.run.explained_variance_ratio
+        # No later component explains more than the last, so at least this many are missing.
+        missing = math.ceil((fraction - sum(shares)) / shares[-1])
+        result = runs.run(min(max(2 * k, k + missing), limit), _TRIAL_SHARE)
+    return result
+
+
+def _shrink(runs: "_Runs", enough: Result, fraction: float) -> None:
+    """Cutting `enough` short would void its error statement, and differ from the servers' model."""
+    most = enough.run.k
+    k, step = _needed(enough, fraction) or most, 1
+    if k == most:
+        return
+    while _needed(runs.run(k), fraction) is None and k < most:
+        k, step = min(k + step, most), 2 * step
+
+
+def _needed(result: Result, fraction: float) -> int | None:
+    shares = np.array(result.run.explained_variance_ratio)
+    if (reached := np.cumsum(shares) > fraction).any():
+        return int(reached.argmax()) + 1
+    # Past the matrix's rank nothing is left to explain.
+    return None if shares[-1] else max(int(np.count_nonzero(shares)), 1)
+
+
+@dataclasses.dataclass
+class _Runs:
+    dataset: Dataset
+    task: LowRankTask
+    seed: int
+    max_bytes: int | None
+    results: list[Result] = dataclasses.field(default_factory=list)
+
+    def run(self, k: int, share: float = 1.0, plan_only: bool = False) -> Result:
+        task = LowRankTask(k=k, plan_only=plan_only)
+        task.MergeFrom(self.task)
+        spent = sum(result.run.bytes.total for result in self.results)
+        left = None if self.max_bytes is None else int(share * (self.max_bytes - spent))
+        if left is not None and left < 1:
+            raise LimitError("max_bytes ran out in the search for n_components")
+        self.results.append(running.execute(self.dataset, task, self.seed, left))
+        return self.results[-1]
+
+    def merged(self) -> Result:
+        *earlier, fields = reports = [result.run.to_json() for result in self.results]
+        for report in earlier:
+            trial = "shape" if report["task"] == "plan" else f"trial k={report['k']}"
+            for round_ in report["rounds"]:
+                round_["name"] = f"{trial}: {round_['name']}"
+        totals = {
+            "rounds": [round_ for report in reports for round_ in report["rounds"]],
+            "seconds": sum(report["seconds"] for report in reports),
+            "bytes": {key: sum(r["bytes"][key] for r in reports) for key in fields["bytes"]},
+        }
+        return dataclasses.replace(self.results[-1], run=RunReport(fields | totals))

@@ -1,0 +1,1 @@
+"""Frequency moments and higher-order correlations."""

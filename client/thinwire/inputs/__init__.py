@@ -1,0 +1,1 @@
+"""The data that a caller hands over."""

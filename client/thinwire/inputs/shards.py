@@ -1,0 +1,52 @@
+"""Data that the caller holds: one piece for each site."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from thinwire_common.errors import InputError
+from thinwire_data.readers.options import ReadOptions
+
+PARTITIONS = ("rows", "columns", "sum")
+MATCHES = ("same", "union", "intersection")
+
+
+class Shards:
+    """A matrix in pieces.
+
+    Each piece is an array, a sparse matrix, a DataFrame or a Dask array, and is served in this
+    process. If all pieces are paths, each gets a server process, and `read_options` are the
+    command line's input flags as keywords, such as `long=("customer", "product", "quantity")`.
+    """
+
+    def __init__(
+        self,
+        pieces: Iterable[Any],
+        partition: str = "rows",
+        *,
+        match: str = "same",
+        **read_options: Any,
+    ) -> None:
+        if isinstance(pieces, str | os.PathLike) or hasattr(pieces, "shape"):
+            raise InputError("Shards takes a list with one piece for each site")
+        self.pieces = list(pieces)
+        self.partition, self.match = check_layout(partition, match)
+        self._options = ReadOptions.from_json(read_options)
+        paths = [isinstance(piece, str | os.PathLike) for piece in self.pieces]
+        if not paths:
+            raise InputError("Shards needs at least one piece")
+        if any(paths) and not all(paths):
+            raise InputError("the pieces of Shards must be all paths, or all in memory")
+        self._are_files = all(paths)
+        if not self._are_files and self._options != ReadOptions():
+            raise InputError("options for reading apply to files, not to data in memory")
+
+    def __repr__(self) -> str:
+        return f"<Shards: {len(self.pieces)} pieces, partition {self.partition!r}>"
+
+
+def check_layout(partition: str, match: str) -> tuple[str, str]:
+    for name, value, choices in (("partition", partition, PARTITIONS), ("match", match, MATCHES)):
+        if value not in choices:
+            raise InputError(f"{name} is one of {', '.join(choices)}, not {value!r}")
+    return partition, match

@@ -1,0 +1,45 @@
+"""A model's tables, for a spreadsheet."""
+
+import os
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+
+from thinwire.models.components import TASKS, Components
+from thinwire.runs.result import Result
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_data import csv_file
+
+_VARIANCE = ("singular_values", "explained_variance", "explained_variance_ratio")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    header: list[str]
+    labels: list[str]
+    values: Array
+
+    def write(self, file: BinaryIO) -> None:
+        csv_file.write_header(file, self.header)
+        csv_file.write_rows(file, [self.labels], self.values)
+
+
+def check_task(result: Result, path: str | os.PathLike[str]) -> None:
+    if result.task not in TASKS:
+        raise InputError(
+            f"export takes a pca or svd model, and {path} is of {result.task!r}; "
+            "numpy.load opens its arrays"
+        )
+
+
+def sheet(result: Result, table: str) -> Sheet:
+    """A line for each of the data's columns: there can be more than a spreadsheet has columns."""
+    model = Components.of(result)
+    if table == "variance":
+        values = np.array([getattr(result.run, name) for name in _VARIANCE], float).T
+        return Sheet(["component", *_VARIANCE], model.names, values)
+    labels = model.columns or [str(index + 1) for index in range(len(model.mean))]
+    values = model.loadings if table == "loadings" else model.vectors
+    return Sheet(["column", *model.names], labels, values.T)

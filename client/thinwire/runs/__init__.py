@@ -1,0 +1,1 @@
+"""Starting runs on a cluster, local or remote, and what they return."""

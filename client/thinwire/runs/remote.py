@@ -1,0 +1,124 @@
+"""A coordinator behind gRPC. Once it has answered, its restarts are waited out."""
+
+import itertools
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import grpc
+
+from thinwire_common.errors import InputError, PeerError, RefusedError
+from thinwire_common.net import channels
+from thinwire_common.net.tls import Identity
+from thinwire_common.v1 import coordinator_pb2 as pb
+from thinwire_common.v1.coordinator_pb2_grpc import CoordinatorStub
+from thinwire_common.wire import framing
+
+T = TypeVar("T")
+
+PATIENCE_SECONDS = 60.0
+_FIRST_CONTACT_SECONDS = 1.0
+_QUICK_SECONDS = 15.0
+_CANCEL_SECONDS = 5.0
+_PAUSE_SECONDS = 0.2
+_GOING_ON = (pb.RUN_STATE_QUEUED, pb.RUN_STATE_RUNNING)
+_VERDICTS = {
+    grpc.StatusCode.INVALID_ARGUMENT: InputError,
+    grpc.StatusCode.PERMISSION_DENIED: RefusedError,
+    grpc.StatusCode.FAILED_PRECONDITION: PeerError,
+}
+
+
+class RemoteBackend:
+    def __init__(
+        self, address: str, identity: Identity | None = None, patience: float = PATIENCE_SECONDS
+    ) -> None:
+        self._address = address
+        self._patience = patience
+        self._channel = channels.open_channel(address, identity=identity)
+        self._stub = CoordinatorStub(self._channel)
+        self._was_reached = False
+
+    def start(self, spec: pb.RunSpec) -> str:
+        # With an id, sending it again is safe.
+        spec.request_id = spec.request_id or secrets.token_hex(16)
+        frames = framing.split(spec, pb.SpecFrame)
+        return self._persist(lambda: self._stub.StartRun(iter(frames))).run_id
+
+    def watch(self, run_id: str) -> Iterator[pb.Progress]:
+        """Each stream starts from the run's beginning, so what was seen is passed over."""
+        seen, lost_at = 0, None
+        while True:
+            stream, cause = self._stub.WatchRun(pb.RunHandle(run_id=run_id)), "it is stopping"
+            try:
+                for number, progress in zip(itertools.count(1), stream):
+                    self._was_reached, lost_at = True, None
+                    if progress.state not in _GOING_ON:
+                        yield progress
+                        return
+                    if number > seen:
+                        seen = number
+                        yield progress
+            except grpc.RpcError as error:
+                if seen and error.code() == grpc.StatusCode.INVALID_ARGUMENT:
+                    raise PeerError(
+                        f"the coordinator at {self._address} restarted and lost run {run_id}; "
+                        "it keeps runs only under --state"
+                    ) from error
+                cause = self._cause(error)
+            finally:
+                stream.cancel()
+            lost_at = lost_at or time.monotonic()
+            self._pause(lost_at, f"{cause}; `thinwire show {run_id}` will find the run")
+
+    def result(self, run_id: str) -> pb.Result:
+        handle = pb.RunHandle(run_id=run_id)
+        return self._persist(lambda: framing.join(self._stub.GetResult(handle), pb.Result))
+
+    def info(self, run_id: str) -> pb.RunInfo:
+        handle = pb.RunHandle(run_id=run_id)
+        return self._persist(lambda: self._stub.GetRun(handle, timeout=_QUICK_SECONDS))
+
+    def runs(self, limit: int) -> list[pb.RunInfo]:
+        request = pb.ListRunsRequest(limit=limit)
+        return list(
+            self._persist(lambda: self._stub.ListRuns(request, timeout=_QUICK_SECONDS)).runs
+        )
+
+    def cancel(self, run_id: str) -> pb.RunInfo:
+        handle = pb.RunHandle(run_id=run_id)
+        return self._persist(
+            lambda: self._stub.CancelRun(handle, timeout=_CANCEL_SECONDS), is_urgent=True
+        )
+
+    def status(self) -> pb.ClusterStatus:
+        return self._persist(
+            lambda: self._stub.GetStatus(pb.StatusRequest(), timeout=_QUICK_SECONDS), is_urgent=True
+        )
+
+    def close(self) -> None:
+        self._channel.close()
+
+    def _persist(self, call: Callable[[], T], is_urgent: bool = False) -> T:
+        since = time.monotonic()
+        while True:
+            try:
+                reply = call()
+            except grpc.RpcError as error:
+                self._pause(since, self._cause(error), is_urgent)
+            else:
+                self._was_reached = True
+                return reply
+
+    def _cause(self, error: grpc.RpcError) -> str:
+        """Raises what trying again cannot mend."""
+        if error.code() in _VERDICTS:
+            raise _VERDICTS[error.code()](error.details()) from error
+        return channels.explain(error, self._address)
+
+    def _pause(self, since: float, cause: str, is_urgent: bool = False) -> None:
+        patience = self._patience if self._was_reached and not is_urgent else _FIRST_CONTACT_SECONDS
+        if time.monotonic() - since > patience:
+            raise PeerError(f"cannot reach the coordinator at {self._address}: {cause}") from None
+        time.sleep(_PAUSE_SECONDS)

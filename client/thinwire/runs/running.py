@@ -1,0 +1,55 @@
+"""Runs a task on whatever the caller passed as data."""
+
+import contextlib
+import numbers
+import os
+import secrets
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from google.protobuf.message import Message
+
+from thinwire.inputs.shards import Shards
+from thinwire.inputs.tables import as_table
+from thinwire.runs import local
+from thinwire.runs.cluster import Dataset, Listener, submit
+from thinwire.runs.result import Result
+from thinwire_common.errors import InputError
+from thinwire_common.v1.coordinator_pb2 import RunSpec
+from thinwire_common.wire import envelope
+
+
+@contextlib.contextmanager
+def opened(data: Any) -> Iterator[Dataset]:
+    """A cluster's dataset as it is; `Shards`, or one matrix, on a cluster made for it."""
+    if isinstance(data, Dataset):
+        yield data
+        return
+    shards = data if isinstance(data, Shards) else Shards([data])
+    if shards._are_files:
+        loading = local.Loading(note=lambda text: warnings.warn(text, stacklevel=2))
+        cluster = local.from_files([os.fspath(p) for p in shards.pieces], shards._options, loading)
+    else:
+        pieces, labelled = enumerate(shards.pieces, 1), shards.partition != "rows"
+        cluster = local.in_process([as_table(p, f"site{n}", labelled) for n, p in pieces])
+    with cluster as running:
+        yield running.dataset(local.DATASET, shards.partition, match=shards.match)
+
+
+def execute(
+    data: Any,
+    task: Message,
+    seed: int | None = 0,
+    max_bytes: int | None = None,
+    listener: Listener | None = None,
+) -> Result:
+    """`seed` None draws one, which the report records."""
+    seed = secrets.randbits(32) if seed is None else seed
+    for name, value, least in (("the seed", seed, 0), ("max_bytes", max_bytes, 1)):
+        sound = value is None or (isinstance(value, numbers.Integral) and least <= value < 1 << 63)
+        if not sound:
+            raise InputError(f"{name} must be a whole number from {least} to 2^63, not {value!r}")
+    spec = envelope.wrap(task, RunSpec(seed=int(seed), max_bytes=int(max_bytes or 0)))
+    with opened(data) as dataset:
+        return submit(dataset, spec, listener)

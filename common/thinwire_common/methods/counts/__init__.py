@@ -1,0 +1,1 @@
+"""Functions of counts, and counts of tuples and of word pairs."""

@@ -1,0 +1,105 @@
+"""Random features z with E <z(x), z(y)> = (gamma <x, y> + coef0)^degree.
+
+All the maps see the row [sqrt(coef0), sqrt(gamma) x]. What they draw for a column depends only on
+the seed and the column's index, so a map holds no state, and costs nothing for columns of zeros.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from thinwire_common import limits
+from thinwire_common.arrays import Array, Block
+from thinwire_common.errors import InputError
+from thinwire_common.methods.kernels import hadamard
+from thinwire_common.methods.kernels.functions import RowKernel, check_kernel, check_range, slices
+from thinwire_common.methods.kernels.products import KarKarnick, TensorSketch
+from thinwire_common.numerics import hashing
+from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
+
+# Each method's estimator, whose features CRAFTMaps then projects down.
+_DRAWS: dict[str, Callable[[list[int], int, int], KarKarnick | TensorSketch]] = {
+    "kar-karnick": KarKarnick,
+    "tensorsketch": TensorSketch,
+    "craftmaps": functools.partial(KarKarnick, is_complex=True),
+    "craftmaps-kar-karnick": KarKarnick,
+    "craftmaps-tensorsketch": TensorSketch,
+}
+METHODS = tuple(_DRAWS)
+_UP_FACTOR = 8
+_MOST_FEATURES = 1 << 20
+_TILE_ENTRIES = 1 << 17
+
+
+def up_size(features: RandomFeatures) -> int:
+    """How many features are drawn, before any projection down."""
+    if not features.method.startswith("craftmaps"):
+        return features.size
+    return features.up_size or _UP_FACTOR * features.size
+
+
+def describe_features(features: RandomFeatures) -> dict[str, Any]:
+    return {"method": features.method, "size": features.size, "up_size": up_size(features)}
+
+
+def check_features(kernel: Kernel, features: RandomFeatures) -> None:
+    check_kernel(kernel)
+    if features.method not in METHODS:
+        raise InputError(f"the features are one of {', '.join(METHODS)}, not {features.method!r}")
+    if kernel.name != "polynomial":
+        raise InputError(f"{features.method} features are for the polynomial kernel only")
+    if features.size < 1:
+        raise InputError("there must be at least 1 feature")
+    if features.up_size not in (0, up_size(features)):
+        raise InputError(f"only CRAFTMaps has an up size; {features.method} does not")
+    if up_size(features) < features.size:
+        raise InputError(
+            f"CRAFTMaps cannot project {features.up_size:,} features down to {features.size:,}"
+        )
+    limits.check("the number of features drawn", up_size(features), _MOST_FEATURES)
+
+
+@dataclass(frozen=True)
+class FeatureMap:
+    row_kernel: RowKernel
+    features: RandomFeatures
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_features(self.row_kernel.kernel, self.features)
+
+    def __call__(self, rows: Block, right: Array | None = None) -> Array:
+        """features(rows) @ right, without holding the whole left factor."""
+        kernel, size, drawn = self.row_kernel.kernel, self.features.size, up_size(self.features)
+        seeds = [hashing.derive(self.seed, "factor", index) for index in range(kernel.degree)]
+        draw, down = _DRAWS[self.features.method](seeds, drawn, rows.shape[1] + 1), None
+        if self.features.method.startswith("craftmaps"):
+            down = hadamard.Subsampled.drawn(hashing.derive(self.seed, "down"), drawn, size)
+        result = np.empty((rows.shape[0], size if right is None else right.shape[1]))
+        for span in slices(len(result), self._tile_height(rows, draw.tables is not None)):
+            with np.errstate(over="ignore", invalid="ignore"):
+                tile = draw(_lifted(self.row_kernel.prepared(rows[span]), kernel))
+                tile = check_range(tile if down is None else down(tile))
+            result[span] = tile if right is None else tile @ right
+        return result
+
+    def _tile_height(self, rows: Block, has_tables: bool) -> int:
+        """Small enough for the cache, yet tall enough to repay drawing the signs again."""
+        stays_sparse = sp.issparse(rows) and self.row_kernel.mean is None
+        widest = max(up_size(self.features), 0 if stays_sparse else rows.shape[1])
+        least = min(32 if has_tables else 128, 32 * _TILE_ENTRIES // widest)
+        return max(_TILE_ENTRIES // widest, least, 1)
+
+
+def _lifted(rows: Block, kernel: Kernel) -> Block:
+    parts = np.full((rows.shape[0], 1), math.sqrt(kernel.coef0)), math.sqrt(kernel.gamma) * rows
+    return (
+        sp.hstack([sp.csr_array(p) for p in parts], "csr")
+        if sp.issparse(rows)
+        else np.hstack(parts)
+    )

@@ -1,0 +1,1 @@
+"""Choosing a few columns or rows that stand for all."""

@@ -1,0 +1,37 @@
+"""A least-squares problem min ||C X - A||, reduced block by block of rows as TSQR does."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.methods.subsets.regression import Regression
+from thinwire_common.numerics import linalg
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """With C = Q R: R, Q^T A, and the energy of A outside Q's span."""
+
+    triangle: Array
+    projection: Array
+    outside: float
+
+    def solve(self) -> tuple[Array, float]:
+        """X, and the squared norm of its residual."""
+        coefficients, misfits = Regression(self.triangle.T, 2).solve(self.projection.T)
+        return coefficients.T, self.outside + float(misfits.sum())
+
+    @property
+    def energy(self) -> float:
+        return linalg.energy(self.projection) + self.outside
+
+
+def stack(parts: Sequence[Reduced]) -> Reduced:
+    """The problem with all the parts' rows."""
+    q, triangle = np.linalg.qr(np.concatenate([part.triangle for part in parts]))
+    targets = np.concatenate([part.projection for part in parts])
+    projection = q.T @ targets
+    outside = sum(part.outside for part in parts) + linalg.energy(targets - q @ projection)
+    return Reduced(triangle, projection, outside)

@@ -1,0 +1,1 @@
+"""gRPC channels, TLS and its authority, monitoring and logs."""

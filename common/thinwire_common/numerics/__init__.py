@@ -1,0 +1,1 @@
+"""Linear algebra, sketches, shared randomness and exact integers."""

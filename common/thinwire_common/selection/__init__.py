@@ -1,1 +1,0 @@
-"""Kernels of column selection and k-means that servers, coordinator and client all use."""

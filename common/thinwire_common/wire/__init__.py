@@ -1,0 +1,1 @@
+"""What travels between the parties: coded matrices, frames, envelopes, and their meter."""

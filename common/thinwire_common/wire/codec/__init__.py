@@ -1,0 +1,25 @@
+"""Matrices and labels to and from their wire form."""
+
+from thinwire_common.wire.codec.labels import decode_labels, encode_labels
+from thinwire_common.wire.codec.matrix import decode, decode_compact, dither_energy, encode
+from thinwire_common.wire.codec.rounding import (
+    Rounded,
+    decode_fine,
+    encode_fine,
+    fine_errors,
+    round_matrix,
+)
+
+__all__ = [
+    "Rounded",
+    "decode",
+    "decode_compact",
+    "decode_fine",
+    "decode_labels",
+    "dither_energy",
+    "encode",
+    "encode_fine",
+    "encode_labels",
+    "fine_errors",
+    "round_matrix",
+]

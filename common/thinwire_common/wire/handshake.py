@@ -1,0 +1,27 @@
+"""What both ends must agree on before a run may start."""
+
+import functools
+import zlib
+
+import numpy as np
+
+from thinwire_common.numerics import hashing, sketch
+from thinwire_common.wire import codec
+from thinwire_common.wire.codec.distributions import frequencies
+
+WIRE_VERSION = 1
+
+
+@functools.cache
+def sampler_fingerprint() -> int:
+    """Differs between two installations that would draw or code anything differently."""
+    keys = np.arange(256)
+    signs = sketch.sign_columns(sketch.sparse_sign(100, hashing.derive(1, "handshake")), keys)
+    walk = np.cumsum(hashing.signs(2, keys[:4], 256), axis=1)
+    parts = [
+        signs.toarray().tobytes(),
+        hashing.label_keys(["\u00e9"]).astype("<i8").tobytes(),
+        frequencies().astype("<i4").tobytes(),
+        codec.encode(walk).chunks[0].modelled.words,
+    ]
+    return zlib.crc32(b"".join(parts))

@@ -1,0 +1,230 @@
+"""A block of rows, centred and scaled as it is used, so that no whole copy is made."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from thinwire_common.arrays import Array, Block
+from thinwire_common.native import dense as dense_kernels
+from thinwire_common.native import sparse as sparse_kernels
+from thinwire_common.native.operands import Operands
+from thinwire_data.sources.memory import dense, tiles
+
+Precision = type[np.floating[Any]]
+
+_FEW = 16
+_CACHED_ROWS = 1024
+
+
+class Centred:
+    """(block - shift) * weights. Operands and results hold their vectors as columns."""
+
+    def __init__(
+        self,
+        block: Block,
+        shift: Array | None,
+        weights: Array | None,
+        dtype: Precision,
+        shift_is_mild: bool = False,
+    ) -> None:
+        """A mild shift is too small to cancel the signal, and is applied to results instead."""
+        self.shape: tuple[int, int] = block.shape
+        self.dtype = dtype
+        self.is_sparse: bool = sp.issparse(block)
+        self._block, self._shift, self._weights = block, shift, weights
+        # What is still to be subtracted from every row of the pieces.
+        self._offset: Array | None = None
+        if self.is_sparse:
+            self._prepare_sparse()
+        elif shift is not None and shift_is_mild:
+            self._shift, self._offset = None, shift * (1 if weights is None else weights)
+        elif shift is not None and np.can_cast(block.dtype, dtype) and dtype is np.float32:
+            self._shift = shift.astype(np.float32)
+            self._offset = (shift - self._shift) * (1 if weights is None else weights)
+
+    def times(self, x: Array) -> Array:
+        if kernel := self._kernel(x.shape[1]):
+            return kernel(Operands.forward(self.shape, x, self._moved(x), and_back=False))[0]
+        x = self._operand(x)
+        parts = [piece @ x for _, piece in self._pieces(_tile_entries(x))]
+        result = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if (moved := self._moved(x)) is not None:
+            result -= moved
+        return np.asarray(result)
+
+    def transposed_times(self, y: Array) -> Array:
+        if kernel := self._kernel(y.shape[1]):
+            return self._without_offset(kernel(Operands.backward(self.shape, y))[1], y)
+        y = np.ascontiguousarray(y, self.dtype)
+        terms = (self._back(piece, y[rows]) for rows, piece in self._pieces(_tile_entries(y)))
+        return self._without_offset(functools.reduce(operator.iadd, terms), y)
+
+    def gram_times(self, x: Array) -> tuple[Array, Array]:
+        """A x and A^T A x, converting each piece once."""
+        moved = self._moved(x)
+        if kernel := self._kernel(x.shape[1]):
+            y, total = kernel(Operands.forward(self.shape, x, moved, and_back=True))
+            return y, self._without_offset(total, y)
+        x, parts, total = self._operand(x), [], np.zeros(0)
+        for _, piece in self._pieces(_tile_entries(x)):
+            parts.append(piece @ x)
+            if moved is not None:
+                parts[-1] -= moved
+            term = self._back(piece, parts[-1])
+            total = np.add(total, term, out=total) if len(parts) > 1 else term
+        y = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return y, self._without_offset(total, y)
+
+    def gram(self) -> Array:
+        total = np.zeros((self.shape[1], self.shape[1]))
+        for _, piece in self._pieces(1 << 21):
+            total += dense(piece.T @ piece)
+        if self._offset is not None:
+            sums = self.transposed_times(np.ones((self.shape[0], 1)))[:, 0]
+            cross = np.outer(self._offset, sums + self.shape[0] * self._offset / 2)
+            total -= cross + cross.T
+        return total
+
+    def sketched(self, left: Block | None, right: Block | None) -> Array:
+        """left @ A @ right.T for two sketches, sparse or dense. None is the identity."""
+        if right is None and not self.is_sparse and left is not None and sp.issparse(left):
+            # Adding into a large result would miss the cache, so its rows are made one by one.
+            if left.shape[0] > _CACHED_ROWS:
+                return self.gathered(left.tocsr())
+            if self._has_dense_kernels() and sparse_kernels.suits(left):
+                return self._less_sketched_offset(self._converted().scattered(left), left, None)
+        height = self.shape[0] if left is None else left.shape[0]
+        result = np.zeros((height, self.shape[1] if right is None else right.shape[0]), self.dtype)
+        # Each piece adds a whole result, so the pieces must not be much smaller than that.
+        for rows, piece in self._pieces(min(max(4 * result.size, 1 << 19), 1 << 24)):
+            piece = piece if right is None else piece @ right.T
+            if left is None:
+                result[rows] = dense(piece)
+            else:
+                result += dense(left[:, rows] @ piece)
+        return self._less_sketched_offset(result, left, right)
+
+    def explicit(self, entries: int = 1 << 21) -> Iterator[tuple[slice, Array]]:
+        """Dense tiles with nothing left implicit. Each is valid until the next is taken."""
+        for rows in tiles(self._block, entries):
+            tile = self._block[rows].toarray() if self.is_sparse else self._convert(rows, None)
+            yield rows, tile if self._offset is None else tile - self._offset.astype(self.dtype)
+
+    def gathered(self, left: Block) -> Array:
+        """left @ A for a dense block and a CSR sketch, a row of the result at a time."""
+        if self._has_dense_kernels() and sparse_kernels.suits(left):
+            return self._converted().gathered(left, self._offset)
+        result = np.zeros((left.shape[0], self.shape[1]), self.dtype)
+        counts = np.diff(left.indptr)
+        for count in np.unique(counts[counts > 0]).tolist():
+            alike, height = (
+                np.flatnonzero(counts == count),
+                (1 << 17) // (count * self.shape[1] or 1),
+            )
+            for rows in np.split(alike, range(height + 1, len(alike), height + 1)):
+                entries = left.indptr[rows, None] + np.arange(count)
+                tile = self._convert(left.indices[entries].ravel(), None)
+                signs = left.data[entries].astype(self.dtype)[:, None]
+                result[rows] = (signs @ tile.reshape(len(rows), count, self.shape[1]))[:, 0]
+        return self._less_sketched_offset(result, left, None)
+
+    def _less_sketched_offset(
+        self, result: Array, left: Block | None, right: Block | None
+    ) -> Array:
+        if self._offset is not None:
+            ones = np.ones(self.shape[0])
+            result -= np.outer(
+                ones if left is None else left @ ones,
+                self._offset if right is None else right @ self._offset,
+            )
+        return result
+
+    def _kernel(self, vectors: int) -> Callable[[Operands], tuple[Array, Array]] | None:
+        if self.is_sparse and sparse_kernels.suits(self._block, vectors):
+            return functools.partial(sparse_kernels.products, self._block)
+        return self._converted().products if self._has_dense_kernels(vectors) else None
+
+    def _has_dense_kernels(self, vectors: int = 1) -> bool:
+        return self.dtype is np.float32 and dense_kernels.suits(self._block, vectors)
+
+    def _converted(self) -> dense_kernels.Dense:
+        return dense_kernels.Dense(self._block, self._shift, self._weights)
+
+    def _moved(self, x: Array) -> Array | None:
+        """What the offset takes from each row of A x."""
+        if self._offset is None:
+            return None
+        return np.asarray(self._offset @ x.astype(self.dtype, copy=False), self.dtype)
+
+    def _operand(self, x: Array) -> Array:
+        """In the memory order that multiplies fastest."""
+        return np.asarray(x, self.dtype, "F" if x.shape[1] <= _FEW and not self.is_sparse else "C")
+
+    def _back(self, piece: Block, y: Array) -> Array:
+        return np.asarray(piece.T @ y if self.is_sparse else (y.T @ piece).T)
+
+    def _pieces(self, entries: int) -> Iterator[tuple[slice, Block]]:
+        if self.is_sparse:
+            yield slice(0, self.shape[0]), self._block
+            return
+        buffer = None
+        for rows in tiles(self._block, entries):
+            if buffer is None:
+                buffer = np.empty((rows.stop, self.shape[1]), self.dtype)
+            yield rows, self._convert(rows, buffer[: rows.stop - rows.start])
+
+    def _convert(self, rows: slice | Array, out: Array | None) -> Array:
+        tile: Array = self._block[rows] if isinstance(rows, slice) else _take(self._block, rows)
+        if self._shift is None and self._weights is None and tile.dtype == self.dtype:
+            return tile
+        out = np.empty(tile.shape, self.dtype) if out is None else out
+        if self._shift is not None and self._shift.dtype != self.dtype:
+            np.subtract(tile, self._shift, out=out, casting="unsafe")
+        else:
+            out[...] = tile
+            if self._shift is not None:
+                out -= self._shift
+        if self._weights is not None:
+            out *= self._weights.astype(self.dtype)
+        return out
+
+    def _without_offset(self, total: Array, y: Array) -> Array:
+        if self._offset is not None:
+            sums = np.ones(len(y), self.dtype) @ y
+            total -= np.outer(self._offset.astype(self.dtype), sums)
+        return total
+
+    def _prepare_sparse(self) -> None:
+        """A mean can cancel the signal only in a column that is mostly filled. Those are centred
+        outright, which at most doubles their entries; the rest stay sparse."""
+        block, (rows, columns) = self._block, self.shape
+        if self._shift is not None:
+            filled = np.flatnonzero(2 * np.bincount(block.indices, minlength=columns) > rows)
+            self._offset = self._shift.copy()
+            self._offset[filled] = 0
+            if len(filled):
+                starts = np.arange(rows + 1) * len(filled)
+                parts = (np.tile(self._shift[filled], rows), np.tile(filled, rows), starts)
+                block = block.astype(np.float64) - sp.csr_array(parts, shape=self.shape)
+        data = block.data
+        if self._weights is not None:
+            data = data * self._weights[block.indices]
+            self._offset = None if self._offset is None else self._offset * self._weights
+        index = np.int32 if max(*self.shape, len(data)) < 1 << 31 else np.int64
+        places, starts = (x.astype(index, copy=False) for x in (block.indices, block.indptr))
+        parts = (data.astype(self.dtype, copy=False), places, starts)
+        self._block = sp.csr_array(parts, shape=self.shape)
+
+
+def _tile_entries(vectors: Array) -> int:
+    """With few vectors, BLAS is quickest on products small enough that it does not repack them."""
+    return 60_000 if vectors.shape[1] <= _FEW else 1 << 17
+
+
+def _take(block: Array, rows: Array) -> Array:
+    """`take` is the quicker, but would first copy a block that is not in row order."""
+    return block.take(rows, axis=0) if block.flags.c_contiguous else block[rows]

@@ -1,0 +1,1 @@
+"""How a label is spelled, and how names and rows are matched."""

@@ -1,0 +1,239 @@
+"""Which columns of a file are numbers, which are labels, and which are left out."""
+
+import difflib
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from thinwire_common.errors import InputError
+from thinwire_data.readers.options import ReadOptions
+
+# What exports leave round a cell: spaces of several kinds, padding NULs, byte-order marks.
+PADDING = " \t\n\r\0\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
+
+_INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?|__index_level_\d+__)?")
+_ID_NAME = re.compile(r"index|(.*[ _.])?id")
+_POSITIONS = re.compile(r"(#?)([0-9]+)(?:-([0-9]+))?")
+
+
+def trim(label: str) -> str:
+    """A label as it is kept. macOS stores accents apart from their letters; others do not."""
+    return unicodedata.normalize("NFC", label.strip(PADDING))
+
+
+def fold(name: str) -> str:
+    """A column's name as it is compared."""
+    return " ".join(trim(name).casefold().split())
+
+
+def position_of(reference: str, names: Sequence[str] | None) -> int | None:
+    """Where one column is, as far as the options alone can say."""
+    folded = [fold(name) for name in names or ()]
+    if fold(reference) in folded:
+        return folded.index(fold(reference))
+    match = _POSITIONS.fullmatch(reference)
+    return max(int(match[2]) - 1, 0) if match else None
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(name[:40]) for name in names[:most]) + more
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns that a file has."""
+
+    width: int
+    names: list[str] | None = None
+    index: tuple[int, ...] = ()  # columns that the file itself marks as row labels
+    target: int | None = None  # the column that the format itself sets aside
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Positions in the file. `labels` holds row, column and target, as far as they are used."""
+
+    numbers: Sequence[int]
+    labels: dict[str, int]
+    names: list[str] | None  # of all the file's columns
+    rows_are_guessed: bool = False  # the row labels are an index that nobody asked for
+
+    @property
+    def columns(self) -> list[str] | None:
+        return None if self.names is None else [self.names[i] for i in self.numbers]
+
+    def title(self, position: int) -> str:
+        name = self.names[position] if self.names else ""
+        return f"column {position + 1}" + (f" ({name!r})" if name else "")
+
+
+def select(schema: Schema, options: ReadOptions, origin: str, notes: list[str]) -> Selection:
+    finder = _Columns(schema, options, origin)
+    if options.long is not None:
+        row, column, value = (finder.one(name, "--long") for name in options.long)
+        if len({row, column, value}) < 3:
+            raise InputError(f"{origin}: --long needs three different columns")
+        return Selection([value], {"row": row, "column": column}, finder.names)
+    selection = _select_wide(finder, schema, options, notes)
+    if options.format == "counts":
+        return _as_counts(selection, origin)
+    if not selection.numbers:
+        raise InputError(f"{origin}: no column of numbers is left")
+    _check_names(selection, origin, notes, advise=options.columns is None)
+    return selection
+
+
+def _select_wide(
+    finder: "_Columns", schema: Schema, options: ReadOptions, notes: list[str]
+) -> Selection:
+    labels = {} if schema.target is None else {"target": schema.target}
+    if options.row_id is not None:
+        labels["row"] = finder.one(options.row_id, "--row-id")
+    if options.target is not None:
+        labels["target"] = finder.one(options.target, "--target")
+    if len(set(labels.values())) < len(labels):
+        raise InputError(f"{finder.origin}: --row-id and --target need different columns")
+    chosen = finder.many(options.columns, "--columns")
+    aside = {*finder.many(options.drop, "--drop"), *labels.values()}
+    index = [position for position in finder.index if position not in {*aside, *chosen}]
+    guessed = len(index) == 1 and "row" not in labels
+    if guessed:
+        labels["row"] = index[0]
+    if index:
+        use = "labels the rows" if guessed else "is left out"
+        where = ", ".join(str(position + 1) for position in index)
+        notes.append(f"{finder.origin}: the index in column {where} {use}; it is not a feature")
+    aside.update(index)
+    numbers: Sequence[int] = chosen or range(schema.width)
+    if aside:
+        numbers = [position for position in numbers if position not in aside]
+    return Selection(numbers, labels, finder.names, guessed)
+
+
+def _as_counts(selection: Selection, origin: str) -> Selection:
+    numbers = list(selection.numbers)
+    key = selection.labels.get("row")
+    if key is None and numbers:
+        key = numbers.pop(0)
+    if key is None or len(numbers) != 1:
+        raise InputError(
+            f"{origin}: --format counts reads two columns, a key and its count; "
+            "choose them with --columns KEY,COUNT, or check --delimiter"
+        )
+    return Selection(numbers, {"row": key}, selection.names)
+
+
+def _check_names(selection: Selection, origin: str, notes: list[str], advise: bool) -> None:
+    if selection.names is None:
+        return
+    seen: dict[str, int] = {}
+    for position in selection.numbers:
+        name = fold(selection.names[position])
+        if not name:
+            raise InputError(
+                f"{origin}: column {position + 1} has no name in the header; name the columns "
+                f"with --names, pass --drop {position + 1}, or --skip-lines if that line is a title"
+            )
+        if seen.setdefault(name, position) != position:
+            raise InputError(
+                f"{origin}: {selection.title(seen[name])} and {selection.title(position)} have "
+                f"the same name; rename them with --names, or pass --drop {position + 1}"
+            )
+        if advise and name.endswith(("id", "index")) and _ID_NAME.fullmatch(name):
+            notes.append(
+                f"{origin}: {selection.title(position)} is read as a feature; "
+                "if it labels the rows, pass --row-id or --drop"
+            )
+
+
+class _Columns:
+    """Finds the columns that the options refer to."""
+
+    def __init__(self, schema: Schema, options: ReadOptions, origin: str) -> None:
+        self.origin, self._width = origin, schema.width
+        self.index = schema.index or _leading_index(schema.names or [])
+        self.names = schema.names
+        if options.names is not None:
+            self.names = self._renamed(schema, [trim(name) for name in options.names])
+
+    def one(self, reference: str, flag: str) -> int:
+        found = self._find(reference, flag)
+        if len(found) != 1:
+            raise InputError(f"{self.origin}: {flag} takes one column, not {reference!r}")
+        return found[0]
+
+    def many(self, references: Sequence[str] | None, flag: str) -> list[int]:
+        found = (position for name in references or () for position in self._find(name, flag))
+        return list(dict.fromkeys(found))
+
+    def _renamed(self, schema: Schema, names: list[str]) -> list[str]:
+        old = schema.names or []
+        aside = {*self.index, schema.target} - {None}
+        if aside and len(names) == schema.width - len(aside):
+            given = iter(names)
+            names = [old[i] if i in aside else next(given) for i in range(schema.width)]
+        if len(names) != schema.width:
+            raise InputError(
+                f"{self.origin} has {schema.width} columns, but --names gives {len(names)}"
+            )
+        before, after = [fold(name) for name in old], [fold(name) for name in names]
+        if before != after and sorted(before) == sorted(after):
+            raise InputError(
+                f"{self.origin}: --names would swap the names in the header ({listing(old)}); "
+                "to put columns in an order, use --columns"
+            )
+        return names
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        positions = defaultdict(list)
+        for position, name in enumerate(self.names or ()):
+            positions[fold(name)].append(position)
+        return positions
+
+    def _find(self, reference: str, flag: str) -> Sequence[int]:
+        names = self.names or []
+        found = self._by_name.get(fold(reference), [])
+        if len(found) > 1:
+            found = [position for position in found if names[position] == trim(reference)]
+            if len(found) != 1:
+                raise InputError(
+                    f"{self.origin}: {flag}: several columns are named {reference!r}; "
+                    "give the position of one"
+                )
+        return found or self._by_position(reference.strip(), flag)
+
+    def _by_position(self, reference: str, flag: str) -> range:
+        match = _POSITIONS.fullmatch(reference)
+        # Where columns are named by numbers, a bare number is a name, even a mistaken one.
+        if match is None or (not match[1] and any(name.isdigit() for name in self._by_name)):
+            raise InputError(f"{self.origin}: {flag}: {self._unknown(reference)}")
+        first, last = int(match[2]), int(match[3] or match[2])
+        if not 1 <= first <= last <= self._width:
+            raise InputError(
+                f"{self.origin}: {flag}: {reference!r} is not within columns 1-{self._width}"
+            )
+        return range(first - 1, last)
+
+    def _unknown(self, name: str) -> str:
+        if self.names is None:
+            return (
+                f"no column is named {name!r}, since the file has no header; "
+                f"give positions (1-{self._width}) or --names"
+            )
+        close = difflib.get_close_matches(fold(name), list(self._by_name)[:10_000], 1)
+        hint = f" (did you mean {self.names[self._by_name[close[0]][0]]!r}?)" if close else ""
+        by_position = "; write a position as '#N'" if name.isdigit() else ""
+        return f"no column is named {name!r}{hint}; there are {listing(self.names)}{by_position}"
+
+
+def _leading_index(names: list[str]) -> tuple[int, ...]:
+    """pandas and R write their index first, without a name; read back, it gets a stand-in."""
+    count = 0
+    while count < len(names) - 1 and _INDEX_NAME.fullmatch(fold(names[count])):
+        count += 1
+    return tuple(range(count))

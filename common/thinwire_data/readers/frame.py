@@ -1,0 +1,63 @@
+"""What every format offers: its columns, and its rows in batches."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from thinwire_common.arrays import Block
+from thinwire_common.errors import InputError, LimitError
+from thinwire_data.readers.column_choice import Schema, Selection
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows. NaN marks a missing number, and a null a missing label."""
+
+    numbers: Block
+    labels: dict[str, Any]  # Arrow arrays of text, under the keys of Selection.labels
+    place: Callable[[int], str]  # names the file and line of a row
+    done: int  # bytes of the file that have been read
+
+
+class Frame(Protocol):
+    """An opened file."""
+
+    @property
+    def origin(self) -> str: ...
+
+    @property
+    def schema(self) -> Schema: ...
+
+    @property
+    def rows(self) -> int | None:
+        """How many rows there are, if the file can be read again and again in blocks."""
+        ...
+
+    def dtype(self, selection: Selection) -> np.dtype[Any]: ...
+
+    def batches(self, selection: Selection, rows: int | None) -> Iterator[Batch]:
+        """Batches of about `rows` rows; with None, of whatever size is quickest."""
+        ...
+
+
+def number_dtype(stored: np.dtype[Any], origin: str) -> np.dtype[Any]:
+    """The stored type, or the nearest one that linear algebra routines accept."""
+    if stored.kind == "c":
+        raise InputError(f"{origin} holds complex numbers; only real ones are supported")
+    if stored.kind not in "biuf":
+        raise InputError(f"{origin} holds values of type {stored}, not plain numbers")
+    if stored.kind == "f":
+        return np.dtype(np.float32 if stored.itemsize <= 4 else np.float64)
+    return np.dtype(np.uint8) if stored.kind == "b" else stored.newbyteorder("=")
+
+
+def check_fits(needed: int, memory: int | None, origin: str) -> None:
+    """Refuse data that can only be held whole and is past the limit."""
+    if memory is not None and needed > memory:
+        raise LimitError(
+            f"{origin} needs more memory than the {memory:,} bytes of --memory, and cannot be "
+            "read in blocks; raise --memory, split it over more servers, or save a dense table "
+            "as .npy, Parquet or HDF5, which are read in blocks"
+        )

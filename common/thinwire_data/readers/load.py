@@ -1,0 +1,127 @@
+"""Read a file, a folder or a glob as one shard."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from thinwire_common.errors import InputError, LimitError
+from thinwire_data.readers.corpus import open_corpus
+from thinwire_data.readers.frame import Batch, check_fits
+from thinwire_data.readers.options import ReadOptions
+from thinwire_data.readers.parts import Part, ShardFiles
+from thinwire_data.readers.stacking import LabelStack, RowStack
+from thinwire_data.sources.disk import FileBlocks, block_rows, stays_on_disk
+from thinwire_data.table import Corpus, Table
+
+Progress = Callable[[int, int], None]
+_DEFAULTS = ReadOptions()
+
+
+def read(
+    location: str, options: ReadOptions = _DEFAULTS, progress: Progress | None = None
+) -> Table | Corpus:
+    """Read what `location` names. `progress` is told the bytes done and the total."""
+    if options.format == "text":
+        return open_corpus(location, options)
+    return read_table(location, options, progress)
+
+
+def read_table(
+    location: str, options: ReadOptions = _DEFAULTS, progress: Progress | None = None
+) -> Table:
+    """Like `read`, for callers that need a matrix."""
+    if options.format == "text":
+        raise InputError(f"{location}: this needs a table of numbers, not --format text")
+    return _Loader(ShardFiles(location, options), progress).load()
+
+
+class _Loader:
+    def __init__(self, files: ShardFiles, progress: Progress | None) -> None:
+        self._files, self._memory = files, files.options.memory
+        self._progress = progress or (lambda done, total: None)
+        self._done, self._total = 0, sum(source.size for source in files.sources)
+        self._labels = LabelStack()
+
+    def load(self) -> Table:
+        self._progress(0, self._total)
+        if self._files.is_log:
+            table = self._log()
+        elif self._files.reads_in_blocks and self._memory is not None:
+            parts = list(self._files.parts())
+            on_disk = stays_on_disk(parts, self._memory)
+            table = self._on_disk(parts, self._memory) if on_disk else self._in_memory(parts)
+        else:
+            table = self._in_memory(self._files.parts())
+        self._progress(self._total, self._total)
+        return table
+
+    def _batches(self, part: Part, rows: int | None = None) -> Iterator[Batch]:
+        for batch in part.batches(rows, self._files.notes):
+            self._progress(min(self._done + batch.done, self._total), self._total)
+            yield batch
+        self._done += sum(source.size for source in part.sources)
+
+    def _log(self) -> Table:
+        from thinwire_data.readers.logs import add_up
+
+        files = self._files
+        batches = (
+            batch
+            for part in files.parts()
+            for batch in self._batches(part, block_rows([part], self._memory or 1 << 62))
+        )
+        return add_up(batches, files.options, files.origin, files.notes)
+
+    def _in_memory(self, parts: Iterable[Part]) -> Table:
+        parts = iter(parts)
+        first = next(parts)
+        stack = RowStack(len(first.selection.numbers), first.dtype)
+        for part in itertools.chain([first], parts):
+            self._labels.begin(part.frame.origin, part.selection.labels)
+            if not self._files.reads_in_blocks:
+                coming = (part.frame.rows or 0) * part.frame.schema.width * part.dtype.itemsize
+                check_fits(stack.nbytes + coming, self._memory, self._files.origin)
+            for batch in self._batches(part):
+                stack.add(batch.numbers)
+                self._labels.add(batch)
+                if not self._files.reads_in_blocks:
+                    check_fits(stack.nbytes + self._labels.nbytes, self._memory, self._files.origin)
+        return self._table(stack.matrix(), first)
+
+    def _on_disk(self, parts: list[Part], memory: int) -> Table:
+        step = block_rows(parts, memory)
+        rows = sum(part.frame.rows or 0 for part in parts)
+        if self._files.options.missing != "refuse" or any(p.selection.labels for p in parts):
+            for part in parts:
+                self._labels.begin(part.frame.origin, part.selection.labels)
+                for batch in self._batches(part, step):
+                    self._labels.add(batch)
+                    self._check_labels_fit(memory)
+            rows = self._labels.rows
+        shape = rows, len(parts[0].selection.numbers)
+        dtype = np.result_type(*{part.dtype for part in parts})
+        self._files.notes.append(
+            f"{self._files.origin}: stays on disk, and is read in blocks of {step:,} rows"
+        )
+        return self._table(FileBlocks(parts, shape, dtype, step), parts[0])
+
+    def _check_labels_fit(self, memory: int) -> None:
+        if self._labels.nbytes > memory:
+            raise LimitError(
+                f"{self._files.origin}: the row labels alone need more than the {memory:,} bytes "
+                "of --memory; raise it, or --drop that column"
+            )
+
+    def _table(self, matrix: object, first: Part) -> Table:
+        files, selection = self._files, first.selection
+        rows = self._labels.row_ids(selection.rows_are_guessed, files.origin, files.notes)
+        return Table(
+            matrix,
+            files.origin,
+            selection.columns,
+            rows,
+            is_log=files.is_libsvm,
+            target=self._labels.target(),
+            notes=files.notes,
+        )

@@ -1,0 +1,118 @@
+"""Missing values: refused by place, or handled by the policy that the user chose."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from thinwire_common.arrays import Array, Block
+from thinwire_common.errors import InputError
+from thinwire_data.readers.column_choice import Selection
+from thinwire_data.readers.frame import Batch
+from thinwire_data.readers.options import ReadOptions
+from thinwire_data.readers.spelling import MISSING_WORDS
+
+
+class MissingValues:
+    """Applies the policy to the batches of one pass over one file, and counts what it did."""
+
+    def __init__(self, selection: Selection, options: ReadOptions) -> None:
+        self._selection, self._policy = selection, options.missing
+        self._words = options.missing_words or ()
+        self._sentinels = []
+        for word in self._words:
+            with suppress(ValueError):
+                self._sentinels.append(float(word))
+        self._zeroed = self._dropped = self._kept = 0
+
+    def resolve(self, batch: Batch) -> Batch:
+        """The batch with finite numbers and trimmed, non-empty labels."""
+        batch, unlabelled = self._check_labels(batch)
+        batch, incomplete = self._check_numbers(batch)
+        keep = np.flatnonzero(~(unlabelled | incomplete))
+        self._kept += len(keep)
+        if len(keep) == len(incomplete):
+            return batch
+        self._dropped += len(incomplete) - len(keep)
+        labels = {role: column.take(keep) for role, column in batch.labels.items()}
+        place = batch.place
+        return Batch(batch.numbers[keep], labels, lambda row: place(int(keep[row])), batch.done)
+
+    def summary(self, origin: str) -> list[str]:
+        if self._dropped and not self._kept:
+            raise InputError(
+                f"{origin}: every row has a missing value, so --missing drop-rows leaves none; "
+                "--drop the empty columns"
+            )
+        if self._dropped:
+            return [f"{origin}: left out {self._dropped:,} rows with missing values"]
+        return [f"{origin}: read {self._zeroed:,} missing values as 0"] if self._zeroed else []
+
+    def _check_labels(self, batch: Batch) -> tuple[Batch, Array]:
+        unlabelled = np.zeros(batch.numbers.shape[0], bool)
+        if not batch.labels:
+            return batch, unlabelled
+        from thinwire_data.labels.arrow import as_text, is_among
+
+        labels = {role: as_text(column) for role, column in batch.labels.items()}
+        for role, column in labels.items():
+            if role == "row" and self._selection.rows_are_guessed:
+                continue
+            # NA may be Namibia or a product code. As a value to predict, it is missing.
+            words = ("", *self._words, *(_TARGET_WORDS if role == "target" else ()))
+            absent = is_among(column, words)
+            if absent.any() and self._policy != "drop-rows":
+                title = self._selection.title(self._selection.labels[role])
+                raise InputError(
+                    f"{batch.place(int(absent.argmax()))}, {title}: the "
+                    f"{'target' if role == 'target' else 'label'} is missing; fill it in, pass "
+                    "--missing drop-rows, or --skip-footer if this is a row of totals"
+                )
+            unlabelled |= absent
+        return replace(batch, labels=labels), unlabelled
+
+    def _check_numbers(self, batch: Batch) -> tuple[Batch, Array]:
+        numbers = batch.numbers
+        incomplete = np.zeros(numbers.shape[0], bool)
+        values = _values(numbers)
+        if not self._sentinels and _is_finite(values):
+            return batch, incomplete
+        if np.isinf(values).any():
+            raise self._fault(batch, np.isinf(values), "the value is infinite")
+        absent = np.isnan(values) | np.isin(values, self._sentinels)
+        if absent.any() and self._policy == "refuse":
+            advice = "fill it in, or pass --missing zero or --missing drop-rows"
+            raise self._fault(batch, absent, f"the value is missing (empty, NA or NaN); {advice}")
+        if self._policy == "drop-rows":
+            incomplete[_positions(numbers, absent)[0]] = True
+            return batch, incomplete
+        self._zeroed += int(np.count_nonzero(absent))
+        numbers = numbers.copy()
+        _values(numbers)[absent] = 0
+        return replace(batch, numbers=numbers), incomplete
+
+    def _fault(self, batch: Batch, where: Array, fault: str) -> InputError:
+        rows, columns = _positions(batch.numbers, where)
+        title = self._selection.title(self._selection.numbers[columns[0]])
+        return InputError(f"{batch.place(int(rows[0]))}, {title}: {fault}")
+
+
+_TARGET_WORDS = ("NaN", *(word.upper() for word in MISSING_WORDS if word != "none"), "nan", "null")
+
+
+def _values(numbers: Block) -> Array:
+    return numbers if isinstance(numbers, np.ndarray) else np.asarray(numbers.data)
+
+
+def _is_finite(values: Array) -> bool:
+    """Without a temporary of the array's size: NaN and infinity both surface in the extremes."""
+    if values.dtype.kind != "f" or not values.size:
+        return True
+    return bool(np.isfinite(values.min()) and np.isfinite(values.max()))
+
+
+def _positions(numbers: Block, where: Array) -> tuple[Array, ...]:
+    if isinstance(numbers, np.ndarray):
+        return np.nonzero(where)
+    entries = np.flatnonzero(where)
+    return np.searchsorted(numbers.indptr, entries, "right") - 1, numbers.indices[entries]

@@ -1,0 +1,140 @@
+"""The files of a shard, opened and cleaned, with their columns in one order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from thinwire_common.errors import InputError
+from thinwire_data.readers import arrays
+from thinwire_data.readers.column_choice import Selection, fold, listing, select
+from thinwire_data.readers.csv.totals import TotalsWatch
+from thinwire_data.readers.frame import Batch, Frame
+from thinwire_data.readers.locate import detect_format, find_sources
+from thinwire_data.readers.missing import MissingValues
+from thinwire_data.readers.options import ReadOptions
+from thinwire_data.readers.source import Source
+
+_READ_IN_BLOCKS = {"npy", "hdf5", "parquet"}
+
+
+@dataclass(frozen=True)
+class Part:
+    frame: Frame
+    kind: str
+    sources: list[Source]
+    selection: Selection
+    options: ReadOptions
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.frame.dtype(self.selection)
+
+    def batches(self, rows: int | None, notes: list[str]) -> Iterator[Batch]:
+        """One pass over the file, with the policy for missing values applied."""
+        missing, dtype = MissingValues(self.selection, self.options), self.dtype
+        totals = TotalsWatch() if self.kind == "csv" and self.options.skip_footer is None else None
+        for raw in self._unchanged(self.frame.batches(self.selection, rows)):
+            batch = missing.resolve(raw)
+            if totals is not None:
+                totals.see(batch)
+            yield replace(batch, numbers=batch.numbers.astype(dtype, copy=False))
+        if totals is not None:
+            totals.finish()
+        notes += missing.summary(self.frame.origin)
+
+    def _unchanged(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        """A change is looked for after each read, and explains whatever went wrong in it."""
+        while True:
+            try:
+                batch = next(batches, None)
+            finally:
+                for source in self.sources:
+                    source.check_unchanged()
+            if batch is None:
+                return
+            yield batch
+
+
+class ShardFiles:
+    def __init__(self, location: str, options: ReadOptions) -> None:
+        self.options = options
+        self.notes: list[str] = []
+        self.sources = find_sources(location, options, self.notes)
+        self.origin = self.sources[0].name if location == "-" else location
+        self._kinds = [detect_format(source, options) for source in self.sources]
+        self.is_libsvm = "libsvm" in self._kinds
+        self.is_log = options.long is not None or options.format == "counts"
+        self.reads_in_blocks = set(self._kinds) <= _READ_IN_BLOCKS and not self.is_log
+        if self.is_libsvm and set(self._kinds) != {"libsvm"}:
+            raise InputError(f"{location} mixes LIBSVM with other formats; see --format")
+
+    def parts(self, streaming: bool = False) -> Iterator[Part]:
+        """Each file is opened only when its turn comes."""
+        first = None
+        for frame, kind, sources in self._frames(streaming):
+            selection = select(frame.schema, self.options, frame.origin, self.notes)
+            part = Part(frame, kind, sources, selection, self.options)
+            if first is not None and not self.is_log:
+                part = replace(part, selection=_in_order_of(first, part))
+            first = first or part
+            yield part
+
+    def _frames(self, streaming: bool) -> Iterator[tuple[Frame, str, list[Source]]]:
+        if self.is_libsvm:
+            from thinwire_data.readers.libsvm import LibsvmFrame
+
+            frame = LibsvmFrame(self.sources, self.options, self.notes, self.origin, not streaming)
+            yield frame, "libsvm", self.sources
+            return
+        for source, kind in zip(self.sources, self._kinds, strict=True):
+            if len(self.sources) > 1 and source.stamp and not source.size and kind == "csv":
+                self.notes.append(f"{source.name}: left out, since it is empty")
+                if not any(other.size for other in self.sources):
+                    raise InputError(f"{self.origin}: every file is empty")
+            else:
+                yield self._open(source, kind), kind, [source]
+
+    def _open(self, source: Source, kind: str) -> Frame:
+        # Each format brings its own heavy library, so it is imported on use.
+        if kind == "npy":
+            return arrays.open_npy(source)
+        if kind == "npz":
+            return arrays.open_npz(source, self.options.memory)
+        if kind == "hdf5":
+            from thinwire_data.readers.hdf5 import open_hdf5
+
+            return open_hdf5(source)
+        if kind == "mtx":
+            from thinwire_data.readers.matrix_market import open_matrix_market
+
+            return open_matrix_market(source, self.options, self.notes)
+        if kind == "parquet":
+            from thinwire_data.readers.parquet import ParquetFrame
+
+            return ParquetFrame(source, self.options.memory)
+        from thinwire_data.readers.csv.delimited import DelimitedFrame
+
+        return DelimitedFrame(source, self.options, self.notes)
+
+
+def _in_order_of(first: Part, part: Part) -> Selection:
+    """The part's selection, with its columns matched by name to those of the shard's first file."""
+    ours, theirs = part.selection.columns, first.selection.columns
+    both = f"{part.frame.origin} and {first.frame.origin} belong to one shard, but"
+    if (ours is None) != (theirs is None):
+        raise InputError(f"{both} only one names its columns; pass --names, or --header")
+    if ours is None or theirs is None:
+        widths = len(part.selection.numbers), len(first.selection.numbers)
+        if widths[0] != widths[1]:
+            raise InputError(f"{both} have {widths[0]} and {widths[1]} columns")
+        return part.selection
+    positions = dict(zip(map(fold, ours), part.selection.numbers, strict=True))
+    wanted = [fold(name) for name in theirs]
+    if different := set(positions).symmetric_difference(wanted):
+        names = [name for name in (*ours, *theirs) if fold(name) in different]
+        raise InputError(
+            f"{both} only one has {listing(names)}; choose the shared ones with --columns"
+        )
+    return replace(part.selection, numbers=[positions[name] for name in wanted])

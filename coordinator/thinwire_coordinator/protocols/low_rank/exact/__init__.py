@@ -1,0 +1,1 @@
+"""The protocols that can reach working precision."""

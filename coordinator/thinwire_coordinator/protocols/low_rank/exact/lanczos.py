@@ -1,0 +1,170 @@
+"""A block Lanczos eigensolver on the Gram matrix, as in Gittens' talk. Any partition.
+
+    rows          down X, up A_t^T A_t X                       2 s d b numbers an iteration
+    sum, columns  down X, up A_t X, down A X, up A_t^T A X     2 s (n + d) b numbers an iteration
+
+It stops when every wanted Ritz vector's residual is at working precision, or for eps > 0 far
+inside the budget. Small singular values drown in a Gram matrix, so converged vectors are locked
+and the solver starts again on what is left, a few orders of magnitude at a time.
+
+Departure: a sum whose shorter side is hardly longer than one block is multiplied by the identity.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.numerics import hashing, linalg
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.low_rank.closing import close
+from thinwire_coordinator.protocols.low_rank.exact.tsqr import ROUNDING_SHARE
+from thinwire_coordinator.protocols.low_rank.pilot import pilot
+from thinwire_coordinator.protocols.low_rank.problem import (
+    NEGLIGIBLE,
+    Candidate,
+    Problem,
+    Solution,
+    padded,
+)
+from thinwire_coordinator.protocols.products import side
+from thinwire_coordinator.protocols.rounds import Conversation
+
+_STAGE_RANGE = 1e-4
+_BLOCKS_KEPT = 10
+_MOST_ITERATIONS = 1000
+# A start block can look converged before a lone large value has shown itself.
+_LEAST_ITERATIONS = 4
+_DIRECT_SIDE = 200
+
+
+@dataclass(frozen=True)
+class _Scales:
+    shares: float  # the shares' energy, which sets the arithmetic error
+    top: float  # about the largest singular value
+    tail: float
+    noise: float  # the error that rounding may add to a Gram product of a unit vector
+
+
+def block_size(problem: Problem) -> int:
+    return min(problem.task.sketch_size or problem.k + 5, problem.d)
+
+
+def goes_direct(problem: Problem) -> bool:
+    """One product with the identity is cheaper than iterating, and gives the exact residual."""
+    if problem.layout.partition == "rows" or any(s.withholds_raw for s in problem.layout.sites):
+        return False
+    shorter = min(problem.n, problem.d)
+    return shorter <= 2 * block_size(problem) or (problem.lossless and shorter <= _DIRECT_SIDE)
+
+
+def solve(problem: Problem) -> Conversation[Solution]:
+    if goes_direct(problem):
+        return (yield from _direct(problem))
+    seen = yield from pilot(problem)
+    moments = yield from problem.run.ask("energy", pb.Moments(), pb.ColumnMoments)
+    noise = ROUNDING_SHARE * problem.eps * seen.tail / min(problem.n, problem.d)
+    shares = problem.s * sum(reply.energy for reply in moments)
+    scales = _Scales(shares, 2 * float(seen.values.max(initial=0)), seen.tail, noise)
+    basis, energies = np.zeros((0, problem.d)), np.zeros(0)
+    while len(basis) < problem.k:
+        vectors, found = yield from _stage(problem, basis, scales)
+        basis, energies = np.concatenate([basis, vectors]), np.concatenate([energies, found])
+    candidate = Candidate(
+        linalg.orthonormalise(basis),
+        np.sqrt(energies.clip(0)),
+        seen.tail,
+        facts={"sketch_sizes": [block_size(problem)], "eps_reached": True},
+        rounding_share=ROUNDING_SHARE,
+    )
+    return (yield from close(problem, candidate))
+
+
+def _direct(problem: Problem) -> Conversation[Solution]:
+    (whole,) = yield from problem.multiply("multiply", pb.Product())
+    values, vectors = linalg.right_singular(whole.values, problem.k)
+    k, tail = problem.k, linalg.energy(values[problem.k :])
+    facts = {"eps_reached": True}
+    return Solution(linalg.fill(vectors, k), np.eye(k), padded(values, k), tail, facts, unsent=True)
+
+
+def _stage(problem: Problem, locked: Array, scales: _Scales) -> Conversation[tuple[Array, Array]]:
+    """The leading eigenpairs outside `locked`, down to _STAGE_RANGE of the first."""
+    d, wanted = problem.d, problem.k - len(locked)
+    size = min(max(block_size(problem), wanted), d - len(locked))
+    block = hashing.normal(problem.run.seed("start", len(locked)), np.arange(size), d)
+    basis, images = np.zeros((0, d)), np.zeros((0, d))
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        block = _new_directions(block, np.concatenate([locked, basis]))
+        sent, image = yield from _gram_times(problem, block, scales)
+        basis, images = _append(
+            basis, images, *(linalg.project_out(x, locked) for x in (sent, image))
+        )
+        energies, turn = np.linalg.eigh((basis @ images.T + images @ basis.T) / 2)
+        energies, turn = energies[::-1], turn[:, ::-1].T
+        if len(basis) > _BLOCKS_KEPT * size:
+            turn, energies = turn[: 4 * size], energies[: 4 * size]
+            basis, images, turn = turn @ basis, turn @ images, np.eye(len(turn))
+        vectors = turn[:size] @ basis
+        block = turn[:size] @ images - energies[:size, None] * vectors
+        if energies[0] <= NEGLIGIBLE * scales.shares:
+            return vectors[:wanted], energies[:wanted]
+        count = int(np.sum(energies[:wanted] >= _STAGE_RANGE * energies[0]))
+        norms = np.linalg.norm(block[:count], axis=1)
+        settled = np.all(norms <= _tolerances(problem, energies[:count], scales))
+        if len(locked) + len(basis) >= d or (settled and iteration >= _LEAST_ITERATIONS):
+            return vectors[:count], energies[:count]
+    raise InputError(
+        f"lanczos did not converge in {_MOST_ITERATIONS} iterations; try a larger --sketch-size"
+    )
+
+
+def _tolerances(problem: Problem, energies: Array, scales: _Scales) -> Array:
+    arithmetic = 2e-14 * math.sqrt(scales.shares * energies[0])
+    budget = np.sqrt(10 * ROUNDING_SHARE * problem.eps * scales.tail * energies / problem.k)
+    wanted = np.minimum(0.01 * problem.eps * energies, budget)
+    return np.asarray(np.maximum(wanted, max(arithmetic, 10 * scales.noise)))
+
+
+def _new_directions(block: Array, known: Array) -> Array:
+    """Orthonormal rows outside `known`. Householder QR fills in for rows that add nothing."""
+    count = min(len(block), block.shape[1] - len(known))
+    fresh = block[:count]
+    for _ in range(2):
+        fresh = linalg.orthonormalise(linalg.project_out(fresh, known))
+    if np.abs(fresh @ known.T).max(initial=0) < 1e-12:
+        return fresh
+    return np.asarray(np.linalg.qr(np.concatenate([known, block[:count]]).T)[0].T[len(known) :])
+
+
+def _append(basis: Array, images: Array, sent: Array, image: Array) -> tuple[Array, Array]:
+    """Rounding bent the block a little; straighten it, and its image with it."""
+    overlap = sent @ basis.T
+    sent, image = sent - overlap @ basis, image - overlap @ images
+    straighten = np.linalg.inv(np.linalg.cholesky(sent @ sent.T))
+    return np.concatenate([basis, straighten @ sent]), np.concatenate([images, straighten @ image])
+
+
+def _gram_times(
+    problem: Problem, block: Array, scales: _Scales
+) -> Conversation[tuple[Array, Array]]:
+    """The block as sent, and its image under A^T A."""
+    n, d, s = problem.n, problem.d, problem.s
+    down = codec.round_matrix(block, problem.rounding(1e-3 * math.sqrt(ROUNDING_SHARE / d)))
+    rounding = problem.rounding(scales.noise / math.sqrt(d * s))
+    right = side(vectors=down.message)
+    if problem.layout.partition == "rows":
+        product = pb.Product(right=right, gram=True, rounding=rounding)
+        (image,) = yield from problem.multiply("gram", product)
+        return down.values, image.values
+    half = problem.rounding(scales.noise / ((scales.top or 1) * math.sqrt(n * s)))
+    product = pb.Product(right=right, transpose=True, rounding=half)
+    (scores,) = yield from problem.multiply("multiply", product)
+    left = side(vectors=codec.round_matrix(scores.values, half).message)
+    (image,) = yield from problem.multiply(
+        "multiply back", pb.Product(left=left, rounding=rounding)
+    )
+    return down.values, image.values

@@ -1,0 +1,43 @@
+"""Tall-skinny QR, as in Gittens' talk. Rows only.
+
+    up    R_t    the triangular factor of A_t
+    down  V      the top k right singular vectors of the stacked R_t
+
+Guarantee: the SVD to working precision, since nothing is squared. Cost: s d (d + 1) / 2 + s k d
+numbers. With eps > 0, R_t and V are rounded, at a ten-thousandth of the budget.
+"""
+
+import math
+
+import numpy as np
+
+from thinwire_common.numerics import linalg
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.low_rank import closing
+from thinwire_coordinator.protocols.low_rank.pilot import pilot
+from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
+from thinwire_coordinator.protocols.rounds import Conversation
+
+ROUNDING_SHARE = 1e-4
+
+
+def solve(problem: Problem) -> Conversation[Solution]:
+    run, k, d = problem.run, problem.k, problem.d
+    seen = yield from pilot(problem)
+    entries = int(np.minimum(problem.layout.counts, d).sum()) * d
+    # The bound below loses twice the noise's norm times the tail's, which must stay within eps.
+    noise = problem.eps / 8 * math.sqrt(seen.tail)
+    step = pb.Triangle(rounding=problem.rounding(noise / math.sqrt(entries)))
+    replies = yield from run.ask("triangles", step, pb.Evidence)
+    stacked = np.concatenate([codec.decode(reply.triangle, (None, d)) for reply in replies])
+    values, vectors = linalg.right_singular(stacked, k)
+    tail = linalg.energy(values[k:])
+    candidate = Candidate(linalg.fill(vectors, k), values, tail, rounding_share=ROUNDING_SHARE)
+    operand, basis = closing.broadcast(problem, candidate)
+    evidence = yield from run.ask("measure", pb.Triangle(basis=operand), pb.Evidence)
+    # At worst every entry is half a step off, which is sqrt(3) times the mean error.
+    optimum = max(math.sqrt(tail) - math.sqrt(3) * noise, 0) ** 2
+    facts = closing.bound_facts(evidence, optimum, linalg.energy(values), certain=True)
+    values, rotation = closing.rotation_of(evidence, k)
+    return Solution(basis, rotation, values, sum(reply.residual for reply in evidence), facts)

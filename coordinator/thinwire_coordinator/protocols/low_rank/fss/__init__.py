@@ -1,0 +1,1 @@
+"""Row coresets, the default under `rows`."""

@@ -1,0 +1,1 @@
+"""The papers' sketching protocols, which make a fixed number of rounds."""

@@ -1,0 +1,1 @@
+"""Subspace iteration on sketches, the default under `columns` and `sum`."""

@@ -1,0 +1,96 @@
+"""The vocabulary that protocols are written in.
+
+A protocol is a generator: it yields a Round, receives the replies in server order, and returns an
+Outcome. Given the same replies it must yield the same rounds, because a run resumes by replay.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeAlias, TypeVar
+
+from google.protobuf.message import Message
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import CorruptError
+from thinwire_common.numerics import hashing
+from thinwire_common.v1.coordinator_pb2 import RunSpec
+from thinwire_common.v1.core_steps_pb2 import Place
+
+T = TypeVar("T")
+R = TypeVar("R", bound=Message)
+
+
+class Decoder(Generic[R, T]):
+    """A pure function of a reply, which the driver may apply early, while others are awaited."""
+
+    def __init__(self, decode: Callable[[R], T]) -> None:
+        self._decode = decode
+        self._early: dict[int, tuple[R, T]] = {}
+
+    def anticipate(self, reply: R) -> None:
+        with contextlib.suppress(Exception):  # it is raised again in the protocol's own time
+            self._early[id(reply)] = reply, self._decode(reply)
+
+    def __call__(self, reply: R) -> T:
+        early = self._early.pop(id(reply), None)
+        return early[1] if early else self._decode(reply)
+
+
+@dataclass(frozen=True)
+class Round:
+    name: str
+    steps: Sequence[Message | None]  # one a server; None leaves that server out
+    setup: bool = False  # metered apart
+    last: bool = False  # lets the servers forget the run
+    # For steps that change nothing: a key under which each reply may be reused by later runs.
+    cache_keys: Sequence[int] | None = None
+    decoder: Decoder[Any, Any] | None = None
+
+
+Conversation: TypeAlias = Generator[Round, list[Message | None], T]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    task: str  # the command's name
+    arrays: dict[str, Array] = field(default_factory=dict)  # the model
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)  # plain JSON values
+
+
+@dataclass
+class Run:
+    """All that a protocol knows besides the replies."""
+
+    spec: RunSpec
+    servers: list[str]
+    # Bytes so far, without retries: a fault must not change a protocol's decisions.
+    spent: int = 0
+    # By server: placements that will travel with its next request.
+    placements: dict[int, Place] = field(default_factory=dict)
+
+    @property
+    def remaining(self) -> float:
+        return self.spec.max_bytes - self.spent if self.spec.max_bytes else math.inf
+
+    def seed(self, *purpose: str | int) -> int:
+        return hashing.derive(self.spec.seed, *purpose)
+
+    def ask(
+        self, name: str, step: Message, reply_type: type[R], *, last: bool = False
+    ) -> Conversation[list[R]]:
+        """Send every server the same step."""
+        return self.ask_each(Round(name, [step] * len(self.servers), last=last), reply_type)
+
+    def ask_each(self, round_: Round, reply_type: type[R]) -> Conversation[list[R]]:
+        """The replies of the servers that were sent a step, in server order."""
+        replies = yield round_
+        answered = []
+        for server, step, reply in zip(self.servers, round_.steps, replies, strict=True):
+            if isinstance(reply, reply_type):
+                answered.append(reply)
+            elif step is not None:
+                raise CorruptError(f"server {server} sent the wrong kind of reply to {round_.name}")
+        return answered

@@ -1,0 +1,137 @@
+"""The set-up rounds: open the dataset everywhere, and place each shard in the whole matrix."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError, PeerError
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.coordinator_pb2 import Partition
+from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+from thinwire_coordinator.protocols.setup import matching
+from thinwire_coordinator.protocols.setup.matching import Axis
+
+PARTITIONS = ("rows", "columns", "sum")
+
+
+@dataclass(frozen=True)
+class Layout:
+    partition: str
+    sites: list[pb.Description]
+    shape: tuple[int, int]
+    row_spans: list[slice]  # each share's rows and columns in the whole matrix
+    column_spans: list[slice]
+    columns: list[str] | None
+    # Rows were never matched: n is an estimate, and only a sketch may stand on the left.
+    rows_by_label: bool
+
+    @property
+    def counts(self) -> Array:
+        """Each share's number of rows."""
+        return np.array([span.stop - span.start for span in self.row_spans])
+
+    def facts(self) -> dict[str, object]:
+        shipping = sum(site.shipping_bytes for site in self.sites)
+        return {"partition": self.partition, "shape": list(self.shape), "shipping_bytes": shipping}
+
+
+def partition_name(run: Run) -> str:
+    return Partition.Name(run.spec.partition).removeprefix("PARTITION_").lower()
+
+
+def open_dataset(run: Run) -> Conversation[list[pb.Description]]:
+    """Every run's first round."""
+    steps = [pb.Open(dataset=run.spec.dataset)] * len(run.servers)
+    sites = yield from run.ask_each(Round("open", steps, setup=True), pb.Description)
+    seen: dict[int, str] = {}
+    for name, site in zip(run.servers, sites, strict=True):
+        if site.wire_version != handshake.WIRE_VERSION:
+            raise PeerError(
+                f"server {name} speaks version {site.wire_version} of the protocol and the "
+                f"coordinator version {handshake.WIRE_VERSION}; upgrade the older one"
+            )
+        if site.sampler_fingerprint != handshake.sampler_fingerprint():
+            raise PeerError(
+                f"server {name} has another random sampler or coder than the coordinator; "
+                "install the same thinwire on both"
+            )
+        if site.instance in seen:
+            raise InputError(f"{seen[site.instance]} and {name} are one server, listed twice")
+        seen[site.instance] = name
+    return sites
+
+
+def lay_out(
+    run: Run, *, centre: bool = False, match_rows: bool = True, column_labels: bool = True
+) -> Conversation[Layout]:
+    """Open and place.
+
+    `centre` makes each share subtract its own column means. Without `match_rows`, labelled rows
+    of a large sum stay unmatched. Without `column_labels`, a columns partition sends no labels.
+    """
+    sites = yield from open_dataset(run)
+    partition = partition_name(run)
+    for name, site in zip(run.servers, sites, strict=True):
+        if site.is_corpus:
+            raise InputError(f"server {name} holds text, and this task needs a matrix")
+    if partition == "columns":
+        columns = yield from matching.join_columns(run, sites, column_labels)
+    else:
+        columns = yield from matching.match_columns(run, sites)
+    if partition == "rows":
+        rows = Axis(sum(site.rows for site in sites))
+    else:
+        rows = yield from matching.match_rows(
+            run, sites, match_rows or centre or partition != "sum"
+        )
+    if not rows.size or not columns.size:
+        raise InputError(f"the dataset is empty: its shape is {rows.size} x {columns.size}")
+    heights = [site.rows for site in sites]
+    layout = Layout(
+        partition,
+        sites,
+        (rows.size, columns.size),
+        _spans(heights, rows.size, stacked=partition == "rows"),
+        _spans([site.columns for site in sites], columns.size, stacked=partition == "columns"),
+        columns.labels,
+        rows.is_unmatched,
+    )
+    steps = [_placement(layout, index, rows, columns, centre) for index in range(len(sites))]
+    if rows.positions or columns.positions:
+        yield from run.ask_each(Round("place", steps, setup=True), pb.Done)
+    else:  # too small to be worth a round, or metering apart
+        run.placements = dict(enumerate(steps))
+    return layout
+
+
+def require_partition(run: Run, task: str, *allowed: str) -> None:
+    if partition_name(run) not in allowed:
+        raise InputError(
+            f"{task} needs --partition {' or '.join(allowed)}, not {partition_name(run)}"
+        )
+
+
+def _spans(sizes: list[int], whole: int, stacked: bool) -> list[slice]:
+    if not stacked:
+        return [slice(0, whole)] * len(sizes)
+    ends = [0, *itertools.accumulate(sizes)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+
+def _placement(layout: Layout, index: int, rows: Axis, columns: Axis, centre: bool) -> pb.Place:
+    down, across = layout.row_spans[index], layout.column_spans[index]
+    step = pb.Place(
+        rows=layout.sites[index].rows if rows.is_unmatched else down.stop - down.start,
+        columns=across.stop - across.start,
+        first_row=down.start,
+        first_column=across.start,
+        rows_by_label=rows.is_unmatched,
+        centre=centre,
+    )
+    for field, axis in ((step.row_positions, rows), (step.column_positions, columns)):
+        if index in axis.positions:
+            field.CopyFrom(codec.encode(np.diff(axis.positions[index], prepend=0)))
+    return step

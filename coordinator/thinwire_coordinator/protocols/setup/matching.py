@@ -1,0 +1,206 @@
+"""Matches the sites' columns by name and their rows by hashed label."""
+
+import functools
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_SAME, MATCH_UNION
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+
+# The union's size is estimated from this many smallest hashes, to about 1.6%.
+_ROW_SAMPLE = 4096
+_KEY_RANGE = 2.0**63
+_ADVICE = "give --match union (what a site lacks counts as zero) or --match intersection"
+
+Sites = dict[int, pb.Description]
+
+
+@dataclass(frozen=True)
+class Axis:
+    size: int
+    labels: list[str] | None = None
+    # Where each site's entries go, for the sites that are not in place already.
+    positions: dict[int, Array] = field(default_factory=dict)
+    is_unmatched: bool = False
+
+
+def match_columns(run: Run, descriptions: list[pb.Description]) -> Conversation[Axis]:
+    sites = with_data(descriptions)
+    if not all_labelled(run, sites, "column names", lambda site: site.columns_fingerprint):
+        return Axis(_common_size(run, sites, "columns", lambda site: site.columns))
+    labels = yield from column_labels(run, sites)
+    is_log = all(site.is_log for site in sites.values())
+    keys = labels if is_log else header_keys(labels)
+    written = {
+        k: label for i in reversed(keys) for k, label in zip(keys[i], labels[i], strict=True)
+    }
+    union = list(dict.fromkeys(key for own in keys.values() for key in own))
+    if run.spec.match == MATCH_INTERSECTION:
+        shared = set.intersection(*map(set, keys.values()))
+        union = [key for key in union if key in shared]
+        if not union:
+            raise InputError("the sites have no column in common")
+    elif is_log and any(own != union for own in keys.values()):
+        numeric = all(key.isascii() and key.isdigit() for key in union)
+        union.sort(key=lambda key: (len(key) if numeric else 0, key))
+    elif run.spec.match == MATCH_SAME and not is_log:
+        _refuse_different_columns(run, sites, keys, written)
+    index = {key: position for position, key in enumerate(union)}
+    positions = {
+        site: np.array([index.get(key, -1) for key in own], np.int64)
+        for site, own in keys.items()
+        if own != union
+    }
+    return Axis(len(union), [written[key] for key in union], positions)
+
+
+def join_columns(run: Run, descriptions: list[pb.Description], wanted: bool) -> Conversation[Axis]:
+    """Under a columns partition every site brings its own."""
+    size = sum(site.columns for site in descriptions)
+    sites = {index: site for index, site in enumerate(descriptions) if site.columns}
+    for index, site in sites.items():
+        if not site.rows and run.spec.match != MATCH_UNION and any(s.rows for s in descriptions):
+            raise InputError(
+                f"server {run.servers[index]} has {site.columns:,} columns and no rows; "
+                "leave it out, or give --match union to count them as zero"
+            )
+    if not wanted or not any(site.columns_fingerprint for site in sites.values()):
+        return Axis(size)
+    all_labelled(run, sites, "column names", lambda site: site.columns_fingerprint)
+    labels = yield from column_labels(run, sites)
+    keys = labels if all(site.is_log for site in sites.values()) else header_keys(labels)
+    joined, joined_keys = ([x for own in kind.values() for x in own] for kind in (labels, keys))
+    if repeated := [key for key, count in Counter(joined_keys).items() if count > 1]:
+        holders = [run.servers[index] for index, own in keys.items() if repeated[0] in own]
+        label = joined[joined_keys.index(repeated[0])]
+        raise InputError(
+            f"under --partition columns each column has one site, but {label!r} is at "
+            f"{' and '.join(holders)}; rename it, make it the --row-id, or change the partition"
+        )
+    return Axis(size, joined)
+
+
+def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Conversation[Axis]:
+    """Hashes cross the wire only if the sites' labels differ; all of them only if `needed`."""
+    sites = with_data(descriptions)
+    labelled = all_labelled(run, sites, "row labels", lambda site: site.rows_fingerprint)
+    if not labelled or len({site.rows_fingerprint for site in sites.values()}) == 1:
+        return Axis(_common_size(run, sites, "rows", lambda site: site.rows))
+    is_log = all(site.is_log for site in sites.values())
+    intersect = run.spec.match == MATCH_INTERSECTION and not is_log
+    strict = run.spec.match == MATCH_SAME and not is_log
+    step = pb.ListRows(smallest=0 if needed or strict or intersect else _ROW_SAMPLE)
+    steps = [step if index in sites else None for index in range(len(descriptions))]
+    cache_keys = [site.rows_fingerprint ^ (step.smallest + 1) for site in descriptions]
+    round_ = Round("row labels", steps, setup=True, cache_keys=cache_keys)
+    replies = yield from run.ask_each(round_, pb.RowList)
+    keys = {i: np.cumsum(codec.decode(r.gaps)[0]) for i, r in zip(sites, replies, strict=True)}
+    union = functools.reduce(np.intersect1d if intersect else np.union1d, keys.values())
+    if any(len(keys[index]) < site.rows for index, site in sites.items()):
+        estimate = round((_ROW_SAMPLE - 1) * _KEY_RANGE / float(union[_ROW_SAMPLE - 1]))
+        return Axis(max(estimate, *(site.rows for site in sites.values())), is_unmatched=True)
+    for index, own in keys.items():
+        if strict and not sites[index].is_log and len(own) < len(union):
+            raise InputError(
+                f"server {run.servers[index]} lacks {len(union) - len(own):,} of the "
+                f"{len(union):,} row labels that the sites have between them; {_ADVICE}"
+            )
+    if not len(union):
+        raise InputError("the sites have no row label in common")
+    positions = {
+        index: np.where(np.isin(own, union), np.searchsorted(union, own), -1)
+        for index, own in keys.items()
+    }
+    return Axis(len(union), positions=positions)
+
+
+def with_data(descriptions: list[pb.Description]) -> Sites:
+    return {index: site for index, site in enumerate(descriptions) if site.rows and site.columns}
+
+
+def all_labelled(
+    run: Run, sites: Sites, what: str, fingerprint: Callable[[pb.Description], int]
+) -> bool:
+    labelled = [run.servers[index] for index, site in sites.items() if fingerprint(site)]
+    bare = [run.servers[index] for index, site in sites.items() if not fingerprint(site)]
+    if labelled and bare:
+        raise InputError(
+            f"server {labelled[0]} has {what} and server {bare[0]} has none, so they cannot be "
+            "matched; give them at every site (--names, --row-id) or at none"
+        )
+    return bool(labelled)
+
+
+def _common_size(run: Run, sites: Sites, what: str, size: Callable[[pb.Description], int]) -> int:
+    sizes = {index: size(site) for index, site in sites.items()}
+    first = next(iter(sizes), None)
+    for index, own in sizes.items():
+        if first is not None and own != sizes[first]:
+            raise InputError(
+                f"the shards' shapes do not match: server {run.servers[index]} has {own:,} {what} "
+                f"and server {run.servers[first]} has {sizes[first]:,}; is --partition right?"
+            )
+    return max(sizes.values(), default=0)
+
+
+def column_labels(run: Run, sites: Sites) -> Conversation[dict[int, list[str]]]:
+    """One site speaks for all that share its fingerprint."""
+    speakers = {site.columns_fingerprint: index for index, site in reversed(sites.items())}
+    keys = [sites[i].columns_fingerprint if i in sites else 0 for i in range(len(run.servers))]
+    steps = [pb.ListColumns() if speakers.get(key) == i else None for i, key in enumerate(keys)]
+    round_ = Round("column labels", steps, setup=True, cache_keys=keys)
+    replies = yield from run.ask_each(round_, pb.ColumnList)
+    spoken = zip(sorted(speakers.values()), replies, strict=True)
+    lists = {keys[index]: codec.decode_labels(reply.labels) for index, reply in spoken}
+    for index, site in sites.items():
+        own = lists[keys[index]]
+        if len(own) != site.columns:
+            raise CorruptError(f"server {run.servers[index]} sent the wrong number of labels")
+        if len(set(own)) < len(own):
+            label = Counter(own).most_common(1)[0][0]
+            raise InputError(f"server {run.servers[index]} has two columns named {label!r}")
+    return {index: lists[keys[index]] for index in sites}
+
+
+def header_keys(labels: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Headers match whatever their case, unless case is all that tells two of a site's apart."""
+    folded = {
+        index: [" ".join(unicodedata.normalize("NFC", label).casefold().split()) for label in own]
+        for index, own in labels.items()
+    }
+    clashes = {key for own in folded.values() for key, count in Counter(own).items() if count > 1}
+    return {
+        index: [
+            label if key in clashes else key for label, key in zip(own, folded[index], strict=True)
+        ]
+        for index, own in labels.items()
+    }
+
+
+def _refuse_different_columns(
+    run: Run, sites: Sites, keys: dict[int, list[str]], written: dict[str, str]
+) -> None:
+    """A log may lack columns; a wide table may not."""
+    first = next((index for index in keys if not sites[index].is_log), 0)
+
+    def only(one: int, other: int) -> str:
+        known = set(keys[one if sites[other].is_log else other])
+        extra = listed(written[key] for key in keys[one] if key not in known)
+        return extra and f"only server {run.servers[one]} has {extra}; "
+
+    for index in keys:
+        if difference := only(first, index) + only(index, first):
+            raise InputError(f"the sites' columns differ: {difference}{_ADVICE}")
+
+
+def listed(labels: Iterable[str]) -> str:
+    quoted = [repr(label) for label in labels]
+    return ", ".join(quoted[:8]) + (f" and {len(quoted) - 8:,} more" if len(quoted) > 8 else "")

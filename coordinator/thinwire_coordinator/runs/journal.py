@@ -1,0 +1,50 @@
+"""What is written down about a round, so that a run can resume by replay."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from google.protobuf.message import Message
+
+from thinwire_common.v1 import coordinator_pb2 as pb
+from thinwire_common.wire.meter import Tally
+
+
+@dataclass
+class Line:
+    """One server's part in one round."""
+
+    tally: Tally = field(default_factory=Tally)
+    # The server forgot the run, and has not yet shown that its data is as before.
+    is_suspect: bool = False
+    is_cached: bool = False
+    # What `tally.down` will be once the request in flight is sent. It is journalled ahead, so
+    # that a coordinator killed meanwhile still counts the request.
+    promised: int = 0
+
+
+@dataclass
+class Entry:
+    name: str
+    is_setup: bool
+    steps_checksum: int
+    lines: list[Line]
+    seconds: float = 0.0
+    replies: list[Message | None] | None = None  # None until the round is over
+
+    @property
+    def bytes(self) -> int:
+        return sum(line.tally.total for line in self.lines)
+
+    def traffic(self, servers: list[str]) -> pb.RoundTraffic:
+        traffic = pb.RoundTraffic(name=self.name, is_setup=self.is_setup, seconds=self.seconds)
+        for name, line in zip(servers, self.lines, strict=True):
+            traffic.servers.add(name=name, up=line.tally.up, down=line.tally.down)
+        return traffic
+
+
+class Journal(Protocol):
+    def read(self, run_id: str, number: int) -> Entry | None: ...
+
+    def write(self, run_id: str, number: int, entry: Entry) -> None:
+        """Replaces the round's entry. Does nothing once the run has ended."""
+        ...

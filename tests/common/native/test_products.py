@@ -1,0 +1,159 @@
+"""Each kernel and its NumPy twin against plain double-precision arithmetic."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import thinwire
+from thinwire_common.native import copying
+from thinwire_common.numerics import sketch
+from thinwire_data.centred import Centred
+from thinwire_data.statistics import block_statistics
+
+TYPES = ["u1", "i1", "u2", "i2", "f4", "i4", "i8", "f8", "u4", ">i2", "?"]
+LAYOUTS = {
+    "rows": lambda block: block,
+    "every other row": lambda block: np.repeat(block, 2, axis=0)[::2],
+    "some columns": lambda block: np.hstack([block, block])[:, : block.shape[1]],
+    "reversed": lambda block: block[::-1].copy()[::-1],
+    "columns": np.asfortranarray,
+}
+
+
+def close(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=2e-5 * np.abs(expected).max())
+
+
+def check_products(twins, block, plain, rng):
+    rows, columns = plain.shape
+    shift = plain.mean(axis=0) + 0.1 if rng.random() < 0.6 else None
+    weights = rng.uniform(0.5, 2, columns) if rng.random() < 0.5 else None
+    exact = (plain - (0 if shift is None else shift)) * (1 if weights is None else weights)
+    count = rng.choice([1, 5, 16, 17, 33, 48, 64, 70])
+    x, y = rng.standard_normal((columns, count)), rng.standard_normal((count, rows)).T
+    short, long = (
+        sketch.columns(sketch.sparse_sign(size, 1, 2), np.arange(rows), np.float32)
+        for size in (9, 1100)
+    )
+
+    def products():
+        centred = Centred(block, shift, weights, np.float32)
+        sketches = [centred.sketched(left, None) for left in (short, long)]
+        return centred.times(x), centred.transposed_times(y), *centred.gram_times(x), *sketches
+
+    expected = exact @ x, exact.T @ y, exact @ x, exact.T @ (exact @ x), short @ exact, long @ exact
+    for results in twins(products):
+        for actual, wanted in zip(results, expected, strict=True):
+            close(actual, wanted)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+def test_dense_products(twins, dtype):
+    rng = np.random.default_rng(TYPES.index(dtype))
+    for arrange in [*LAYOUTS.values()] * 3:
+        shape = rng.choice([2, 13, 250, 501]), rng.choice([1, 3, 17, 300, 530])
+        block = rng.integers(-100, 100, shape).astype(dtype)
+        check_products(twins, arrange(block), block.astype(np.float64), rng)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "i8", "i4"])
+def test_a_large_mean_is_taken_off_before_single_precision(twins, dtype):
+    rng = np.random.default_rng(0)
+    signal, x = rng.integers(-9, 9, (50, 20)), rng.standard_normal((20, 8))
+    block, shift = (signal + 10**9).astype(dtype), np.full(20, 1e9)
+    for product in twins(lambda: Centred(block, shift, None, np.float32).times(x)):
+        close(product, signal @ x)
+
+
+def test_sparse_products(twins):
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        shape = rng.choice([2, 40, 300]), rng.choice([1, 30, 2500])
+        plain = rng.integers(1, 9, shape) * (rng.random(shape) < rng.random((shape[0], 1)) ** 3)
+        plain[0] = 1  # a row longer than the stretch that is added up at once
+        check_products(twins, sp.csr_array(plain), plain.astype(np.float64), rng)
+
+
+@pytest.mark.parametrize(("size", "nonzeros"), [(40, 8), (1001, 3), (7, 1), (300, 64), (9, 8)])
+@pytest.mark.parametrize("count", [1, 15, 40])
+def test_a_sketch_multiplies_from_either_side(twins, size, nonzeros, count):
+    rng = np.random.default_rng(0)
+    drawn, keys = sketch.sparse_sign(size, 5, nonzeros), rng.integers(1 << 63, size=150)
+    x, y = (rng.standard_normal((count, length), np.float32).T for length in (150, size))
+    for ahead, back, plain in twins(
+        lambda: (
+            sketch.times(drawn, keys, x),
+            sketch.transposed_times(drawn, keys, y),
+            sketch.columns(drawn, keys),
+        )
+    ):
+        close(ahead, plain @ x)
+        close(back, plain.T @ y)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", ">f4", "i8"])
+@pytest.mark.parametrize("layout_", LAYOUTS)
+def test_any_layout_is_copied_into_rows(twins, dtype, layout_):
+    for shape in [(1, 1), (15, 33), (32, 16), (50, 3), (0, 4)]:
+        arranged = LAYOUTS[layout_](np.arange(np.prod(shape), dtype=dtype).reshape(shape))
+        for matrix in (arranged, arranged.T):
+
+            def copied(matrix=matrix):
+                rows = np.full((len(matrix), matrix.shape[1] + 2), -1, np.float32)
+                copying.copy(matrix, rows)
+                return rows
+
+            for rows in twins(copied):
+                np.testing.assert_array_equal(rows[:, :-2], matrix)
+                assert np.all(rows[:, -2:] == -1)
+
+
+def test_vectors_of_the_wrong_length_are_refused(twins):
+    def multiply():
+        with pytest.raises(ValueError):
+            Centred(np.ones((5, 4), np.uint8), None, None, np.float32).times(np.ones((3, 8)))
+
+    twins(multiply)
+
+
+@pytest.mark.parametrize(("dtype", "extreme"), [("u1", 255), ("i1", -128)])
+def test_sums_of_bytes_do_not_overflow(twins, dtype, extreme):
+    block = np.full((140_000, 3), extreme, dtype)
+    block[::7, 1] = 3
+    for known in twins(lambda: block_statistics(block, np.float32)):
+        np.testing.assert_allclose(known.means, block.mean(axis=0), rtol=1e-14)
+        np.testing.assert_allclose(known.squares, len(block) * block.var(axis=0), rtol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", ["i8", "f8", "u2"])
+@pytest.mark.parametrize("power", [2, 3, 4])
+def test_moments_of_one_site_are_exact(twins, dtype, power):
+    counts = np.random.default_rng(0).integers(1000, size=(5000, 1)).astype(dtype)
+    for result in twins(lambda: thinwire.moments(thinwire.Shards([counts], "sum"), power)):
+        assert result.run_.estimate == pytest.approx(np.sum(counts.astype(float) ** power))
+
+
+@pytest.mark.parametrize("dtype", ["i8", "f8"])
+def test_a_negative_count_is_found(twins, dtype):
+    counts = np.ones((5000, 1), dtype)
+    counts[4321] = -1
+
+    def estimate():
+        with pytest.raises(thinwire.InputError, match="key 4321"):
+            thinwire.moments(thinwire.Shards([counts], "sum"), 2)
+
+    twins(estimate)
+
+
+@pytest.mark.parametrize("partition", ["rows", "sum"])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_whole_run_meets_eps_either_way(twins, partition, form):
+    rng = np.random.default_rng(0)
+    rates = rng.gamma(0.3, size=(2400, 6)) @ rng.gamma(0.1, size=(6, 400))
+    shares = [rng.poisson(rates).astype(np.int16) for _ in range(2)]
+    whole = sum(shares) if partition == "sum" else np.vstack(shares)
+    centred = whole - whole.mean(axis=0)
+    best = np.linalg.eigvalsh(centred.T @ centred)[:-4].sum()
+    shards = thinwire.Shards([form(share) for share in shares], partition)
+    for basis in twins(lambda: thinwire.PCA(4, random_state=0).fit(shards).components_):
+        assert np.sum((centred - centred @ basis.T @ basis) ** 2) <= 1.01 * best
