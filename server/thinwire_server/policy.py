@@ -43,7 +43,7 @@ class Policy:
 
     def _too_few_placed(self, session: Session) -> bool:
         """Matching by intersection leaves rows out."""
-        positions = session.memory.get("row positions") if self._least else None
+        positions = session.row_positions
         return positions is not None and int(np.count_nonzero(positions >= 0)) < self._least
 
 

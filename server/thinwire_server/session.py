@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CancelledError, InputError, RefusedError
@@ -15,6 +15,8 @@ from thinwire_common.wire import codec
 from thinwire_data.shard import Dataset, Shard, TextShard
 from thinwire_data.table import Corpus
 from thinwire_server.share import Share
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -50,11 +52,13 @@ class Session:
         self.run = run
         self.dataset_name = ""
         self.cancelled = threading.Event()
-        # Whatever a step leaves for a later one, under a name or slot number.
-        self.memory: dict[str | int, Any] = {}
         self.placed: Share | None = None
+        # Where each of the shard's rows went, or -1, if they were matched by label.
+        self.row_positions: Array | None = None
         # The raw data that the step under way returns, for the audit log.
         self.revealed: list[str] = []
+        self._slots: dict[int, Array] = {}
+        self._states: dict[type, object] = {}
 
     @property
     def dataset(self) -> Dataset:
@@ -98,10 +102,22 @@ class Session:
             raise RefusedError(f"this site withholds raw data, and the step would return {what}")
         self.revealed.append(what)
 
-    def recall(self, name: str | int) -> Any:
-        if name not in self.memory:
-            raise InputError(f"the step needs {name!r}, which no earlier step of the run has set")
-        return self.memory[name]
+    def keep(self, state: T) -> T:
+        """Leave `state` for later steps, in place of any other of its class."""
+        self._states[type(state)] = state
+        return state
+
+    def find(self, kind: type[T]) -> T | None:
+        state = self._states.get(kind)
+        return state if isinstance(state, kind) else None
+
+    def recall(self, kind: type[T]) -> T:
+        if (state := self.find(kind)) is None:
+            raise _never_set(kind.__name__.lstrip("_"))
+        return state
+
+    def forget(self, kind: type) -> None:
+        self._states.pop(kind, None)
 
     def operand(self, operand: Operand) -> Array:
         value: Array | Compact
@@ -109,12 +125,18 @@ class Session:
             value = codec.decode_fine(operand.fine)[None]
         elif operand.HasField("value"):
             value = codec.decode_compact(operand.value, skip_empty=operand.orthonormalise)
+        elif operand.slot in self._slots:
+            value = self._slots[operand.slot]
         else:
-            value = self.recall(operand.slot)
+            raise _never_set(f"slot {operand.slot}")
         if operand.orthonormalise:
             value = linalg.orthonormalise(value)
         elif isinstance(value, Compact):
             value = value.spread()
         if operand.slot:
-            self.memory[operand.slot] = value
+            self._slots[operand.slot] = value
         return value
+
+
+def _never_set(what: str) -> InputError:
+    return InputError(f"the step needs {what}, which no earlier step of the run has set")

@@ -30,8 +30,8 @@ MATRICES = {
 @pytest.mark.parametrize(("partition", "centre"), [("sum", False), ("columns", True)])
 @pytest.mark.parametrize("name", MATRICES)
 def test_one_percent_on_folded_shares(name, partition, centre, monkeypatch):
-    matrix, folds, fold = MATRICES[name](np.random.default_rng(0)), set(), multiply._folded
-    monkeypatch.setattr(multiply, "_folded", lambda *a: folds.add(a[1].size) or fold(*a))
+    matrix, folds, fold = MATRICES[name](np.random.default_rng(0)), set(), multiply._presketched
+    monkeypatch.setattr(multiply, "_presketched", lambda *a: folds.add(a[1].size) or fold(*a))
     task = LowRankTask(centre=centre, k=K, eps=0.01, protocol="power")
     oracle = Oracle(matrix, K, centre)
     with dataset_of(spread(matrix, partition), partition) as dataset:

@@ -53,11 +53,12 @@ def call(name: str, *arguments: Any) -> int:
     if function.argtypes is None:
         function.restype = ctypes.c_int64
         function.argtypes = [_NUMBERS.get(type(value), ctypes.c_void_p) for value in arguments]
-    return int(function(*[_pointer(x) if isinstance(x, _HELD) else x for x in arguments]))
+    return int(function(*[_argument(x) for x in arguments]))
 
 
-def address(array: Array) -> int:
-    return _pointer(array) if array.flags.carray else int(array.ctypes.data)
+def _argument(value: Any) -> Any:
+    assert not isinstance(value, np.ndarray) or value.flags.c_contiguous
+    return address(value) if isinstance(value, _HELD) else value
 
 
 def packed(array: Array, dtype: type[np.generic]) -> Array:
@@ -79,9 +80,8 @@ def is_lined(array: Array) -> bool:
     return bool(fits and address(array) % (4 * _LINE_FLOATS) == 0)
 
 
-def _pointer(held: Any) -> int:
+def address(held: Any) -> int:
     try:  # four times as quick as an array's own way
         return ctypes.addressof(ctypes.c_char.from_buffer(held))
-    except (TypeError, ValueError):  # it is read-only, or empty
-        assert held.flags.c_contiguous
+    except (TypeError, ValueError):  # it is read-only, empty or strided
         return int(held.ctypes.data)

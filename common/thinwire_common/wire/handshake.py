@@ -10,6 +10,8 @@ from thinwire_common.wire import codec
 from thinwire_common.wire.codec.distributions import frequencies
 
 WIRE_VERSION = 1
+# How many Gaussian vectors every site applies what its coreset leaves out to.
+PROBES = 10
 
 
 @functools.cache

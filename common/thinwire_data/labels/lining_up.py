@@ -7,7 +7,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_coordinator.protocols.setup.matching import header_keys, listed
+from thinwire_data.labels.names import header_keys, listed
 
 # Their names; or, if they have none, their number.
 Columns = list[str] | int

@@ -1,7 +1,7 @@
 """One run's line to one server: numbers the requests, and sees each through any fault."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from google.protobuf.message import Message
 
@@ -18,9 +18,9 @@ from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Place
 from thinwire_common.wire import envelope, framing
 from thinwire_common.wire.envelope import ForgottenError
+from thinwire_common.wire.meter import Tally
 from thinwire_coordinator.links.timing import Clock, Stop
 from thinwire_coordinator.links.transport import Server, UnreachableError
-from thinwire_coordinator.runs.journal import Line
 
 # A server that has never answered is more likely mistyped than restarting.
 FIRST_CONTACT_SECONDS = 3.0
@@ -42,6 +42,19 @@ class Terms:
     is_resumed: bool
     stop: Stop
     clock: Clock
+
+
+@dataclass
+class Line:
+    """One server's part in one round."""
+
+    tally: Tally = field(default_factory=Tally)
+    # The server forgot the run, and has not yet shown that its data is as before.
+    is_suspect: bool = False
+    is_cached: bool = False
+    # What `tally.down` will be once the request in flight is sent. It is journalled ahead, so
+    # that a coordinator killed meanwhile still counts the request.
+    promised: int = 0
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from thinwire_common.wire import codec
 from thinwire_coordinator.links.link import (
     SMALLEST_REPLY,
     Account,
+    Line,
     Link,
     Terms,
     over_budget,
@@ -29,7 +30,7 @@ from thinwire_coordinator.links.transport import Server
 from thinwire_coordinator.protocols.registry import begin
 from thinwire_coordinator.protocols.rounds import Outcome, Round, Run
 from thinwire_coordinator.runs.cache import ReplyCache
-from thinwire_coordinator.runs.journal import Entry, Journal, Line
+from thinwire_coordinator.runs.journal import Entry, Journal
 from thinwire_coordinator.runs.states import RunRecord
 
 

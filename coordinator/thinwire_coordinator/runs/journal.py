@@ -1,25 +1,12 @@
 """What is written down about a round, so that a run can resume by replay."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 from google.protobuf.message import Message
 
 from thinwire_common.v1 import coordinator_pb2 as pb
-from thinwire_common.wire.meter import Tally
-
-
-@dataclass
-class Line:
-    """One server's part in one round."""
-
-    tally: Tally = field(default_factory=Tally)
-    # The server forgot the run, and has not yet shown that its data is as before.
-    is_suspect: bool = False
-    is_cached: bool = False
-    # What `tally.down` will be once the request in flight is sent. It is journalled ahead, so
-    # that a coordinator killed meanwhile still counts the request.
-    promised: int = 0
+from thinwire_coordinator.links.link import Line
 
 
 @dataclass

@@ -67,7 +67,7 @@ def place(session: Session, step: pb.Place) -> pb.Done:
             step.row_positions, shard.shape[0], step.rows
         )
         source = _move_rows(shard, source, positions, step.rows)
-        session.memory["row positions"] = positions
+        session.row_positions = positions
     if source.shape != (step.rows, step.columns):
         if min(source.shape):
             raise InputError(f"a shard of shape {source.shape} cannot be placed as asked")

@@ -22,7 +22,6 @@ from thinwire_server.steps.registry import answers
 # Up to this many rows, a right sketch is quicker to apply as a dense matrix.
 _DENSE_SKETCH = 160
 _DENSE_ENTRIES = 1 << 24
-_COARSE = "coarse fold"
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,23 @@ class _Side:
         return identity if self.sketch is None else self.sketch.size
 
 
+@dataclass(frozen=True)
+class _WholeShare:
+    """The share, while a sketch of its rows stands in for it."""
+
+    share: Share
+
+
+@dataclass(frozen=True)
+class _ShortPresketch:
+    share: Share
+
+
 @answers(pb.Multiply)
 def multiply(session: Session, step: pb.Multiply) -> pb.Matrices:
     reply = pb.Matrices()
     for product in step.products:
-        share: Share = session.recall(_COARSE) if product.coarse else session.share
+        share = session.recall(_ShortPresketch).share if product.coarse else session.share
         left, right = _side(session, product.left), _side(session, product.right)
         _check(session, share, left, right, product.gram)
         if step.exact:
@@ -56,24 +67,24 @@ def multiply(session: Session, step: pb.Multiply) -> pb.Matrices:
 
 
 @answers(pb.Fold)
-def fold(session: Session, step: pb.Fold) -> pb.Done:
-    session.placed = session.memory.setdefault("unfolded", session.share)
-    session.memory.pop(_COARSE, None)
+def presketch(session: Session, step: pb.Fold) -> pb.Done:
+    session.placed = (session.find(_WholeShare) or session.keep(_WholeShare(session.share))).share
+    session.forget(_ShortPresketch)
     if step.HasField("sketch"):
-        session.placed = _folded(session, step.sketch)
+        session.placed = _presketched(session, step.sketch)
     if step.HasField("coarse"):
-        session.memory[_COARSE] = _folded(session, step.coarse)
+        session.keep(_ShortPresketch(_presketched(session, step.coarse)))
     return pb.Done()
 
 
-def _folded(session: Session, rows: Sketch) -> Share:
+def _presketched(session: Session, rows: Sketch) -> Share:
     share = session.share
     limits.check_shape(rows.size, share.shape[1])
     dtype = share.precision(True)
     source = InMemory(share.sketched(rows, dtype).astype(dtype, copy=False))
-    folded = Share(share.shard, source, session.checkpoint())
-    folded.first_column = share.first_column
-    return folded
+    sketched = Share(share.shard, source, session.checkpoint())
+    sketched.first_column = share.first_column
+    return sketched
 
 
 def _side(session: Session, side: pb.Side) -> _Side:

@@ -38,7 +38,24 @@ def encode_modelled(values: Array) -> Modelled:
 
 
 def decode_modelled(message: Modelled, shape: tuple[int, int]) -> Array:
-    words, choices, row_classes = message.words, message.distributions, message.row_classes
+    _check_header(message, shape)
+    decode = _kernel().decode if library.is_loaded() else class_blocks.decode
+    sizes = np.array(message.column_class_counts[:], np.int64)
+    count, values, escapes = decode(
+        message.words, message.distributions, message.row_classes, sizes, shape[1]
+    )
+    if count < 0:
+        raise CorruptError(_FAULTS[count])
+    if count or message.HasField("outliers"):
+        outliers = decode_planes(message.outliers, count).astype(np.int32)
+        values.reshape(-1)[escapes[:, 0]] += outliers << escapes[:, 1]
+    for lag in reversed(message.lags):
+        values = (entropy.accumulate if library.is_loaded() else _accumulate)(values, lag)
+    return values
+
+
+def _check_header(message: Modelled, shape: tuple[int, int]) -> None:
+    choices, row_classes, words = message.distributions, message.row_classes, message.words
     lags, class_sizes = message.lags[:], message.column_class_counts[:]
     sound = (
         len(lags) <= _MOST_LAGS
@@ -56,17 +73,6 @@ def decode_modelled(message: Modelled, shape: tuple[int, int]) -> Array:
     )
     if not sound:
         raise CorruptError("a coded matrix has an impossible header")
-    decode = _kernel().decode if library.is_loaded() else class_blocks.decode
-    sizes = np.array(class_sizes, np.int64)
-    count, values, escapes = decode(words, choices, row_classes, sizes, shape[1])
-    if count < 0:
-        raise CorruptError(_FAULTS[count])
-    if count or message.HasField("outliers"):
-        outliers = decode_planes(message.outliers, count).astype(np.int32)
-        values.reshape(-1)[escapes[:, 0]] += outliers << escapes[:, 1]
-    for lag in reversed(lags):
-        values = (entropy.accumulate if library.is_loaded() else _accumulate)(values, lag)
-    return values
 
 
 @functools.cache

@@ -1,9 +1,8 @@
 """Matches the sites' columns by name and their rows by hashed label."""
 
 import functools
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +13,7 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_SAME, MATCH_UNION
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+from thinwire_data.labels.names import header_keys, listed
 
 # The union's size is estimated from this many smallest hashes, to about 1.6%.
 _ROW_SAMPLE = 4096
@@ -170,21 +170,6 @@ def column_labels(run: Run, sites: Sites) -> Conversation[dict[int, list[str]]]:
     return {index: lists[keys[index]] for index in sites}
 
 
-def header_keys(labels: dict[int, list[str]]) -> dict[int, list[str]]:
-    """Headers match whatever their case, unless case is all that tells two of a site's apart."""
-    folded = {
-        index: [" ".join(unicodedata.normalize("NFC", label).casefold().split()) for label in own]
-        for index, own in labels.items()
-    }
-    clashes = {key for own in folded.values() for key, count in Counter(own).items() if count > 1}
-    return {
-        index: [
-            label if key in clashes else key for label, key in zip(own, folded[index], strict=True)
-        ]
-        for index, own in labels.items()
-    }
-
-
 def _refuse_different_columns(
     run: Run, sites: Sites, keys: dict[int, list[str]], written: dict[str, str]
 ) -> None:
@@ -199,8 +184,3 @@ def _refuse_different_columns(
     for index in keys:
         if difference := only(first, index) + only(index, first):
             raise InputError(f"the sites' columns differ: {difference}{_ADVICE}")
-
-
-def listed(labels: Iterable[str]) -> str:
-    quoted = [repr(label) for label in labels]
-    return ", ".join(quoted[:8]) + (f" and {len(quoted) - 8:,} more" if len(quoted) > 8 else "")

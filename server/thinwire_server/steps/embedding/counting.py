@@ -12,14 +12,19 @@ from thinwire_common.v1 import embedding_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Done
 from thinwire_common.wire import codec
 from thinwire_data.shard import TextShard
-from thinwire_data.words import number_words
+from thinwire_data.words import NumberedText, number_words
 from thinwire_server.session import Model, Session
 from thinwire_server.steps.embedding import cooccurrence
 from thinwire_server.steps.registry import answers
 
 
+@dataclass(frozen=True)
+class _Vocabulary:
+    words: list[str]
+
+
 @dataclass
-class _Held:
+class _HeldPairs:
     counts: pair_counts.Bands
     scales: Array
     # X and Y, as the coordinator knows them.
@@ -31,7 +36,7 @@ class _Held:
 def count_words(session: Session, step: pb.CountWords) -> pb.WordCounts:
     corpus = session.corpus
     session.reveal("every word of its text")
-    text = session.memory["text"] = number_words(corpus, step.verbatim, session.checkpoint())
+    text = session.keep(number_words(corpus, step.verbatim, session.checkpoint()))
     if TextShard(corpus).fingerprint != session.dataset.fingerprint:
         raise InputError(f"{corpus.origin} has changed since the server loaded it")
     order = sorted(range(len(text.words)), key=text.words.__getitem__)
@@ -50,19 +55,19 @@ def count_pairs(session: Session, step: pb.CountPairs) -> pb.PairCounts:
     if not (0 < step.window <= pair_counts.MOST_WINDOW and 0 <= step.subsample <= 1):
         raise InputError("the window or the subsampling threshold is out of range")
     limits.check("the longest word", max(map(len, vocabulary)), pair_counts.LONGEST_WORD)
-    session.memory["vocabulary"] = vocabulary
+    session.keep(_Vocabulary(vocabulary))
     keep = cooccurrence.keep_probabilities(totals, step.subsample)
     pieces = cooccurrence.thinned(
-        session.recall("text"), vocabulary, keep, step.seed, step.position
+        session.recall(NumberedText), vocabulary, keep, step.seed, step.position
     )
     triangle = cooccurrence.count_pairs(pieces, len(vocabulary), step.window, session.checkpoint())
-    del session.memory["text"]
+    session.forget(NumberedText)
     if not step.hold:
         return pb.PairCounts(pairs=pair_counts.encode(triangle))
     counts = triangle + triangle.T
     row_sums = counts.sum(axis=1)
     scales = pair_counts.row_scales(row_sums)
-    session.memory["pairs"] = _Held(pair_counts.Bands(counts), scales)
+    session.keep(_HeldPairs(pair_counts.Bands(counts), scales))
     return pb.PairCounts(
         pairs=pair_counts.encode(pair_counts.pool(counts)), row_sums=codec.encode(row_sums)
     )
@@ -70,7 +75,7 @@ def count_pairs(session: Session, step: pb.CountPairs) -> pb.PairCounts:
 
 @answers(pb.MultiplyPairs)
 def multiply_pairs(session: Session, step: pb.MultiplyPairs) -> pb.PairProduct:
-    held: _Held = session.recall("pairs")
+    held = session.recall(_HeldPairs)
     width = None if held.vectors is None else held.vectors.shape[1]
     change = codec.decode(step.change, (len(held.scales), width)).astype(np.float32)
     held.vectors = change if held.vectors is None else held.vectors + change
@@ -82,7 +87,7 @@ def multiply_pairs(session: Session, step: pb.MultiplyPairs) -> pb.PairProduct:
 
 @answers(pb.KeepVectors)
 def keep_vectors(session: Session, step: pb.KeepVectors) -> Done:
-    words = np.array(session.recall("vocabulary"))
+    words = np.array(session.recall(_Vocabulary).words)
     vectors = codec.decode(step.vectors, (len(words), None)).astype(np.float32)
     session.site.models[session.dataset_name] = Model("embed", {"words": words, "vectors": vectors})
     return Done()

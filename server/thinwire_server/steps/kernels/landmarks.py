@@ -1,5 +1,7 @@
 """Steps that sketch the kernel matrix of the rows against landmark rows."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from thinwire_common import limits
@@ -16,9 +18,14 @@ from thinwire_server.share import Share, add_up
 from thinwire_server.steps.kernels.mapped import mapped_share, row_kernel
 from thinwire_server.steps.registry import answers
 
-_IMAGES = "kernel columns"
 # Scores only set the odds of a draw.
 _SCORE_ROUNDING = Rounding(errors=[0.003], relative=True)
+
+
+@dataclass(frozen=True)
+class _KernelColumns:
+    kernel: RowKernel
+    images: Share
 
 
 @answers(pb.FetchLandmarks)
@@ -50,7 +57,7 @@ def map_to_landmarks(session: Session, step: pb.MapToLandmarks) -> pb.LandmarkSu
     width = len(landmarks) if mixing is None else mixing.shape[1]
     limits.check_shape(width, width)
     images = mapped_share(session, lambda rows: kernel.between(rows, landmarks, mixing), width)
-    session.memory[_IMAGES] = kernel, images
+    session.keep(_KernelColumns(kernel, images))
     reply = pb.LandmarkSums(
         mean=codec.encode(images.statistics().means),
         triangle=codec.encode(images.triangle()),
@@ -66,7 +73,8 @@ def map_to_landmarks(session: Session, step: pb.MapToLandmarks) -> pb.LandmarkSu
 @answers(pb.RowCoordinates)
 def row_coordinates(session: Session, step: pb.RowCoordinates) -> Matrices:
     session.reveal("coordinates that locate its rows")
-    kernel, images = session.recall(_IMAGES)
+    columns = session.recall(_KernelColumns)
+    kernel, images = columns.kernel, columns.images
     projection, eigenvalues = session.operand(step.projection), np.array(step.eigenvalues)
     if projection.shape[1] != images.shape[1] or len(eigenvalues) not in (0, len(projection)):
         raise InputError("the projection does not fit the landmarks")

@@ -1,5 +1,7 @@
 """Steps on a share of a square matrix that should be positive semidefinite."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from thinwire_common import limits
@@ -14,7 +16,10 @@ from thinwire_server.session import Session
 from thinwire_server.share import Share
 from thinwire_server.steps.registry import answers
 
-_PRODUCTS_SENT = "products sent"
+
+@dataclass
+class _ProductsSent:
+    count: int = 0
 
 
 @answers(pb.FindDiagonal)
@@ -42,8 +47,9 @@ def sketch_square(session: Session, step: pb.SketchSquare) -> Matrices:
     if vectors.shape[1] != share.shape[1]:
         raise InputError(f"vectors of length {vectors.shape[1]} do not fit the share")
     limits.check_shape(len(vectors), share.shape[0])
-    sent = session.memory[_PRODUCTS_SENT] = session.memory.get(_PRODUCTS_SENT, 0) + len(vectors)
-    if sent >= share.shape[1] and share.shape[0]:
+    sent = session.find(_ProductsSent) or session.keep(_ProductsSent())
+    sent.count += len(vectors)
+    if sent.count >= share.shape[1] and share.shape[0]:
         session.reveal("enough to rebuild every entry")
     return Matrices(matrices=[codec.encode(share.times(vectors).T)])
 
@@ -54,7 +60,7 @@ def _by_label(session: Session, column_keys: Array) -> Array:
     if session.shard.shape[0]:
         columns = {key: index for index, key in enumerate(column_keys.tolist())}
         own = np.array([columns.get(key, -1) for key in session.shard.row_keys.tolist()])
-        placed = session.memory.get("row positions", np.arange(len(own)))
+        placed = np.arange(len(own)) if session.row_positions is None else session.row_positions
         positions[placed[placed >= 0]] = own[placed >= 0]
     return positions
 

@@ -1,8 +1,13 @@
 """Steps for row partitions: the share's leading directions."""
 
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from thinwire_common import limits
+from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
@@ -14,17 +19,29 @@ from thinwire_server.steps.registry import answers
 from thinwire_server.steps.standardise import column_means
 
 
+@dataclass
+class Surveyed:
+    """The share's leading directions, and what the coordinator has of them."""
+
+    factors: Factors
+    sent: Array
+    probes: Callable[[], Array]  # drawn on first use: exact factors may never need them
+
+
 @answers(pb.Survey)
 def survey(session: Session, step: pb.Survey) -> pb.Spectrum:
     share = session.share
     limits.check_shape(min(step.directions, *share.shape), share.shape[1])
     if not step.directions:
         raise InputError("a survey needs at least one direction")
-    factors: Factors | None = session.memory.get("factors")
-    probes = session.memory["probes"] = tail_bound.probes(step.seed, share.shape[1])
-    if factors is None or not factors.is_exact:
-        factors = session.memory["factors"] = factorise(share, step, probes)
-        session.memory["sent"] = np.zeros((0, share.shape[1]), factors.dtype)
+    probes = functools.cache(functools.partial(tail_bound.probes, step.seed, share.shape[1]))
+    earlier = session.find(Surveyed)
+    if earlier and earlier.factors.is_exact:
+        factors, sent = earlier.factors, earlier.sent
+    else:
+        factors = factorise(share, step, probes)
+        sent = np.zeros((0, share.shape[1]), factors.dtype)
+    session.keep(Surveyed(factors, sent, probes))
     return pb.Spectrum(
         values=(factors.values[: step.directions] / (factors.energy**0.5 or 1)).tolist(),
         energy=factors.energy,
@@ -35,8 +52,9 @@ def survey(session: Session, step: pb.Survey) -> pb.Spectrum:
 
 @answers(pb.Coreset)
 def coreset(session: Session, step: pb.Coreset) -> pb.Directions:
-    factors: Factors = session.recall("factors")
-    rows, sent = factors.rows[: step.directions], session.recall("sent")
+    surveyed = session.recall(Surveyed)
+    factors, sent = surveyed.factors, surveyed.sent
+    rows = factors.rows[: step.directions]
     if len(rows) < len(sent):
         raise InputError("a coreset can only grow")
     if session.share.is_spanned_by(len(rows)):
@@ -44,9 +62,7 @@ def coreset(session: Session, step: pb.Coreset) -> pb.Directions:
     rounded = codec.round_matrix(
         rows - linalg.pad_rows(sent, len(rows)) if len(sent) else rows, step.rounding
     )
-    total = session.memory["sent"] = rounded.compact.spread(
-        rounded.compact.values.astype(factors.dtype)
-    )
+    total = surveyed.sent = rounded.compact.spread(rounded.compact.values.astype(factors.dtype))
     total[: len(sent)] += sent
     unsent = rows - total
     errors = np.vecdot(unsent, unsent).astype(np.float64) / (factors.energy or 1)

@@ -13,6 +13,7 @@ from thinwire_data.centred import Centred
 from thinwire_server.session import Session
 from thinwire_server.share import Share, stack_triangles
 from thinwire_server.steps.low_rank import tail_bound
+from thinwire_server.steps.low_rank.coreset import Surveyed
 from thinwire_server.steps.low_rank.factorise import Factors, residual_of
 from thinwire_server.steps.registry import answers
 
@@ -23,11 +24,13 @@ _SINGLE_ROUNDING = Rounding(errors=[1e-7], relative=True)
 @answers(pb.Examine)
 def examine(session: Session, step: pb.Examine) -> pb.Evidence:
     share, basis = session.share, _basis(session, step.basis)
-    factors: Factors = session.recall("factors")
-    sent, k, single = session.recall("sent"), len(basis), factors.dtype is np.float32
+    surveyed = session.recall(Surveyed)
+    factors, sent = surveyed.factors, surveyed.sent
+    k, single = len(basis), factors.dtype is np.float32
     unseen = factors.rows[:0] if factors.unseen is None else factors.unseen
     vectors = np.concatenate([basis, unseen], dtype=factors.dtype)
-    triangle, gram, energies = _apply(share, vectors, k, factors)
+    triangle, energies = _apply(share, vectors, k, factors)
+    gram = triangle.T @ triangle
     held = (factors.rows @ vectors.T).astype(np.float64)
     kept = linalg.energy(triangle)
     residual, error = max(factors.energy - kept, 0), 0.0
@@ -49,7 +52,7 @@ def examine(session: Session, step: pb.Examine) -> pb.Evidence:
     rounding = _SINGLE_ROUNDING if single else Rounding()
     reply.triangle.CopyFrom(codec.round_matrix(triangle, rounding).message)
     if step.with_cross:
-        crosses = _cross_terms(factors, sent, session.recall("probes"), vectors, gram, held[:, :k])
+        crosses = _cross_terms(factors, sent, surveyed.probes(), vectors, gram, held[:, :k])
         reply.dropped_cross.CopyFrom(_coarse(crosses[0]))
         reply.rounding_cross.CopyFrom(_coarse(crosses[1]))
     return reply
@@ -79,8 +82,8 @@ def _basis(session: Session, operand: pb.Operand) -> Array:
     return basis.astype(np.float64, copy=False)
 
 
-def _apply(share: Share, vectors: Array, k: int, factors: Factors) -> tuple[Array, Array, Array]:
-    """In one pass: R of A_t V for the first k vectors V, R^T R, and every image's energy."""
+def _apply(share: Share, vectors: Array, k: int, factors: Factors) -> tuple[Array, Array]:
+    """In one pass: R of A_t V for the first k vectors V, and every image's energy."""
     single = factors.dtype is np.float32
 
     def work(block: Centred, _: int) -> tuple[Array, Array]:
@@ -97,7 +100,7 @@ def _apply(share: Share, vectors: Array, k: int, factors: Factors) -> tuple[Arra
     for root, gram in share.map(work, factors.dtype):
         triangle = linalg.triangular(np.concatenate([triangle, root]))
         total += gram
-    return triangle, total[:k, :k], total.diagonal()
+    return triangle, total.diagonal()
 
 
 def _cross_terms(

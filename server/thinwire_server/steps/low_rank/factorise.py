@@ -4,6 +4,7 @@ Every method returns B = Q^T A_t for some orthonormal Q, so that A_t^T A_t - B^T
 semidefinite. The bounds on the ratio rest on that.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from thinwire_common.v1.core_steps_pb2 import Survey
 from thinwire_data.centred import Centred, Precision
 from thinwire_server.share import Share, add_up
 
-# The share of the energy that must lie beyond rank k for a method's rounding not to matter.
+# The fraction of the energy that must lie beyond rank k for a method's rounding not to matter.
 _SINGLE_TAIL = 3e-3
 _SQUARED_TAIL = 1e-7
 _SINGLE_ERROR = 3e-6
@@ -24,7 +25,7 @@ _DOUBLE_ERROR = 1e-13
 _CHEAP_FLOPS = 1e8
 _EXACT_SIDE = 4096
 _DENSE_ENTRIES = 1 << 26
-_FOLDED = 1 << 24
+_PRESKETCH_ENTRIES = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Factors:
         return self.rest + linalg.energy(self.values[rank:])
 
 
-def factorise(share: Share, step: Survey, probes: Array) -> Factors:
+def factorise(share: Share, step: Survey, probes: Callable[[], Array]) -> Factors:
     n, d = share.shape
     if min(n, d) == 0:
         return Factors(np.zeros(0), np.zeros((0, d)), 0.0, 0.0, np.float64, 0.0)
@@ -55,11 +56,11 @@ def factorise(share: Share, step: Survey, probes: Array) -> Factors:
     if can_be_exact and (step.exact or side <= 4 * count or n * d * side <= _CHEAP_FLOPS):
         return _exact(share, step.rank)
     for dtype in dict.fromkeys([share.precision(True), np.float64]):
-        factors = _randomized(share, count, step, probes, dtype)
+        factors = _randomized(share, count, step, probes(), dtype)
         least_tail = _SINGLE_TAIL if dtype is np.float32 else _SQUARED_TAIL
         if factors.tail(step.rank) > least_tail * factors.energy:
             return factors
-    return _unsquared(share, count, step, probes.astype(np.float64))
+    return _unsquared(share, count, step, probes().astype(np.float64))
 
 
 def residual_of(share: Share, basis: Array, energy: float, kept: float) -> tuple[float, float]:
@@ -88,11 +89,15 @@ def _exact(share: Share, rank: int) -> Factors:
 
 def _randomized(share: Share, count: int, step: Survey, probes: Array, dtype: Precision) -> Factors:
     n, d = share.shape
-    if not share.shard.is_sparse and 0 < 4 * step.fold_rows <= n and step.fold_rows * d <= _FOLDED:
-        folded = Centred(_fold(share, step, dtype), None, None, dtype)
-        image = folded.transposed_times(_signs(step.seed, 0, folded.shape[0], count, dtype)).T
+    if (
+        not share.shard.is_sparse
+        and 0 < 4 * step.fold_rows <= n
+        and step.fold_rows * d <= _PRESKETCH_ENTRIES
+    ):
+        presketch = Centred(_presketch(share, step, dtype), None, None, dtype)
+        image = presketch.transposed_times(_signs(step.seed, 0, presketch.shape[0], count, dtype)).T
         for _ in range(max(step.passes - 1, 1)):
-            image = folded.gram_times(_whitened(image, share).T)[1].T[:count]
+            image = presketch.gram_times(_whitened(image, share).T)[1].T[:count]
         factors = _nystrom(share, image, probes)
         if not _missed_a_direction(factors):
             return factors
@@ -140,14 +145,14 @@ def _unseen(probes: Array, images: Array, rows: Array, energy: float) -> Array:
 
 
 def _missed_a_direction(factors: Factors) -> bool:
-    """Two heavy rows that were folded together leave one large eigenvalue behind."""
+    """Two heavy rows that the presketch added together leave one large eigenvalue behind."""
     assert factors.unseen is not None
     squares = np.linalg.svd(factors.unseen, compute_uv=False).astype(np.float64) ** 2
     last = factors.values[-1] ** 2 / (factors.energy or 1)
     return bool(squares[0] > 4 * np.median(squares) + 4 * len(squares) * last**2)
 
 
-def _fold(share: Share, step: Survey, dtype: Precision) -> Array:
+def _presketch(share: Share, step: Survey, dtype: Precision) -> Array:
     """A CountSketch that reads the rows in order: stretches of them, each turned round by a random
     number of places, are added up with random signs. Two rows meet no more often than by chance."""
     stretches, seed = share.shape[0] // step.fold_rows, step.seed

@@ -13,8 +13,7 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.numerics import hashing
-
-PROBES = 10
+from thinwire_common.wire.handshake import PROBES
 
 
 def probes(seed: int, length: int) -> Array:

@@ -1,6 +1,7 @@
 """The steps of k-means. Only means and counts leave the site; which row is where does not."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 from urllib.parse import quote
@@ -26,6 +27,19 @@ T = TypeVar("T")
 
 _GROUPING_ITERATIONS = 5
 _CACHED_ENTRIES = 1 << 25
+
+
+@dataclass(frozen=True)
+class _Subspace:
+    """Rows are clustered by their coordinates in `basis`."""
+
+    basis: Array
+    coordinates: Array | None  # if they are few enough to keep
+
+
+@dataclass(frozen=True)
+class _Centres:
+    values: Array
 
 
 @answers(pb.GroupRows)
@@ -76,7 +90,7 @@ def move_centres(session: Session, step: pb.MoveCentres) -> pb.RowGroups:
 
 @answers(pb.AssignRows)
 def assign_rows(session: Session, step: pb.AssignRows) -> pb.RowsAssigned:
-    if "basis" in session.memory:
+    if session.find(_Subspace):
         raise InputError("rows are assigned to whole centres, not to projected ones")
     centres, shift = _moved(session, step.move), session.share.shift()
     is_sparse = _is_sparse(session)
@@ -98,23 +112,24 @@ def _project(session: Session, basis: Array) -> None:
     share = session.share
     if basis.shape[1] != share.shape[1] or not len(basis):
         raise InputError(f"a basis of shape {basis.shape} does not fit the share")
-    session.memory["basis"] = basis
     is_held = isinstance(session.shard.source, InMemory)
-    if is_held and share.shape[0] * len(basis) <= _CACHED_ENTRIES:
-        session.memory["projected"] = share.times(basis)
+    fits = is_held and share.shape[0] * len(basis) <= _CACHED_ENTRIES
+    session.keep(_Subspace(basis, share.times(basis) if fits else None))
 
 
 def _width(session: Session) -> int:
-    return len(session.memory["basis"]) if "basis" in session.memory else session.share.shape[1]
+    subspace = session.find(_Subspace)
+    return len(subspace.basis) if subspace else session.share.shape[1]
 
 
 def _map_points(session: Session, work: Callable[[Centred, int], T]) -> Iterator[T]:
     """Over the rows as they are being clustered: projected, or not."""
-    if "projected" in session.memory:
-        source = InMemory(session.memory["projected"])
-        return source.map_blocks(lambda block, start: work(_plain(block), start))
-    if (basis := session.memory.get("basis")) is None:
+    if (subspace := session.find(_Subspace)) is None:
         return session.share.map(work)
+    if subspace.coordinates is not None:
+        source = InMemory(subspace.coordinates)
+        return source.map_blocks(lambda block, start: work(_plain(block), start))
+    basis = subspace.basis
     return session.share.map(lambda block, start: work(_plain(block.times(basis.T)), start))
 
 
@@ -123,19 +138,18 @@ def _plain(points: Array) -> Centred:
 
 
 def _moved(session: Session, message: Matrix) -> Array:
-    held = session.memory.get("centres")
-    move = coding.decode_centres(message, None if held is None else len(held), _width(session))
+    held = session.find(_Centres)
+    move = coding.decode_centres(message, len(held.values) if held else None, _width(session))
     if not len(move):
         raise InputError("there are no centres")
-    session.memory["centres"] = centres = move if held is None else held + move
-    return centres
+    return session.keep(_Centres(held.values + move if held else move)).values
 
 
 def _lift(session: Session, centres: Array) -> pb.RowGroups:
-    basis, k, d = session.recall("basis"), len(centres), session.share.shape[1]
+    basis, k, d = session.recall(_Subspace).basis, len(centres), session.share.shape[1]
     limits.check_shape(k, d)
-    for name in ("basis", "projected", "centres"):
-        session.memory.pop(name, None)
+    session.forget(_Subspace)
+    session.forget(_Centres)
 
     def work(block: Centred, _: int) -> tuple[Array, Array]:
         labels = clustering.nearest(block.times(basis.T @ centres.T), centres)
@@ -161,7 +175,7 @@ def _assign(block: Centred, centres: Array, is_sparse: bool) -> tuple[Array, flo
 
 
 def _is_sparse(session: Session) -> bool:
-    return session.shard.is_sparse and "basis" not in session.memory
+    return session.shard.is_sparse and not session.find(_Subspace)
 
 
 def _whole_cost(session: Session, added: float) -> float:

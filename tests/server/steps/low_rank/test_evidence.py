@@ -38,7 +38,7 @@ def test_the_cross_terms_are_those_of_what_was_dropped_and_rounded(form, exact, 
     evidence = examine.examine(session, step)
 
     probes = linalg.project_out(tail_bound.probes(5, 300), basis) / tail_bound.PROBES**0.5
-    rows = session.recall("factors").rows[:5]
+    rows = session.recall(coreset.Surveyed).factors.rows[:5]
     for reported, gram in (
         (evidence.dropped_cross, matrix.T @ matrix - rows.T @ rows),
         (evidence.rounding_cross, rows.T @ rows - sent.T @ sent),
@@ -60,7 +60,7 @@ def test_the_probes_are_independent_and_normal():
 def test_a_fold_takes_each_row_once_and_keeps_inner_products_on_average(rows):
     share = session_on(np.eye(rows)).share
     folds = [
-        factorise._fold(share, pb.Survey(fold_rows=10, seed=seed), np.float32)
+        factorise._presketch(share, pb.Survey(fold_rows=10, seed=seed), np.float32)
         for seed in range(300)
     ]
     assert all(len(fold) >= 10 and np.all(np.abs(fold).sum(axis=0) == 1) for fold in folds)
