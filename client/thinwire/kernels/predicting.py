@@ -14,7 +14,7 @@ from thinwire_data import csv_file
 from thinwire_data.readers.load import read_table
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.table import Table
-from thinwire_server.steps.kernels.ridge import target_numbers
+from thinwire_data.targets import target_numbers
 
 Model = KernelRidge | KernelRidgeClassifier
 

@@ -1,7 +1,6 @@
 """The step that sums a share's normal equations, fold by fold, in one pass."""
 
 import functools
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,12 +14,12 @@ from thinwire_common.numerics import hashing
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_data.table import Table
+from thinwire_data.targets import target_numbers
 from thinwire_server.session import Session
 from thinwire_server.steps.kernels.mapped import Mapped, row_kernel
 from thinwire_server.steps.registry import answers
 
 _MOST_CLASSES = 4096
-_LARGEST_TARGET = 1e60
 
 
 @answers(pb.NormalEquations)
@@ -82,25 +81,6 @@ def _classes(texts: list[str]) -> tuple[list[str], Array]:
     index = {name: position for position, name in enumerate(sorted(set(texts)))}
     limits.check("the number of classes", len(index), _MOST_CLASSES)
     return list(index), np.array([index[text] for text in texts], np.int64)
-
-
-def target_numbers(
-    texts: list[str], origin: str, quote: bool = True, advice: str = "for classes, give --classify"
-) -> Array:
-    """`quote` lets an error show the text at fault."""
-    values = np.empty(len(texts))
-    for row, text in enumerate(texts):
-        try:
-            values[row] = math.nan if "_" in text else float(text)
-        except ValueError:
-            values[row] = math.nan
-        if not abs(values[row]) <= _LARGEST_TARGET:
-            shown = f" {text!r}" if quote else ""
-            raise InputError(
-                f"{origin}, row {row + 1}: the target{shown} is not a number "
-                f"below {_LARGEST_TARGET:g}; {advice}"
-            )
-    return values
 
 
 def _guard(session: Session, folds: Array, size: int, classes: Array | None) -> None:
