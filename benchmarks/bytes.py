@@ -1,4 +1,4 @@
-"""Bytes and error on the reference workloads: the tables and the plot of docs/bytes.md."""
+"""Bytes and error on the reference workloads: the tables and plot of docs/benchmarks/bytes.md."""
 
 import argparse
 import statistics

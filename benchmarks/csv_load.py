@@ -3,7 +3,7 @@
     python -m benchmarks.csv_load [--megabytes 500] [--pairs 3]
 
 Each load runs in a fresh process on all cores, with the file in the page cache. Exits with
-status 1 if a target is missed.
+status 1 if the load is too slow beside pyarrow's, or too large beside the array.
 """
 
 import argparse
@@ -23,8 +23,8 @@ import numpy as np
 
 from benchmarks.publish import publish, table
 
-TIME_TARGET = 2.0
-MEMORY_TARGET = 2.5
+MOST_TIME_RATIO = 2.0
+MOST_MEMORY_RATIO = 2.5
 FILES = {"50 columns, 6 decimals": (50, "%.6f"), "20 columns, 17 digits": (20, "%.17g")}
 
 
@@ -79,7 +79,7 @@ def _afresh(load: Callable[[Path], Load], path: Path) -> Load:
 
 
 def compare(path: Path, pairs: int) -> tuple[list[str], bool]:
-    """A row of the table, and whether both targets are met."""
+    """A row of the table, and whether time and memory are within their limits."""
     runs = [
         (_afresh(load_with_thinwire, path), _afresh(load_with_pyarrow, path)) for _ in range(pairs)
     ]
@@ -96,7 +96,7 @@ def compare(path: Path, pairs: int) -> tuple[list[str], bool]:
         f"{peak / 1e6:.0f} MB",
         f"{peak / array_bytes:.2f}",
     ]
-    return row, slowdown <= TIME_TARGET and peak <= MEMORY_TARGET * array_bytes
+    return row, slowdown <= MOST_TIME_RATIO and peak <= MOST_MEMORY_RATIO * array_bytes
 
 
 def main() -> int:
@@ -104,18 +104,18 @@ def main() -> int:
     parser.add_argument("--megabytes", type=float, default=500)
     parser.add_argument("--pairs", type=int, default=3)
     args = parser.parse_args()
-    rows, all_met = [], True
+    rows, all_within = [], True
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
         for name, (columns, style) in FILES.items():
             write_file(path, columns, style, args.megabytes * 1e6)
-            row, is_met = compare(path, args.pairs)
+            row, is_within = compare(path, args.pairs)
             rows.append([f"{args.megabytes:g} MB, {name}", *row])
-            all_met &= is_met
+            all_within &= is_within
     headers = ["file", "thinwire", "pyarrow", "time ratio", "array", "peak memory", "memory ratio"]
     method = f"Median of {args.pairs} paired runs on {os.cpu_count()} cores."
-    publish("input.md", "csv-load", f"{table(headers, rows)}\n\n{method}")
-    return 0 if all_met else 1
+    publish("reading.md", "csv-load", f"{table(headers, rows)}\n\n{method}")
+    return 0 if all_within else 1
 
 
 if __name__ == "__main__":

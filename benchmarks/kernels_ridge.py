@@ -20,7 +20,7 @@ SERVERS = 4
 SEEDS = 5
 SIZES = (64, 128, 256, 512, 1024)
 HEADLINE = ("craftmaps", 1024)
-TARGET = 1.8
+MOST_ERROR_PERCENT = 1.8
 # Per cent, for degree 9, q = 1, D = 8 E and 200 code bits.
 TALK = {
     "craftmaps": None,
@@ -119,8 +119,8 @@ def main():
         compare_scalings(train, test)
         return
     cells = [HEADLINE] if args.part == "headline" else itertools.product(TALK, SIZES)
-    if compare_with_talk(train, test, cells) > TARGET:
-        raise SystemExit(f"the mean test error is above the target of {TARGET}%")
+    if compare_with_talk(train, test, cells) > MOST_ERROR_PERCENT:
+        raise SystemExit(f"the mean test error is above {MOST_ERROR_PERCENT}%")
 
 
 if __name__ == "__main__":

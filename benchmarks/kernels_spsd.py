@@ -19,7 +19,7 @@ K = 20
 SERVERS = 4
 SIZES = (K, 2 * K, 4 * K, 8 * K, 16 * K)
 HEADLINE = SIZES.index(8 * K)
-TARGET = 1.25
+CLOSE_RATIO = 1.25
 LANCZOS_STEPS = 20
 DATASETS = {"wine_white": range(11), "abalone": range(1, 8)}
 NORMS = ("spectral", "Frobenius", "trace")
@@ -129,9 +129,9 @@ def report(results):
     rows = []
     for case, ratios in results.items():
         worst = np.maximum(ratios["gaussian"], ratios["srft"])[:, 1]
-        needed = next((s for s, r in zip(SIZES, worst, strict=True) if r <= TARGET), "more")
+        needed = next((s for s, r in zip(SIZES, worst, strict=True) if r <= CLOSE_RATIO), "more")
         rows.append([case, *(f"{ratios[sketch][HEADLINE, 1]:.3f}" for sketch in STYLES), needed])
-    headers = ("kernel", *STYLES, f"first L tried with both mixing sketches within {TARGET}")
+    headers = ("kernel", *STYLES, f"first L tried with both mixing sketches within {CLOSE_RATIO}")
     method = (
         "Means of 3 seeds for the sampling sketches (20 for the two uniform ones in this table), "
         "and one seed for the mixing sketches."

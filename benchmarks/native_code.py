@@ -1,4 +1,4 @@
-"""What the optional C kernels save: whole runs in one process, with them and without."""
+"""What the optional native code saves: whole runs in one process, with it and without."""
 
 import argparse
 import os
@@ -28,7 +28,7 @@ def main() -> None:
     workloads.add_data_argument(parser)
     data, rows = parser.parse_args().data, []
     if not library.builds():
-        raise SystemExit("The kernels are not built: install thinwire where a C compiler is found.")
+        raise SystemExit("No native code is built: install thinwire where a C compiler is found.")
     for name in workloads.NAMES:
         workload = workloads.load(name, data)
         with opened(Shards(workload.shards, workload.partition)) as dataset:
@@ -39,7 +39,7 @@ def main() -> None:
         medians = (f"{statistics.median(times):.2f}" for times in zip(*pairs, strict=True))
         rows.append((name, *medians, f"{statistics.median(b / a for a, b in pairs):.1f}"))
     headers = ("workload", "seconds with", "seconds without", "times as quick")
-    publish("speed.md", "c-kernels", table(headers, rows))
+    publish("native-code.md", "native-code", table(headers, rows))
 
 
 if __name__ == "__main__":

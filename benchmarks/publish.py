@@ -1,10 +1,11 @@
-"""Puts a benchmark's table into the docs, between its markers."""
+"""Puts a benchmark's table into a page of docs/benchmarks/, between its markers."""
 
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+PAGES = DOCS / "benchmarks"
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -15,7 +16,7 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def publish(page: str, name: str, text: str) -> None:
     """Print `text`, and write it between <!-- figures:NAME --> and <!-- /figures --> in a page."""
     print(text, end="\n\n", flush=True)
-    path = DOCS / page
+    path = PAGES / page
     pattern = rf"(<!-- figures:{re.escape(name)} -->\n).*?(<!-- /figures -->)"
     updated, count = re.subn(
         pattern, lambda found: f"{found[1]}{text}\n{found[2]}", path.read_text(), flags=re.S

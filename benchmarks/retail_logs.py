@@ -32,7 +32,7 @@ def main() -> None:
             sales[sales["date"].isin(days)].to_csv(log, index=False)
         rows = [measure(task, sales, logs, args.seeds) for task in ("svd", "pca")]
     headers = ("task", f"worst ratio of {args.seeds} seeds", "most bytes", "set-up", "named")
-    publish.publish("tutorial.md", "retail-logs", publish.table(headers, rows))
+    publish.publish("reading.md", "retail-logs", publish.table(headers, rows))
 
 
 def measure(task: str, sales: pd.DataFrame, logs: list[Path], seeds: int) -> list[str]:

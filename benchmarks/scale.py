@@ -148,7 +148,7 @@ def main() -> None:
             for row in part(Path(folder)):
                 print(*row, sep=": ", flush=True)
                 rows.append(row)
-    publish("speed.md", "scale", table(("case", "result"), rows))
+    publish("scale.md", "scale", table(("case", "result"), rows))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Figures for docs/selection.md. Only `timing` needs a quiet machine.
+"""Figures for docs/benchmarks/selection.md. Only `timing` needs a quiet machine.
 
 python -m benchmarks.selection synthetic|robust|growth|timing|nmf|cx|kmeans ...
 """

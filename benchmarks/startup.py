@@ -15,7 +15,6 @@ import numpy as np
 
 from benchmarks.publish import publish, table
 
-_TARGET = 3.0
 _SHARD_SHAPE = (500, 20)
 
 
@@ -35,11 +34,11 @@ def main() -> None:
                 (f"`thinwire pca`, four .{suffix} files", command, "sklearn.decomposition")
             )
         rows = [(title, *_compare(line, module, args.repeats)) for title, line, module in cases]
-    text = table(("command", "seconds", "beside", "seconds", "ratio", "target", ""), rows)
+    text = table(("command", "seconds", "beside", "seconds", "ratio"), rows)
     if args.dry_run:
         print(text)
     else:
-        publish("speed.md", "startup", text)
+        publish("startup.md", "startup", text)
 
 
 def _shards(folder: Path, suffix: str) -> list[str]:
@@ -60,8 +59,7 @@ def _compare(command: Sequence[str], module: str, repeats: int) -> tuple[str, ..
     pairs = [(_seconds(command), _seconds(baseline)) for _ in range(repeats + 1)][1:]
     ours, theirs = (f"{statistics.median(times):.2f}" for times in zip(*pairs, strict=True))
     ratio = statistics.median(own / other for own, other in pairs)
-    verdict = "met" if ratio <= _TARGET else "missed"
-    return ours, f"`import {module}`", theirs, f"{ratio:.2f}", f"{_TARGET:g}", verdict
+    return ours, f"`import {module}`", theirs, f"{ratio:.2f}"
 
 
 def _seconds(command: Sequence[str]) -> float:

@@ -1,1 +1,1 @@
-"""thinwire beside other tools, on the same workloads in one run. docs/speed.md has the method."""
+"""thinwire beside other tools, in one run. docs/benchmarks/peers.md has the method."""

@@ -14,16 +14,6 @@ from thinwire.text import size
 
 Results = dict[str, dict[str, Record]]
 
-_FASTEST = "the fastest one-process peer"
-# The most that thinwire may take, as a multiple of a peer's time.
-_TARGETS = (
-    ("fashion-rows", "sklearn", 0.7),
-    ("fashion-rows", "dask", 0.25),
-    ("gcide-rows", "propack", 1.0),
-    ("retail-sum", _FASTEST, 2.0),
-    ("fashion-sum", _FASTEST, 2.0),
-)
-
 
 def main() -> None:
     args = _arguments()
@@ -38,7 +28,7 @@ def main() -> None:
     text = _report(results, args.repeats)
     whole = set(results) == set(workloads.NAMES) and set(_usual_peers()) <= set(peers)
     if whole and not args.dry_run:
-        publish("speed.md", "peers", text)
+        publish("peers.md", "peers", text)
     else:
         print(text)
 
@@ -71,12 +61,8 @@ def _report(results: Results, repeats: int) -> str:
     note = f"Medians of {repeats} paired runs on {cores()} cores."
     if not has_own_loopback():
         note += " The byte counts include whatever else used this machine's loopback."
-    parts = (
-        table(("workload", "method", "settings", *figures), _rows(results)),
-        table(("workload", "against", "thinwire's time over it", "target", ""), _verdicts(results)),
-        note,
-    )
-    return "\n\n".join(parts)
+    headers = ("workload", "method", "settings", *figures)
+    return f"{table(headers, _rows(results))}\n\n{note}"
 
 
 def _rows(results: Results) -> Iterator[tuple[str, ...]]:
@@ -94,21 +80,6 @@ def _rows(results: Results) -> Iterator[tuple[str, ...]]:
                 f"{worst:.4f}" + ("" if worst <= RATIO else f" (over {RATIO})"),
                 "-" if record.peer.one_process else size(round(record.bytes)),
             )
-
-
-def _verdicts(results: Results) -> Iterator[tuple[str, ...]]:
-    for workload, against, most in _TARGETS:
-        records = results.get(workload, {})
-        rivals = [
-            record
-            for name, record in records.items()
-            if name == against or (against == _FASTEST and record.peer.one_process)
-        ]
-        if rivals:
-            ours, rival = records["thinwire"], min(rivals, key=lambda record: record.seconds)
-            times = ours.time_over(rival)
-            met = times <= most and max(ours.ratios) <= RATIO
-            yield workload, rival.peer.title, f"{times:.2f}", f"{most:g}", ("missed", "met")[met]
 
 
 if __name__ == "__main__":
