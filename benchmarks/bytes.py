@@ -79,12 +79,12 @@ def plot(data: Path, seeds: int) -> None:
     matplotlib.use("svg")
     import matplotlib.pyplot as plt
 
-    from thinwire_coordinator.protocols.low_rank.planner import PROTOCOLS
+    from thinwire_coordinator.protocols.low_rank.catalogue import NAMES
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), sharey=True, layout="constrained")
     for axis, name in zip(axes, ("fashion-rows", "retail-sum"), strict=True):
         points, shipping = _curves(workloads.load(name, data))
-        for number, protocol in enumerate(PROTOCOLS):
+        for number, protocol in enumerate(NAMES):
             if protocol in points:
                 axis.loglog(
                     *zip(*points[protocol], strict=True), "o-", c=f"C{number}", label=protocol

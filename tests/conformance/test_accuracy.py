@@ -10,10 +10,11 @@ from tests.support.clusters import dataset_of
 from tests.support.matrices import CATALOGUE, Oracle, spread
 from thinwire.runs.running import execute
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
-from thinwire_coordinator.protocols.low_rank.planner import ANY, PROTOCOLS
+from thinwire_coordinator.protocols.low_rank.catalogue import protocols
+from thinwire_coordinator.protocols.low_rank.interface import EVERY_PARTITION
 
-EVERY = [(name, partition) for name, p in PROTOCOLS.items() for partition in p.partitions]
-ADAPTIVE = [("fss", "rows"), *((name, p) for name in ("auto", "power") for p in ANY)]
+EVERY = [(name, partition) for name, p in protocols().items() for partition in p.partitions]
+ADAPTIVE = [("fss", "rows"), *((name, p) for name in ("auto", "power") for p in EVERY_PARTITION)]
 
 
 @functools.cache
@@ -66,7 +67,7 @@ def test_without_rounding(name, protocol, partition):
 
 
 @pytest.mark.parametrize(
-    ("protocol", "partition"), [("lanczos", "rows"), *(("auto", p) for p in ANY)]
+    ("protocol", "partition"), [("lanczos", "rows"), *(("auto", p) for p in EVERY_PARTITION)]
 )
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_working_precision(name, protocol, partition, monkeypatch):

@@ -3,7 +3,7 @@ import numpy as np
 from tests.scenarios import Scenario
 from tests.support.matrices import Oracle, spread, with_spectrum
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
-from thinwire_coordinator.protocols.low_rank.planner import PROTOCOLS
+from thinwire_coordinator.protocols.low_rank.catalogue import protocols
 
 MATRIX = with_spectrum(np.random.default_rng(0), 240, 40, 0.6 ** np.arange(40)) + 0.02
 ORACLE = Oracle(MATRIX, 2, centre=True)
@@ -21,6 +21,6 @@ SCENARIOS = [
         lambda _, partition=partition: spread(MATRIX, partition, 3),
         check,
     )
-    for name, protocol in PROTOCOLS.items()
+    for name, protocol in protocols().items()
     for partition in protocol.partitions
 ]

@@ -10,12 +10,12 @@ from thinwire.cli.flags.options import (
     byte_count,
     whole_number,
 )
+from thinwire_coordinator.protocols.low_rank import catalogue
 
 if TYPE_CHECKING:
     from thinwire.runs.result import Result
     from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
-PROTOCOLS = ("auto", "fss", "kvw", "adaptive-compress", "bwz", "power", "lanczos", "tsqr")
 _LOADINGS_SHOWN = 3
 
 
@@ -27,7 +27,7 @@ def register(commands: Commands) -> None:
         parser = add_command(commands, name, summary, run)
         parser.set_defaults(task=name)
         add = add_accuracy_options(parser).add_argument
-        add("--protocol", choices=PROTOCOLS, default="auto", help="default: auto")
+        add("--protocol", choices=("auto", *catalogue.NAMES), default="auto", help="default: auto")
         add("--max-bytes", type=byte_count, metavar="SIZE", help="the best answer within SIZE")
         add("--sketch-size", type=whole_number(), metavar="M", help="override the first sketch")
         add("--second-sketch-size", type=whole_number(), metavar="M", help="and the second")

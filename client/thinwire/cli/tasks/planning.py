@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command, add_task_options, byte_count
-from thinwire.cli.tasks.low_rank import PROTOCOLS, add_accuracy_options, task_from
+from thinwire.cli.tasks.low_rank import add_accuracy_options, task_from
 from thinwire.text import size
 from thinwire_common.errors import InputError
+from thinwire_coordinator.protocols.low_rank import catalogue
 
 if TYPE_CHECKING:
     from thinwire.runs.cluster import Dataset
@@ -29,7 +30,7 @@ def register(commands: Commands) -> None:
                 "--protocol",
                 dest="protocols",
                 action="append",
-                choices=PROTOCOLS[1:],
+                choices=catalogue.NAMES,
                 help="run only this one; may be repeated (default: all that fit)",
             )
             add(
@@ -69,7 +70,8 @@ def compare(args: argparse.Namespace) -> None:
 
     with open_data(args) as dataset:
         planned = _plan(dataset, args)
-        wanted = [p for p in planned["plans"] if p["protocol"] in (args.protocols or PROTOCOLS)]
+        names = args.protocols or catalogue.NAMES
+        wanted = [p for p in planned["plans"] if p["protocol"] in names]
         entries = [_attempt(dataset, args, entry) for entry in wanted]
     runs = [entry for entry in entries if "reason_skipped" not in entry]
     skipped = [entry for entry in entries if "reason_skipped" in entry]

@@ -3,13 +3,12 @@ of the PCA protocols runs on those. It costs what a PCA of an n x size matrix co
 
 import dataclasses
 
-from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.methods.kernels.features import check_features
 from thinwire_common.v1 import kernels_pb2 as pb
-from thinwire_common.v1.core_steps_pb2 import Description, Done, Keep
-from thinwire_common.wire import codec
+from thinwire_common.v1.core_steps_pb2 import Description, Done
 from thinwire_coordinator.protocols.kernels.inputs import prepare
+from thinwire_coordinator.protocols.low_rank.model import keep_model
 from thinwire_coordinator.protocols.low_rank.task import check, decompose
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
@@ -29,8 +28,10 @@ def conduct(run: Run, task: pb.FeaturePcaTask) -> Conversation[Outcome]:
     step = pb.MapToFeatures(kernel=inputs.kernel, features=task.features, seed=run.spec.seed)
     yield from run.ask("features", step, Done)
     layout = _of_features(inputs.layout, task.features.size)
-    pca = yield from _kept_as_kernel_pca(decompose(run, layout, task.pca), inputs.arrays())
-    arrays = {name: pca.arrays[name] for name in ("components", "singular_values", "mean")}
+    pca = yield from decompose(run, layout, task.pca)
+    # Under its own name: no server may take these components for a PCA of its own columns.
+    model = yield from keep_model(pca, name=_NAME, extra=inputs.arrays())
+    arrays = {name: model[name] for name in ("components", "singular_values", "mean")}
     facts = pca.facts | inputs.facts(task.features) | {"revealed_rows": 0}
     return Outcome(_NAME, arrays | inputs.arrays(), column_labels(inputs.layout), facts)
 
@@ -50,22 +51,3 @@ def _of_features(layout: Layout, size: int) -> Layout:
     spans = [slice(0, size)] * len(sites)
     shape = layout.shape[0], size
     return dataclasses.replace(layout, sites=sites, shape=shape, column_spans=spans, columns=None)
-
-
-def _kept_as_kernel_pca(
-    pca: Conversation[Outcome], more: dict[str, Array]
-) -> Conversation[Outcome]:
-    """No server may take these components for a PCA of its own columns."""
-    round_ = next(pca)
-    while True:
-        for step in round_.steps:
-            if isinstance(step, Keep):
-                step.task = _NAME
-                for name, array in more.items():
-                    step.arrays[name].value.CopyFrom(codec.encode(array))
-        replies = yield round_
-        try:
-            round_ = pca.send(replies)
-        except StopIteration as stop:
-            outcome: Outcome = stop.value
-            return outcome

@@ -1,1 +1,1 @@
-"""PCA and truncated SVD: one protocol a file, and what they share."""
+"""PCA and truncated SVD: the protocols that `catalogue` lists, and what they have in common."""

@@ -3,30 +3,18 @@
 Shares may cancel, so no norm of theirs says anything about the sum. A small two-sided sketch does.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Rounding
-from thinwire_coordinator.protocols.low_rank.problem import NEGLIGIBLE, Problem
+from thinwire_coordinator.protocols.low_rank.problem import NEGLIGIBLE, Pilot, Problem
 from thinwire_coordinator.protocols.products import side
 from thinwire_coordinator.protocols.rounds import Conversation
 
 _RELATIVE_ERROR = 2.0**-8
 # Single precision errs by about 1e-7 of the shares, which must be far below the tail.
 _SINGLE_RANGE = 1e5
-
-
-@dataclass(frozen=True)
-class Pilot:
-    values: Array
-    tail: float  # tends to lie below the truth, which errs towards finer rounding
-    single: bool
-    is_low_rank: bool  # the tail is no larger than the arithmetic's own error
-    is_swamped: bool = False  # and that error is large beside the sum: its shares cancel too far
 
 
 def pilot_size(k: int) -> int:
@@ -37,10 +25,9 @@ def pilot(problem: Problem, always: bool = False) -> Conversation[Pilot]:
     """Skipped when nothing will be rounded, unless `always`."""
     if problem.lossless and not always:
         return Pilot(np.zeros(0), 0.0, single=False, is_low_rank=False)
-    if "pilot" not in problem.known:
-        problem.known["pilot"] = yield from _look(problem)
-    seen: Pilot = problem.known["pilot"]
-    return seen
+    if problem.known.pilot is None:
+        problem.known.pilot = yield from _look(problem)
+    return problem.known.pilot
 
 
 def _look(problem: Problem) -> Conversation[Pilot]:

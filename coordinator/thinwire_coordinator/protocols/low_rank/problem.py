@@ -26,6 +26,24 @@ _EXACT_MEAN_BYTES = 8000
 
 
 @dataclass(frozen=True)
+class Pilot:
+    """What a first, small sketch shows of the whole matrix."""
+
+    values: Array
+    tail: float  # tends to lie below the truth, which errs towards finer rounding
+    single: bool
+    is_low_rank: bool  # the tail is no larger than the arithmetic's own error
+    is_swamped: bool = False  # and that error is large beside the sum: its shares cancel too far
+
+
+@dataclass
+class Findings:
+    """What several parts of a run need, so that each is paid for once."""
+
+    pilot: Pilot | None = None
+
+
+@dataclass(frozen=True)
 class Problem:
     run: Run
     layout: Layout
@@ -35,8 +53,7 @@ class Problem:
     reserved: float = 0.0  # bytes of the budget that the last round needs
     coarse: "Problem | None" = None  # the same, on a shorter sketch of the folded shares
     is_coarse: bool = False
-    # Findings that several parts of a run need, so that each is paid for once.
-    known: dict[str, Any] = field(default_factory=dict)
+    known: Findings = field(default_factory=Findings)  # one object for all copies of a problem
 
     @property
     def k(self) -> int:

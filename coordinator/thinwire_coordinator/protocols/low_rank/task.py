@@ -13,11 +13,9 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import planner
-from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
+from thinwire_coordinator.protocols.low_rank.model import Decomposition, keep_bytes, keep_model
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.problem import (
-    MEAN_SLOT,
-    ROUND_BYTES,
     Problem,
     Solution,
 )
@@ -34,27 +32,31 @@ _ZERO = 1e-14
 def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     partition = partition_name(run)
     check(task, partition, run.spec.max_bytes)
-    sketches_only = task.eps and not task.lossless and task.protocol != "lanczos"
+    asked = planner.asked_for(task)
+    sketches_only = task.eps and not task.lossless and not (asked and asked.needs_matched_rows)
     layout = yield from lay_out(
         run,
         centre=task.centre or (task.scale and partition == "sum"),
         match_rows=not sketches_only or task.with_score_variance,
     )
-    return (yield from decompose(run, layout, task))
-
-
-def decompose(
-    run: Run, layout: Layout, task: LowRankTask, last: bool = True
-) -> Conversation[Outcome]:
-    """The part after placing, which other tasks may build on. Call `check` first."""
-    _check_shape(task, *layout.shape)
-    problem = Problem(run, layout, task, lossless=task.lossless or not task.eps)
-    facts: dict[str, Any] = layout.facts() | {"k": task.k, "eps": task.eps}
-    facts["floor_numbers"] = problem.s * problem.k * problem.d
     if task.plan_only:
-        return Outcome("plan", facts=facts | planner.plan(problem))
+        problem = _pose(run, layout, task)
+        return Outcome("plan", facts=_problem_facts(problem) | planner.plan(problem))
+    found = yield from decompose(run, layout, task)
+    arrays, facts = (yield from keep_model(found)), found.facts
+    if found.column_means is not None:
+        facts = facts | _score_variance(found.problem, found.solution, arrays, found.column_means)
+    return Outcome(found.name, arrays, column_labels(layout), facts)
+
+
+def decompose(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decomposition]:
+    """The part after placing, which other tasks may build on.
+
+    Call `check` before it, and `keep_model` after it for the components.
+    """
+    problem = _pose(run, layout, task)
     choice = planner.choose(problem)
-    problem, scale = choice.problem, np.ones(problem.d)
+    problem, scale, column_means = choice.problem, np.ones(problem.d), None
     estimates = ["shape"] * layout.rows_by_label
     if task.scale:
         rows = problem.n if not task.eps else math.ceil(64 / task.eps)
@@ -63,20 +65,16 @@ def decompose(
         estimates += ["scale"] * estimated
     if task.with_score_variance:
         means, _ = yield from standardise.fetch_means(run, layout)
-    mean = yield from _prepare_mean(problem, choice.name)
-    problem = dataclasses.replace(problem, reserved=_keep_bytes(problem, mean, scale))
-    solution = yield from planner.PROTOCOLS[choice.name].solve(problem)
+        column_means = means.whole
+    mean = None
+    if task.centre and not choice.protocol.finds_mean:
+        mean = yield from _prepare_mean(problem)
+    problem = dataclasses.replace(problem, reserved=keep_bytes(problem, mean, scale))
+    solution = yield from choice.protocol.solve(problem)
+    facts = _problem_facts(problem)
     facts |= {"protocol": choice.name, "reason": choice.reason} | _figures(problem, solution)
     facts["estimates"] = facts["estimates"] + estimates
-    arrays = yield from _keep(problem, solution, mean, scale, last)
-    arrays["singular_values"] = np.array(facts["singular_values"])
-    if task.with_score_variance:
-        facts |= _score_variance(problem, solution, arrays, means.whole)
-    return Outcome(_name(task), arrays, column_labels(layout), facts)
-
-
-def _name(task: LowRankTask) -> str:
-    return "pca" if task.centre else "svd"
+    return Decomposition(problem, solution, mean, scale, column_means, facts)
 
 
 def check(task: LowRankTask, partition: str, max_bytes: int) -> None:
@@ -86,9 +84,9 @@ def check(task: LowRankTask, partition: str, max_bytes: int) -> None:
         raise InputError(f"eps must be 0, or between {_SMALLEST_EPS:g} and 1; it is {task.eps:g}")
     if task.certify and partition != "rows":
         raise InputError("--certify needs --partition rows: no bound is proved under the others")
-    if max_bytes and task.lossless and task.protocol in ("", "auto", "fss", "power"):
+    is_auto, asked = task.protocol in ("", "auto"), planner.asked_for(task)
+    if max_bytes and task.lossless and (is_auto or (asked and asked.fits_a_budget)):
         raise InputError("--max-bytes works by rounding, so it does not go with --rounding none")
-    is_auto = task.protocol in ("", "auto")
     if is_auto and (task.sketch_size or task.second_sketch_size):
         raise InputError("a sketch size needs a --protocol to apply to")
     if not is_auto and (why := planner.objection(task.protocol, partition, task.eps, task.certify)):
@@ -98,19 +96,24 @@ def check(task: LowRankTask, partition: str, max_bytes: int) -> None:
             raise InputError(f"a sketch of size {size} cannot hold k = {task.k} directions")
 
 
-def _check_shape(task: LowRankTask, n: int, d: int) -> None:
+def _pose(run: Run, layout: Layout, task: LowRankTask) -> Problem:
+    n, d = layout.shape
     if task.k > min(n, d):
         raise InputError(
             f"k = {task.k} is too large: the matrix is {n:,} x {d:,}, so the limit is {min(n, d):,}"
         )
     if n < 2 and (task.centre or task.scale):
         raise InputError("the matrix has 1 sample, and a variance needs at least 2")
+    return Problem(run, layout, task, lossless=task.lossless or not task.eps)
 
 
-def _prepare_mean(problem: Problem, protocol: str) -> Conversation[pb.FineVector | None]:
-    """The model's mean, unless there is none or the protocol finds it along its way."""
-    if not problem.task.centre or protocol == "fss":
-        return None
+def _problem_facts(problem: Problem) -> dict[str, Any]:
+    floor = problem.s * problem.k * problem.d
+    return problem.layout.facts() | {"k": problem.k, "eps": problem.eps, "floor_numbers": floor}
+
+
+def _prepare_mean(problem: Problem) -> Conversation[pb.FineVector]:
+    """Has the shares centred, and returns the model's mean."""
     if problem.layout.partition == "rows":
         means = yield from standardise.centre_globally(problem.run, problem.layout)
         return codec.encode_fine(means.whole, 0)
@@ -120,37 +123,6 @@ def _prepare_mean(problem: Problem, protocol: str) -> Conversation[pb.FineVector
         rounding = problem.mean_rounding((yield from pilot(problem)).tail)
     means, _ = yield from standardise.fetch_means(problem.run, problem.layout, rounding)
     return codec.encode_fine(means.whole, means.errors)
-
-
-def _keep_bytes(problem: Problem, mean: pb.FineVector | None, scale: Array) -> float:
-    vectors = (mean.ByteSize() if mean else 0) + 8 * len(scale) * problem.task.scale
-    return problem.s * (2 * ROUND_BYTES + 2.5 * problem.k**2 + vectors)
-
-
-def _keep(
-    problem: Problem, solution: Solution, mean: pb.FineVector | None, scale: Array, last: bool
-) -> Conversation[dict[str, Array]]:
-    # Fine enough that no component takes on a visible part of a larger one's variance.
-    accurate = problem.task.protocol in ("lanczos", "tsqr")
-    spread = solution.values[-1] / (solution.values[0] or 1)
-    error = (1e-5 if accurate else 0.01) * problem.eps * spread
-    room = (
-        problem.run.remaining - _keep_bytes(problem, mean, scale) + 2.5 * problem.s * problem.k**2
-    )
-    rotation = codec.round_matrix(solution.rotation, problem.rounding(error, max_bytes=room))
-    step = pb.Keep(task=_name(problem.task), rotation=rotation.message)
-    basis = pb.Operand(value=codec.encode(solution.basis)) if solution.unsent else HELD_BASIS
-    step.arrays["components"].CopyFrom(basis)
-    arrays = {"mean": np.zeros(problem.d), "scale": scale}
-    if solution.mean is not None:
-        step.arrays["mean"].slot, arrays["mean"] = MEAN_SLOT, solution.mean
-    elif mean is not None:
-        step.arrays["mean"].fine.CopyFrom(mean)
-        arrays["mean"] = codec.decode_fine(mean)
-    if problem.task.scale:
-        step.arrays["scale"].value.CopyFrom(codec.encode(scale))
-    yield from problem.run.ask("keep", step, pb.Done, last=last)
-    return {"components": linalg.final_components(solution.basis, rotation.values), **arrays}
 
 
 def _figures(problem: Problem, solution: Solution) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import task as low_rank
+from thinwire_coordinator.protocols.low_rank.model import keep_model
 from thinwire_coordinator.protocols.outcomes import keep
 from thinwire_coordinator.protocols.replies import only_matrix
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
@@ -35,8 +36,9 @@ def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
     d = layout.shape[1]
     count = task.count or min(_COLUMNS_A_RANK * task.k, d)
     ending.check_count("the count", count, d, "columns")
-    svd = yield from low_rank.decompose(run, layout, svd_task, last=False)
-    scores = _leverage(svd.arrays["components"], svd.arrays["singular_values"])
+    svd = yield from low_rank.decompose(run, layout, svd_task)
+    model = yield from keep_model(svd, last=False)
+    scores = _leverage(model["components"], model["singular_values"])
     columns, _ = sampling.draw(scores, count, run.seed("columns"))
     columns = columns[np.argsort(-scores[columns], kind="stable")]
 

@@ -26,6 +26,7 @@ from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
+from thinwire_coordinator.protocols.low_rank.model import keep_model
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
@@ -92,7 +93,8 @@ def _centre(run: Run, layout: Layout, width: int) -> Conversation[Array]:
     if width == layout.shape[1]:
         return (yield from standardise.centre_globally(run, layout)).whole
     task = LowRankTask(centre=True, k=width, eps=_EPS, protocol="fss")
-    mean = (yield from low_rank.decompose(run, layout, task, last=False)).arrays["mean"]
+    pca = yield from low_rank.decompose(run, layout, task)
+    mean = (yield from keep_model(pca, last=False))["mean"]
     yield from run.ask("centre", core.Standardise(mean=codec.encode_fine(mean, 0)), core.Done)
     return mean
 

@@ -20,8 +20,11 @@ from thinwire_common.errors import InputError
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.low_rank import costs
 from thinwire_coordinator.protocols.low_rank.closing import close
+from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.exact.tsqr import ROUNDING_SHARE
+from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.problem import (
     NEGLIGIBLE,
@@ -39,6 +42,7 @@ _MOST_ITERATIONS = 1000
 # A start block can look converged before a lone large value has shown itself.
 _LEAST_ITERATIONS = 4
 _DIRECT_SIDE = 200
+_TYPICAL_ITERATIONS = 6  # for the predicted cost
 
 
 @dataclass(frozen=True)
@@ -168,3 +172,24 @@ def _gram_times(
         "multiply back", pb.Product(left=left, rounding=rounding)
     )
     return down.values, image.values
+
+
+def cost(problem: Problem) -> Cost:
+    if goes_direct(problem):
+        stored = sum(site.stored for site in problem.layout.sites)
+        filled = problem.n * costs.own_columns(problem) * problem.s
+        size = costs.EXACT_BYTES * (
+            filled if problem.task.centre and stored > filled / 9 else 9 * stored
+        )
+        whole = Cost(0, min(size, costs.EXACT_BYTES * filled), problem.n * problem.d)
+        return costs.rounds(problem, 2) + whole + costs.means(problem) + costs.model(problem, 0)
+    by_rows = problem.layout.partition == "rows"
+    iterations = _TYPICAL_ITERATIONS * (1 if problem.eps else 3)
+    length = problem.d + (0 if by_rows else problem.n)
+    width = costs.EXACT_BYTES if problem.lossless else 3.2
+    one = costs.numbers(problem, block_size(problem), length, 2 * width * iterations)
+    steps = costs.rounds(problem, 1 + iterations * (1 if by_rows else 2))
+    return costs.pilot(problem) + steps + one + costs.close(problem, ROUNDING_SHARE)
+
+
+PROTOCOL = Protocol(solve, cost, is_accurate=True, needs_matched_rows=True, is_direct=goes_direct)

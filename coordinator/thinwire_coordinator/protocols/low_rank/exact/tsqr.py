@@ -14,7 +14,9 @@ import numpy as np
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank import closing
+from thinwire_coordinator.protocols.low_rank import closing, costs
+from thinwire_coordinator.protocols.low_rank.costs import Cost
+from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
 from thinwire_coordinator.protocols.rounds import Conversation
@@ -41,3 +43,32 @@ def solve(problem: Problem) -> Conversation[Solution]:
     facts = closing.bound_facts(evidence, optimum, linalg.energy(values), certain=True)
     values, rotation = closing.rotation_of(evidence, k)
     return Solution(basis, rotation, values, sum(reply.residual for reply in evidence), facts)
+
+
+def cost(problem: Problem) -> Cost:
+    size, d = 0.0, problem.d
+    for site in problem.layout.sites:
+        height, width = min(site.rows, d), min(site.stored, d) if site.is_sparse else d
+        size += height * width - min(height, width) ** 2 / 2
+    width_bytes = costs.EXACT_BYTES if problem.lossless else math.log2(32 / problem.eps) / 8
+    largest = int(np.minimum(problem.layout.counts, d).sum()) * d
+    triangles = Cost(0, size * width_bytes, largest)
+    rest = costs.means(problem, exact=True) + costs.model(problem, ROUNDING_SHARE)
+    return costs.pilot(problem) + costs.rounds(problem, 3) + triangles + rest
+
+
+def _reveals_withheld_rows(problem: Problem) -> bool:
+    """A share with no more rows than columns can be read back from its triangle."""
+    small = np.flatnonzero(problem.layout.counts <= problem.d + 1)
+    return any(problem.layout.sites[index].withholds_raw for index in small)
+
+
+PROTOCOL = Protocol(
+    solve,
+    cost,
+    partitions=("rows",),
+    is_accurate=True,
+    certifies=True,
+    is_direct=lambda _: True,
+    reveals_withheld_rows=_reveals_withheld_rows,
+)

@@ -22,9 +22,11 @@ from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank import closing
+from thinwire_coordinator.protocols.low_rank import closing, costs
+from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.fss.coresets import Coresets, Wish, surveyed_directions
 from thinwire_coordinator.protocols.low_rank.fss.union import Union
+from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.problem import (
     MEAN_SLOT,
     ROUND_BYTES,
@@ -165,3 +167,25 @@ def _examine(
 
 def _row_norms(parts: list[Array]) -> Array:
     return np.asarray(np.linalg.norm(np.sum(parts, axis=0), axis=1))
+
+
+def cost(problem: Problem) -> Cost:
+    wish = first_wish(problem)
+    directions = min(1.15 * wish.directions, problem.d)
+    if problem.task.certify:
+        directions = min(problem.k / problem.eps, problem.d)
+    sent = np.minimum(problem.layout.counts, directions).mean()
+    share = problem.eps / 100 if problem.task.certify else wish.share * problem.s
+    coresets = costs.wide_vectors(problem, sent, share)
+    return costs.rounds(problem, 4) + coresets + costs.means(problem) + costs.model(problem, 0.3)
+
+
+PROTOCOL = Protocol(
+    solve,
+    cost,
+    partitions=("rows",),
+    fits_a_budget=True,
+    certifies=True,
+    finds_mean=True,
+    default_reason="each site holds whole rows, so a few of its directions suffice",
+)

@@ -16,10 +16,13 @@ import numpy as np
 
 from thinwire_common.numerics import linalg
 from thinwire_common.v1.matrix_pb2 import Sketch
+from thinwire_coordinator.protocols.low_rank import costs
 from thinwire_coordinator.protocols.low_rank.closing import close
+from thinwire_coordinator.protocols.low_rank.costs import Cost
+from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.one_shot import row_space
-from thinwire_coordinator.protocols.low_rank.pilot import Pilot, pilot
-from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
+from thinwire_coordinator.protocols.low_rank.pilot import pilot
+from thinwire_coordinator.protocols.low_rank.problem import Candidate, Pilot, Problem, Solution
 from thinwire_coordinator.protocols.products import size_of
 from thinwire_coordinator.protocols.rounds import Conversation
 
@@ -53,3 +56,21 @@ def compress(
     return Candidate(
         linalg.fill(np.asarray(v @ u), problem.k), values, seen.tail, seen.single, facts
     )
+
+
+def cost(problem: Problem) -> Cost:
+    first, second = (min(size, problem.n) for size in sizes(problem))
+    basis = min(first, problem.d)
+    space = costs.numbers(
+        problem, first + basis, problem.busy_columns, costs.sketch_width(problem, 0.03 * first)
+    )
+    space += Cost(largest=first * problem.d)
+    image = costs.numbers(
+        problem, second, basis, costs.sketch_width(problem, 0.03 * math.sqrt(second * basis))
+    )
+    return (
+        costs.pilot(problem) + costs.rounds(problem, 2) + space + image + costs.close(problem, 0.1)
+    )
+
+
+PROTOCOL = Protocol(solve, cost)

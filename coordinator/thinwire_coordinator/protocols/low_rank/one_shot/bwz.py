@@ -22,7 +22,10 @@ from thinwire_common.numerics import linalg, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.low_rank import costs
 from thinwire_coordinator.protocols.low_rank.closing import close
+from thinwire_coordinator.protocols.low_rank.costs import Cost
+from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.one_shot import adaptive_compress
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution, padded
@@ -72,3 +75,14 @@ def _pack(problem: Problem, u: Array, values: Array) -> Matrix:
     # Unbiased noise of variance e^2 an entry lets e^2 of the tail into each direction.
     error = min(problem.error(_ROUNDING_SHARE, 1.0, 1), 0.1 / math.sqrt(height))
     return codec.round_matrix(u, problem.rounding(error, "U")).message
+
+
+def cost(problem: Problem) -> Cost:
+    height, width = sizes(problem)
+    core = costs.core(problem, height, width, min(height, problem.n, width, problem.d))
+    back = costs.numbers(problem, problem.k, min(height, problem.n), 0.7)
+    back += costs.wide_vectors(problem, problem.k, 0.05)
+    return costs.pilot(problem) + costs.rounds(problem, 2) + core + back + costs.close(problem, 0.1)
+
+
+PROTOCOL = Protocol(solve, cost)

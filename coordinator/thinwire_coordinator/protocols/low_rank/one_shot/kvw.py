@@ -17,7 +17,10 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_coordinator.protocols.low_rank import costs
 from thinwire_coordinator.protocols.low_rank.closing import close
+from thinwire_coordinator.protocols.low_rank.costs import Cost
+from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.one_shot import adaptive_compress, row_space
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
@@ -60,3 +63,12 @@ def _regress(c: Array, r: Array, m: Array, k: int) -> tuple[Array, Array]:
     kept = scales > 1e-10
     values, top = linalg.right_singular(range_of_c @ m @ rows_of_r[kept].T, k)
     return values, (top / scales[kept]) @ left[:, kept].T
+
+
+def cost(problem: Problem) -> Cost:
+    first, second = sizes(problem)
+    core = costs.core(problem, second, second, min(first, problem.d))
+    return adaptive_compress.cost(problem) + core
+
+
+PROTOCOL = Protocol(solve, cost)

@@ -10,8 +10,7 @@ from thinwire_common.numerics import integers, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Sketch
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank.pilot import Pilot
-from thinwire_coordinator.protocols.low_rank.problem import Problem
+from thinwire_coordinator.protocols.low_rank.problem import Pilot, Problem
 from thinwire_coordinator.protocols.products import side, size_of
 from thinwire_coordinator.protocols.rounds import Conversation
 

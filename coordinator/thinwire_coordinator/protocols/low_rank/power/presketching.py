@@ -24,7 +24,7 @@ _LEAST_COARSE_ROWS_A_DIRECTION = 100
 def fold(problem: Problem, level: float) -> Conversation[Problem]:
     """The problem on the folded shares, or `problem` itself if folding would not pay."""
     layout, rows = problem.layout, math.ceil(_ROWS_PER_LEVEL / level)
-    seen = problem.known.get("pilot")
+    seen = problem.known.pilot
     pays = (
         layout.partition != "rows"
         and not any(site.is_sparse for site in layout.sites)

@@ -22,8 +22,11 @@ from thinwire_common.numerics import linalg, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols.low_rank import costs
 from thinwire_coordinator.protocols.low_rank.closing import close
-from thinwire_coordinator.protocols.low_rank.pilot import Pilot, pilot
+from thinwire_coordinator.protocols.low_rank.costs import Cost
+from thinwire_coordinator.protocols.low_rank.interface import Protocol
+from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.power import presketching
 from thinwire_coordinator.protocols.low_rank.power.noise import level_for, noise_loss
 from thinwire_coordinator.protocols.low_rank.power.sizes import (
@@ -36,6 +39,7 @@ from thinwire_coordinator.protocols.low_rank.power.sizes import (
 from thinwire_coordinator.protocols.low_rank.problem import (
     ROUND_BYTES,
     Candidate,
+    Pilot,
     Problem,
     Solution,
 )
@@ -113,7 +117,7 @@ def _fold_and_look(whole: Problem) -> Conversation[tuple[Problem, Pilot]]:
     if problem is whole or seen.single:
         return problem, seen
     yield from presketching.unfold(whole)
-    del whole.known["pilot"]
+    whole.known.pilot = None
     return whole, (yield from pilot(whole))
 
 
@@ -220,3 +224,32 @@ def _unbiased_basis(image: products.Answer, floors: Array) -> Array:
 def _senders(problem: Problem) -> int:
     """How many servers' rounding errors add up in each column of a product from the left."""
     return 1 if problem.layout.partition == "columns" else problem.s
+
+
+def cost(problem: Problem) -> Cost:
+    size, total = block_size(problem), costs.pilot(problem) + costs.close(problem, 0.2)
+    width = costs.own_columns(problem) / problem.d
+    # The margin for the worst pair of directions weighs more when there are few.
+    last = 0.9 / (1 + 6 / problem.k)
+    for coarseness in (FIRST_COARSENESS, 6, 3 * last, last):
+        rows = resolution(problem, coarseness * final_level(problem)).rows
+        long = costs.numbers(problem, 2 * rows, size, 1.25 / 8 * _fill(problem, problem.n / rows))
+        total += (
+            costs.rounds(problem, 2)
+            + long
+            + costs.wide_vectors(problem, 2 * size * width, coarseness / 1.5)
+        )
+    return total
+
+
+def _fill(problem: Problem, rows_mixed: float) -> float:
+    """Vectors made from a few sparse rows are mostly small, and cheaper."""
+    return 0.6 if rows_mixed < 4 and all(site.is_sparse for site in problem.layout.sites) else 1.0
+
+
+PROTOCOL = Protocol(
+    solve,
+    cost,
+    fits_a_budget=True,
+    default_reason="the shares of a row are apart, and its cost is only linear in 1/eps",
+)

@@ -1,0 +1,33 @@
+"""What a low-rank protocol declares: how it solves, what it costs and what it can do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from thinwire_coordinator.protocols.low_rank.costs import Cost
+from thinwire_coordinator.protocols.low_rank.problem import Problem, Solution
+from thinwire_coordinator.protocols.rounds import Conversation
+
+EVERY_PARTITION = ("rows", "columns", "sum")
+
+
+@dataclass(frozen=True)
+class Protocol:
+    solve: Callable[[Problem], Conversation[Solution]]
+    cost: Callable[[Problem], Cost]
+    partitions: tuple[str, ...] = EVERY_PARTITION
+    # It can reach working precision, so `auto` considers it for eps = 0.
+    is_accurate: bool = False
+    # It keeps to --max-bytes by rounding more coarsely.
+    fits_a_budget: bool = False
+    # It can go on until 1 + eps is proved.
+    certifies: bool = False
+    # It finds the column means along its way, and returns them in its solution.
+    finds_mean: bool = False
+    # It multiplies without a sketch, so the sites must first agree on one order of the rows.
+    needs_matched_rows: bool = False
+    # Whether it would solve this problem without iterating, so that its cost is known.
+    is_direct: Callable[[Problem], bool] = lambda _: False
+    # Whether it would give away the rows of a site that withholds them. `auto` then avoids it.
+    reveals_withheld_rows: Callable[[Problem], bool] = lambda _: False
+    # For eps > 0, `auto` takes the first protocol that fits the partition and gives a reason here.
+    default_reason: str = ""

@@ -1,0 +1,84 @@
+"""A finished decomposition, and the round that leaves it with every server as a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.numerics import linalg
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.matrix_pb2 import Rounding
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.low_rank import planner
+from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
+from thinwire_coordinator.protocols.low_rank.problem import (
+    MEAN_SLOT,
+    ROUND_BYTES,
+    Problem,
+    Solution,
+)
+from thinwire_coordinator.protocols.rounds import Conversation
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    problem: Problem
+    solution: Solution
+    mean: pb.FineVector | None  # None if nothing is centred, or the solution has the mean
+    scale: Array
+    column_means: Array | None  # exact, if the task asks for the scores' variance
+    facts: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        return "pca" if self.problem.task.centre else "svd"
+
+
+def keep_bytes(problem: Problem, mean: pb.FineVector | None, scale: Array) -> float:
+    """What `keep_model` needs of a byte budget."""
+    vectors = (mean.ByteSize() if mean else 0) + 8 * len(scale) * problem.task.scale
+    return problem.s * (2 * ROUND_BYTES + 2.5 * problem.k**2 + vectors)
+
+
+def keep_model(
+    found: Decomposition,
+    *,
+    name: str = "",
+    extra: dict[str, Array] | None = None,
+    last: bool = True,
+) -> Conversation[dict[str, Array]]:
+    """The model's arrays. Another task gives its own `name`, and `extra` arrays for the servers."""
+    problem, solution = found.problem, found.solution
+    rotation = codec.round_matrix(solution.rotation, _rotation_rounding(found))
+    step = pb.Keep(task=name or found.name, rotation=rotation.message)
+    basis = pb.Operand(value=codec.encode(solution.basis)) if solution.unsent else HELD_BASIS
+    step.arrays["components"].CopyFrom(basis)
+    mean = np.zeros(problem.d)
+    if solution.mean is not None:
+        step.arrays["mean"].slot, mean = MEAN_SLOT, solution.mean
+    elif found.mean is not None:
+        step.arrays["mean"].fine.CopyFrom(found.mean)
+        mean = codec.decode_fine(found.mean)
+    if problem.task.scale:
+        step.arrays["scale"].value.CopyFrom(codec.encode(found.scale))
+    for key, array in (extra or {}).items():
+        step.arrays[key].value.CopyFrom(codec.encode(array))
+    yield from problem.run.ask("keep", step, pb.Done, last=last)
+    return {
+        "components": linalg.final_components(solution.basis, rotation.values),
+        "mean": mean,
+        "scale": found.scale,
+        "singular_values": np.array(found.facts["singular_values"]),
+    }
+
+
+def _rotation_rounding(found: Decomposition) -> Rounding:
+    """Fine enough that no component takes on a visible part of a larger one's variance."""
+    problem, values = found.problem, found.solution.values
+    asked = planner.asked_for(problem.task)
+    spread = values[-1] / (values[0] or 1)
+    error = (1e-5 if asked and asked.is_accurate else 0.01) * problem.eps * spread
+    reserved = keep_bytes(problem, found.mean, found.scale)
+    room = problem.run.remaining - reserved + 2.5 * problem.s * problem.k**2
+    return problem.rounding(error, max_bytes=room)
