@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.native import dense as dense_kernels
 from thinwire_common.native import sparse as sparse_kernels
 from thinwire_common.native.operands import Operands
-from thinwire_data.sources.memory import dense, tiles
+from thinwire_data.sources.memory import tiles
 
 Precision = type[np.floating[Any]]
 
@@ -111,7 +111,7 @@ class Centred:
     def explicit(self, entries: int = 1 << 21) -> Iterator[tuple[slice, Array]]:
         """Dense tiles with nothing left implicit. Each is valid until the next is taken."""
         for rows in tiles(self._block, entries):
-            tile = self._block[rows].toarray() if self.is_sparse else self._convert(rows, None)
+            tile = dense(self._block[rows]) if self.is_sparse else self._convert(rows, None)
             yield rows, tile if self._offset is None else tile - self._offset.astype(self.dtype)
 
     def gathered(self, left: Block) -> Array:

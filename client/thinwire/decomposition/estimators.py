@@ -11,11 +11,10 @@ from thinwire.estimator import Transformer, as_seed, checked, whole_number
 from thinwire.inputs import tables
 from thinwire.models.components import Components
 from thinwire.runs.result import Result
-from thinwire_common.arrays import Array
+from thinwire_common.arrays import Array, dense
 from thinwire_common.errors import InputError
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_data.projection import Projection
-from thinwire_data.sources.memory import dense
 
 
 class _LowRank(Transformer):

@@ -11,12 +11,12 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common.arrays import Block
+from thinwire_common.arrays import Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.files import written_atomically
 from thinwire_common.numerics import hashing
 from thinwire_data.shard import Shard
-from thinwire_data.sources.memory import InMemory, dense
+from thinwire_data.sources.memory import InMemory
 from thinwire_data.table import Table
 
 _LOG_FIELDS = ("row", "column", "value")

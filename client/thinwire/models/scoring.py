@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from thinwire.models import components, loading
 from thinwire.runs.result import Result
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.v1.scores_pb2 import ApplyModel
 from thinwire_common.wire import codec
@@ -65,8 +65,8 @@ def scorer(result: Result, path: str | os.PathLike[str]) -> Scorer:
     is_named = bool(chosen) and all(chosen) and len(set(chosen)) == len(chosen)
     outputs = chosen if is_named else score_names(len(estimator.get_feature_names_out()))
     only_chosen = is_named and not names and "column_labels" in labels
-    by_name = Scorer(chosen, chosen, memory.dense) if only_chosen else None
-    return Scorer(columns, outputs, lambda rows: memory.dense(estimator.transform(rows)), by_name)
+    by_name = Scorer(chosen, chosen, dense) if only_chosen else None
+    return Scorer(columns, outputs, lambda rows: dense(estimator.transform(rows)), by_name)
 
 
 def site_task(result: Result, path: str | os.PathLike[str]) -> ApplyModel:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 
 _FLOAT_BITS = 53
 _INT_BITS = 62
@@ -39,7 +39,7 @@ def product(left: Block, right: Block) -> Array:
     left_bits, right_bits = magnitude(left).bit_length(), magnitude(right).bit_length()
     if left_bits + right_bits + left.shape[1].bit_length() <= _FLOAT_BITS:
         result = left.astype(np.float64) @ right.astype(np.float64)
-        return np.asarray(result.toarray() if sp.issparse(result) else result).astype(np.int64)
+        return dense(result).astype(np.int64)
     if left_bits < right_bits:
         return product(right.T, left.T).T
     shift = left_bits // 2

@@ -5,6 +5,7 @@ import zlib
 
 import numpy as np
 
+from thinwire_common.arrays import dense
 from thinwire_common.numerics import hashing, sketch
 from thinwire_common.wire import codec
 from thinwire_common.wire.codec.distributions import frequencies
@@ -21,7 +22,7 @@ def sampler_fingerprint() -> int:
     signs = sketch.sign_columns(sketch.sparse_sign(100, hashing.derive(1, "handshake")), keys)
     walk = np.cumsum(hashing.signs(2, keys[:4], 256), axis=1)
     parts = [
-        signs.toarray().tobytes(),
+        dense(signs).tobytes(),
         hashing.label_keys(["\u00e9"]).astype("<i8").tobytes(),
         frequencies().astype("<i4").tobytes(),
         codec.encode(walk).chunks[0].modelled.words,

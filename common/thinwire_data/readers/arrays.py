@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_data.readers.column_choice import Schema, Selection, listing
 from thinwire_data.readers.frame import Batch, check_fits, number_dtype
@@ -68,10 +68,7 @@ def place_of_row(origin: str, start: int, row: int) -> str:
 
 
 def pick(block: Block, selection: Selection, place: Callable[[int], str], done: int) -> Batch:
-    labels = {}
-    for role, position in selection.labels.items():
-        column = block[:, [position]]
-        labels[role] = (column if isinstance(column, np.ndarray) else column.toarray()).ravel()
+    labels = {role: dense(block[:, [i]]).ravel() for role, i in selection.labels.items()}
     return Batch(take_columns(block, selection.numbers), labels, place, done)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_data.labels.arrow import text_order
 from thinwire_data.readers.frame import Batch, check_fits
@@ -53,8 +53,7 @@ def add_up(batches: Iterable[Batch], options: ReadOptions, origin: str, notes: l
 
 
 def _entries(batch: Batch, is_counts: bool) -> _Entries:
-    amounts = batch.numbers.toarray() if sparse.issparse(batch.numbers) else batch.numbers
-    values, keys = np.array(amounts[:, 0], np.float64), batch.labels["row"]
+    values, keys = np.array(dense(batch.numbers)[:, 0], np.float64), batch.labels["row"]
     if not is_counts:
         return _Entries(
             keys.dictionary_encode(), batch.labels["column"].dictionary_encode(), values

@@ -90,7 +90,3 @@ def tiles(block: Block, entries: int = 1 << 17) -> Iterator[slice]:
     rows, columns = block.shape
     height = max(entries // max(columns, 1), min(64, (1 << 24) // max(columns, 1)), 1)
     return (slice(start, min(start + height, rows)) for start in range(0, rows, height))
-
-
-def dense(block: Block) -> Array:
-    return np.asarray(block.toarray() if sp.issparse(block) else block)

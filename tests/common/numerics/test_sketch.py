@@ -4,9 +4,9 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
+from thinwire_common.arrays import dense
 from thinwire_common.numerics import hashing, integers, sketch
 from thinwire_common.wire import handshake
-from thinwire_data.sources.memory import dense
 
 seeds = st.integers(0, 2**64 - 1)
 kinds = st.sampled_from([sketch.sparse_sign, sketch.dense_sign])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.v1.kernels_pb2 import Kernel
 
@@ -59,10 +59,6 @@ def slices(count: int, height: int) -> Iterator[slice]:
     return (slice(start, min(start + height, count)) for start in range(0, count, height))
 
 
-def as_dense(rows: Block) -> Array:
-    return np.asarray(rows.toarray() if sp.issparse(rows) else rows, np.float64)
-
-
 @dataclass(frozen=True)
 class RowKernel:
     """A kernel on raw rows. `mean` and `scale` are set if the kernel asks for scaling."""
@@ -74,8 +70,10 @@ class RowKernel:
     def prepared(self, rows: Block) -> Block:
         """Sparse rows stay sparse unless they are centred."""
         if self.mean is not None and self.scale is not None:
-            rows = (as_dense(rows) - self.mean) / self.scale
-        rows = sp.csr_array(rows, dtype=np.float64) if sp.issparse(rows) else as_dense(rows)
+            rows = (dense(rows, np.float64) - self.mean) / self.scale
+        rows = (
+            sp.csr_array(rows, dtype=np.float64) if sp.issparse(rows) else dense(rows, np.float64)
+        )
         if self.kernel.unit_rows:
             lengths = np.sqrt(_squared_lengths(rows))
             rows = sp.diags_array(1 / np.where(lengths > 0, lengths, 1)) @ rows
@@ -97,7 +95,7 @@ class RowKernel:
         squares = _squared_lengths(others)
         result = np.empty((rows.shape[0], len(others) if right is None else right.shape[1]))
         for span in slices(len(result), max(_TILE_ENTRIES // max(others.shape), 1)):
-            tile = as_dense(self.prepared(rows[span])) - origin
+            tile = dense(self.prepared(rows[span]), np.float64) - origin
             values = self._of_products(tile @ others.T, _squared_lengths(tile), squares)
             result[span] = values if right is None else values @ right
         return result

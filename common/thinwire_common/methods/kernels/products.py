@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common.arrays import Array, Block
-from thinwire_common.methods.kernels.functions import as_dense, slices
+from thinwire_common.arrays import Array, Block, dense
+from thinwire_common.methods.kernels.functions import slices
 from thinwire_common.numerics import hashing
 
 _TABLE_ENTRIES = 1 << 22
@@ -38,7 +38,7 @@ class KarKarnick:
     def __call__(self, rows: Block) -> Array:
         rows = rows * self._scale
         if self.tables is not None:
-            product = _product(as_dense(rows), self.tables, self._dtype)
+            product = _product(dense(rows, np.float64), self.tables, self._dtype)
         else:
             columns, keys = _used_columns(rows)
             product = self._projected(self.seeds[0], columns, keys)
@@ -67,7 +67,9 @@ class TensorSketch:
 
     def __call__(self, rows: Block) -> Array:
         if self.tables is not None:
-            return np.fft.irfft(_product(as_dense(rows), self.tables, np.complex128), self.size)
+            return np.fft.irfft(
+                _product(dense(rows, np.float64), self.tables, np.complex128), self.size
+            )
         columns, keys = _used_columns(rows)
         product = self._spectrum(self.seeds[0], columns, keys)
         for seed in self.seeds[1:]:
@@ -83,7 +85,7 @@ class TensorSketch:
             np.arange(len(keys) + 1),
         )
         sketched = sp.csc_array(parts, (self.size, len(keys))) @ columns
-        return np.fft.rfft(np.ascontiguousarray(as_dense(sketched.T)))
+        return np.fft.rfft(np.ascontiguousarray(dense(sketched.T, np.float64)))
 
 
 def _product(rows: Array, tables: list[Array], dtype: Any) -> Array:

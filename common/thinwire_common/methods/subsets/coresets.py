@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.methods.subsets import sampling
 from thinwire_common.numerics import hashing
@@ -63,12 +62,12 @@ class Reducer:
 
     def _reduce(self, indices: Array, weights: Array, vectors: Block) -> Coreset:
         if len(indices) > self.size:
-            sketched = _dense(vectors) if self._sketch is None else vectors @ self._sketch
+            sketched = _dense_copy(vectors) if self._sketch is None else vectors @ self._sketch
             lewis = sampling.lewis_weights(sketched * weights[:, None] ** (1 / self.p), self.p)
             seed = hashing.derive(self.seed, hashing.digest(indices.astype("<i8").tobytes()))
             kept, chances = sampling.draw(lewis, self.size, seed)
             indices, weights, vectors = indices[kept], weights[kept] / chances, vectors[kept]
-        return Coreset(indices, weights, _dense(vectors))
+        return Coreset(indices, weights, _dense_copy(vectors))
 
 
 class Tree:
@@ -105,7 +104,7 @@ class Stream:
             filled = self.count % self.batch_size
             taken = min(self.batch_size - filled, block.shape[0] - start)
             piece = block[start : start + taken]
-            self._batch[filled : filled + taken] = piece.toarray() if sp.issparse(piece) else piece
+            self._batch[filled : filled + taken] = dense(piece)
             start, self.count = start + taken, self.count + taken
             if filled + taken == self.batch_size:
                 self._tree.add(self.reducer.of_block(self._batch, self.count - self.batch_size))
@@ -122,5 +121,5 @@ class Stream:
         return self.reducer.merge([*self._tree.held, last])
 
 
-def _dense(block: Block) -> Array:
-    return np.array(block.toarray() if sp.issparse(block) else block, np.float64)
+def _dense_copy(block: Block) -> Array:
+    return np.array(dense(block), np.float64)

@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 
 ITERATIONS = 100
 
@@ -73,7 +72,7 @@ class Regression:
     def _tiles(self, block: Block) -> Iterator[tuple[slice, Array]]:
         for start in range(0, block.shape[0], self._height):
             tile = block[(rows := slice(start, start + self._height))]
-            yield rows, np.asarray(tile.toarray() if sp.issparse(tile) else tile, np.float64)
+            yield rows, dense(tile, np.float64)
 
     def _solve_tile(self, targets: Array) -> tuple[Array, Array]:
         p, span = self._p, self._span

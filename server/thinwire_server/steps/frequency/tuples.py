@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.special import binom
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError, LimitError
 from thinwire_common.methods.counts.tuple_rules import Combiner, combiner_of
 from thinwire_common.numerics import hashing
@@ -147,7 +147,7 @@ def _entries(session: Session, combiner: Combiner) -> Block:
         return matrix
     limits.check_shape(*matrix.shape)
     full = sp.csr_array(np.ones(matrix.shape))
-    full.data[:] = matrix.toarray().ravel()
+    full.data[:] = dense(matrix).ravel()
     return full
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
-from thinwire_common.methods.kernels.functions import RowKernel, as_dense
+from thinwire_common.methods.kernels.functions import RowKernel
 from thinwire_common.methods.kernels.mixing import mixing_rows
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
@@ -38,7 +38,9 @@ def fetch_landmarks(session: Session, step: pb.FetchLandmarks) -> Matrices:
     limits.check_shape(len(picks), share.shape[1])
 
     def work(block: Block, start: int) -> Array:
-        return as_dense(block[picks[(picks >= start) & (picks < start + block.shape[0])] - start])
+        return dense(
+            block[picks[(picks >= start) & (picks < start + block.shape[0])] - start], np.float64
+        )
 
     rows = np.concatenate([np.zeros((0, share.shape[1])), *share.map_raw(work)])
     return Matrices(matrices=[codec.encode(rows)])

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
-from thinwire_common.methods.kernels.functions import as_dense
 from thinwire_common.methods.kernels.mixing import mixing_rows
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
@@ -72,7 +71,7 @@ def _entries(share: Share, positions: Array) -> Array:
         own = positions[start : start + block.shape[0]]
         rows, found = np.flatnonzero((own >= 0) & (own < width)), np.zeros(len(own))
         if len(rows):
-            found[rows] = as_dense(block[rows, own[rows]]).ravel()
+            found[rows] = dense(block[rows, own[rows]], np.float64).ravel()
         return found
 
     return np.concatenate([np.zeros(0), *share.map_raw(work)])
@@ -83,5 +82,5 @@ def _columns(share: Share, step: pb.SketchSquare) -> Array:
     if picks.dtype != np.int64 or np.any((picks < 0) | (picks >= share.shape[1])):
         raise InputError("the columns asked for are out of range")
     limits.check_shape(share.shape[0], len(picks))
-    parts = share.map_raw(lambda block, _: as_dense(block[:, picks]))
+    parts = share.map_raw(lambda block, _: dense(block[:, picks], np.float64))
     return np.concatenate([np.zeros((0, len(picks))), *parts])

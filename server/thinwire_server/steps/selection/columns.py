@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.methods.subsets import coding
 from thinwire_common.methods.subsets.least_squares import Reduced, stack
@@ -16,7 +16,7 @@ from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_data.centred import Centred
-from thinwire_data.sources.memory import dense, tiles
+from thinwire_data.sources.memory import tiles
 from thinwire_server.session import Session
 from thinwire_server.share import stack_triangles
 from thinwire_server.steps.registry import answers

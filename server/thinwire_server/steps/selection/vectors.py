@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common.arrays import Block
+from thinwire_common.arrays import Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.methods.subsets import coding, regression
 from thinwire_common.methods.subsets.coresets import Coreset, Reducer, Tree
@@ -87,5 +87,5 @@ def _map_vectors(
 
 
 def _slab(session: Session, columns: slice) -> Block:
-    parts = session.share.map_raw(lambda block, _: memory.dense(block[:, columns]).copy())
+    parts = session.share.map_raw(lambda block, _: dense(block[:, columns]).copy())
     return np.concatenate(list(parts)).T
