@@ -13,12 +13,13 @@ import numpy as np
 from thinwire.frequency.count_files import hold_records
 from thinwire.frequency.sum_goals import goal_of, rule_of
 from thinwire.inputs.shards import Shards
-from thinwire.inputs.tables import as_label, as_table, is_list_of_matrices
+from thinwire.inputs.tables import as_table, is_list_of_matrices
 from thinwire.runs.cluster import Dataset
 from thinwire.runs.result import Result, RunReport
 from thinwire.runs.running import execute
 from thinwire_common.errors import InputError
 from thinwire_common.v1.frequency_pb2 import CorrelationsTask, MomentsTask
+from thinwire_data.labels.spelling import as_compound_label
 from thinwire_data.table import Table
 
 
@@ -130,17 +131,10 @@ def _keyed(records: Any, origin: str) -> Table:
         if not isinstance(count, numbers.Real):
             raise InputError(f"{origin}: the count of {key!r} is {count!r}, which is not a number")
         if float(count) >= 0:
-            totals[_as_text(key)] += float(count)
+            totals[as_compound_label(key)] += float(count)
         else:
-            unsound[_as_text(key)] = float(count)
+            unsound[as_compound_label(key)] = float(count)
     totals |= unsound  # no repeat may hide these from the server, which refuses them
     keys = sorted(totals)
     counts = np.array([totals[key] for key in keys], np.float64)
     return Table(counts[:, None], origin, ["count"], keys, is_log=True)
-
-
-def _as_text(key: Any) -> str:
-    """Equal numbers read the same whatever their type, also inside a tuple."""
-    if isinstance(key, tuple):
-        return repr(tuple(map(_as_text, key)))
-    return as_label(key)

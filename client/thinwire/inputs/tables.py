@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_data.labels.lining_up import line_up
+from thinwire_data.labels.spelling import as_label
 from thinwire_data.sources import dask_arrays
 from thinwire_data.sources.memory import tiles
 from thinwire_data.table import BlockSource, Corpus, Table
@@ -94,12 +95,6 @@ def row_labels(data: Any) -> list[str] | None:
 
 def is_dask(data: Any) -> bool:
     return hasattr(type(data), "__dask_graph__")
-
-
-def as_label(value: Any) -> str:
-    """One missing value turns a site's whole-number ids into floats; they are still those ids."""
-    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return str(int(value) if is_whole else value)
 
 
 def _is_numbering(index: Any) -> bool:

@@ -1,6 +1,5 @@
 """Puts together, on this machine, files that each hold only a part of every row."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 from thinwire.models.scoring import Note, Rows, lined_up
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_data.labels import matching
 from thinwire_data.labels.lining_up import Columns
 from thinwire_data.shard import Shard
 from thinwire_data.sources import memory
@@ -53,29 +53,21 @@ def _match_rows(tables: Sequence[Table], match: str) -> tuple[list[str] | None, 
             raise InputError(f"the files' numbers of rows differ: {found}; is --partition right?")
         (height,) = heights
         return None, height, [np.arange(height)] * len(tables)
-    holders = Counter(label for table in tables for label in _distinct_rows(table))
+    labels = [_distinct_rows(table) for table in tables]
     match = "union" if all(table.is_log for table in tables) else match
+    kept = matching.joined(labels, intersect=match == "intersection")
     for table in tables:
-        if (
-            match == "same"
-            and not table.is_log
-            and (lacking := len(holders) - len(table.rows or ()))
-        ):
+        if match == "same" and not table.is_log and (lacking := len(kept) - len(table.rows or ())):
             raise InputError(
-                f"{table.origin} lacks {lacking:,} of the {len(holders):,} row labels that the "
+                f"{table.origin} lacks {lacking:,} of the {len(kept):,} row labels that the "
                 "files have between them; give --match union or --match intersection"
             )
-    least = len(tables) if match == "intersection" else 1
-    kept = [label for label, count in holders.items() if count >= least]
-    index = {label: position for position, label in enumerate(kept)}
-    places = [np.array([index.get(row, -1) for row in table.rows or ()], int) for table in tables]
-    return kept, len(kept), places
+    return kept, len(kept), matching.positions_in(kept, labels)
 
 
 def _distinct_rows(table: Table) -> list[str]:
-    for label, count in Counter(table.rows).most_common(1):
-        if count > 1:
-            raise InputError(f"{table.origin}: the row label {label!r} appears twice")
+    if (label := matching.most_repeated(table.rows or ())) is not None:
+        raise InputError(f"{table.origin}: the row label {label!r} appears twice")
     return table.rows or []
 
 

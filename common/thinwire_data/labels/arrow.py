@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from thinwire_common.arrays import Array
-from thinwire_data.readers.column_choice import PADDING, trim
+from thinwire_data.labels.spelling import PADDING, trim
 
 
 def as_text(values: Any) -> Any:

@@ -1,13 +1,13 @@
 """Finds where the columns of new data stand among those of a model."""
 
-from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_data.labels.names import header_keys, listed
+from thinwire_data.labels.matching import most_repeated, positions_in
+from thinwire_data.labels.names import column_keys, listed
 
 # Their names; or, if they have none, their number.
 Columns = list[str] | int
@@ -26,22 +26,21 @@ def line_up(
     """The position in `wanted` of each of `own`, or -1. A log may lack columns."""
     if isinstance(own, int) or isinstance(wanted, int):
         return _by_position(origin, own, wanted, note, is_log)
-    if len(set(own)) < len(own):
-        raise InputError(f"{origin} has two columns named {Counter(own).most_common(1)[0][0]!r}")
-    labels = {0: own, 1: wanted}
-    keys, wanted_keys = (labels if is_log else header_keys(labels)).values()
-    index, present = {key: position for position, key in enumerate(wanted_keys)}, set(keys)
+    if (repeated := most_repeated(own)) is not None:
+        raise InputError(f"{origin} has two columns named {repeated!r}")
+    keys, wanted_keys = column_keys({0: own, 1: wanted}, is_log).values()
+    (positions,), present = positions_in(wanted_keys, [keys]), set(keys)
     lacking = listed(name for name, k in zip(wanted, wanted_keys, strict=True) if k not in present)
-    if present.isdisjoint(index):
+    if present.isdisjoint(wanted_keys):
         raise InputError(
             f"{origin} has none of the model's columns: it has {listed(own) or 'none'}, "
             f"and the model has {lacking}"
         )
     if lacking and not (is_log or lacking_is_zero):
         raise InputError(f"{origin} lacks the model's columns {lacking}; {advice}")
-    if extra := listed(name for name, key in zip(own, keys, strict=True) if key not in index):
+    if extra := listed(own[i] for i in np.flatnonzero(positions < 0)):
         note(f"{origin}: left out {extra}, which the model does not know")
-    return np.array([index.get(key, -1) for key in keys], np.int64)
+    return positions
 
 
 def _by_position(

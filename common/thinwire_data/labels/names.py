@@ -1,25 +1,48 @@
-"""How the names of columns are compared, and quoted in messages."""
+"""How the names of columns are compared, and quoted in messages.
+
+A name's key is the form in which it is compared: without case, and with single spaces.
+"""
 
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
+from thinwire_data.labels.spelling import trim
 
-def header_keys(labels: dict[int, list[str]]) -> dict[int, list[str]]:
-    """Headers match whatever their case, unless case is all that tells two of a site's apart."""
-    folded = {
-        index: [" ".join(unicodedata.normalize("NFC", label).casefold().split()) for label in own]
-        for index, own in labels.items()
-    }
-    clashes = {key for own in folded.values() for key, count in Counter(own).items() if count > 1}
+_MOST_LISTED = 8
+# A line that was split at the wrong delimiter is one very long name.
+_LONGEST_BRIEF_NAME = 40
+
+
+def name_key(name: str) -> str:
+    """Within a shard, for its files' headers and the options that refer to them."""
+    return _untrimmed_key(trim(name))
+
+
+def column_keys(names: dict[int, list[str]], is_log: bool) -> dict[int, list[str]]:
+    """Between sites, or between a model and new data. A log's columns are data, and match exactly.
+
+    Headers match whatever their case, unless case is all that tells two of a site's apart.
+    """
+    if is_log:
+        return names
+    keys = {index: list(map(_untrimmed_key, own)) for index, own in names.items()}
+    clashes = {key for own in keys.values() for key, count in Counter(own).items() if count > 1}
     return {
-        index: [
-            label if key in clashes else key for label, key in zip(own, folded[index], strict=True)
-        ]
-        for index, own in labels.items()
+        index: [name if key in clashes else key for name, key in zip(own, keys[index], strict=True)]
+        for index, own in names.items()
     }
+
+
+def _untrimmed_key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
 def listed(labels: Iterable[str]) -> str:
     quoted = [repr(label) for label in labels]
-    return ", ".join(quoted[:8]) + (f" and {len(quoted) - 8:,} more" if len(quoted) > 8 else "")
+    more = len(quoted) - _MOST_LISTED
+    return ", ".join(quoted[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def listed_briefly(names: Iterable[str]) -> str:
+    return listed(name[:_LONGEST_BRIEF_NAME] for name in names)

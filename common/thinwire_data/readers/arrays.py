@@ -12,7 +12,8 @@ import numpy as np
 
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
-from thinwire_data.readers.column_choice import Schema, Selection, listing
+from thinwire_data.labels.names import listed_briefly
+from thinwire_data.readers.column_choice import Schema, Selection
 from thinwire_data.readers.frame import Batch, check_fits, number_dtype
 from thinwire_data.readers.source import Source
 
@@ -181,7 +182,7 @@ def choose_member(names: list[str], source: Source) -> str:
     if source.member in names:
         return str(source.member)
     fault = "choose one array, as in FILE:NAME" if source.member is None else "no such array"
-    raise InputError(f"{source.name}: {fault}; the file holds {listing(names) or 'none'}")
+    raise InputError(f"{source.name}: {fault}; the file holds {listed_briefly(names) or 'none'}")
 
 
 def _load_sparse(file: BinaryIO, origin: str) -> Block:

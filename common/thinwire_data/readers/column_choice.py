@@ -2,45 +2,28 @@
 
 import difflib
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from thinwire_common.errors import InputError
+from thinwire_data.labels.names import listed_briefly, name_key
+from thinwire_data.labels.spelling import trim
 from thinwire_data.readers.options import ReadOptions
-
-# What exports leave round a cell: spaces of several kinds, padding NULs, byte-order marks.
-PADDING = " \t\n\r\0\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
 
 _INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?|__index_level_\d+__)?")
 _ID_NAME = re.compile(r"index|(.*[ _.])?id")
 _POSITIONS = re.compile(r"(#?)([0-9]+)(?:-([0-9]+))?")
 
 
-def trim(label: str) -> str:
-    """A label as it is kept. macOS stores accents apart from their letters; others do not."""
-    return unicodedata.normalize("NFC", label.strip(PADDING))
-
-
-def fold(name: str) -> str:
-    """A column's name as it is compared."""
-    return " ".join(trim(name).casefold().split())
-
-
 def position_of(reference: str, names: Sequence[str] | None) -> int | None:
     """Where one column is, as far as the options alone can say."""
-    folded = [fold(name) for name in names or ()]
-    if fold(reference) in folded:
-        return folded.index(fold(reference))
+    keys = [name_key(name) for name in names or ()]
+    if name_key(reference) in keys:
+        return keys.index(name_key(reference))
     match = _POSITIONS.fullmatch(reference)
     return max(int(match[2]) - 1, 0) if match else None
-
-
-def listing(names: Sequence[str], most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(repr(name[:40]) for name in names[:most]) + more
 
 
 @dataclass(frozen=True)
@@ -132,7 +115,7 @@ def _check_names(selection: Selection, origin: str, notes: list[str], advise: bo
         return
     seen: dict[str, int] = {}
     for position in selection.numbers:
-        name = fold(selection.names[position])
+        name = name_key(selection.names[position])
         if not name:
             raise InputError(
                 f"{origin}: column {position + 1} has no name in the header; name the columns "
@@ -180,10 +163,10 @@ class _Columns:
             raise InputError(
                 f"{self.origin} has {schema.width} columns, but --names gives {len(names)}"
             )
-        before, after = [fold(name) for name in old], [fold(name) for name in names]
+        before, after = [name_key(name) for name in old], [name_key(name) for name in names]
         if before != after and sorted(before) == sorted(after):
             raise InputError(
-                f"{self.origin}: --names would swap the names in the header ({listing(old)}); "
+                f"{self.origin}: --names would swap the names in the header ({listed_briefly(old)}); "
                 "to put columns in an order, use --columns"
             )
         return names
@@ -192,12 +175,12 @@ class _Columns:
     def _by_name(self) -> dict[str, list[int]]:
         positions = defaultdict(list)
         for position, name in enumerate(self.names or ()):
-            positions[fold(name)].append(position)
+            positions[name_key(name)].append(position)
         return positions
 
     def _find(self, reference: str, flag: str) -> Sequence[int]:
         names = self.names or []
-        found = self._by_name.get(fold(reference), [])
+        found = self._by_name.get(name_key(reference), [])
         if len(found) > 1:
             found = [position for position in found if names[position] == trim(reference)]
             if len(found) != 1:
@@ -225,15 +208,15 @@ class _Columns:
                 f"no column is named {name!r}, since the file has no header; "
                 f"give positions (1-{self._width}) or --names"
             )
-        close = difflib.get_close_matches(fold(name), list(self._by_name)[:10_000], 1)
+        close = difflib.get_close_matches(name_key(name), list(self._by_name)[:10_000], 1)
         hint = f" (did you mean {self.names[self._by_name[close[0]][0]]!r}?)" if close else ""
         by_position = "; write a position as '#N'" if name.isdigit() else ""
-        return f"no column is named {name!r}{hint}; there are {listing(self.names)}{by_position}"
+        return f"no column is named {name!r}{hint}; there are {listed_briefly(self.names)}{by_position}"
 
 
 def _leading_index(names: list[str]) -> tuple[int, ...]:
     """pandas and R write their index first, without a name; read back, it gets a stand-in."""
     count = 0
-    while count < len(names) - 1 and _INDEX_NAME.fullmatch(fold(names[count])):
+    while count < len(names) - 1 and _INDEX_NAME.fullmatch(name_key(names[count])):
         count += 1
     return tuple(range(count))

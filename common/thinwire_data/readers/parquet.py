@@ -14,8 +14,9 @@ from pyarrow import parquet
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_data.labels.spelling import trim
 from thinwire_data.readers.arrays import place_of_row
-from thinwire_data.readers.column_choice import Schema, Selection, trim
+from thinwire_data.readers.column_choice import Schema, Selection
 from thinwire_data.readers.frame import Batch, number_dtype
 from thinwire_data.readers.source import Source
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from thinwire_common.errors import InputError
+from thinwire_data.labels.names import listed_briefly, name_key
 from thinwire_data.readers import arrays
-from thinwire_data.readers.column_choice import Selection, fold, listing, select
+from thinwire_data.readers.column_choice import Selection, select
 from thinwire_data.readers.csv.totals import TotalsWatch
 from thinwire_data.readers.frame import Batch, Frame
 from thinwire_data.readers.locate import detect_format, find_sources
@@ -130,11 +131,11 @@ def _in_order_of(first: Part, part: Part) -> Selection:
         if widths[0] != widths[1]:
             raise InputError(f"{both} have {widths[0]} and {widths[1]} columns")
         return part.selection
-    positions = dict(zip(map(fold, ours), part.selection.numbers, strict=True))
-    wanted = [fold(name) for name in theirs]
+    positions = dict(zip(map(name_key, ours), part.selection.numbers, strict=True))
+    wanted = [name_key(name) for name in theirs]
     if different := set(positions).symmetric_difference(wanted):
-        names = [name for name in (*ours, *theirs) if fold(name) in different]
+        names = [name for name in (*ours, *theirs) if name_key(name) in different]
         raise InputError(
-            f"{both} only one has {listing(names)}; choose the shared ones with --columns"
+            f"{both} only one has {listed_briefly(names)}; choose the shared ones with --columns"
         )
     return replace(part.selection, numbers=[positions[name] for name in wanted])

@@ -20,8 +20,10 @@ from pyarrow import csv
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_data.labels.names import name_key
+from thinwire_data.labels.spelling import PADDING
 from thinwire_data.readers import text
-from thinwire_data.readers.column_choice import PADDING, Schema, Selection, fold
+from thinwire_data.readers.column_choice import Schema, Selection
 from thinwire_data.readers.csv.dialect import find_layout
 from thinwire_data.readers.csv.records import (
     Record,
@@ -236,7 +238,7 @@ class DelimitedFrame:
     def _advice(self, column: Any, row: int, position: int, line: int) -> str:
         name = self._layout.names[position] if self._layout.names else None
         cell = column[row].as_py()
-        if name and fold(cell) == fold(name):
+        if name and name_key(cell) == name_key(name):
             return "; the header is repeated here: give the files as a folder or glob instead"
         kinds = [kind_of(other.strip()) for other in column[:200].to_pylist()]
         if kinds.count(Kind.TEXT) > kinds.count(Kind.NUMBER):

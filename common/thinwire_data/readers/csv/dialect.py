@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from thinwire_common.errors import InputError
-from thinwire_data.readers.column_choice import fold, position_of, trim
+from thinwire_data.labels.names import name_key
+from thinwire_data.labels.spelling import trim
+from thinwire_data.readers.column_choice import position_of
 from thinwire_data.readers.csv.first_row import Verdict, judge
 from thinwire_data.readers.csv.records import Record, split_records
 from thinwire_data.readers.options import ReadOptions
@@ -160,10 +162,10 @@ class _Finder:
         options = self._options
         lists = (options.long, options.columns, options.drop, (options.row_id, options.target))
         used = [name for names in lists for name in names or () if name]
-        wanted = {fold(name) for name in options.names or used if not re.match(r"#?\d", name)}
+        wanted = {name_key(name) for name in options.names or used if not re.match(r"#?\d", name)}
         last = 1 if options.skip_lines is not None else len(self._records)
         for at, record in enumerate(self._records[:last] if wanted else []):
-            if self._is_full(record) and wanted <= {fold(cell) for cell in record.cells}:
+            if self._is_full(record) and wanted <= {name_key(cell) for cell in record.cells}:
                 return at
             if self._sample.width > 2 and self._is_full(record) and not self._has_text(record):
                 break  # the data has begun

@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_data.labels.spelling import PADDING
 from thinwire_data.readers import spelling
-from thinwire_data.readers.column_choice import PADDING
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.spelling import OTHER_MARK, PLAIN_GROUP_MARKS, Kind
 

@@ -1,6 +1,5 @@
 """Matches the sites' columns by name and their rows by hashed label."""
 
-import functools
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,7 +12,8 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_SAME, MATCH_UNION
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
-from thinwire_data.labels.names import header_keys, listed
+from thinwire_data.labels import matching
+from thinwire_data.labels.names import column_keys, listed
 
 # The union's size is estimated from this many smallest hashes, to about 1.6%.
 _ROW_SAMPLE = 4096
@@ -38,27 +38,21 @@ def match_columns(run: Run, descriptions: list[pb.Description]) -> Conversation[
         return Axis(_common_size(run, sites, "columns", lambda site: site.columns))
     labels = yield from column_labels(run, sites)
     is_log = all(site.is_log for site in sites.values())
-    keys = labels if is_log else header_keys(labels)
+    keys = column_keys(labels, is_log)
     written = {
         k: label for i in reversed(keys) for k, label in zip(keys[i], labels[i], strict=True)
     }
-    union = list(dict.fromkeys(key for own in keys.values() for key in own))
-    if run.spec.match == MATCH_INTERSECTION:
-        shared = set.intersection(*map(set, keys.values()))
-        union = [key for key in union if key in shared]
+    intersect = run.spec.match == MATCH_INTERSECTION
+    union = matching.joined(keys.values(), intersect)
+    if intersect:
         if not union:
             raise InputError("the sites have no column in common")
     elif is_log and any(own != union for own in keys.values()):
-        numeric = all(key.isascii() and key.isdigit() for key in union)
-        union.sort(key=lambda key: (len(key) if numeric else 0, key))
+        union = matching.in_log_order(union)
     elif run.spec.match == MATCH_SAME and not is_log:
         _refuse_different_columns(run, sites, keys, written)
-    index = {key: position for position, key in enumerate(union)}
-    positions = {
-        site: np.array([index.get(key, -1) for key in own], np.int64)
-        for site, own in keys.items()
-        if own != union
-    }
+    moved = {site: own for site, own in keys.items() if own != union}
+    positions = dict(zip(moved, matching.positions_in(union, moved.values()), strict=True))
     return Axis(len(union), [written[key] for key in union], positions)
 
 
@@ -76,7 +70,7 @@ def join_columns(run: Run, descriptions: list[pb.Description], wanted: bool) -> 
         return Axis(size)
     all_labelled(run, sites, "column names", lambda site: site.columns_fingerprint)
     labels = yield from column_labels(run, sites)
-    keys = labels if all(site.is_log for site in sites.values()) else header_keys(labels)
+    keys = column_keys(labels, all(site.is_log for site in sites.values()))
     joined, joined_keys = ([x for own in kind.values() for x in own] for kind in (labels, keys))
     if repeated := [key for key, count in Counter(joined_keys).items() if count > 1]:
         holders = [run.servers[index] for index, own in keys.items() if repeated[0] in own]
@@ -103,7 +97,7 @@ def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Co
     round_ = Round("row labels", steps, setup=True, cache_keys=cache_keys)
     replies = yield from run.ask_each(round_, pb.RowList)
     keys = {i: np.cumsum(codec.decode(r.gaps)[0]) for i, r in zip(sites, replies, strict=True)}
-    union = functools.reduce(np.intersect1d if intersect else np.union1d, keys.values())
+    union = matching.joined_hashes(keys.values(), intersect)
     if any(len(keys[index]) < site.rows for index, site in sites.items()):
         estimate = round((_ROW_SAMPLE - 1) * _KEY_RANGE / float(union[_ROW_SAMPLE - 1]))
         return Axis(max(estimate, *(site.rows for site in sites.values())), is_unmatched=True)
@@ -115,10 +109,7 @@ def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Co
             )
     if not len(union):
         raise InputError("the sites have no row label in common")
-    positions = {
-        index: np.where(np.isin(own, union), np.searchsorted(union, own), -1)
-        for index, own in keys.items()
-    }
+    positions = dict(zip(keys, matching.positions_in_hashes(union, keys.values()), strict=True))
     return Axis(len(union), positions=positions)
 
 
@@ -164,8 +155,7 @@ def column_labels(run: Run, sites: Sites) -> Conversation[dict[int, list[str]]]:
         own = lists[keys[index]]
         if len(own) != site.columns:
             raise CorruptError(f"server {run.servers[index]} sent the wrong number of labels")
-        if len(set(own)) < len(own):
-            label = Counter(own).most_common(1)[0][0]
+        if (label := matching.most_repeated(own)) is not None:
             raise InputError(f"server {run.servers[index]} has two columns named {label!r}")
     return {index: lists[keys[index]] for index in sites}
 
