@@ -31,10 +31,10 @@ EPOCHS = 5  # gensim's default
 
 def split(data: Path, folder: Path) -> list[Path]:
     lines = gzip.decompress((data / "gcide/corpus.txt.gz").read_bytes()).splitlines(keepends=True)
-    share = -(-len(lines) // SERVERS)
+    length = -(-len(lines) // SERVERS)
     paths = [folder / f"site{number + 1}.txt" for number in range(SERVERS)]
     for number, path in enumerate(paths):
-        path.write_bytes(b"".join(lines[number * share : (number + 1) * share]))
+        path.write_bytes(b"".join(lines[number * length : (number + 1) * length]))
     return paths
 
 
@@ -63,7 +63,7 @@ def questions(data: Path, places: dict[str, int]) -> Iterator[list[int]]:
 
 
 def analogies(data: Path, vectors: KeyedVectors) -> list[str]:
-    """The shares answered right: of all, the semantic and the syntactic questions."""
+    """The fractions answered right: of all, the semantic and the syntactic questions."""
     unit = vectors.get_normed_vectors()
     asked = np.array(list(questions(data, vectors.key_to_index)))
     answers = []

@@ -15,8 +15,8 @@ from thinwire_common.native import library
 PAIRS = 5
 
 
-def seconds(dataset: Dataset, workload: workloads.Workload, seed: int, kernels: bool) -> float:
-    os.environ["THINWIRE_NO_KERNELS"] = "" if kernels else "1"
+def seconds(dataset: Dataset, workload: workloads.Workload, seed: int, native: bool) -> float:
+    os.environ["THINWIRE_NO_KERNELS"] = "" if native else "1"
     library.chosen.cache_clear()
     started = time.process_time()
     execute(dataset, workload.task(), seed)
@@ -33,7 +33,7 @@ def main() -> None:
         workload = workloads.load(name, data)
         with opened(Shards(workload.shards, workload.partition)) as dataset:
             pairs = [
-                [seconds(dataset, workload, seed, kernels) for kernels in (True, False)]
+                [seconds(dataset, workload, seed, native) for native in (True, False)]
                 for seed in range(PAIRS + 1)
             ][1:]
         medians = (f"{statistics.median(times):.2f}" for times in zip(*pairs, strict=True))

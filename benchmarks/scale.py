@@ -67,10 +67,10 @@ def watching_servers() -> Iterator[list[int]]:
 
 
 def more_rows(folder: Path) -> Iterator[Row]:
-    for partition, share in (("rows", 4), ("sum", 1)):
+    for partition, divisor in (("rows", 4), ("sum", 1)):
         seconds, peaks, sent = [], [], []
         for rows in (_FEWER_ROWS, 10 * _FEWER_ROWS):
-            with opened(Shards(save(folder, 4, rows // share), partition)) as dataset:
+            with opened(Shards(save(folder, 4, rows // divisor), partition)) as dataset:
                 execute(dataset, PCA)  # loads code, which is not the run's memory
                 tracemalloc.start()
                 execute(dataset, PCA)

@@ -1,4 +1,4 @@
-"""Has hatchling compile the optional C kernels into the wheel. Without a compiler it stays pure."""
+"""Has hatchling compile the native code into the wheel. Without a compiler it stays pure."""
 
 import runpy
 import sysconfig
@@ -10,7 +10,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 _RECIPE = "common/thinwire_common/native/builds.py"
 
 
-class KernelsHook(BuildHookInterface):
+class NativeCodeHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         libraries = runpy.run_path(str(Path(self.root, _RECIPE)))["build"]()
         if libraries and version != "editable":

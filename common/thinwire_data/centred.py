@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from thinwire_common.arrays import Array, Block, dense
-from thinwire_common.native import dense as dense_kernels
-from thinwire_common.native import sparse as sparse_kernels
+from thinwire_common.native import dense as native_dense
+from thinwire_common.native import sparse as native_sparse
 from thinwire_common.native.operands import Operands
 from thinwire_data.sources.memory import tiles
 
@@ -47,8 +47,8 @@ class Centred:
             self._offset = (shift - self._shift) * (1 if weights is None else weights)
 
     def times(self, x: Array) -> Array:
-        if kernel := self._kernel(x.shape[1]):
-            return kernel(Operands.forward(self.shape, x, self._moved(x), and_back=False))[0]
+        if products := self._native_products(x.shape[1]):
+            return products(Operands.forward(self.shape, x, self._moved(x), and_back=False))[0]
         x = self._operand(x)
         parts = [piece @ x for _, piece in self._pieces(_tile_entries(x))]
         result = parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -57,8 +57,8 @@ class Centred:
         return np.asarray(result)
 
     def transposed_times(self, y: Array) -> Array:
-        if kernel := self._kernel(y.shape[1]):
-            return self._without_offset(kernel(Operands.backward(self.shape, y))[1], y)
+        if products := self._native_products(y.shape[1]):
+            return self._without_offset(products(Operands.backward(self.shape, y))[1], y)
         y = np.ascontiguousarray(y, self.dtype)
         terms = (self._back(piece, y[rows]) for rows, piece in self._pieces(_tile_entries(y)))
         return self._without_offset(functools.reduce(operator.iadd, terms), y)
@@ -66,8 +66,8 @@ class Centred:
     def gram_times(self, x: Array) -> tuple[Array, Array]:
         """A x and A^T A x, converting each piece once."""
         moved = self._moved(x)
-        if kernel := self._kernel(x.shape[1]):
-            y, total = kernel(Operands.forward(self.shape, x, moved, and_back=True))
+        if products := self._native_products(x.shape[1]):
+            y, total = products(Operands.forward(self.shape, x, moved, and_back=True))
             return y, self._without_offset(total, y)
         x, parts, total = self._operand(x), [], np.zeros(0)
         for _, piece in self._pieces(_tile_entries(x)):
@@ -95,7 +95,7 @@ class Centred:
             # Adding into a large result would miss the cache, so its rows are made one by one.
             if left.shape[0] > _CACHED_ROWS:
                 return self.gathered(left.tocsr())
-            if self._has_dense_kernels() and sparse_kernels.suits(left):
+            if self._suits_native_dense() and native_sparse.suits(left):
                 return self._less_sketched_offset(self._converted().scattered(left), left, None)
         height = self.shape[0] if left is None else left.shape[0]
         result = np.zeros((height, self.shape[1] if right is None else right.shape[0]), self.dtype)
@@ -116,7 +116,7 @@ class Centred:
 
     def gathered(self, left: Block) -> Array:
         """left @ A for a dense block and a CSR sketch, a row of the result at a time."""
-        if self._has_dense_kernels() and sparse_kernels.suits(left):
+        if self._suits_native_dense() and native_sparse.suits(left):
             return self._converted().gathered(left, self._offset)
         result = np.zeros((left.shape[0], self.shape[1]), self.dtype)
         counts = np.diff(left.indptr)
@@ -143,16 +143,16 @@ class Centred:
             )
         return result
 
-    def _kernel(self, vectors: int) -> Callable[[Operands], tuple[Array, Array]] | None:
-        if self.is_sparse and sparse_kernels.suits(self._block, vectors):
-            return functools.partial(sparse_kernels.products, self._block)
-        return self._converted().products if self._has_dense_kernels(vectors) else None
+    def _native_products(self, vectors: int) -> Callable[[Operands], tuple[Array, Array]] | None:
+        if self.is_sparse and native_sparse.suits(self._block, vectors):
+            return functools.partial(native_sparse.products, self._block)
+        return self._converted().products if self._suits_native_dense(vectors) else None
 
-    def _has_dense_kernels(self, vectors: int = 1) -> bool:
-        return self.dtype is np.float32 and dense_kernels.suits(self._block, vectors)
+    def _suits_native_dense(self, vectors: int = 1) -> bool:
+        return self.dtype is np.float32 and native_dense.suits(self._block, vectors)
 
-    def _converted(self) -> dense_kernels.Dense:
-        return dense_kernels.Dense(self._block, self._shift, self._weights)
+    def _converted(self) -> native_dense.Dense:
+        return native_dense.Dense(self._block, self._shift, self._weights)
 
     def _moved(self, x: Array) -> Array | None:
         """What the offset takes from each row of A x."""

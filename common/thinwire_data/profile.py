@@ -16,7 +16,7 @@ _SAMPLE_ENTRIES = 1 << 18
 @dataclass(frozen=True)
 class Profile:
     shipping_bytes: int  # the whole shard, compressed
-    busy_columns: int  # the perplexity of the columns' shares of the energy
+    busy_columns: int  # the perplexity of the columns' fractions of the energy
 
 
 def profile(source: BlockSource, stored: int) -> Profile:
@@ -35,9 +35,9 @@ def profile(source: BlockSource, stored: int) -> Profile:
         energies = np.bincount(columns, np.square(sample.data, dtype=np.float64))
     else:
         arrays, energies = [sample], np.square(sample, dtype=np.float64).sum(axis=0)
-    shares = energies[energies > 0] / energies.sum()
+    fractions = energies[energies > 0] / energies.sum()
     size = sum(map(_compressed_size, arrays)) * source.shape[0] / sample.shape[0]
-    return Profile(round(size), round(np.exp(-np.sum(shares * np.log(shares.clip(1e-300))))))
+    return Profile(round(size), round(np.exp(-np.sum(fractions * np.log(fractions.clip(1e-300))))))
 
 
 def _copy(block: Block) -> Block:

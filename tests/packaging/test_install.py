@@ -76,11 +76,11 @@ def environment(tmp_path_factory):
     shutil.rmtree(folder)
 
 
-def test_the_wheel_holds_the_four_typed_packages_and_the_kernels(wheel):
+def test_the_wheel_holds_the_four_typed_packages_and_the_native_code(wheel):
     names = zipfile.ZipFile(wheel).namelist()
-    has_kernels = any(name.endswith(".so") for name in names)
-    assert has_kernels == bool(shutil.which("cc"))
-    assert has_kernels != wheel.name.endswith("-py3-none-any.whl")
+    has_native_code = any(name.endswith(".so") for name in names)
+    assert has_native_code == bool(shutil.which("cc"))
+    assert has_native_code != wheel.name.endswith("-py3-none-any.whl")
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == set(PACKAGES)
     assert {f"{package}/py.typed" for package in PACKAGES} <= set(names)
 
@@ -94,8 +94,8 @@ def test_the_demo_runs_once_installed(source, wheel, repository, environment, tm
     install = (*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", target)
     run(*install, cwd=tmp_path, CC="no-such-compiler")
     ask = "from thinwire_common.native import library; print(library.is_loaded())"
-    has_kernels = run(python, "-c", ask, cwd=tmp_path, THINWIRE_NO_KERNELS="").strip() == "True"
-    assert has_kernels == (source == "wheel" and bool(shutil.which("cc")))
+    has_native_code = run(python, "-c", ask, cwd=tmp_path, THINWIRE_NO_KERNELS="").strip() == "True"
+    assert has_native_code == (source == "wheel" and bool(shutil.which("cc")))
 
     home = run(python, "-c", "import thinwire; print(thinwire.__file__)", cwd=tmp_path)
     assert Path(home.strip()).is_relative_to(environment)

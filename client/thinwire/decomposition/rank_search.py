@@ -15,7 +15,7 @@ from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
 _FIRST_K = 4
 # Of what is left of a byte budget, so that a trial leaves some for the runs after it.
-_TRIAL_SHARE = 0.5
+_TRIAL_BUDGET_FRACTION = 0.5
 
 
 def search(
@@ -33,12 +33,12 @@ def search(
 
 
 def _grow(runs: "_Runs", fraction: float, limit: int) -> Result:
-    result = runs.run(min(_FIRST_K, limit), _TRIAL_SHARE)
+    result = runs.run(min(_FIRST_K, limit), _TRIAL_BUDGET_FRACTION)
     while _needed(result, fraction) is None and result.run.k < limit:
-        k, shares = result.run.k, result.run.explained_variance_ratio
+        k, ratios = result.run.k, result.run.explained_variance_ratio
         # No later component explains more than the last, so at least this many are missing.
-        missing = math.ceil((fraction - sum(shares)) / shares[-1])
-        result = runs.run(min(max(2 * k, k + missing), limit), _TRIAL_SHARE)
+        missing = math.ceil((fraction - sum(ratios)) / ratios[-1])
+        result = runs.run(min(max(2 * k, k + missing), limit), _TRIAL_BUDGET_FRACTION)
     return result
 
 
@@ -53,11 +53,11 @@ def _shrink(runs: "_Runs", enough: Result, fraction: float) -> None:
 
 
 def _needed(result: Result, fraction: float) -> int | None:
-    shares = np.array(result.run.explained_variance_ratio)
-    if (reached := np.cumsum(shares) > fraction).any():
+    ratios = np.array(result.run.explained_variance_ratio)
+    if (reached := np.cumsum(ratios) > fraction).any():
         return int(reached.argmax()) + 1
     # Past the matrix's rank nothing is left to explain.
-    return None if shares[-1] else max(int(np.count_nonzero(shares)), 1)
+    return None if ratios[-1] else max(int(np.count_nonzero(ratios)), 1)
 
 
 @dataclasses.dataclass
@@ -68,11 +68,11 @@ class _Runs:
     max_bytes: int | None
     results: list[Result] = dataclasses.field(default_factory=list)
 
-    def run(self, k: int, share: float = 1.0, plan_only: bool = False) -> Result:
+    def run(self, k: int, budget_fraction: float = 1.0, plan_only: bool = False) -> Result:
         task = LowRankTask(k=k, plan_only=plan_only)
         task.MergeFrom(self.task)
         spent = sum(result.run.bytes.total for result in self.results)
-        left = None if self.max_bytes is None else int(share * (self.max_bytes - spent))
+        left = None if self.max_bytes is None else int(budget_fraction * (self.max_bytes - spent))
         if left is not None and left < 1:
             raise LimitError("max_bytes ran out in the search for n_components")
         self.results.append(running.execute(self.dataset, task, self.seed, left))

@@ -43,7 +43,7 @@ def _holds_records(location: str, options: ReadOptions) -> bool:
         files = ShardFiles(location, options)
         if detect_format(files.sources[0], options) not in ("csv", "parquet"):
             return False
-        selection = next(files.parts()).selection
+        choice = next(files.parts()).choice
     except InputError:
         return True  # the server will say what is wrong, if anything is as records
-    return len(selection.numbers) > 1 or "row" in selection.labels
+    return len(choice.numbers) > 1 or "row" in choice.labels

@@ -78,16 +78,18 @@ def _accuracy(run: RunReport) -> Html:
 
 def _variance(result: Result) -> Html:
     run = result.run
-    shares = np.array(run.explained_variance_ratio, float)
-    figures = zip(run.singular_values, run.explained_variance, shares, shares.cumsum(), strict=True)
+    fractions = np.array(run.explained_variance_ratio, float)
+    figures = zip(
+        run.singular_values, run.explained_variance, fractions, fractions.cumsum(), strict=True
+    )
     rows = [
-        (number, f"{value:.6g}", f"{variance:.6g}", f"{share:.2%}", f"{total:.2%}")
-        for number, (value, variance, share, total) in enumerate(figures, 1)
+        (number, f"{value:.6g}", f"{variance:.6g}", f"{fraction:.2%}", f"{total:.2%}")
+        for number, (value, variance, fraction, total) in enumerate(figures, 1)
     ]
     headers = ("component", "singular value", "variance", "share", "running total")
     plots = (
-        charts.by_component(f"Share of the {_whole(result)}", shares, _percent, "first"),
-        charts.by_component("Running total", shares.cumsum(), _percent, "second"),
+        charts.by_component(f"Share of the {_whole(result)}", fractions, _percent, "first"),
+        charts.by_component("Running total", fractions.cumsum(), _percent, "second"),
     )
     return section(
         "Scree plot",
@@ -102,10 +104,10 @@ def _loadings(result: Result, top: int) -> Html:
     cards = [
         tag(
             "article",
-            tag("h3", f"Component {number} ", tag("small", f"{share:.1%}")),
+            tag("h3", f"Component {number} ", tag("small", f"{fraction:.1%}")),
             _largest(vector, model.columns, top),
         )
-        for number, (vector, share) in enumerate(shown, 1)
+        for number, (vector, fraction) in enumerate(shown, 1)
     ]
     rest = f" These are the first {len(cards)} components." * (len(cards) < len(model.vectors))
     return section(
@@ -177,8 +179,8 @@ def _written(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
+def _percent(fraction: float) -> str:
+    return f"{100 * fraction:.3g}%"
 
 
 def _about(run: RunReport, figure: str) -> str:

@@ -1,1 +1,1 @@
-"""Optional C kernels. Each has a NumPy twin at its call site, which serves where none was built."""
+"""Optional native code. Each routine has a NumPy twin at its call site, for where none is built."""

@@ -52,9 +52,9 @@ class Dense:
             for row, dtype in ((shift, exact), (weights, np.float32))
         ]
         self._held = block, rows
-        layout = _TYPES.index(block.dtype), *block.shape, block.strides[0]
+        form = _TYPES.index(block.dtype), *block.shape, block.strides[0]
         places = (None if row is None else library.address(row) for row in rows)
-        self._block = _Block(library.address(block), *layout, *places)
+        self._block = _Block(library.address(block), *form, *places)
 
     def products(self, operands: Operands) -> tuple[Array, Array]:
         height = min(max(_TILE_ENTRIES // self.shape[1] // _CORNER_ROWS, 2), 20) * _CORNER_ROWS

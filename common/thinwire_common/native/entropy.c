@@ -1,4 +1,4 @@
-/* The coder of codec/class_blocks.py, word for word: ANS with 32-bit words and 24-bit shares.
+/* The coder of codec/class_blocks.py, word for word: ANS with 32-bit words and 24-bit masses.
 
    The decoder reads what a peer sent. It trusts only what modelled.py has checked: the classes of
    the rows, their sizes for the columns, the numbers of the distributions, and the shifts. */
@@ -23,26 +23,26 @@ struct coder {
 
 static inline void put(struct coder *coder, struct interval symbol) {
     uint64_t state = coder->state;
-    if (state >> (64 - PRECISION) >= symbol.share)
+    if (state >> (64 - PRECISION) >= symbol.mass)
         coder->words[coder->size++] = state, state >>= 32;
     /* Dividing is slow. This quotient is at most 1 too small, and seldom that. */
     uint64_t quotient = (unsigned __int128)state * symbol.inverse >> 64;
-    while (__builtin_expect(state - quotient * symbol.share >= symbol.share, 0)) quotient++;
-    coder->state = state + symbol.begin + quotient * (WHOLE - symbol.share);
+    while (__builtin_expect(state - quotient * symbol.mass >= symbol.mass, 0)) quotient++;
+    coder->state = state + symbol.begin + quotient * (WHOLE - symbol.mass);
 }
 
 static inline int holds(struct interval symbol, const struct coder *coder) {
-    return (uint32_t)(coder->state & MASK) - symbol.begin < symbol.share;
+    return (uint32_t)(coder->state & MASK) - symbol.begin < symbol.mass;
 }
 
 static inline void take(struct coder *coder, struct interval symbol) {
     const uint64_t within = (coder->state & MASK) - symbol.begin;
-    coder->state = (coder->state >> PRECISION) * symbol.share + within;
+    coder->state = (coder->state >> PRECISION) * symbol.mass + within;
     if (!(coder->state >> 32) && coder->size)
         coder->state = coder->state << 32 | coder->words[--coder->size];
 }
 
-/* As constriction has it: every symbol gets a share of at least 1. */
+/* As constriction has it: every symbol gets a mass of at least 1. */
 void intervals_of(const int64_t *weights, int64_t count, struct interval *intervals) {
     int64_t total = 0, running = 0;
     for (int64_t i = 0; i < count; i++) total += weights[i];
@@ -186,7 +186,7 @@ int64_t decode_blocks(const struct family *family, uint32_t *words, int64_t word
             const uint8_t *buckets = family->buckets + number * BUCKETS;
             /* Guessing a zero pays only where the processor's guess would mostly be right. */
             const struct interval zero = intervals[REACH];
-            const struct interval guess = zero.share > WHOLE / 4 * 3 ? zero : (struct interval){0};
+            const struct interval guess = zero.mass > WHOLE / 4 * 3 ? zero : (struct interval){0};
             EACH_PLACE {
                 if (holds(guess, &coder)) {
                     take(&coder, guess);

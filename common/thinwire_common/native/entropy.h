@@ -5,10 +5,10 @@
 #define CLASSES 32
 #define MOST_LAGS 2
 
-/* A symbol's stretch of the 24-bit range. `inverse` is (2^64 - 1) / share. */
+/* A symbol's stretch of the 24-bit range. `inverse` is (2^64 - 1) / mass. */
 struct interval {
     uint64_t inverse;
-    uint32_t begin, share;
+    uint32_t begin, mass;
 };
 
 struct family {

@@ -12,7 +12,7 @@ WRONG_CHOICES = -1
 WORDS_LEFT = -2
 _WHOLE = 1 << 24
 _BUCKETS = 256
-_INTERVAL = np.dtype([("inverse", "u8"), ("begin", "u4"), ("share", "u4")])
+_INTERVAL = np.dtype([("inverse", "u8"), ("begin", "u4"), ("mass", "u4")])
 
 
 class Coded(NamedTuple):

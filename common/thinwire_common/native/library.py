@@ -62,7 +62,7 @@ def _argument(value: Any) -> Any:
 
 
 def packed(array: Array, dtype: type[np.generic]) -> Array:
-    """As a kernel reads it: aligned and in row order."""
+    """As native code reads it: aligned and in row order."""
     array = np.ascontiguousarray(array, dtype)
     return array if array.flags.aligned else array.copy()
 

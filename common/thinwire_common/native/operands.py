@@ -1,4 +1,4 @@
-"""The dense operands and results of a product, laid out as the kernels want them."""
+"""The dense operands and results of a product, in the memory order that native code wants."""
 
 from dataclasses import dataclass
 

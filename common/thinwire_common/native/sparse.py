@@ -7,7 +7,7 @@ from thinwire_common.arrays import Array, Block
 from thinwire_common.native import library
 from thinwire_common.native.operands import Operands
 
-# Operands are widened to 16 vectors, which for fewer costs more than the kernel saves.
+# Operands are widened to 16 vectors, which for fewer costs more than native code saves.
 _LEAST_VECTORS = 4
 
 

@@ -42,7 +42,7 @@ def sign_columns(sketch: Sketch, keys: Array) -> Block:
 
 def times(sketch: Sketch, keys: Array, vectors: Array) -> Array:
     """S @ vectors, which have a row for each key."""
-    if _suits_the_kernel(sketch, vectors):
+    if _suits_native_code(sketch, vectors):
         operands = Operands.backward((len(keys), sketch.size), vectors)
         return sketches.products(sketch, keys, operands)[1]
     return np.asarray(columns(sketch, keys, vectors.dtype.type) @ vectors)
@@ -50,13 +50,13 @@ def times(sketch: Sketch, keys: Array, vectors: Array) -> Array:
 
 def transposed_times(sketch: Sketch, keys: Array, vectors: Array) -> Array:
     """S^T @ vectors, with a row for each key."""
-    if _suits_the_kernel(sketch, vectors):
+    if _suits_native_code(sketch, vectors):
         operands = Operands.forward((len(keys), sketch.size), vectors, None, and_back=False)
         return sketches.products(sketch, keys, operands)[0]
     return np.asarray(columns(sketch, keys, vectors.dtype.type).T @ vectors)
 
 
-def _suits_the_kernel(sketch: Sketch, vectors: Array) -> bool:
+def _suits_native_code(sketch: Sketch, vectors: Array) -> bool:
     return library.is_loaded() and vectors.dtype == np.float32 and _is_sparse(sketch)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import listed_briefly
-from thinwire_data.readers.column_choice import Schema, Selection
+from thinwire_data.readers.column_choice import ColumnChoice, Schema
 from thinwire_data.readers.frame import Batch, check_fits, number_dtype
 from thinwire_data.readers.source import Source
 
@@ -52,25 +52,25 @@ class ArrayFrame:
     def rows(self) -> int | None:
         return self.shape[0] if self.is_on_disk else None
 
-    def dtype(self, selection: Selection) -> np.dtype[Any]:
+    def dtype(self, choice: ColumnChoice) -> np.dtype[Any]:
         return number_dtype(self.stored, self.origin)
 
-    def batches(self, selection: Selection, rows: int | None) -> Iterator[Batch]:
+    def batches(self, choice: ColumnChoice, rows: int | None) -> Iterator[Batch]:
         start = 0
         for piece in self.slices(rows or max(self.shape[0], 1)):
-            block = piece.astype(self.dtype(selection), copy=False)
+            block = piece.astype(self.dtype(choice), copy=False)
             place = partial(place_of_row, self.origin, start)
             start += block.shape[0]
-            yield pick(block, selection, place, self.source.size * start // max(self.shape[0], 1))
+            yield pick(block, choice, place, self.source.size * start // max(self.shape[0], 1))
 
 
 def place_of_row(origin: str, start: int, row: int) -> str:
     return f"{origin}, row {start + row + 1}"
 
 
-def pick(block: Block, selection: Selection, place: Callable[[int], str], done: int) -> Batch:
-    labels = {role: dense(block[:, [i]]).ravel() for role, i in selection.labels.items()}
-    return Batch(take_columns(block, selection.numbers), labels, place, done)
+def pick(block: Block, choice: ColumnChoice, place: Callable[[int], str], done: int) -> Batch:
+    labels = {role: dense(block[:, [i]]).ravel() for role, i in choice.labels.items()}
+    return Batch(take_columns(block, choice.numbers), labels, place, done)
 
 
 def take_columns(block: Block, positions: Any) -> Block:
@@ -125,10 +125,10 @@ def open_npy(source: Source) -> ArrayFrame:
 
 
 def _npy_header(file: BinaryIO, origin: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    layout: Any = np.lib.format
+    npy: Any = np.lib.format
     try:
-        is_first_version = layout.read_magic(file) == (1, 0)
-        read = layout.read_array_header_1_0 if is_first_version else layout.read_array_header_2_0
+        is_first_version = npy.read_magic(file) == (1, 0)
+        read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
         shape, is_fortran, dtype = read(file)
     except Exception as error:  # NumPy's parser lets errors of many types through
         raise InputError(f"{origin} is not a valid .npy file: {error}") from error
@@ -191,7 +191,7 @@ def _load_sparse(file: BinaryIO, origin: str) -> Block:
     file.seek(0)
     matrix = sparse.load_npz(file)
     if hasattr(matrix, "check_format"):
-        # SciPy's kernels trust their indices.
+        # SciPy's routines trust their indices.
         matrix.check_format(full_check=True)
     return canonical(matrix, origin)
 

@@ -37,7 +37,7 @@ class Schema:
 
 
 @dataclass(frozen=True)
-class Selection:
+class ColumnChoice:
     """Positions in the file. `labels` holds row, column and target, as far as they are used."""
 
     numbers: Sequence[int]
@@ -54,25 +54,27 @@ class Selection:
         return f"column {position + 1}" + (f" ({name!r})" if name else "")
 
 
-def select(schema: Schema, options: ReadOptions, origin: str, notes: list[str]) -> Selection:
+def choose_columns(
+    schema: Schema, options: ReadOptions, origin: str, notes: list[str]
+) -> ColumnChoice:
     finder = _Columns(schema, options, origin)
     if options.long is not None:
         row, column, value = (finder.one(name, "--long") for name in options.long)
         if len({row, column, value}) < 3:
             raise InputError(f"{origin}: --long needs three different columns")
-        return Selection([value], {"row": row, "column": column}, finder.names)
-    selection = _select_wide(finder, schema, options, notes)
+        return ColumnChoice([value], {"row": row, "column": column}, finder.names)
+    choice = _choose_wide(finder, schema, options, notes)
     if options.format == "counts":
-        return _as_counts(selection, origin)
-    if not selection.numbers:
+        return _as_counts(choice, origin)
+    if not choice.numbers:
         raise InputError(f"{origin}: no column of numbers is left")
-    _check_names(selection, origin, notes, advise=options.columns is None)
-    return selection
+    _check_names(choice, origin, notes, advise=options.columns is None)
+    return choice
 
 
-def _select_wide(
+def _choose_wide(
     finder: "_Columns", schema: Schema, options: ReadOptions, notes: list[str]
-) -> Selection:
+) -> ColumnChoice:
     labels = {} if schema.target is None else {"target": schema.target}
     if options.row_id is not None:
         labels["row"] = finder.one(options.row_id, "--row-id")
@@ -94,12 +96,12 @@ def _select_wide(
     numbers: Sequence[int] = chosen or range(schema.width)
     if aside:
         numbers = [position for position in numbers if position not in aside]
-    return Selection(numbers, labels, finder.names, guessed)
+    return ColumnChoice(numbers, labels, finder.names, guessed)
 
 
-def _as_counts(selection: Selection, origin: str) -> Selection:
-    numbers = list(selection.numbers)
-    key = selection.labels.get("row")
+def _as_counts(choice: ColumnChoice, origin: str) -> ColumnChoice:
+    numbers = list(choice.numbers)
+    key = choice.labels.get("row")
     if key is None and numbers:
         key = numbers.pop(0)
     if key is None or len(numbers) != 1:
@@ -107,15 +109,15 @@ def _as_counts(selection: Selection, origin: str) -> Selection:
             f"{origin}: --format counts reads two columns, a key and its count; "
             "choose them with --columns KEY,COUNT, or check --delimiter"
         )
-    return Selection(numbers, {"row": key}, selection.names)
+    return ColumnChoice(numbers, {"row": key}, choice.names)
 
 
-def _check_names(selection: Selection, origin: str, notes: list[str], advise: bool) -> None:
-    if selection.names is None:
+def _check_names(choice: ColumnChoice, origin: str, notes: list[str], advise: bool) -> None:
+    if choice.names is None:
         return
     seen: dict[str, int] = {}
-    for position in selection.numbers:
-        name = name_key(selection.names[position])
+    for position in choice.numbers:
+        name = name_key(choice.names[position])
         if not name:
             raise InputError(
                 f"{origin}: column {position + 1} has no name in the header; name the columns "
@@ -123,12 +125,12 @@ def _check_names(selection: Selection, origin: str, notes: list[str], advise: bo
             )
         if seen.setdefault(name, position) != position:
             raise InputError(
-                f"{origin}: {selection.title(seen[name])} and {selection.title(position)} have "
+                f"{origin}: {choice.title(seen[name])} and {choice.title(position)} have "
                 f"the same name; rename them with --names, or pass --drop {position + 1}"
             )
         if advise and name.endswith(("id", "index")) and _ID_NAME.fullmatch(name):
             notes.append(
-                f"{origin}: {selection.title(position)} is read as a feature; "
+                f"{origin}: {choice.title(position)} is read as a feature; "
                 "if it labels the rows, pass --row-id or --drop"
             )
 
@@ -166,8 +168,8 @@ class _Columns:
         before, after = [name_key(name) for name in old], [name_key(name) for name in names]
         if before != after and sorted(before) == sorted(after):
             raise InputError(
-                f"{self.origin}: --names would swap the names in the header ({listed_briefly(old)}); "
-                "to put columns in an order, use --columns"
+                f"{self.origin}: --names would swap the names in the header "
+                f"({listed_briefly(old)}); to put columns in an order, use --columns"
             )
         return names
 
@@ -211,7 +213,8 @@ class _Columns:
         close = difflib.get_close_matches(name_key(name), list(self._by_name)[:10_000], 1)
         hint = f" (did you mean {self.names[self._by_name[close[0]][0]]!r}?)" if close else ""
         by_position = "; write a position as '#N'" if name.isdigit() else ""
-        return f"no column is named {name!r}{hint}; there are {listed_briefly(self.names)}{by_position}"
+        known = listed_briefly(self.names)
+        return f"no column is named {name!r}{hint}; there are {known}{by_position}"
 
 
 def _leading_index(names: list[str]) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError, LimitError
-from thinwire_data.readers.column_choice import Schema, Selection
+from thinwire_data.readers.column_choice import ColumnChoice, Schema
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Batch:
     """Consecutive rows. NaN marks a missing number, and a null a missing label."""
 
     numbers: Block
-    labels: dict[str, Any]  # Arrow arrays of text, under the keys of Selection.labels
+    labels: dict[str, Any]  # Arrow arrays of text, under the keys of ColumnChoice.labels
     place: Callable[[int], str]  # names the file and line of a row
     done: int  # bytes of the file that have been read
 
@@ -35,9 +35,9 @@ class Frame(Protocol):
         """How many rows there are, if the file can be read again and again in blocks."""
         ...
 
-    def dtype(self, selection: Selection) -> np.dtype[Any]: ...
+    def dtype(self, choice: ColumnChoice) -> np.dtype[Any]: ...
 
-    def batches(self, selection: Selection, rows: int | None) -> Iterator[Batch]:
+    def batches(self, choice: ColumnChoice, rows: int | None) -> Iterator[Batch]:
         """Batches of about `rows` rows; with None, of whatever size is quickest."""
         ...
 

@@ -18,7 +18,7 @@ from scipy import sparse
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_data.readers.arrays import take_columns
-from thinwire_data.readers.column_choice import Schema, Selection
+from thinwire_data.readers.column_choice import ColumnChoice, Schema
 from thinwire_data.readers.frame import Batch, check_fits
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.source import Source
@@ -57,14 +57,14 @@ class LibsvmFrame:
         names = [str(index) for index in self._indices.tolist()]
         self.schema = Schema(len(names) + 1, [*names, "label"], target=len(names))
 
-    def dtype(self, selection: Selection) -> np.dtype[Any]:
+    def dtype(self, choice: ColumnChoice) -> np.dtype[Any]:
         return np.dtype(np.float64)
 
-    def batches(self, selection: Selection, rows: int | None) -> Iterator[Batch]:
+    def batches(self, choice: ColumnChoice, rows: int | None) -> Iterator[Batch]:
         width = len(self._indices)
-        if selection.labels != {"target": width}:
+        if choice.labels != {"target": width}:
             raise InputError(f"{self.origin}: --row-id, --target and --long do not apply to LIBSVM")
-        positions = range(width) if selection.numbers == list(range(width)) else selection.numbers
+        positions = range(width) if choice.numbers == list(range(width)) else choice.numbers
         for piece in self._read() if self._held is None else self._held:
             columns = np.searchsorted(self._indices, piece.indices)
             matrix = sparse.csr_array(

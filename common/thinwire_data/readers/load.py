@@ -76,9 +76,9 @@ class _Loader:
     def _in_memory(self, parts: Iterable[Part]) -> Table:
         parts = iter(parts)
         first = next(parts)
-        stack = RowStack(len(first.selection.numbers), first.dtype)
+        stack = RowStack(len(first.choice.numbers), first.dtype)
         for part in itertools.chain([first], parts):
-            self._labels.begin(part.frame.origin, part.selection.labels)
+            self._labels.begin(part.frame.origin, part.choice.labels)
             if not self._files.reads_in_blocks:
                 coming = (part.frame.rows or 0) * part.frame.schema.width * part.dtype.itemsize
                 check_fits(stack.nbytes + coming, self._memory, self._files.origin)
@@ -92,14 +92,14 @@ class _Loader:
     def _on_disk(self, parts: list[Part], memory: int) -> Table:
         step = block_rows(parts, memory)
         rows = sum(part.frame.rows or 0 for part in parts)
-        if self._files.options.missing != "refuse" or any(p.selection.labels for p in parts):
+        if self._files.options.missing != "refuse" or any(p.choice.labels for p in parts):
             for part in parts:
-                self._labels.begin(part.frame.origin, part.selection.labels)
+                self._labels.begin(part.frame.origin, part.choice.labels)
                 for batch in self._batches(part, step):
                     self._labels.add(batch)
                     self._check_labels_fit(memory)
             rows = self._labels.rows
-        shape = rows, len(parts[0].selection.numbers)
+        shape = rows, len(parts[0].choice.numbers)
         dtype = np.result_type(*{part.dtype for part in parts})
         self._files.notes.append(
             f"{self._files.origin}: stays on disk, and is read in blocks of {step:,} rows"
@@ -114,12 +114,12 @@ class _Loader:
             )
 
     def _table(self, matrix: object, first: Part) -> Table:
-        files, selection = self._files, first.selection
-        rows = self._labels.row_ids(selection.rows_are_guessed, files.origin, files.notes)
+        files, choice = self._files, first.choice
+        rows = self._labels.row_ids(choice.rows_are_guessed, files.origin, files.notes)
         return Table(
             matrix,
             files.origin,
-            selection.columns,
+            choice.columns,
             rows,
             is_log=files.is_libsvm,
             target=self._labels.target(),

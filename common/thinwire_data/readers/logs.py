@@ -15,7 +15,7 @@ from thinwire_data.readers.frame import Batch, check_fits
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.table import Table
 
-_FOLD_AFTER_BYTES = 256 << 20
+_MERGE_AFTER_BYTES = 256 << 20
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,14 @@ class _Entries:
 
 
 def add_up(batches: Iterable[Batch], options: ReadOptions, origin: str, notes: list[str]) -> Table:
-    """Repeats are folded along the way, so memory follows the distinct entries, not the log."""
+    """Repeats are merged along the way, so memory follows the distinct entries, not the log."""
     pending: list[_Entries] = []
-    size, budget = 0, min(_FOLD_AFTER_BYTES, (options.memory or 1 << 62) // 8)
+    size, budget = 0, min(_MERGE_AFTER_BYTES, (options.memory or 1 << 62) // 8)
     for batch in batches:
         pending.append(_entries(batch, is_counts=options.long is None))
         size += pending[-1].nbytes
         if size > budget:
-            pending = [_folded(pending)]
+            pending = [_merged(pending)]
             size = pending[0].nbytes
             check_fits(size, options.memory, origin)
             budget = max(budget, 2 * size)
@@ -72,7 +72,7 @@ def _entries(batch: Batch, is_counts: bool) -> _Entries:
     return _Entries(rows, column, values)
 
 
-def _folded(pieces: list[_Entries]) -> _Entries:
+def _merged(pieces: list[_Entries]) -> _Entries:
     matrix, rows, columns = _matrix(pieces)
     entries = matrix.tocoo()
     encoded = pa.DictionaryArray.from_arrays

@@ -7,7 +7,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_data.readers.column_choice import Selection
+from thinwire_data.readers.column_choice import ColumnChoice
 from thinwire_data.readers.frame import Batch
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.spelling import MISSING_WORDS
@@ -16,8 +16,8 @@ from thinwire_data.readers.spelling import MISSING_WORDS
 class MissingValues:
     """Applies the policy to the batches of one pass over one file, and counts what it did."""
 
-    def __init__(self, selection: Selection, options: ReadOptions) -> None:
-        self._selection, self._policy = selection, options.missing
+    def __init__(self, choice: ColumnChoice, options: ReadOptions) -> None:
+        self._choice, self._policy = choice, options.missing
         self._words = options.missing_words or ()
         self._sentinels = []
         for word in self._words:
@@ -56,13 +56,13 @@ class MissingValues:
 
         labels = {role: as_text(column) for role, column in batch.labels.items()}
         for role, column in labels.items():
-            if role == "row" and self._selection.rows_are_guessed:
+            if role == "row" and self._choice.rows_are_guessed:
                 continue
             # NA may be Namibia or a product code. As a value to predict, it is missing.
             words = ("", *self._words, *(_TARGET_WORDS if role == "target" else ()))
             absent = is_among(column, words)
             if absent.any() and self._policy != "drop-rows":
-                title = self._selection.title(self._selection.labels[role])
+                title = self._choice.title(self._choice.labels[role])
                 raise InputError(
                     f"{batch.place(int(absent.argmax()))}, {title}: the "
                     f"{'target' if role == 'target' else 'label'} is missing; fill it in, pass "
@@ -93,7 +93,7 @@ class MissingValues:
 
     def _fault(self, batch: Batch, where: Array, fault: str) -> InputError:
         rows, columns = _positions(batch.numbers, where)
-        title = self._selection.title(self._selection.numbers[columns[0]])
+        title = self._choice.title(self._choice.numbers[columns[0]])
         return InputError(f"{batch.place(int(rows[0]))}, {title}: {fault}")
 
 

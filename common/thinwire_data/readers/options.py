@@ -51,7 +51,7 @@ class ReadOptions:
         for name in NAME_LISTS:
             object.__setattr__(self, name, _as_names(name, getattr(self, name)))
         self._check_choices()
-        self._check_selection()
+        self._check_long()
         self._check_text()
 
     def to_json(self) -> dict[str, Any]:
@@ -77,7 +77,7 @@ class ReadOptions:
         if min(self.skip_lines or 0, self.skip_footer or 0) < 0:
             raise InputError("--skip-lines and --skip-footer cannot be negative")
 
-    def _check_selection(self) -> None:
+    def _check_long(self) -> None:
         if self.long is None:
             return
         if len(self.long) != 3:

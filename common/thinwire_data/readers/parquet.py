@@ -16,7 +16,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_data.labels.spelling import trim
 from thinwire_data.readers.arrays import place_of_row
-from thinwire_data.readers.column_choice import Schema, Selection
+from thinwire_data.readers.column_choice import ColumnChoice, Schema
 from thinwire_data.readers.frame import Batch, number_dtype
 from thinwire_data.readers.source import Source
 
@@ -36,21 +36,21 @@ class ParquetFrame:
         names = [trim(name) for name in self._fields.names]
         self.schema = Schema(len(names), names, self._pandas_index())
 
-    def dtype(self, selection: Selection) -> np.dtype[Any]:
-        for position in selection.labels.values():
+    def dtype(self, choice: ColumnChoice) -> np.dtype[Any]:
+        for position in choice.labels.values():
             if pa.types.is_nested(kind := self._fields.field(position).type):
                 raise InputError(
-                    f"{self.origin}, {selection.title(position)}: {kind} cannot serve as a label"
+                    f"{self.origin}, {choice.title(position)}: {kind} cannot serve as a label"
                 )
-        return np.result_type(*{self._dtype_of(i, selection) for i in selection.numbers})
+        return np.result_type(*{self._dtype_of(i, choice) for i in choice.numbers})
 
-    def batches(self, selection: Selection, rows: int | None) -> Iterator[Batch]:
-        positions = list(dict.fromkeys([*selection.numbers, *selection.labels.values()]))
+    def batches(self, choice: ColumnChoice, rows: int | None) -> Iterator[Batch]:
+        positions = list(dict.fromkeys([*choice.numbers, *choice.labels.values()]))
         rows = rows or max(_BATCH_BYTES // (8 * len(positions)), 1024)
-        dtype, start = self.dtype(selection), 0
+        dtype, start = self.dtype(choice), 0
         for columns in self._columns(positions, rows):
-            numbers = _side_by_side([columns[i] for i in selection.numbers], dtype)
-            labels = {role: columns[position] for role, position in selection.labels.items()}
+            numbers = _side_by_side([columns[i] for i in choice.numbers], dtype)
+            labels = {role: columns[position] for role, position in choice.labels.items()}
             place = partial(place_of_row, self.origin, start)
             start += len(numbers)
             yield Batch(numbers, labels, place, self._source.size * start // max(self.rows, 1))
@@ -89,7 +89,7 @@ class ParquetFrame:
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"{self.origin} cannot be read as Parquet: {error}") from error
 
-    def _dtype_of(self, position: int, selection: Selection) -> np.dtype[Any]:
+    def _dtype_of(self, position: int, choice: ColumnChoice) -> np.dtype[Any]:
         kind = self._fields.field(position).type
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
         if pa.types.is_decimal(kind) or pa.types.is_null(kind):
@@ -101,7 +101,7 @@ class ParquetFrame:
             return number_dtype(np.dtype(f"{code}{kind.byte_width}"), self.origin)
         name = self._fields.field(position).name
         raise InputError(
-            f"{self.origin}, {selection.title(position)} holds {kind}, not numbers; "
+            f"{self.origin}, {choice.title(position)} holds {kind}, not numbers; "
             f"pass --row-id {name!r} or --drop {name!r}"
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import listed_briefly, name_key
 from thinwire_data.readers import arrays
-from thinwire_data.readers.column_choice import Selection, select
+from thinwire_data.readers.column_choice import ColumnChoice, choose_columns
 from thinwire_data.readers.csv.totals import TotalsWatch
 from thinwire_data.readers.frame import Batch, Frame
 from thinwire_data.readers.locate import detect_format, find_sources
@@ -25,18 +25,18 @@ class Part:
     frame: Frame
     kind: str
     sources: list[Source]
-    selection: Selection
+    choice: ColumnChoice
     options: ReadOptions
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.frame.dtype(self.selection)
+        return self.frame.dtype(self.choice)
 
     def batches(self, rows: int | None, notes: list[str]) -> Iterator[Batch]:
         """One pass over the file, with the policy for missing values applied."""
-        missing, dtype = MissingValues(self.selection, self.options), self.dtype
+        missing, dtype = MissingValues(self.choice, self.options), self.dtype
         totals = TotalsWatch() if self.kind == "csv" and self.options.skip_footer is None else None
-        for raw in self._unchanged(self.frame.batches(self.selection, rows)):
+        for raw in self._unchanged(self.frame.batches(self.choice, rows)):
             batch = missing.resolve(raw)
             if totals is not None:
                 totals.see(batch)
@@ -75,10 +75,10 @@ class ShardFiles:
         """Each file is opened only when its turn comes."""
         first = None
         for frame, kind, sources in self._frames(streaming):
-            selection = select(frame.schema, self.options, frame.origin, self.notes)
-            part = Part(frame, kind, sources, selection, self.options)
+            choice = choose_columns(frame.schema, self.options, frame.origin, self.notes)
+            part = Part(frame, kind, sources, choice, self.options)
             if first is not None and not self.is_log:
-                part = replace(part, selection=_in_order_of(first, part))
+                part = replace(part, choice=_in_order_of(first, part))
             first = first or part
             yield part
 
@@ -120,22 +120,22 @@ class ShardFiles:
         return DelimitedFrame(source, self.options, self.notes)
 
 
-def _in_order_of(first: Part, part: Part) -> Selection:
-    """The part's selection, with its columns matched by name to those of the shard's first file."""
-    ours, theirs = part.selection.columns, first.selection.columns
+def _in_order_of(first: Part, part: Part) -> ColumnChoice:
+    """The part's choice, with its columns matched by name to those of the shard's first file."""
+    ours, theirs = part.choice.columns, first.choice.columns
     both = f"{part.frame.origin} and {first.frame.origin} belong to one shard, but"
     if (ours is None) != (theirs is None):
         raise InputError(f"{both} only one names its columns; pass --names, or --header")
     if ours is None or theirs is None:
-        widths = len(part.selection.numbers), len(first.selection.numbers)
+        widths = len(part.choice.numbers), len(first.choice.numbers)
         if widths[0] != widths[1]:
             raise InputError(f"{both} have {widths[0]} and {widths[1]} columns")
-        return part.selection
-    positions = dict(zip(map(name_key, ours), part.selection.numbers, strict=True))
+        return part.choice
+    positions = dict(zip(map(name_key, ours), part.choice.numbers, strict=True))
     wanted = [name_key(name) for name in theirs]
     if different := set(positions).symmetric_difference(wanted):
         names = [name for name in (*ours, *theirs) if name_key(name) in different]
         raise InputError(
             f"{both} only one has {listed_briefly(names)}; choose the shared ones with --columns"
         )
-    return replace(part.selection, numbers=[positions[name] for name in wanted])
+    return replace(part.choice, numbers=[positions[name] for name in wanted])

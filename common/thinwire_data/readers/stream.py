@@ -33,8 +33,8 @@ def _pieces(files: ShardFiles, rows: int) -> Iterator[Table]:
     empty = None
     for part in files.parts(streaming=True):
         if empty is None:
-            nothing = RowStack(len(part.selection.numbers), part.dtype).matrix()
-            empty = Table(nothing, files.origin, part.selection.columns, is_log=files.is_libsvm)
+            nothing = RowStack(len(part.choice.numbers), part.dtype).matrix()
+            empty = Table(nothing, files.origin, part.choice.columns, is_log=files.is_libsvm)
             yield empty
         for batch in part.batches(rows, files.notes):
             labels = {role: column.to_pylist() for role, column in batch.labels.items()}

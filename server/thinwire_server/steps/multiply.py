@@ -134,7 +134,7 @@ def _right_factor(
         limits.check_shape(len(right.vectors), d)
         return right.vectors.astype(np.float64) @ factor
     small = right.sketch.size <= _DENSE_SKETCH and right.sketch.size * d <= _DENSE_ENTRIES
-    # A sparse product costs by the sketch's entries a column, unless a kernel takes all at once.
+    # A sparse product costs by the sketch's entries a column, unless native code takes them all.
     pays = not share.shard.is_sparse or (library.is_loaded() and share.shard.stored > 8 * d)
     return dense(factor) if small and pays else factor
 

@@ -49,8 +49,8 @@ def test_the_tables_hold_the_models_numbers_by_name():
     np.testing.assert_allclose(exported(model), axes.T)
     loadings = axes.T * np.sqrt([200 / 3, 50 / 3])
     np.testing.assert_allclose(exported(model, "--table", "loadings"), loadings)
-    shares = exported(model, "--table", "variance")["explained_variance_ratio"]
-    np.testing.assert_allclose(shares, [0.8, 0.2])
+    fractions = exported(model, "--table", "variance")["explained_variance_ratio"]
+    np.testing.assert_allclose(fractions, [0.8, 0.2])
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Each kernel and its NumPy twin against plain double-precision arithmetic."""
+"""Each native routine and its NumPy twin against plain double-precision arithmetic."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from thinwire_data.centred import Centred
 from thinwire_data.statistics import block_statistics
 
 TYPES = ["u1", "i1", "u2", "i2", "f4", "i4", "i8", "f8", "u4", ">i2", "?"]
-LAYOUTS = {
+MEMORY_ORDERS = {
     "rows": lambda block: block,
     "every other row": lambda block: np.repeat(block, 2, axis=0)[::2],
     "some columns": lambda block: np.hstack([block, block])[:, : block.shape[1]],
@@ -50,7 +50,7 @@ def check_products(twins, block, plain, rng):
 @pytest.mark.parametrize("dtype", TYPES)
 def test_dense_products(twins, dtype):
     rng = np.random.default_rng(TYPES.index(dtype))
-    for arrange in [*LAYOUTS.values()] * 3:
+    for arrange in [*MEMORY_ORDERS.values()] * 3:
         shape = rng.choice([2, 13, 250, 501]), rng.choice([1, 3, 17, 300, 530])
         block = rng.integers(-100, 100, shape).astype(dtype)
         check_products(twins, arrange(block), block.astype(np.float64), rng)
@@ -92,10 +92,12 @@ def test_a_sketch_multiplies_from_either_side(twins, size, nonzeros, count):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", ">f4", "i8"])
-@pytest.mark.parametrize("layout_", LAYOUTS)
-def test_any_layout_is_copied_into_rows(twins, dtype, layout_):
+@pytest.mark.parametrize("memory_order", MEMORY_ORDERS)
+def test_any_memory_order_is_copied_into_rows(twins, dtype, memory_order):
     for shape in [(1, 1), (15, 33), (32, 16), (50, 3), (0, 4)]:
-        arranged = LAYOUTS[layout_](np.arange(np.prod(shape), dtype=dtype).reshape(shape))
+        arranged = MEMORY_ORDERS[memory_order](
+            np.arange(np.prod(shape), dtype=dtype).reshape(shape)
+        )
         for matrix in (arranged, arranged.T):
 
             def copied(matrix=matrix):

@@ -1,4 +1,4 @@
-"""Sites with and without the kernels share a cluster, so what they draw and code must be equal."""
+"""Sites with and without native code share a cluster, so what they draw and code must be equal."""
 
 import numpy as np
 import pytest
@@ -23,15 +23,15 @@ def awkward(seed):
 
 
 def test_the_handshake_is_the_same(twins):
-    with_kernels, without = twins(handshake.sampler_fingerprint.__wrapped__)
-    assert with_kernels == without
+    native, without = twins(handshake.sampler_fingerprint.__wrapped__)
+    assert native == without
 
 
 def test_integers_are_coded_to_the_same_bytes(twins):
     for seed in range(150):
         integers = np.rint(awkward(seed)).astype(np.int64)
-        with_kernels, without = twins(lambda integers=integers: codec.encode(integers))
-        assert with_kernels == without, seed
+        native, without = twins(lambda integers=integers: codec.encode(integers))
+        assert native == without, seed
         for decoded in twins(lambda message=without: codec.decode(message)):
             np.testing.assert_array_equal(decoded, integers)
 
@@ -49,8 +49,8 @@ def test_extreme_shapes_and_values_are_coded_alike(twins, shape):
         places % 28 * 1000 + rng.integers(2, size=shape),
         np.minimum(places, largest),
     ):
-        with_kernels, without = twins(lambda integers=integers: codec.encode(integers))
-        assert with_kernels == without and without.chunks[-1].HasField("modelled")
+        native, without = twins(lambda integers=integers: codec.encode(integers))
+        assert native == without and without.chunks[-1].HasField("modelled")
         for decoded in twins(lambda message=without: codec.decode(message)):
             np.testing.assert_array_equal(decoded, integers)
 
@@ -66,8 +66,8 @@ def test_rounding_gives_the_same_message_and_values(twins, dither):
             np.testing.assert_array_equal(result.values, codec.decode(result.message))
             return result.message, result.values.tolist()
 
-        with_kernels, without = twins(rounded)
-        assert with_kernels == without, seed
+        native, without = twins(rounded)
+        assert native == without, seed
 
 
 def damaged(message, rng):
@@ -95,8 +95,8 @@ def test_damage_gets_the_same_verdict(twins):
                 verdicts.add(str(error))
                 return str(error)
 
-        with_kernels, without = twins(verdict)
-        assert with_kernels == without
+        native, without = twins(verdict)
+        assert native == without
     assert {"a coded matrix has words left over", "a coded matrix has an impossible header"} <= (
         verdicts
     )
@@ -106,6 +106,6 @@ def test_damage_gets_the_same_verdict(twins):
 def test_sparse_sketches_are_the_same(twins, size, nonzeros):
     keys = np.append(np.random.default_rng(0).integers(1 << 63, size=200), np.arange(50))
     drawn = sketch.sparse_sign(size, (1 << 64) - 5, nonzeros)
-    with_kernels, without = twins(lambda: sketch.columns(drawn, keys))
-    np.testing.assert_array_equal(with_kernels.indices, without.indices)
-    np.testing.assert_array_equal(with_kernels.data, without.data)
+    native, without = twins(lambda: sketch.columns(drawn, keys))
+    np.testing.assert_array_equal(native.indices, without.indices)
+    np.testing.assert_array_equal(native.data, without.data)

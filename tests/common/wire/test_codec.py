@@ -107,8 +107,10 @@ def test_a_byte_cap_is_kept(seed, cap):
 @pytest.mark.parametrize("deviation", [0.2, 1, 30, 5000])
 def test_the_coder_is_near_the_entropy(deviation):
     values = np.rint(np.random.default_rng(0).normal(0, deviation, (8, 60_000))).astype(int)
-    shares = np.unique(values, return_counts=True)[1] / values.size
-    assert 8 * codec.encode(values).ByteSize() / values.size < 1.03 * -shares @ np.log2(shares)
+    fractions = np.unique(values, return_counts=True)[1] / values.size
+    assert 8 * codec.encode(values).ByteSize() / values.size < 1.03 * -fractions @ np.log2(
+        fractions
+    )
 
 
 @given(seeds)

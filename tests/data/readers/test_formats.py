@@ -62,9 +62,9 @@ def test_npy_refusals(site, content, cause):
     assert cause in site.refusal(content, name="a.npy")
 
 
-@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia"])
-def test_sparse_npz_stays_sparse(site, layout):
-    sparse.save_npz(site.folder / "a.npz", sparse.csr_matrix(MATRIX, dtype="f4").asformat(layout))
+@pytest.mark.parametrize("storage", ["csr", "csc", "coo", "bsr", "dia"])
+def test_sparse_npz_stays_sparse(site, storage):
+    sparse.save_npz(site.folder / "a.npz", sparse.csr_matrix(MATRIX, dtype="f4").asformat(storage))
     table = site.open("a.npz")
     assert isinstance(table.matrix, sparse.csr_array) and table.matrix.has_canonical_format
     assert table.matrix.dtype == "f4" and site.values(table) == MATRIX.tolist()
@@ -129,17 +129,17 @@ def test_the_index_of_pandas_in_parquet_is_no_feature(site, name):
 
 @pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric"])
 @pytest.mark.parametrize("field", ["real", "integer", "pattern"])
-@pytest.mark.parametrize("layout", [sparse.coo_array, np.array])
-def test_matrix_market_is_read_as_scipy_reads_it(site, layout, field, symmetry):
-    if layout is np.array and field == "pattern":
+@pytest.mark.parametrize("storage", [sparse.coo_array, np.array])
+def test_matrix_market_is_read_as_scipy_reads_it(site, storage, field, symmetry):
+    if storage is np.array and field == "pattern":
         field = "real"
     square = MATRIX[:3] * (1 if field == "integer" else 1e-30)
     matrix = square + {"general": 0, "symmetric": 1, "skew-symmetric": -1}[symmetry] * square.T
     path = site.folder / "a.mtx"
-    scipy.io.mmwrite(path, layout(matrix), field=field, symmetry=symmetry)
+    scipy.io.mmwrite(path, storage(matrix), field=field, symmetry=symmetry)
     expected = sparse.csr_array(scipy.io.mmread(path)).toarray().tolist()
     assert site.values(site.open("a.mtx")) == expected
-    assert sparse.issparse(site.open("a.mtx").matrix) == (layout is not np.array)
+    assert sparse.issparse(site.open("a.mtx").matrix) == (storage is not np.array)
     assert (
         site.values(site.read(path.read_text().replace("\n", "\r\n").encode("utf-16"))) == expected
     )

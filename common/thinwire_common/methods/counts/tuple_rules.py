@@ -12,7 +12,7 @@ LARGEST_SIZE = 32
 
 @dataclass(frozen=True)
 class Combiner:
-    join: np.ufunc  # g is this, folded over the entries
+    join: np.ufunc  # g reduces the entries by this
     vanishes: bool  # g is 0 if any entry is, so zeros need no visit
     sees_presence_only: bool = False  # an entry is first made 0 or 1
 

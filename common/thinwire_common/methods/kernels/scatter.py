@@ -10,8 +10,8 @@ from thinwire_common.v1.kernels_pb2 import RidgeSums
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
 
-# Rounding the factor is like moving each centred column by this share of its length. A Gram matrix
-# in double precision resolves little more.
+# Rounding the factor is like moving each centred column by this fraction of its length. A Gram
+# matrix in double precision resolves little more.
 PRECISION = 2.0**-24
 
 

@@ -56,30 +56,34 @@ def choose(coreset: Coreset, k: int, p: float, method: str, seed: int) -> Array:
     scaled = coreset.vectors[distinct] * weights[:, None] ** (1 / p)
     scaled /= np.abs(scaled).max() or 1
     # That a vector fits itself says nothing of the others it stands for, unless it has twins.
-    own_shares = np.where(copies > 1, 1, 1 / weights)
-    chosen = _best_answer(scaled, own_shares, min(k, len(distinct)), p, method, seed)
+    own_fractions = np.where(copies > 1, 1, 1 / weights)
+    chosen = _best_answer(scaled, own_fractions, min(k, len(distinct)), p, method, seed)
     return _filled(distinct[chosen].tolist(), np.arange(len(twins)), k)
 
 
 def _best_answer(
-    vectors: Array, own_shares: Array, k: int, p: float, method: str, seed: int
+    vectors: Array, own_fractions: Array, k: int, p: float, method: str, seed: int
 ) -> Array:
     views = [vectors]
     if p < 2:
         width = 2 * default_size(k)
         views.append(vectors @ sampling.stable_sketch(p, vectors.shape[1], width, seed))
-    select = functools.partial(greedy, own_shares=own_shares) if method == "greedy" else regular
+    select = (
+        functools.partial(greedy, own_fractions=own_fractions) if method == "greedy" else regular
+    )
     answers = [select(_narrowed(v), k, p, hashing.derive(seed, n)) for n, v in enumerate(views)]
     if len({frozenset(answer.tolist()) for answer in answers}) == 1:
         return answers[0]
-    shares = np.where(np.isin(np.arange(len(vectors)), answers), own_shares, 1)
+    fractions = np.where(np.isin(np.arange(len(vectors)), answers), own_fractions, 1)
     # Short of iterations, the judge is the l_p norm of the least-squares residual.
     steps = min(_JUDGING_ITERATIONS, _JUDGING_WORK // (vectors.size * k * k))
-    return min(answers, key=lambda a: shares @ Regression(vectors[a], p, steps).solve(vectors)[1])
+    return min(
+        answers, key=lambda a: fractions @ Regression(vectors[a], p, steps).solve(vectors)[1]
+    )
 
 
-def greedy(vectors: Array, k: int, p: float, seed: int, own_shares: Array) -> Array:
-    """Each step takes the candidate that lowers the cost most; of its own cost, only its share.
+def greedy(vectors: Array, k: int, p: float, seed: int, own_fractions: Array) -> Array:
+    """Each step takes the candidate that lowers the cost most; of its own cost, only its fraction.
 
     There are (n/k) ln(1/delta) candidates a step, as in the paper, but drawn in proportion to their
     own remaining cost: a uniform draw misses a few dominant vectors among many alike.
@@ -93,7 +97,7 @@ def greedy(vectors: Array, k: int, p: float, seed: int, own_shares: Array) -> Ar
         candidates = order[costs[order] > 0][:count]
         along = span.directions(candidates) @ vectors.T
         remaining = np.maximum(span.squares - along * along, 0) ** (p / 2)
-        own = costs[candidates] * (1 - own_shares[candidates])
+        own = costs[candidates] * (1 - own_fractions[candidates])
         remaining[np.arange(len(candidates)), candidates] = own
         span.take(int(candidates[np.argmin(remaining.sum(axis=1))]))
     return _filled(span.chosen, np.arange(len(vectors)), k)

@@ -8,8 +8,8 @@ from thinwire_common.arrays import Array
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 
-# Rounding the centres adds at most this share to the cost.
-_COST_SHARE = 1e-4
+# Rounding the centres adds at most this fraction to the cost.
+_COST_FRACTION = 1e-4
 _EXACT_ENTRIES = 512
 # People read the centres of a narrow table, so there a column in small units keeps its digits.
 _NARROW = 1024
@@ -27,7 +27,7 @@ def encode_centres(changes: Array, centres: Array, cost_a_row: float) -> Matrix:
     """`changes` lead to `centres`, and have a row for each. They travel transposed."""
     if changes.size <= _EXACT_ENTRIES:
         return codec.encode(changes.T)
-    errors = np.array([math.sqrt(_COST_SHARE * cost_a_row / changes.shape[1])])
+    errors = np.array([math.sqrt(_COST_FRACTION * cost_a_row / changes.shape[1])])
     if changes.shape[1] <= _NARROW:
         spreads = np.sqrt(np.mean(np.square(centres), axis=0))
         errors = np.where(spreads > 0, np.minimum(errors, _COLUMN_ERROR * spreads), errors)

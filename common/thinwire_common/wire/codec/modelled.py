@@ -26,7 +26,7 @@ _FAULTS = {
 
 def encode_modelled(values: Array) -> Modelled:
     """`values` is 2-D, with magnitudes below LARGEST."""
-    coded = _kernel().encode(values) if library.is_loaded() else _encode(values)
+    coded = _native_coder().encode(values) if library.is_loaded() else _encode(values)
     return Modelled(
         lags=coded.lags,
         row_classes=coded.row_classes,
@@ -39,7 +39,7 @@ def encode_modelled(values: Array) -> Modelled:
 
 def decode_modelled(message: Modelled, shape: tuple[int, int]) -> Array:
     _check_header(message, shape)
-    decode = _kernel().decode if library.is_loaded() else class_blocks.decode
+    decode = _native_coder().decode if library.is_loaded() else class_blocks.decode
     sizes = np.array(message.column_class_counts[:], np.int64)
     count, values, escapes = decode(
         message.words, message.distributions, message.row_classes, sizes, shape[1]
@@ -76,7 +76,7 @@ def _check_header(message: Modelled, shape: tuple[int, int]) -> None:
 
 
 @functools.cache
-def _kernel() -> entropy.Coder:
+def _native_coder() -> entropy.Coder:
     return entropy.Coder(distributions.frequencies(), distributions.code_lengths())
 
 

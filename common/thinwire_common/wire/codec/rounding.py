@@ -11,7 +11,7 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError, LimitError
 from thinwire_common.native import copying, library
-from thinwire_common.native import rounding as kernels
+from thinwire_common.native import rounding as native_rounding
 from thinwire_common.numerics.compact import Compact
 from thinwire_common.v1.core_steps_pb2 import FineVector
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
@@ -21,7 +21,7 @@ from thinwire_common.wire.codec.matrix import STEPS_AN_OCTAVE
 # Past this many steps, rounding saves nothing over sending the floats.
 _MOST_STEPS = 2.0**52
 _MOST_SINGLE_STEPS = 40_000
-# With this share of entries rounding to something, the uniform theory holds.
+# With this fraction of entries rounding to something, the uniform theory holds.
 _CROWDED = 0.9
 _CACHED = 1 << 16
 _MOST_WIDENING = 6 * STEPS_AN_OCTAVE
@@ -148,7 +148,7 @@ def _exponents(errors: Array) -> Array:
 def _widening(scaled: Array) -> int:
     """How much coarser than uniform theory the step can be: entries near zero lose little."""
     if scaled.dtype == np.float32 and library.is_loaded():
-        return kernels.widening(scaled, int(_CROWDED * scaled.size), _MOST_WIDENING)
+        return native_rounding.widening(scaled, int(_CROWDED * scaled.size), _MOST_WIDENING)
     flat = scaled.ravel()
     parts = [_split(flat[start : start + _CACHED]) for start in range(0, flat.size, _CACHED)]
     large = np.concatenate([part[0] for part in parts])

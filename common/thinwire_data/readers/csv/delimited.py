@@ -23,8 +23,8 @@ from thinwire_common.errors import InputError
 from thinwire_data.labels.names import name_key
 from thinwire_data.labels.spelling import PADDING
 from thinwire_data.readers import text
-from thinwire_data.readers.column_choice import Schema, Selection
-from thinwire_data.readers.csv.dialect import find_layout
+from thinwire_data.readers.column_choice import ColumnChoice, Schema
+from thinwire_data.readers.csv.dialect import find_dialect
 from thinwire_data.readers.csv.records import (
     Record,
     is_regular,
@@ -55,29 +55,29 @@ class DelimitedFrame:
         if options.skip_footer:
             chunks = text.skip_footer(chunks, options.skip_footer)
         head = _head(chunks)
-        self._layout = layout = find_layout(self._sample(head), head.line, options, self.origin)
-        for note in layout.notes:
+        self._dialect = dialect = find_dialect(self._sample(head), head.line, options, self.origin)
+        for note in dialect.notes:
             self._note(note)
-        self.schema = Schema(len(layout.fields), layout.names)
-        body = text.skip_lines(itertools.chain([head], chunks), layout.first_line)
-        self._chunks = whole_records(body, layout.delimiter, self.origin)
+        self.schema = Schema(len(dialect.fields), dialect.names)
+        body = text.skip_lines(itertools.chain([head], chunks), dialect.first_line)
+        self._chunks = whole_records(body, dialect.delimiter, self.origin)
         # Semicolons and UTF-16 come from spreadsheets, in whose locales 1.234 may be 1234.
-        self._presume_point = layout.delimiter != ";" and "16" not in str(file.encoding)
+        self._presume_point = dialect.delimiter != ";" and "16" not in str(file.encoding)
         self._decimal = options.decimal or OTHER_MARK.get(options.thousands or "")
         self._parser: Any = None
 
-    def dtype(self, selection: Selection) -> np.dtype[Any]:
+    def dtype(self, choice: ColumnChoice) -> np.dtype[Any]:
         return np.dtype(np.float64)
 
-    def batches(self, selection: Selection, rows: int | None) -> Iterator[Batch]:
-        for chunk, decimal, batch in self._parsed_ahead(selection):
+    def batches(self, choice: ColumnChoice, rows: int | None) -> Iterator[Batch]:
+        for chunk, decimal, batch in self._parsed_ahead(choice):
             if batch is not None and self._decimal is None and b"." in chunk.data:
                 self._decimal = decimal
             if batch is None or (self._decimal not in (None, decimal) and b"." in chunk.data):
-                batch = self._read_text(chunk, selection)
-            yield self._with_plain_target(batch, selection) if "target" in batch.labels else batch
+                batch = self._read_text(chunk, choice)
+            yield self._with_plain_target(batch, choice) if "target" in batch.labels else batch
 
-    def _with_plain_target(self, batch: Batch, selection: Selection) -> Batch:
+    def _with_plain_target(self, batch: Batch, choice: ColumnChoice) -> Batch:
         """A target is kept as text, which a task may then read as numbers."""
         from thinwire_data.readers.csv.numbers import CellError
 
@@ -85,7 +85,7 @@ class DelimitedFrame:
         try:
             target = parser.respell(batch.labels["target"], self._presume_point)
         except CellError as error:
-            title = selection.title(selection.labels["target"])
+            title = choice.title(choice.labels["target"])
             raise InputError(f"{batch.place(error.index)}, {title}: {error}") from None
         self._decimal = parser.decimal
         return replace(batch, labels=batch.labels | {"target": target})
@@ -108,11 +108,11 @@ class DelimitedFrame:
             raise InputError(f"{self.origin} is not text, nor a known format; see --format")
         return sample
 
-    def _parsed_ahead(self, selection: Selection) -> Iterator[tuple[Chunk, str, Batch | None]]:
+    def _parsed_ahead(self, choice: ColumnChoice) -> Iterator[tuple[Chunk, str, Batch | None]]:
         pending: deque[tuple[Chunk, str, Future[Batch | None]]] = deque()
         with ThreadPoolExecutor(_THREADS, "thinwire-csv") as pool:
             for count, chunk in enumerate(self._chunks):
-                work = pool.submit(self._read_typed, chunk, selection, self._decimal)
+                work = pool.submit(self._read_typed, chunk, choice, self._decimal)
                 pending.append((chunk, self._decimal or ".", work))
                 # The first chunk goes alone, because it usually settles the decimal mark.
                 if count == 0 or len(pending) > _THREADS:
@@ -121,38 +121,38 @@ class DelimitedFrame:
             for chunk, decimal, work in pending:
                 yield chunk, decimal, work.result()
 
-    def _read_typed(self, chunk: Chunk, selection: Selection, decimal: str | None) -> Batch | None:
+    def _read_typed(self, chunk: Chunk, choice: ColumnChoice, decimal: str | None) -> Batch | None:
         if decimal is None and not self._presume_point and b"." in chunk.data:
             return None
-        table = self._parse(chunk, selection, pa.float64(), decimal or ".")
+        table = self._parse(chunk, choice, pa.float64(), decimal or ".")
         if table is None:
             return None
-        count = len(selection.numbers)
+        count = len(choice.numbers)
         (columns,) = table.select(range(count)).combine_chunks().to_batches()
         numbers = np.asarray(columns.to_tensor(null_to_nan=True, row_major=True))
         if not np.isfinite(numbers).all() and not _has_only_gaps(numbers, columns):
             return None
-        labels = dict(zip(selection.labels, table.columns[count:], strict=False))
+        labels = dict(zip(choice.labels, table.columns[count:], strict=False))
         return Batch(numbers, labels, partial(self._place, chunk), chunk.done)
 
-    def _parse(self, chunk: Chunk, selection: Selection, number: Any, decimal: str = ".") -> Any:
+    def _parse(self, chunk: Chunk, choice: ColumnChoice, number: Any, decimal: str = ".") -> Any:
         """An Arrow table of the numbers, the labels and the padding; None if Arrow cannot."""
-        layout = self._layout
-        data = single_spaced(chunk.data) if layout.delimiter == " " else chunk.data
-        if not is_regular(data, layout.delimiter):
+        dialect = self._dialect
+        data = single_spaced(chunk.data) if dialect.delimiter == " " else chunk.data
+        if not is_regular(data, dialect.delimiter):
             return None
-        types = {str(layout.fields[position]): number for position in selection.numbers}
-        types |= {str(layout.fields[i]): pa.string() for i in selection.labels.values()}
-        padding = set(range(layout.width)).difference(layout.fields)
+        types = {str(dialect.fields[position]): number for position in choice.numbers}
+        types |= {str(dialect.fields[i]): pa.string() for i in choice.labels.values()}
+        padding = set(range(dialect.width)).difference(dialect.fields)
         types |= {str(field): pa.null() for field in padding}
-        names = [str(field) for field in range(layout.width)]
+        names = [str(field) for field in range(dialect.width)]
         # Arrow is quickest on blocks that stay in cache, but pays for each column of each block.
-        block_size = max(512 << 10, 2048 * layout.width)
+        block_size = max(512 << 10, 2048 * dialect.width)
         try:
             table = csv.read_csv(
                 pa.py_buffer(data),
                 csv.ReadOptions(use_threads=False, block_size=block_size, column_names=names),
-                csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=b'"' in data),
+                csv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=b'"' in data),
                 csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),
@@ -164,12 +164,12 @@ class DelimitedFrame:
             return None
         return table if len(table) else None
 
-    def _read_text(self, chunk: Chunk, selection: Selection) -> Batch:
+    def _read_text(self, chunk: Chunk, choice: ColumnChoice) -> Batch:
         from thinwire_data.readers.csv.numbers import CellError
 
-        columns, place = self._text_columns(chunk, selection)
-        count, rows = len(selection.numbers), len(columns[0])
-        labels = dict(zip(selection.labels, columns[count:], strict=False))
+        columns, place = self._text_columns(chunk, choice)
+        count, rows = len(choice.numbers), len(columns[0])
+        labels = dict(zip(choice.labels, columns[count:], strict=False))
         by_row = np.arange(count * rows).reshape(count, rows).T.ravel()
         cells = pa.concat_arrays(columns[:count]).take(by_row)
         parser = self._number_parser()
@@ -177,8 +177,8 @@ class DelimitedFrame:
             numbers = parser.parse(cells, self._presume_point)
         except CellError as error:
             row, column = divmod(error.index, count)
-            position = selection.numbers[column]
-            fault = f"{place(row)}, {selection.title(position)}: {error}"
+            position = choice.numbers[column]
+            fault = f"{place(row)}, {choice.title(position)}: {error}"
             if error.is_text:
                 fault += self._advice(columns[column], row, position, chunk.line)
             raise InputError(fault) from None
@@ -186,22 +186,22 @@ class DelimitedFrame:
         return Batch(numbers.reshape(rows, count), labels, place, chunk.done)
 
     def _text_columns(
-        self, chunk: Chunk, selection: Selection
+        self, chunk: Chunk, choice: ColumnChoice
     ) -> tuple[list[Any], Callable[[int], str]]:
-        table = self._parse(chunk, selection, pa.string())
+        table = self._parse(chunk, choice, pa.string())
         if table is not None:
             columns = [column.combine_chunks() for column in table.columns]
-            if not _has_blank_row(columns[: len(selection.numbers) + len(selection.labels)]):
+            if not _has_blank_row(columns[: len(choice.numbers) + len(choice.labels)]):
                 return columns, partial(self._place, chunk)
         records = [record for record in self._records(chunk) if self._is_row(record)]
-        positions = [*selection.numbers, *selection.labels.values()]
-        columns = [self._column(records, position, selection) for position in positions]
+        positions = [*choice.numbers, *choice.labels.values()]
+        columns = [self._column(records, position, choice) for position in positions]
         lines = [record.line for record in records]
         return columns, lambda row: f"{self.origin}, line {lines[row]}"
 
     def _records(self, chunk: Chunk) -> Iterator[Record]:
         decoded = chunk.data.decode("utf-8", "surrogateescape")
-        return split_records(decoded, chunk.line, self._layout.delimiter)
+        return split_records(decoded, chunk.line, self._dialect.delimiter)
 
     def _place(self, chunk: Chunk, row: int) -> str:
         """Lines are counted only when a message needs one."""
@@ -209,7 +209,7 @@ class DelimitedFrame:
         return f"{self.origin}, line {record.line}"
 
     def _is_row(self, record: Record) -> bool:
-        cells, fields = record.cells, self._layout.fields
+        cells, fields = record.cells, self._dialect.fields
         if not "".join(cells).strip(PADDING + "\x1a"):
             if len(cells) > 1:
                 self._note("skipped rows whose cells are all empty")
@@ -219,24 +219,24 @@ class DelimitedFrame:
         filled = {field for field, cell in enumerate(cells) if cell.strip(PADDING)}
         if len(cells) > fields[-1] and filled.issubset(fields):
             return True
-        shown = self._layout.delimiter.join(cells)[:50]
+        shown = self._dialect.delimiter.join(cells)[:50]
         raise InputError(
             f"{self.origin}, line {record.line}: {len(cells)} fields ({shown!r}) do not fit the "
-            f"table's {len(fields)} columns; quote cells that hold {self._layout.delimiter!r}, "
+            f"table's {len(fields)} columns; quote cells that hold {self._dialect.delimiter!r}, "
             "check --delimiter, or pass --skip-footer for lines below the table"
         )
 
-    def _column(self, records: list[Record], position: int, selection: Selection) -> Any:
-        field = self._layout.fields[position]
+    def _column(self, records: list[Record], position: int, choice: ColumnChoice) -> Any:
+        field = self._dialect.fields[position]
         try:
             return pa.array([record.cells[field] for record in records], pa.string())
         except UnicodeError:
             line, cells = next(r for r in records if not text.is_utf8(r.cells[field]))
-            place = f"{self.origin}, line {line}, {selection.title(position)}"
+            place = f"{self.origin}, line {line}, {choice.title(position)}"
             raise text.not_utf8(place, cells[field]) from None
 
     def _advice(self, column: Any, row: int, position: int, line: int) -> str:
-        name = self._layout.names[position] if self._layout.names else None
+        name = self._dialect.names[position] if self._dialect.names else None
         cell = column[row].as_py()
         if name and name_key(cell) == name_key(name):
             return "; the header is repeated here: give the files as a folder or glob instead"
@@ -248,7 +248,7 @@ class DelimitedFrame:
             advice = f"pass --row-id {shown} or --drop {shown} (a log needs --long)"
             return f"; this column holds text: {advice}"
         advice = "; correct it, or list it in --missing-words and choose a --missing policy"
-        if row == 0 and line <= self._layout.first_line:
+        if row == 0 and line <= self._dialect.first_line:
             return f"{advice}; if this line holds units, pass --skip-lines {line} and --names"
         if row == len(column) - 1:
             return f"{advice}; if this line is below the table, pass --skip-footer"
@@ -260,7 +260,7 @@ class DelimitedFrame:
 
 
 def _head(chunks: Iterator[Chunk]) -> Chunk:
-    """The first chunks as one, enough of them to show the layout."""
+    """The first chunks as one, enough of them to show the dialect."""
     head = next(chunks, Chunk(b"", 1, 0))
     while len(head.data) < _SAMPLE_BYTES or text.count_lines(head.data) < _SAMPLE_LINES.start:
         if (more := next(chunks, None)) is None:

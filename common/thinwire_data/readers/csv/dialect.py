@@ -25,7 +25,7 @@ _DELIMITERS = "\t;|,"
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
     delimiter: str
     names: list[str] | None
     fields: list[int]  # where the columns are; other fields are padding, and must stay empty
@@ -34,7 +34,7 @@ class Layout:
     notes: list[str]
 
 
-def find_layout(text: str, first_line: int, options: ReadOptions, origin: str) -> Layout:
+def find_dialect(text: str, first_line: int, options: ReadOptions, origin: str) -> Dialect:
     delimiter = options.delimiter
     if hint := re.match(r'"?sep=([!#-~\t])"?[,;\t]*\n', text, re.IGNORECASE):
         delimiter, text, first_line = delimiter or hint[1], text[hint.end() :], first_line + 1
@@ -44,7 +44,7 @@ def find_layout(text: str, first_line: int, options: ReadOptions, origin: str) -
         sample = _Sample(text, first_line, delimiter, options)
     if not sample.records:
         raise InputError(f"{origin} is empty: it holds neither a header nor a row")
-    return _Finder(sample, options, origin).layout()
+    return _Finder(sample, options, origin).dialect()
 
 
 class _Sample:
@@ -115,7 +115,7 @@ class _Finder:
         self._body = sample.data[1:] or sample.data
         self._notes: list[str] = []
 
-    def layout(self) -> Layout:
+    def dialect(self) -> Dialect:
         header, start = self._split()
         rows = self._records[start:]
         names = None if header is None else self._names(header)
@@ -127,7 +127,7 @@ class _Finder:
             self._notes.append(f"found no header: line {top.line} is read as data")
             self._refuse_split_decimals(rows)
         fields = self._fields(names, rows)
-        return Layout(
+        return Dialect(
             self._sample.delimiter,
             None if names is None else [names[field] for field in fields],
             fields,

@@ -46,11 +46,11 @@ class SkipGram:
     def __init__(self, masses: Array, pooled: Block, dimension: int, seed: int) -> None:
         """`masses` is G 1, and `pooled` holds the sum of each group of G's rows."""
         self._masses = np.maximum(masses, _LEAST_MASS).astype(np.float32)
-        self._shares = self._masses / self._masses.sum()
+        self._fractions = self._masses / self._masses.sum()
         self._penalties = PENALTY * np.sqrt(np.maximum(self._masses, 1))[:, None]
         self._sampler = _ContextSampler(self._masses, pooled)
         self._seed = seed
-        self.biases: Array = np.log(self._shares)
+        self.biases: Array = np.log(self._fractions)
         start = hashing.normal(hashing.derive(seed, "start"), np.arange(len(masses)), dimension)
         self.point: Array = np.tile(start * _START_LENGTH / dimension**0.5, 2).astype(np.float32)
         self._velocity = np.zeros_like(self.point)
@@ -78,7 +78,7 @@ class SkipGram:
         spans = [slice(start, start + _TILE) for start in range(0, len(u), _TILE)]
         for rows, columns in itertools.product(spans, spans):
             scores = u[rows] @ v[columns].T
-            totals[rows] += np.exp(scores, out=scores) @ self._shares[columns]
+            totals[rows] += np.exp(scores, out=scores) @ self._fractions[columns]
         return np.asarray(np.log(totals))
 
     def _expectations(self, u: Array, v: Array, number: int) -> tuple[Array, Array, Array]:
@@ -97,7 +97,7 @@ class SkipGram:
 
     def _direction(self, residual: Array, own: Array, other: Array, masses: Array) -> Array:
         """Newton's step for each row, if its Hessian were mass * E[other other^T] + lambda I."""
-        spread, axes = np.linalg.eigh((other * self._shares[:, None]).T @ other)
+        spread, axes = np.linalg.eigh((other * self._fractions[:, None]).T @ other)
         turned = (residual - self._penalties * own) @ axes
         turned /= masses[:, None] * np.maximum(spread, 0) + self._penalties
         return np.asarray(_shorten(turned, _LONGEST_STEP) @ axes.T)
@@ -108,7 +108,7 @@ class _ContextSampler:
 
     Frequency alone will not do. A context that is seldom drawn cannot push back against a word
     that it nearly always follows, and the two vectors then grow without bound. So a context's
-    chance is also at least a multiple of its share of any one word's count.
+    chance is also at least a multiple of its fraction of any one word's count.
     """
 
     def __init__(self, masses: Array, pooled: Block) -> None:

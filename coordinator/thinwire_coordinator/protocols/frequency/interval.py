@@ -1,7 +1,7 @@
 """An interval for the sum F that holds whenever the sampling stops.
 
 Each draw gives Y = settled + rest * gain, which has mean F and lies in a known range [a, b]. To
-test a candidate m, stake a share w of one's capital on each draw: against "m is too low" it grows
+test a candidate m, stake a fraction w of the capital on each draw: against "m is too low" it grows
 by 1 - w + w (Y - a) / (m - a), and against "m is too high" by 1 - w + w (b - Y) / (b - m). If m = F
 both games are fair, so by Ville's inequality either reaches 2 / delta with probability at most
 delta / 2, at any time. The interval is the candidates that neither has refuted.
@@ -23,7 +23,7 @@ from thinwire_common.methods.counts.count_functions import log_sum
 _SLACK = 1e-9
 _HIGHEST_STAKE = 0.9
 _LOWEST_STAKE = 1e-9
-# A range that is this many e-folds above the sum is as good as endless.
+# A range whose logarithm is this far above that of the sum is as good as endless.
 _LOG_ENDLESS = 300.0
 _BISECTIONS = 12
 

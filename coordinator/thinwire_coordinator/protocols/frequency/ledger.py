@@ -45,13 +45,13 @@ class Ledger:
         """Each draw picks a server by its unsettled weight, and the server a key by its own."""
         running = np.cumsum(np.exp(self._log_weights - self._log_weights.max()))
         marks = hashing.uniform(self.run.seed("servers", self.draws), np.arange(draws))[:, 0]
-        shares = np.bincount(np.searchsorted(running, marks * running[-1]), minlength=len(running))
+        quotas = np.bincount(np.searchsorted(running, marks * running[-1]), minlength=len(running))
         steps = [
-            pb.DrawKeys(draws=share, seed=self.run.seed("keys", self.draws, t)) if share else None
-            for t, share in enumerate(shares.tolist())
+            pb.DrawKeys(draws=quota, seed=self.run.seed("keys", self.draws, t)) if quota else None
+            for t, quota in enumerate(quotas.tolist())
         ]
         replies = yield from self.run.ask_each(Round("draw", steps), pb.DrawnKeys)
-        sample = self._merge(shares, replies)
+        sample = self._merge(quotas, replies)
         self.draws += draws
         self.keys_sent += len(sample.keys)
         return sample
@@ -74,15 +74,15 @@ class Ledger:
             raise InputError("on these counts the function does not keep to the slopes it declares")
         return np.asarray(log_gains.clip(least, most))
 
-    def _merge(self, shares: Array, replies: list[pb.DrawnKeys]) -> Sample:
-        servers = np.flatnonzero(shares).tolist()
+    def _merge(self, quotas: Array, replies: list[pb.DrawnKeys]) -> Sample:
+        servers = np.flatnonzero(quotas).tolist()
         own = [key_sets.decode_keys(reply.keys, self._width) for reply in replies]
         repeats = [
             key_sets.decode_counts(reply.repeats, len(keys))
             for reply, keys in zip(replies, own, strict=True)
         ]
         for server, counted in zip(servers, repeats, strict=True):
-            if counted.sum() != shares[server] or not counted.all():
+            if counted.sum() != quotas[server] or not counted.all():
                 raise CorruptError(f"server {self.run.servers[server]} miscounted its draws")
         keys, places = key_sets.distinct(np.concatenate(own))
         by_server = np.split(places, np.cumsum([len(keys) for keys in own])[:-1])

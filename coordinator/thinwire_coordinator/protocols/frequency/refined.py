@@ -27,8 +27,8 @@ from thinwire_coordinator.protocols.frequency.interval import Batch
 from thinwire_coordinator.protocols.frequency.ledger import Ledger, Sample
 from thinwire_coordinator.protocols.rounds import Conversation
 
-# The share of eps that is spent on keys wrongly dismissed.
-_MISSED_SHARE = 0.2
+# The fraction of eps that is spent on keys wrongly dismissed.
+_MISSED_FRACTION = 0.2
 _THRESHOLDS = np.linspace(0, 1, 1025)[1:-1]
 
 
@@ -58,7 +58,9 @@ def sample(ledger: Ledger, draws: int, eps: float) -> Conversation[Batch]:
     averaged = np.minimum(log_gains[owners] - math.log(lowest), log_most)
     scores = np.where(u > lowest, np.where(passes, log_most, -np.inf), averaged)
     scores, repeats = np.unique(scores, return_counts=True)
-    return Batch(log_settled, log_rest, scores, repeats, (-math.inf, log_most), _MISSED_SHARE * eps)
+    return Batch(
+        log_settled, log_rest, scores, repeats, (-math.inf, log_most), _MISSED_FRACTION * eps
+    )
 
 
 def group_sizes(u: Array, servers: int, slope: float, miss: float) -> Array:
@@ -73,7 +75,7 @@ def _lowest_screened(ledger: Ledger, eps: float) -> float:
     servers, slope = len(ledger.run.servers), ledger.function.slopes[1]
     if slope <= 1:
         return 1.0
-    sizes = group_sizes(_THRESHOLDS, servers, slope, _MISSED_SHARE * eps)
+    sizes = group_sizes(_THRESHOLDS, servers, slope, _MISSED_FRACTION * eps)
     return float(_THRESHOLDS[sizes <= servers / 2].min(initial=1))
 
 
@@ -82,7 +84,7 @@ def _screen(
 ) -> Conversation[Array]:
     """Whether each of these keys could pass its threshold."""
     servers, function = len(ledger.run.servers), ledger.function
-    sizes = group_sizes(u, servers, function.slopes[1], _MISSED_SHARE * eps)
+    sizes = group_sizes(u, servers, function.slopes[1], _MISSED_FRACTION * eps)
     shuffled = hashing.words(ledger.run.seed("groups", ledger.draws), keys, servers)
     wanted = np.zeros((len(drawn.keys), servers), bool)
     wanted[keys] = np.argsort(shuffled, axis=1, kind="stable") < sizes[:, None]

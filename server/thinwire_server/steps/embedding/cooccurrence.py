@@ -14,7 +14,7 @@ _PAIRS_A_BATCH = 1 << 22
 
 
 def keep_probabilities(totals: Array, subsample: float) -> Array:
-    """word2vec's rule for thinning out words whose share of the text is above `subsample`."""
+    """word2vec's rule for thinning out words whose fraction of the text is above `subsample`."""
     if not subsample:
         return np.ones(len(totals))
     ratio = subsample * totals.sum() / totals

@@ -19,7 +19,7 @@ from thinwire_common.numerics import hashing
 from thinwire_common.wire import key_sets
 from thinwire_server.session import Session
 
-# Settled weights are subtracted from their piece's until this share is left. Then it is added up
+# Settled weights are subtracted from their piece's until this fraction is left. Then it is added up
 # afresh, since further subtraction would lose digits.
 _LOG_LEAST_LEFT = math.log(1 / 16)
 

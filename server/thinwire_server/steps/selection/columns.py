@@ -21,7 +21,7 @@ from thinwire_server.session import Session
 from thinwire_server.share import stack_triangles
 from thinwire_server.steps.registry import answers
 
-# A residual below this share of the energy is not found by subtraction, nor blurred by rounding.
+# A residual below this fraction of the energy is not found by subtraction, nor blurred by rounding.
 _FAINT = 1e-6
 _PROJECTION_ERROR = 1e-7
 

@@ -57,13 +57,15 @@ def test_the_probes_are_independent_and_normal():
 
 
 @pytest.mark.parametrize("rows", [40, 43, 59])
-def test_a_fold_takes_each_row_once_and_keeps_inner_products_on_average(rows):
+def test_a_presketch_takes_each_row_once_and_keeps_inner_products_on_average(rows):
     share = session_on(np.eye(rows)).share
-    folds = [
+    presketches = [
         factorise._presketch(share, pb.Survey(fold_rows=10, seed=seed), np.float32)
         for seed in range(300)
     ]
-    assert all(len(fold) >= 10 and np.all(np.abs(fold).sum(axis=0) == 1) for fold in folds)
-    grams = np.array([fold.T @ fold for fold in folds]) - np.eye(rows)
+    assert all(
+        len(sketch) >= 10 and np.all(np.abs(sketch).sum(axis=0) == 1) for sketch in presketches
+    )
+    grams = np.array([sketch.T @ sketch for sketch in presketches]) - np.eye(rows)
     assert np.abs(grams.mean(axis=0)).max() < 0.09
     assert np.abs(grams).mean(axis=0).max() < 0.18  # two rows meet one time in ten at most

@@ -41,7 +41,8 @@ def show(result: "Result") -> None:
     display.say(f"Protocol: {report.protocol}, because {report.reason}.")
     figures = zip(report.explained_variance, report.explained_variance_ratio, strict=True)
     rows = [
-        (i, f"{variance:.6g}", f"{share:.2%}") for i, (variance, share) in enumerate(figures, 1)
+        (i, f"{variance:.6g}", f"{fraction:.2%}")
+        for i, (variance, fraction) in enumerate(figures, 1)
     ]
     display.table(("component", "variance", "share"), rows)
     for line in error_statement(report):
