@@ -6,7 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from thinwire_common.errors import InputError
+from thinwire_data.readers.formats import BY_NAME
 from thinwire_data.readers.options import ReadOptions
+
+_NPY, _NPZ = BY_NAME["npy"], BY_NAME["npz"]
 
 
 def hold_records(locations: Sequence[str], options: ReadOptions) -> bool:
@@ -23,7 +26,7 @@ def hold_records(locations: Sequence[str], options: ReadOptions) -> bool:
 
 
 def _is_saved_vector(location: str) -> bool:
-    if not location.endswith(".npy") or not Path(location).is_file():
+    if not location.endswith(_NPY.suffixes) or not Path(location).is_file():
         return False
     try:
         return bool(np.lib.format.open_memmap(location, "r").shape[1:] in ((), (1,)))
@@ -32,16 +35,15 @@ def _is_saved_vector(location: str) -> bool:
 
 
 def _holds_records(location: str, options: ReadOptions) -> bool:
-    if location.endswith((".npy", ".npz")) or location == "-":
+    if location.endswith(_NPY.suffixes + _NPZ.suffixes) or location == "-":
         return False
     if Path(location).is_fifo():  # a look would use it up
         return True
-    from thinwire_data.readers.locate import detect_format
     from thinwire_data.readers.parts import ShardFiles
 
     try:
         files = ShardFiles(location, options)
-        if detect_format(files.sources[0], options) not in ("csv", "parquet"):
+        if not files.formats[0].has_records:
             return False
         choice = next(files.parts()).choice
     except InputError:

@@ -1,20 +1,18 @@
-"""Formats that hold a bare matrix, and NumPy's own among them."""
+"""What is common to the formats that hold a bare matrix."""
 
 import math
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
-from thinwire_common.arrays import Array, Block, dense
+from thinwire_common.arrays import Block, dense
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import listed_briefly
 from thinwire_data.readers.column_choice import ColumnChoice, Schema
-from thinwire_data.readers.frame import Batch, check_fits, number_dtype
+from thinwire_data.readers.frame import Batch, number_dtype
 from thinwire_data.readers.source import Source
 
 
@@ -90,92 +88,6 @@ def matrix_shape(shape: tuple[int, ...], origin: str) -> tuple[int, int]:
     return shape[0], math.prod(shape[1:])
 
 
-def open_npy(source: Source) -> ArrayFrame:
-    with source.open() as opened:
-        stored_shape, is_fortran, dtype = _npy_header(opened.content, source.name)
-        offset, is_compressed = opened.content.tell(), opened.is_compressed
-    if dtype.hasobject:
-        raise InputError(
-            f"{source.name} holds pickled Python objects, which are never loaded; "
-            "save it as numbers, with array.astype(float)"
-        )
-    number_dtype(dtype, source.name)
-    rows, columns = shape = matrix_shape(stored_shape, source.name)
-    expected = offset + rows * columns * dtype.itemsize
-    if source.size != expected and not is_compressed:
-        fault = "is cut short" if source.size < expected else "holds more than its one array"
-        raise InputError(f"{source.name} {fault}: {source.size:,} bytes, not {expected:,}")
-
-    # Plain reads, because a mapped file that shrinks kills the process.
-    def slices(step: int) -> Iterator[Array]:
-        with source.open() as opened:
-            for start in range(0, rows, step):
-                block = np.empty(
-                    (min(step, rows - start), columns), dtype, "F" if is_fortran else "C"
-                )
-                if is_fortran:
-                    runs = [(j * rows + start, block[:, j]) for j in range(columns)]
-                else:
-                    runs = [(start * columns, block.reshape(-1))]
-                for first, run in runs:
-                    _read_into(opened.content, offset + first * dtype.itemsize, run)
-                yield block
-
-    return ArrayFrame(source, shape, dtype, slices)
-
-
-def _npy_header(file: BinaryIO, origin: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    npy: Any = np.lib.format
-    try:
-        is_first_version = npy.read_magic(file) == (1, 0)
-        read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-        shape, is_fortran, dtype = read(file)
-    except Exception as error:  # NumPy's parser lets errors of many types through
-        raise InputError(f"{origin} is not a valid .npy file: {error}") from error
-    return shape, is_fortran, dtype
-
-
-def _read_into(file: Any, position: int, run: Array) -> None:
-    file.seek(position)
-    if file.readinto(run.view(np.uint8)) != run.nbytes:
-        raise EOFError("it ends before its last row")
-
-
-def open_npz(source: Source, memory: int | None) -> ArrayFrame:
-    """A SciPy sparse matrix, or one array of a NumPy archive."""
-    try:
-        with source.open() as opened, zipfile.ZipFile(opened.content) as archive:
-            sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
-            names = _array_names(list(sizes), source.name)
-            if source.member is None and {"format", "shape", "data"} <= set(names):
-                check_fits(sum(sizes.values()), memory, source.name)
-                return ArrayFrame.holding(source, _load_sparse(opened.content, source.name))
-            name = choose_member(names, source) + ".npy"
-            check_fits(sizes[name], memory, source.name)
-            with archive.open(name) as member:
-                matrix = np.lib.format.read_array(member, allow_pickle=False)
-    except InputError:
-        raise
-    except (
-        ValueError,
-        KeyError,
-        TypeError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise InputError(f"{source.name} is not a valid .npz file of numbers: {error}") from error
-    return ArrayFrame.holding(source, matrix)
-
-
-def _array_names(files: list[str], origin: str) -> list[str]:
-    if any(name.startswith("xl/") or name == "content.xml" for name in files):
-        raise InputError(f"{origin} is a spreadsheet workbook; save the sheet as CSV")
-    if not all(name.endswith(".npy") for name in files):
-        raise InputError(f"{origin} is a zip archive, not a .npz file; unpack it")
-    return [name.removesuffix(".npy") for name in files]
-
-
 def choose_member(names: list[str], source: Source) -> str:
     if source.member is None and len(names) == 1:
         return names[0]
@@ -183,17 +95,6 @@ def choose_member(names: list[str], source: Source) -> str:
         return str(source.member)
     fault = "choose one array, as in FILE:NAME" if source.member is None else "no such array"
     raise InputError(f"{source.name}: {fault}; the file holds {listed_briefly(names) or 'none'}")
-
-
-def _load_sparse(file: BinaryIO, origin: str) -> Block:
-    from scipy import sparse
-
-    file.seek(0)
-    matrix = sparse.load_npz(file)
-    if hasattr(matrix, "check_format"):
-        # SciPy's routines trust their indices.
-        matrix.check_format(full_check=True)
-    return canonical(matrix, origin)
 
 
 def canonical(matrix: Any, origin: str) -> Block:

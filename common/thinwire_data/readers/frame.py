@@ -9,6 +9,8 @@ import numpy as np
 from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError, LimitError
 from thinwire_data.readers.column_choice import ColumnChoice, Schema
+from thinwire_data.readers.options import ReadOptions
+from thinwire_data.readers.source import Source
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,22 @@ class Batch:
     labels: dict[str, Any]  # Arrow arrays of text, under the keys of ColumnChoice.labels
     place: Callable[[int], str]  # names the file and line of a row
     done: int  # bytes of the file that have been read
+
+
+@dataclass(frozen=True)
+class Opening:
+    """What a reader is given."""
+
+    sources: list[Source]  # one file, unless the format joins a shard's files
+    origin: str  # what messages call them
+    options: ReadOptions
+    notes: list[str]  # for the user; the reader adds to them
+    streaming: bool  # the rows are to pass through once, so should not be held
+
+    @property
+    def source(self) -> Source:
+        (only,) = self.sources
+        return only
 
 
 class Frame(Protocol):

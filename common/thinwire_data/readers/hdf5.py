@@ -8,11 +8,12 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.extras import require
 from thinwire_data.readers.arrays import ArrayFrame, choose_member, matrix_shape
-from thinwire_data.readers.frame import number_dtype
+from thinwire_data.readers.frame import Opening, number_dtype
 from thinwire_data.readers.source import Source
 
 
-def open_hdf5(source: Source) -> ArrayFrame:
+def open_frame(opening: Opening) -> ArrayFrame:
+    source = opening.source
     with _opened(source) as file:
         dataset = _dataset(file, source)
         number_dtype(dataset.dtype, source.name)

@@ -19,7 +19,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_data.readers.arrays import take_columns
 from thinwire_data.readers.column_choice import ColumnChoice, Schema
-from thinwire_data.readers.frame import Batch, check_fits
+from thinwire_data.readers.frame import Batch, Opening, check_fits
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.source import Source
 from thinwire_data.readers.text import Chunk, TextFile
@@ -38,6 +38,12 @@ class _Rows:
     indices: Array
     values: Array
     done: int
+
+
+def open_frame(opening: Opening) -> "LibsvmFrame":
+    return LibsvmFrame(
+        opening.sources, opening.options, opening.notes, opening.origin, hold=not opening.streaming
+    )
 
 
 class LibsvmFrame:

@@ -121,7 +121,7 @@ class _Loader:
             files.origin,
             choice.columns,
             rows,
-            is_log=files.is_libsvm,
+            is_log=files.has_log_format,
             target=self._labels.target(),
             notes=files.notes,
         )

@@ -13,9 +13,8 @@ import numpy as np
 
 from thinwire_common.errors import InputError
 from thinwire_data.readers.arrays import ArrayFrame, canonical
-from thinwire_data.readers.frame import check_fits
+from thinwire_data.readers.frame import Opening, check_fits
 from thinwire_data.readers.options import ReadOptions
-from thinwire_data.readers.source import Source
 from thinwire_data.readers.spelling import INFINITY
 from thinwire_data.readers.text import Chunk, TextFile, count_lines
 
@@ -36,9 +35,10 @@ class _Banner:
         return re.compile(rb"(?:[ \t]*+(?:%s[ \t]*+)?\n)*+" % entry)
 
 
-def open_matrix_market(source: Source, options: ReadOptions, notes: list[str]) -> ArrayFrame:
+def open_frame(opening: Opening) -> ArrayFrame:
     from scipy.io import mmread
 
+    source, options, notes = opening.source, opening.options, opening.notes
     text = io.BytesIO()
     for data in _checked(TextFile(source, options.encoding, notes).chunks(), source.name, options):
         text.write(data)

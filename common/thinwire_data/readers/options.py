@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from thinwire_common.errors import InputError
+from thinwire_data.readers.formats import FORMAT_CHOICES
 
-FORMATS = ("auto", "csv", "parquet", "npy", "npz", "mtx", "libsvm", "hdf5", "counts", "text")
 MISSING_POLICIES = ("refuse", "zero", "drop-rows")
 NAME_LISTS = ("long", "columns", "drop", "names", "missing_words")
 
@@ -67,8 +67,8 @@ class ReadOptions:
         return cls(**data)
 
     def _check_choices(self) -> None:
-        if self.format not in FORMATS:
-            raise InputError(f"--format is one of {', '.join(FORMATS)}, not {self.format!r}")
+        if self.format not in FORMAT_CHOICES:
+            raise InputError(f"--format is one of {', '.join(FORMAT_CHOICES)}, not {self.format!r}")
         if self.missing not in MISSING_POLICIES:
             choices = ", ".join(MISSING_POLICIES)
             raise InputError(f"--missing is one of {choices}, not {self.missing!r}")

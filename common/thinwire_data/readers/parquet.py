@@ -17,13 +17,17 @@ from thinwire_common.errors import InputError
 from thinwire_data.labels.spelling import trim
 from thinwire_data.readers.arrays import place_of_row
 from thinwire_data.readers.column_choice import ColumnChoice, Schema
-from thinwire_data.readers.frame import Batch, number_dtype
+from thinwire_data.readers.frame import Batch, Opening, number_dtype
 from thinwire_data.readers.source import Source
 
 _BATCH_BYTES = 16 << 20
 # For each column that it reads, Arrow holds a dictionary and a page, both packed and unpacked.
 _PAGE_BYTES = 1 << 20
 _PAGES_HELD = 4
+
+
+def open_frame(opening: Opening) -> "ParquetFrame":
+    return ParquetFrame(opening.source, opening.options.memory)
 
 
 class ParquetFrame:

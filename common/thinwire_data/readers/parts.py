@@ -8,22 +8,21 @@ import numpy as np
 
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import listed_briefly, name_key
-from thinwire_data.readers import arrays
 from thinwire_data.readers.column_choice import ColumnChoice, choose_columns
 from thinwire_data.readers.csv.totals import TotalsWatch
-from thinwire_data.readers.frame import Batch, Frame
-from thinwire_data.readers.locate import detect_format, find_sources
+from thinwire_data.readers.detect import detect_formats
+from thinwire_data.readers.formats import CSV, Format
+from thinwire_data.readers.frame import Batch, Frame, Opening
+from thinwire_data.readers.locate import find_sources
 from thinwire_data.readers.missing import MissingValues
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.source import Source
-
-_READ_IN_BLOCKS = {"npy", "hdf5", "parquet"}
 
 
 @dataclass(frozen=True)
 class Part:
     frame: Frame
-    kind: str
+    format: Format
     sources: list[Source]
     choice: ColumnChoice
     options: ReadOptions
@@ -35,7 +34,9 @@ class Part:
     def batches(self, rows: int | None, notes: list[str]) -> Iterator[Batch]:
         """One pass over the file, with the policy for missing values applied."""
         missing, dtype = MissingValues(self.choice, self.options), self.dtype
-        totals = TotalsWatch() if self.kind == "csv" and self.options.skip_footer is None else None
+        totals = (
+            TotalsWatch() if self.format.has_totals and self.options.skip_footer is None else None
+        )
         for raw in self._unchanged(self.frame.batches(self.choice, rows)):
             batch = missing.resolve(raw)
             if totals is not None:
@@ -64,64 +65,42 @@ class ShardFiles:
         self.notes: list[str] = []
         self.sources = find_sources(location, options, self.notes)
         self.origin = self.sources[0].name if location == "-" else location
-        self._kinds = [detect_format(source, options) for source in self.sources]
-        self.is_libsvm = "libsvm" in self._kinds
+        self.formats = detect_formats(self.sources, options)
         self.is_log = options.long is not None or options.format == "counts"
-        self.reads_in_blocks = set(self._kinds) <= _READ_IN_BLOCKS and not self.is_log
-        if self.is_libsvm and set(self._kinds) != {"libsvm"}:
-            raise InputError(f"{location} mixes LIBSVM with other formats; see --format")
+        self.has_log_format = any(found.is_log for found in self.formats)
+        self.reads_in_blocks = all(found.in_blocks for found in self.formats) and not self.is_log
+        self._joined = next((found for found in self.formats if found.joins_files), None)
+        if self._joined and len(set(self.formats)) > 1:
+            name = self._joined.name.upper()
+            raise InputError(f"{location} mixes {name} with other formats; see --format")
 
     def parts(self, streaming: bool = False) -> Iterator[Part]:
         """Each file is opened only when its turn comes."""
         first = None
-        for frame, kind, sources in self._frames(streaming):
+        for found, sources, origin in self._to_open():
+            frame = found.open(Opening(sources, origin, self.options, self.notes, streaming))
             choice = choose_columns(frame.schema, self.options, frame.origin, self.notes)
-            part = Part(frame, kind, sources, choice, self.options)
+            part = Part(frame, found, sources, choice, self.options)
             if first is not None and not self.is_log:
                 part = replace(part, choice=_in_order_of(first, part))
             first = first or part
             yield part
 
-    def _frames(self, streaming: bool) -> Iterator[tuple[Frame, str, list[Source]]]:
-        if self.is_libsvm:
-            from thinwire_data.readers.libsvm import LibsvmFrame
-
-            frame = LibsvmFrame(self.sources, self.options, self.notes, self.origin, not streaming)
-            yield frame, "libsvm", self.sources
+    def _to_open(self) -> Iterator[tuple[Format, list[Source], str]]:
+        if self._joined:
+            yield self._joined, self.sources, self.origin
             return
-        for source, kind in zip(self.sources, self._kinds, strict=True):
-            if len(self.sources) > 1 and source.stamp and not source.size and kind == "csv":
+        for source, found in zip(self.sources, self.formats, strict=True):
+            if len(self.sources) > 1 and source.stamp and not source.size and found is CSV:
                 self.notes.append(f"{source.name}: left out, since it is empty")
                 if not any(other.size for other in self.sources):
                     raise InputError(f"{self.origin}: every file is empty")
             else:
-                yield self._open(source, kind), kind, [source]
-
-    def _open(self, source: Source, kind: str) -> Frame:
-        # Each format brings its own heavy library, so it is imported on use.
-        if kind == "npy":
-            return arrays.open_npy(source)
-        if kind == "npz":
-            return arrays.open_npz(source, self.options.memory)
-        if kind == "hdf5":
-            from thinwire_data.readers.hdf5 import open_hdf5
-
-            return open_hdf5(source)
-        if kind == "mtx":
-            from thinwire_data.readers.matrix_market import open_matrix_market
-
-            return open_matrix_market(source, self.options, self.notes)
-        if kind == "parquet":
-            from thinwire_data.readers.parquet import ParquetFrame
-
-            return ParquetFrame(source, self.options.memory)
-        from thinwire_data.readers.csv.delimited import DelimitedFrame
-
-        return DelimitedFrame(source, self.options, self.notes)
+                yield found, [source], source.name
 
 
 def _in_order_of(first: Part, part: Part) -> ColumnChoice:
-    """The part's choice, with its columns matched by name to those of the shard's first file."""
+    """The part's choice of columns, matched by name to those of the shard's first file."""
     ours, theirs = part.choice.columns, first.choice.columns
     both = f"{part.frame.origin} and {first.frame.origin} belong to one shard, but"
     if (ours is None) != (theirs is None):

@@ -34,7 +34,7 @@ def _pieces(files: ShardFiles, rows: int) -> Iterator[Table]:
     for part in files.parts(streaming=True):
         if empty is None:
             nothing = RowStack(len(part.choice.numbers), part.dtype).matrix()
-            empty = Table(nothing, files.origin, part.choice.columns, is_log=files.is_libsvm)
+            empty = Table(nothing, files.origin, part.choice.columns, is_log=files.has_log_format)
             yield empty
         for batch in part.batches(rows, files.notes):
             labels = {role: column.to_pylist() for role, column in batch.labels.items()}

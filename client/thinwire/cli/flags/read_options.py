@@ -6,8 +6,8 @@ import gzip
 from dataclasses import fields
 
 from thinwire_common.errors import InputError
+from thinwire_data.readers.formats import FORMAT_CHOICES
 from thinwire_data.readers.options import (
-    FORMATS,
     MISSING_POLICIES,
     NAME_LISTS,
     ReadOptions,
@@ -19,7 +19,12 @@ _SPELLED_OUT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon
 
 def add_read_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading files").add_argument
-    add("--format", choices=FORMATS, default="auto", help="default: from the name and content")
+    add(
+        "--format",
+        choices=FORMAT_CHOICES,
+        default="auto",
+        help="default: from the name and content",
+    )
     add("--long", metavar="ROW,COLUMN,VALUE", help="read a transaction log; repeats add up")
     add("--columns", metavar="A,B,...", help="use only these: names, positions, 2-9 or @FILE")
     add("--drop", metavar="A,B,...", help="leave these columns out")

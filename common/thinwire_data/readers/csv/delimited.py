@@ -32,7 +32,7 @@ from thinwire_data.readers.csv.records import (
     split_records,
     whole_records,
 )
-from thinwire_data.readers.frame import Batch
+from thinwire_data.readers.frame import Batch, Opening
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.source import Source
 from thinwire_data.readers.spelling import OTHER_MARK, Kind, kind_of
@@ -43,6 +43,10 @@ _SAMPLE_LINES = range(12, 200)
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _USUAL_GAPS = ["", "NA", "NaN", "nan", "NULL", "null", "N/A", "n/a", "#N/A", "?"]
 _THREADS = min(os.cpu_count() or 1, 6)
+
+
+def open_frame(opening: Opening) -> "DelimitedFrame":
+    return DelimitedFrame(opening.source, opening.options, opening.notes)
 
 
 class DelimitedFrame:

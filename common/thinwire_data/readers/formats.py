@@ -1,0 +1,104 @@
+"""The table of file formats. Light to import: a reader's module is loaded when it is needed.
+
+A reader is one module in this package and one entry in `FORMATS`. The module defines
+
+    def open_frame(opening: Opening) -> Frame
+
+and, if its entry `refines` another format, `def recognises(sources: list[Source]) -> bool`.
+"""
+
+import importlib
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from thinwire_data.readers.frame import Frame, Opening
+    from thinwire_data.readers.source import Source
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str  # as --format takes it
+    module: str
+    suffixes: tuple[str, ...]  # in lower case; they also tell which files of a folder are data
+    _: KW_ONLY
+    marks: tuple[bytes, ...] = ()  # what a file begins with, once it is decompressed
+    text_marks: tuple[str, ...] = ()  # the same in lower case, for text in any encoding
+    # The formats that its files pass for, as a workbook does for any zip archive. If a shard has
+    # such a file, this format's module is asked whether it recognises the shard.
+    refines: tuple[str, ...] = ()
+    from_pipe: bool = False  # it is read in one pass
+    in_blocks: bool = False  # it knows its rows and can be read repeatedly, so may stay on disk
+    has_members: bool = False  # FILE:NAME names one of its arrays
+    has_records: bool = False  # it can hold keys beside their counts
+    has_totals: bool = False  # people edit it, and may have put a row of totals last
+    joins_files: bool = False  # all the files of a shard are opened together, as one frame
+    is_log: bool = False  # a column that a site lacks is zero there
+
+    def open(self, opening: "Opening") -> "Frame":
+        frame: Frame = importlib.import_module(self._path).open_frame(opening)
+        return frame
+
+    def recognises(self, sources: "list[Source]") -> bool:
+        return bool(importlib.import_module(self._path).recognises(sources))
+
+    @property
+    def _path(self) -> str:
+        return f"{__package__}.{self.module}"
+
+
+# What a file is taken for when nothing says otherwise.
+CSV = Format(
+    "csv",
+    "csv.delimited",
+    (".csv", ".tsv", ".tab", ".txt", ".dat", ".data", ".psv"),
+    from_pipe=True,
+    has_records=True,
+    has_totals=True,
+)
+
+FORMATS = (
+    CSV,
+    Format(
+        "parquet",
+        "parquet",
+        (".parquet", ".pq", ".parq"),
+        marks=(b"PAR1\x15",),
+        in_blocks=True,
+        has_records=True,
+    ),
+    Format("npy", "npy", (".npy",), marks=(b"\x93NUMPY",), in_blocks=True),
+    Format("npz", "npz", (".npz",), marks=(b"PK\x03\x04",), has_members=True),
+    Format("mtx", "matrix_market", (".mtx", ".mm"), text_marks=("%%matrixmarket",), from_pipe=True),
+    Format(
+        "libsvm",
+        "libsvm",
+        (".libsvm", ".svm", ".svmlight"),
+        from_pipe=True,
+        joins_files=True,
+        is_log=True,
+    ),
+    Format(
+        "hdf5",
+        "hdf5",
+        (".h5", ".hdf5", ".hdf", ".he5"),
+        marks=(b"\x89HDF\r\n",),
+        in_blocks=True,
+        has_members=True,
+    ),
+)
+BY_NAME = {entry.name: entry for entry in FORMATS}
+
+# "counts" is any table, read as keys and their counts; "text" is a corpus, and no table at all.
+FORMAT_CHOICES = ("auto", *BY_NAME, "counts", "text")
+
+# Files that no reader takes, by what they begin with, and what to tell their owner.
+FOREIGN_MARKS = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip, bzip2 or xz",
+    b"\x80\x04\x95": "a pickle, which is never loaded; save the data as .npy or Parquet",
+    b"\x80\x05\x95": "a pickle, which is never loaded; save the data as .npy or Parquet",
+    b"ARROW1\0": "an Arrow (Feather) file; save the data as Parquet",
+    b"SQLite format 3\0": "an SQLite database; export the table as CSV",
+    b"%PDF-": "a PDF document, not a table",
+}
