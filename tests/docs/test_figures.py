@@ -15,6 +15,10 @@ def markers(page):
     )
 
 
+def is_text(node):
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
 def spelling(node, constants):
     """A string argument, with * for a part that is known only when the benchmark runs."""
     if isinstance(node, ast.JoinedStr):
@@ -22,12 +26,16 @@ def spelling(node, constants):
     return constants[node.id] if isinstance(node, ast.Name) else node.value
 
 
-def is_text(node):
-    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+def calls(tree, function):
+    return [
+        node.args
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[-1] == function
+    ]
 
 
 def published():
-    """The page and the marker of every call of publish()."""
+    """The page and the marker of every call of publish(), also through a module's _publish()."""
     for module in (ROOT / "benchmarks").rglob("*.py"):
         tree = ast.parse(module.read_text("utf-8"))
         constants = {
@@ -35,9 +43,11 @@ def published():
             for line in tree.body
             if isinstance(line, ast.Assign) and is_text(line.value)
         }
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[-1] == "publish":
-                yield tuple(spelling(argument, constants) for argument in node.args[:2])
+        endings = [spelling(arguments[0], constants) for arguments in calls(tree, "_publish")]
+        for arguments in calls(tree, "publish"):
+            page, name = (spelling(argument, constants) for argument in arguments[:2])
+            for ending in endings or ["*"]:
+                yield page, name.replace("*", ending)
 
 
 def test_every_published_table_has_one_place():
@@ -48,11 +58,11 @@ def test_every_published_table_has_one_place():
 
 
 def test_every_table_of_figures_has_a_benchmark():
-    calls = [(PAGES / page, name) for page, name in published()]
+    places = [(PAGES / page, name) for page, name in published()]
     blocks = [(page, name) for page in (ROOT / "docs").rglob("*.md") for name in markers(page)]
     assert blocks
     for page, marker in blocks:
-        assert any(page == own and fnmatchcase(marker, name) for own, name in calls), (page, marker)
+        assert any(page == own and fnmatchcase(marker, name) for own, name in places), marker
 
 
 def test_the_index_lists_every_page():
