@@ -11,7 +11,7 @@ RUN python3 -m venv /opt/thinwire \
     && useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin thinwire \
     && install --directory --owner thinwire --group thinwire /state
 
-# The compiler stays in this stage. Where none can be had, the wheel lacks only the C kernels.
+# The compiler stays in this stage. Where none can be had, the wheel lacks only the native code.
 FROM dependencies AS wheel
 RUN command -v cc \
     || (apt-get update -qq && apt-get install -y -qq --no-install-recommends gcc libc6-dev) \
