@@ -35,7 +35,7 @@ def broadcast(
     problem: Problem, candidate: Candidate, max_bytes: float = math.inf
 ) -> tuple[pb.Operand, Array]:
     """The operand that carries the basis, and the basis as the servers will have it."""
-    allowed = problem.error(candidate.rounding_share, candidate.tail, problem.d)
+    allowed = problem.error(candidate.rounding_fraction, candidate.tail, problem.d)
     values = np.maximum(padded(candidate.values, problem.k), 1e-300)
     errors = np.minimum(allowed / values, _COARSEST / math.sqrt(problem.d))
     rounded = codec.round_matrix(candidate.basis, problem.rounding(errors, max_bytes=max_bytes))
@@ -112,7 +112,7 @@ def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]
     left = problem.row_sketch(rows, "values")
     height = products.size_of(left, problem.n)
     noise = _SKETCH_NOISE if left else min(_SKETCH_NOISE, 0.2 * problem.eps * math.sqrt(height))
-    noise *= min(1.0, 10 * candidate.rounding_share)
+    noise *= min(1.0, 10 * candidate.rounding_fraction)
     scales = np.maximum(padded(candidate.values, k), math.sqrt(candidate.tail / problem.d))
     scores = pb.Product(
         left=side(left),

@@ -34,18 +34,18 @@ def numbers(problem: Problem, rows: float, columns: float, width: float) -> Cost
     return Cost(0, problem.s * rows * columns * width, int(rows * columns))
 
 
-def _width(problem: Problem, share: float) -> float:
-    """Bytes a number, for vectors rounded so that k of them cost this share of eps."""
+def _width(problem: Problem, fraction: float) -> float:
+    """Bytes a number, for vectors rounded so that k of them cost this fraction of eps."""
     tail_over_energy = problem.k / 2 * max(math.log(min(problem.n, problem.d) / problem.k), 0.5)
-    return sketch_width(problem, 2 * share * tail_over_energy)
+    return sketch_width(problem, 2 * fraction * tail_over_energy)
 
 
-def sketch_width(problem: Problem, share: float) -> float:
-    """Bytes a number, for a matrix with twice the tail's energy, rounded by share * eps / k of the
-    tail in all: the entropy of a rounded Gaussian."""
+def sketch_width(problem: Problem, fraction: float) -> float:
+    """Bytes a number, for a matrix with twice the tail's energy, rounded by fraction * eps / k of
+    the tail in all: the entropy of a rounded Gaussian."""
     if problem.lossless:
         return 3.5 if problem.in_integers else EXACT_BYTES
-    signal = 2 * problem.k / (share * problem.eps)
+    signal = 2 * problem.k / (fraction * problem.eps)
     return (0.5 * math.log2(1 + signal) + min(0.25, signal)) / 8
 
 
@@ -53,17 +53,17 @@ def own_columns(problem: Problem) -> float:
     return problem.d / (problem.s if problem.layout.partition == "columns" else 1)
 
 
-def wide_vectors(problem: Problem, count: float, share: float) -> Cost:
+def wide_vectors(problem: Problem, count: float, fraction: float) -> Cost:
     """`count` vectors of length d, to or from each server."""
-    cost = numbers(problem, count, problem.busy_columns, _width(problem, share))
+    cost = numbers(problem, count, problem.effective_columns, _width(problem, fraction))
     return Cost(0, cost.bytes, int(count * problem.d))
 
 
 def core(problem: Problem, height: int, width: int, spread: int) -> Cost:
     """A two-sided sketch, rounded for noise that lands in `spread` dimensions."""
     height, width = min(height, problem.n), min(width, problem.d)
-    share = 0.04 * height * width / math.sqrt(spread * max(height, width))
-    size = problem.s * height * width * sketch_width(problem, share)
+    fraction = 0.04 * height * width / math.sqrt(spread * max(height, width))
+    size = problem.s * height * width * sketch_width(problem, fraction)
     unsketched = {"rows": height == problem.n, "columns": width == problem.d, "sum": False}
     if unsketched[problem.layout.partition]:  # each server sends only its own part
         size /= problem.s if problem.lossless else math.sqrt(problem.s)
@@ -87,18 +87,18 @@ def means(problem: Problem, exact: bool = False) -> Cost:
     return Cost(2 * exact, 2 * problem.s * columns * (1.7 if rounded else 6))
 
 
-def model(problem: Problem, share: float) -> Cost:
+def model(problem: Problem, fraction: float) -> Cost:
     k = problem.k
     small = numbers(problem, k, k, 4) + numbers(problem, k, 16, 1)
-    if problem.lossless or not share:
-        return small + numbers(problem, k, problem.busy_columns, EXACT_BYTES)
-    return small + wide_vectors(problem, k, share)
+    if problem.lossless or not fraction:
+        return small + numbers(problem, k, problem.effective_columns, EXACT_BYTES)
+    return small + wide_vectors(problem, k, fraction)
 
 
-def close(problem: Problem, share: float) -> Cost:
+def close(problem: Problem, fraction: float) -> Cost:
     """`closing.close`, the means and the last round."""
     by_rows = problem.layout.partition == "rows"
-    cost = rounds(problem, 2 + by_rows) + means(problem, by_rows) + model(problem, share)
+    cost = rounds(problem, 2 + by_rows) + means(problem, by_rows) + model(problem, fraction)
     if by_rows:
         return cost
     width = EXACT_BYTES if problem.lossless else 0.2

@@ -48,5 +48,5 @@ def _look(problem: Problem) -> Conversation[Pilot]:
     # Taking out the top k of a sketch takes k of its dimensions from the tail as well.
     tail *= (size / (size - problem.k)) ** ((left is not None) + (right is not None) - 0.5)
     is_low_rank = tail <= 100 * NEGLIGIBLE * shares
-    is_swamped = is_low_rank and tail > 1e-12 * linalg.energy(values)
-    return Pilot(values, max(tail, NEGLIGIBLE * shares), single, is_low_rank, is_swamped)
+    has_cancellation = is_low_rank and tail > 1e-12 * linalg.energy(values)
+    return Pilot(values, max(tail, NEGLIGIBLE * shares), single, is_low_rank, has_cancellation)

@@ -17,7 +17,7 @@ from thinwire_coordinator.protocols.setup.layout import Layout
 BASIS_SLOT = 1
 MEAN_SLOT = 2
 
-# Below this share of the energy, a tail cannot be told from zero in double precision.
+# Below this fraction of the energy, a tail cannot be told from zero in double precision.
 NEGLIGIBLE = 1e-28
 # What a round costs a server besides its matrices.
 ROUND_BYTES = 80
@@ -33,7 +33,7 @@ class Pilot:
     tail: float  # tends to lie below the truth, which errs towards finer rounding
     single: bool
     is_low_rank: bool  # the tail is no larger than the arithmetic's own error
-    is_swamped: bool = False  # and that error is large beside the sum: its shares cancel too far
+    has_cancellation: bool = False  # and the shares cancel so far that this error hides the tail
 
 
 @dataclass
@@ -51,7 +51,7 @@ class Problem:
     lossless: bool  # nothing may be rounded
     weights: Array | float = 1.0  # what the servers multiply each column by
     reserved: float = 0.0  # bytes of the budget that the last round needs
-    coarse: "Problem | None" = None  # the same, on a shorter sketch of the folded shares
+    coarse: "Problem | None" = None  # the same, on a shorter sketch of the presketches
     is_coarse: bool = False
     known: Findings = field(default_factory=Findings)  # one object for all copies of a problem
 
@@ -81,13 +81,14 @@ class Problem:
         return self.run.remaining - self.reserved
 
     @property
-    def busy_columns(self) -> float:
-        """Columns with almost no energy round to zeros, which cost next to nothing."""
+    def effective_columns(self) -> float:
+        """How many columns cost bytes. Those with almost no energy round to zeros."""
         sites = self.layout.sites
         if self.lossless:
             return min(self.d, sum(site.stored for site in sites))
-        busy = [site.busy_columns for site in sites]
-        return min(self.d, 10 * (sum(busy) if self.layout.partition == "columns" else max(busy)))
+        counts = [site.busy_columns for site in sites]
+        count = sum(counts) if self.layout.partition == "columns" else max(counts)
+        return min(self.d, 10 * count)
 
     @property
     def in_integers(self) -> bool:
@@ -95,15 +96,15 @@ class Problem:
         whole = all(site.is_integer for site in self.layout.sites)
         return self.task.lossless and whole and not self.task.scale
 
-    def error(self, share: float, tail: float, width: int, senders: int = 1) -> float:
-        """The error an entry may have if rounding is to cost `share` of eps.
+    def error(self, fraction: float, tail: float, width: int, senders: int = 1) -> float:
+        """The error an entry may have if rounding is to cost `fraction` of eps.
 
         Noise of variance e^2 an entry tilts each of k directions in `width` dimensions, which adds
         k * width * e^2 to the residual for each sender whose noise is summed.
         """
-        return math.sqrt(share * self.eps * tail / (self.k * width * senders))
+        return math.sqrt(fraction * self.eps * tail / (self.k * width * senders))
 
-    def legible(self, error: float, weakest: float, tail: float) -> float:
+    def capped_by_signal(self, error: float, weakest: float, tail: float) -> float:
         """Where the top k hold little of the energy, eps would let rounding erase them. This keeps
         the error of a row within half the length of the weakest, whose energy is given."""
         return min(error, 0.5 * math.sqrt(max(weakest, tail / min(self.n, self.d)) / self.d))
@@ -131,7 +132,7 @@ class Problem:
         return rounding
 
     def white_rounding(
-        self, share: float, tail: float, shape: tuple[int, int], name: str
+        self, fraction: float, tail: float, shape: tuple[int, int], name: str
     ) -> Rounding:
         """For a sum of matrices with many more than k rows.
 
@@ -139,7 +140,7 @@ class Problem:
         rounding would gather it on the largest entries, and make up a direction.
         """
         width = max(shape[1], math.isqrt(shape[0] * shape[1]))
-        return self.rounding(self.error(share, tail, width, self.s), name)
+        return self.rounding(self.error(fraction, tail, width, self.s), name)
 
     def mean_rounding(self, tail: float) -> pb.MeanRounding:
         exact_cost = 16 * self.s * self.d
@@ -180,7 +181,7 @@ class Candidate:
     tail: float  # roughly the best residual, likewise
     single: bool = False
     facts: dict[str, Any] = field(default_factory=dict)
-    rounding_share: float = 0.1  # of eps, for the broadcast
+    rounding_fraction: float = 0.1  # of eps, for the broadcast
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import costs
 from thinwire_coordinator.protocols.low_rank.closing import close
 from thinwire_coordinator.protocols.low_rank.costs import Cost
-from thinwire_coordinator.protocols.low_rank.exact.tsqr import ROUNDING_SHARE
+from thinwire_coordinator.protocols.low_rank.exact.tsqr import ROUNDING_FRACTION
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.problem import (
@@ -70,7 +70,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
         return (yield from _direct(problem))
     seen = yield from pilot(problem)
     moments = yield from problem.run.ask("energy", pb.Moments(), pb.ColumnMoments)
-    noise = ROUNDING_SHARE * problem.eps * seen.tail / min(problem.n, problem.d)
+    noise = ROUNDING_FRACTION * problem.eps * seen.tail / min(problem.n, problem.d)
     shares = problem.s * sum(reply.energy for reply in moments)
     scales = _Scales(shares, 2 * float(seen.values.max(initial=0)), seen.tail, noise)
     basis, energies = np.zeros((0, problem.d)), np.zeros(0)
@@ -82,7 +82,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
         np.sqrt(energies.clip(0)),
         seen.tail,
         facts={"sketch_sizes": [block_size(problem)], "eps_reached": True},
-        rounding_share=ROUNDING_SHARE,
+        rounding_fraction=ROUNDING_FRACTION,
     )
     return (yield from close(problem, candidate))
 
@@ -128,7 +128,7 @@ def _stage(problem: Problem, locked: Array, scales: _Scales) -> Conversation[tup
 
 def _tolerances(problem: Problem, energies: Array, scales: _Scales) -> Array:
     arithmetic = 2e-14 * math.sqrt(scales.shares * energies[0])
-    budget = np.sqrt(10 * ROUNDING_SHARE * problem.eps * scales.tail * energies / problem.k)
+    budget = np.sqrt(10 * ROUNDING_FRACTION * problem.eps * scales.tail * energies / problem.k)
     wanted = np.minimum(0.01 * problem.eps * energies, budget)
     return np.asarray(np.maximum(wanted, max(arithmetic, 10 * scales.noise)))
 
@@ -157,7 +157,7 @@ def _gram_times(
 ) -> Conversation[tuple[Array, Array]]:
     """The block as sent, and its image under A^T A."""
     n, d, s = problem.n, problem.d, problem.s
-    down = codec.round_matrix(block, problem.rounding(1e-3 * math.sqrt(ROUNDING_SHARE / d)))
+    down = codec.round_matrix(block, problem.rounding(1e-3 * math.sqrt(ROUNDING_FRACTION / d)))
     rounding = problem.rounding(scales.noise / math.sqrt(d * s))
     right = side(vectors=down.message)
     if problem.layout.partition == "rows":
@@ -189,7 +189,7 @@ def cost(problem: Problem) -> Cost:
     width = costs.EXACT_BYTES if problem.lossless else 3.2
     one = costs.numbers(problem, block_size(problem), length, 2 * width * iterations)
     steps = costs.rounds(problem, 1 + iterations * (1 if by_rows else 2))
-    return costs.pilot(problem) + steps + one + costs.close(problem, ROUNDING_SHARE)
+    return costs.pilot(problem) + steps + one + costs.close(problem, ROUNDING_FRACTION)
 
 
 PROTOCOL = Protocol(solve, cost, is_accurate=True, needs_matched_rows=True, is_direct=goes_direct)

@@ -21,7 +21,7 @@ from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
 from thinwire_coordinator.protocols.rounds import Conversation
 
-ROUNDING_SHARE = 1e-4
+ROUNDING_FRACTION = 1e-4
 
 
 def solve(problem: Problem) -> Conversation[Solution]:
@@ -35,7 +35,9 @@ def solve(problem: Problem) -> Conversation[Solution]:
     stacked = np.concatenate([codec.decode(reply.triangle, (None, d)) for reply in replies])
     values, vectors = linalg.right_singular(stacked, k)
     tail = linalg.energy(values[k:])
-    candidate = Candidate(linalg.fill(vectors, k), values, tail, rounding_share=ROUNDING_SHARE)
+    candidate = Candidate(
+        linalg.fill(vectors, k), values, tail, rounding_fraction=ROUNDING_FRACTION
+    )
     operand, basis = closing.broadcast(problem, candidate)
     evidence = yield from run.ask("measure", pb.Triangle(basis=operand), pb.Evidence)
     # At worst every entry is half a step off, which is sqrt(3) times the mean error.
@@ -53,7 +55,7 @@ def cost(problem: Problem) -> Cost:
     width_bytes = costs.EXACT_BYTES if problem.lossless else math.log2(32 / problem.eps) / 8
     largest = int(np.minimum(problem.layout.counts, d).sum()) * d
     triangles = Cost(0, size * width_bytes, largest)
-    rest = costs.means(problem, exact=True) + costs.model(problem, ROUNDING_SHARE)
+    rest = costs.means(problem, exact=True) + costs.model(problem, ROUNDING_FRACTION)
     return costs.pilot(problem) + costs.rounds(problem, 3) + triangles + rest
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,32 +11,24 @@ from thinwire_common.numerics import linalg
 from thinwire_common.numerics.compact import Compact, aligned
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.low_rank.fss import error_budget
+from thinwire_coordinator.protocols.low_rank.fss.precision import (
+    Precision,
+    coreset_roundings,
+    surveyed_directions,
+)
 from thinwire_coordinator.protocols.low_rank.fss.union import Part, Union
 from thinwire_coordinator.protocols.low_rank.problem import NEGLIGIBLE, Problem, padded
 from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round
 from thinwire_coordinator.protocols.setup.standardise import Means, combine_means
 
-_PASSES = 2
-# Until the union shows otherwise, the tail is taken to be at least this share of the energy.
+_PASSES = 2  # over the data, in a first survey; a later one makes one more
+# A later survey is exact if d is at most this many times its directions, as sampling saves little.
+_EXACT_WIDTH = 8
+# Rounding is tied to an estimate of the tail, and redone if that proves too high by this factor.
+_TAIL_SLACK = 1.25
+# Until the union shows otherwise, the tail is taken to be at least this fraction of the energy.
 _HOPED_TAIL = 1e-3
-
-
-@dataclass(frozen=True)
-class Wish:
-    directions: int  # at most this many from a server
-    share: float  # of eps, for their rounding
-    exact: bool = False
-    surveyed: int = 0  # how many a new survey should find; 0 leaves the usual room
-
-
-def surveyed_directions(directions: int) -> int:
-    """Room to grow, and to see the first value that is dropped."""
-    return math.ceil(1.3 * directions) + 3
-
-
-def _stagger(index: int) -> float:
-    """Unequal steps keep equal shares from making equal errors."""
-    return float(2 ** (index % 4 / 8 - 0.2))
 
 
 def _mean_bytes(rounding: pb.MeanRounding) -> float:
@@ -66,30 +57,31 @@ class Coresets:
         """How many directions the servers can send without a new survey."""
         return self._surveyed - 1
 
-    def fetch(self, wish: Wish, max_bytes: float) -> Conversation[Union]:
-        if wish.directions > self.on_hand:
-            yield from self._survey(wish)
+    def fetch(self, precision: Precision, max_bytes: float) -> Conversation[Union]:
+        if precision.directions > self.on_hand:
+            yield from self._survey(precision)
         while True:
             before = self._problem.run.spent
-            yield from self._top_up(wish, max_bytes)
+            yield from self._top_up(precision, max_bytes)
             union = self._union()
             max_bytes -= self._problem.run.spent - before
             least = self._least_tail()
-            fine_enough = self._tail <= max(1.25 * union.tail, least)
+            fine_enough = self._tail <= max(_TAIL_SLACK * union.tail, least)
             if fine_enough or max_bytes < self._problem.run.spent - before:
                 return union
             # An estimate far below the rounding noise says only that the tail is small.
             self._tail = max(union.tail if union.tail > union.noise else 0, least)
 
-    def _survey(self, wish: Wish) -> Conversation[None]:
+    def _survey(self, precision: Precision) -> Conversation[None]:
         problem, run = self._problem, self._problem.run
-        self._surveyed = wish.surveyed or surveyed_directions(wish.directions)
+        self._surveyed = precision.surveyed or surveyed_directions(precision.directions)
         step = pb.Survey(
             rank=problem.k,
             directions=self._surveyed,
             passes=_PASSES + bool(self._spectra),
             fold_rows=0 if self._spectra else min(math.ceil(2 * problem.k / problem.eps), 1 << 30),
-            exact=wish.exact or bool(self._spectra and problem.d <= 8 * self._surveyed),
+            exact=precision.exact
+            or bool(self._spectra and problem.d <= _EXACT_WIDTH * self._surveyed),
             seed=run.seed("survey", self._surveyed),
         )
         earlier = self._spectra
@@ -100,24 +92,20 @@ class Coresets:
         if not earlier:
             self._tail = max(self._least_tail(), _HOPED_TAIL * self._energy())
 
-    def _top_up(self, wish: Wish, max_bytes: float) -> Conversation[None]:
+    def _top_up(self, precision: Precision, max_bytes: float) -> Conversation[None]:
         problem, run = self._problem, self._problem.run
         means = problem.mean_rounding(self._tail)
         with_means = problem.task.centre and means.error < self._mean_error / 2
         if with_means:
             max_bytes -= problem.s * problem.d * _mean_bytes(means)
         weakest = max(padded(self._energies(i), problem.k)[-1] for i in range(problem.s))
-        error = problem.legible(
-            problem.error(wish.share, self._tail, problem.d), weakest, self._tail
+        roundings = coreset_roundings(
+            problem, precision.up, self._tail, weakest, self._energy(), max_bytes
         )
-        kth = problem.s * weakest if weakest > NEGLIGIBLE * self._energy() else self._energy()
-        allowed = 2 * wish.share * problem.eps * self._tail
         steps = [
             pb.Coreset(
-                directions=max(self._worth_sending(index, wish), len(rows.values)),
-                rounding=problem.ranking_rounding(
-                    error * _stagger(index), kth, allowed * _stagger(index), max_bytes
-                ),
+                directions=max(self._worth_sending(index, precision), len(rows.values)),
+                rounding=roundings[index],
                 means=means if with_means else None,
             )
             for index, rows in enumerate(self._rows)
@@ -141,13 +129,13 @@ class Coresets:
             self.means = combine_means(problem.layout, [reply.moments for reply in replies], means)
             self.mean_noise = math.sqrt(problem.n * problem.d) * means.error
 
-    def _worth_sending(self, index: int, wish: Wish) -> int:
+    def _worth_sending(self, index: int, precision: Precision) -> int:
         """Beyond k, a direction is left out if k like it from every site fit well inside eps."""
         problem = self._problem
-        harmless = 0.2 * problem.eps * self._tail / (problem.k * problem.s)
-        energies = self._energies(index)[: wish.directions]
+        harmless = error_budget.TOO_WEAK * problem.eps * self._tail / (problem.k * problem.s)
+        energies = self._energies(index)[: precision.directions]
         needed = np.sum(energies[: problem.k] > NEGLIGIBLE * self._energy())
-        return len(energies) if wish.exact else int(max(needed, np.sum(energies > harmless)))
+        return len(energies) if precision.exact else int(max(needed, np.sum(energies > harmless)))
 
     def _union(self) -> Union:
         parts = []

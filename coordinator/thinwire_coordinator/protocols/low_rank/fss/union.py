@@ -13,7 +13,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg
 from thinwire_common.numerics.compact import Compact, aligned
 
-# Below this share of the energy, a tail must not be read from a Gram matrix.
+# Below this fraction of the energy, a tail must not be read from a Gram matrix.
 _GRAM_TAIL = 1e-8
 
 

@@ -62,7 +62,7 @@ def cost(problem: Problem) -> Cost:
     first, second = (min(size, problem.n) for size in sizes(problem))
     basis = min(first, problem.d)
     space = costs.numbers(
-        problem, first + basis, problem.busy_columns, costs.sketch_width(problem, 0.03 * first)
+        problem, first + basis, problem.effective_columns, costs.sketch_width(problem, 0.03 * first)
     )
     space += Cost(largest=first * problem.d)
     image = costs.numbers(

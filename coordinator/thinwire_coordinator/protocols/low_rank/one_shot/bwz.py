@@ -32,7 +32,7 @@ from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, 
 from thinwire_coordinator.protocols.products import side, size_of
 from thinwire_coordinator.protocols.rounds import Conversation
 
-_ROUNDING_SHARE = 0.05
+_ROUNDING_FRACTION = 0.05
 _MOST_BITS = 52
 
 
@@ -48,7 +48,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
     s, t = problem.row_sketch(height, "S"), problem.column_sketch(width, "T")
     height, width = size_of(s, problem.n), size_of(t, problem.d)
     shape = max(height, width), min(height, width)
-    rounding = problem.white_rounding(_ROUNDING_SHARE, seen.tail, shape, "core")
+    rounding = problem.white_rounding(_ROUNDING_FRACTION, seen.tail, shape, "core")
     product = pb.Product(left=side(s), right=side(t), rounding=rounding)
     (core,) = yield from problem.multiply("sketch", product, single=seen.single, exact=exact)
     values, u = linalg.right_singular(core.values.astype(np.float64).T, k)
@@ -57,7 +57,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
         first = short if short.size < problem.n else None
         candidate = yield from adaptive_compress.compress(problem, first, s, seen)
         return (yield from close(problem, candidate))
-    error = problem.error(_ROUNDING_SHARE, seen.tail, problem.d, problem.s)
+    error = problem.error(_ROUNDING_FRACTION, seen.tail, problem.d, problem.s)
     product = pb.Product(left=side(s, _pack(problem, u, values)), rounding=problem.rounding(error))
     (rows,) = yield from problem.multiply("project", product, single=seen.single, exact=exact)
     values, basis = linalg.right_singular(rows.values.astype(np.float64), k)
@@ -73,7 +73,7 @@ def _pack(problem: Problem, u: Array, values: Array) -> Matrix:
         bits = math.ceil(math.log2(math.sqrt(k * height) * max(spread, 1) / problem.eps))
         return codec.encode(np.rint(np.ldexp(u, min(bits, _MOST_BITS))).astype(np.int64))
     # Unbiased noise of variance e^2 an entry lets e^2 of the tail into each direction.
-    error = min(problem.error(_ROUNDING_SHARE, 1.0, 1), 0.1 / math.sqrt(height))
+    error = min(problem.error(_ROUNDING_FRACTION, 1.0, 1), 0.1 / math.sqrt(height))
     return codec.round_matrix(u, problem.rounding(error, "U")).message
 
 

@@ -38,7 +38,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
     space = yield from row_space.find_row_space(problem, s, seen)
     # The regression sees the core only through as many directions as S A has.
     shape = size_of(t1, problem.n), len(space.rows)
-    rounding = problem.white_rounding(row_space.ROUNDING_SHARE, seen.tail, shape, "core")
+    rounding = problem.white_rounding(row_space.ROUNDING_FRACTION, seen.tail, shape, "core")
     image, core = yield from problem.multiply(
         "embed",
         row_space.image_product(problem, space, t1, seen),

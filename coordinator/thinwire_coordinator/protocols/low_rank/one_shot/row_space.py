@@ -14,7 +14,7 @@ from thinwire_coordinator.protocols.low_rank.problem import Pilot, Problem
 from thinwire_coordinator.protocols.products import side, size_of
 from thinwire_coordinator.protocols.rounds import Conversation
 
-ROUNDING_SHARE = 0.03  # of eps, for each matrix
+ROUNDING_FRACTION = 0.03  # of eps, for each matrix
 _TURN_BITS = 50
 
 
@@ -48,7 +48,7 @@ def first_size(problem: Problem) -> int:
 def find_row_space(problem: Problem, left: Sketch | None, seen: Pilot) -> Conversation[RowSpace]:
     d = problem.d
     rounding = problem.white_rounding(
-        ROUNDING_SHARE, seen.tail, (size_of(left, problem.n), d), "SA"
+        ROUNDING_FRACTION, seen.tail, (size_of(left, problem.n), d), "SA"
     )
     product = pb.Product(left=side(left), rounding=rounding)
     (sketched,) = yield from problem.multiply(
@@ -57,7 +57,7 @@ def find_row_space(problem: Problem, left: Sketch | None, seen: Pilot) -> Conver
     if problem.in_integers:
         return RowSpace(codec.encode(sketched.values), sketched.values)
     values, basis = linalg.right_singular(sketched.values)
-    errors = problem.error(ROUNDING_SHARE, seen.tail, d) / np.maximum(values, 1e-300)
+    errors = problem.error(ROUNDING_FRACTION, seen.tail, d) / np.maximum(values, 1e-300)
     rounded = codec.round_matrix(basis, problem.rounding(np.minimum(errors, 0.05 / math.sqrt(d))))
     return RowSpace(rounded.message, rounded.values)
 
@@ -66,5 +66,5 @@ def image_product(
     problem: Problem, space: RowSpace, left: Sketch | None, seen: Pilot
 ) -> pb.Product:
     shape = size_of(left, problem.n), len(space.rows)
-    rounding = problem.white_rounding(ROUNDING_SHARE, seen.tail, shape, "image")
+    rounding = problem.white_rounding(ROUNDING_FRACTION, seen.tail, shape, "image")
     return pb.Product(left=side(left), right=side(vectors=space.message), rounding=rounding)

@@ -1,8 +1,9 @@
 """What sketching and rounding cost the power protocol.
 
 Both act alike: they add to the Gram matrix's entry between directions i and j a noise of variance
-level * energy_i * energy_j. A sketch of m rows gives a level of 1 / m. Rounding an m-long vector by
-r of its length gives r^2 / m, so a bit or two an entry is enough.
+v * energy_i * energy_j. Throughout this package `variance` is that relative variance v. A sketch of
+m rows gives v = 1 / m. Rounding an m-long vector by r of its length gives r^2 / m, so a bit or two
+an entry is enough.
 """
 
 import math
@@ -18,6 +19,10 @@ _ROUNDING = 0.72
 _UP_PART = 0.3
 # A few pairs can dominate the loss, and each is a chi-squared draw.
 _WORST_PAIR_MARGIN = 5
+# A sketch adds noise of its own, so it must shorten the vectors by this factor to be worth it.
+_LEAST_SHRINKING = 1.3
+# The variances that are tried, as factors of the last: eight to an octave, down to about a sixth.
+_REFINEMENTS = 2.0 ** (-np.arange(22) / 8)
 
 
 @dataclass(frozen=True)
@@ -34,36 +39,38 @@ class Resolution:
         return math.sqrt((1 - _UP_PART) * self.noise)
 
 
-def resolution(level: float, n: int, least_rows: int, must_sketch: bool) -> Resolution:
-    """The cheaper way to reach a noise level: a sketch, or all n rows and only rounding."""
-    rows = max(math.ceil((1 + _ROUNDING) / level), least_rows)
-    if rows * 1.3 < n or must_sketch:
+def resolution(variance: float, n: int, least_rows: int, must_sketch: bool) -> Resolution:
+    """The cheaper way to reach a noise variance: a sketch, or all n rows and only rounding."""
+    rows = max(math.ceil((1 + _ROUNDING) / variance), least_rows)
+    if rows * _LEAST_SHRINKING < n or must_sketch:
         return Resolution(rows, _ROUNDING)
     # The noise must also leave the block well conditioned.
-    return Resolution(n, min(level * n, 2.0, 0.5 * n / least_rows))
+    return Resolution(n, min(variance * n, 2.0, 0.5 * n / least_rows))
 
 
-def noise_loss(level: float, energies: Array, k: int, tail: float) -> float:
-    """The residual that noise of this level adds, given the leading energies."""
-    return float(_losses(np.array([level]), energies, k, tail)[0])
+def noise_loss(variance: float, energies: Array, k: int, tail: float) -> float:
+    """The residual that noise of this variance adds, given the leading energies."""
+    return float(_losses(np.array([variance]), energies, k, tail)[0])
 
 
-def level_for(
+def variance_for(
     loss: float, energies: Array, k: int, tail: float, ceiling: float, present: float
 ) -> float:
-    """The highest level, from `ceiling` down to a sixth of it, that costs no more than `loss` on
-    top of the level that is `present` anyway."""
-    levels = ceiling * 2.0 ** (-np.arange(22) / 8)
+    """The highest variance, from `ceiling` down to a sixth of it, that costs no more than `loss`
+    on top of the variance that is `present` anyway."""
+    variances = ceiling * _REFINEMENTS
     return float(
-        levels[_losses(levels + present, energies, k, tail) <= loss].max(initial=levels[-1])
+        variances[_losses(variances + present, energies, k, tail) <= loss].max(
+            initial=variances[-1]
+        )
     )
 
 
-def _losses(levels: Array, energies: Array, k: int, tail: float) -> Array:
+def _losses(variances: Array, energies: Array, k: int, tail: float) -> Array:
     top, rivals = energies[:k, None], energies[None, k:]
-    spread = np.sqrt(levels[:, None, None] * top * rivals)
+    spread = np.sqrt(variances[:, None, None] * top * rivals)
     pairs = spread**2 / np.maximum(np.maximum(top - rivals - 2 * spread, 2 * spread), 1e-300)
     near = pairs.sum(axis=(1, 2)) + _WORST_PAIR_MARGIN * pairs.max(axis=(1, 2), initial=0)
-    far = max(tail - float(rivals.sum()), 0) * levels
+    far = max(tail - float(rivals.sum()), 0) * variances
     nearness = 1 / np.maximum(1 - 0.5 * energies[-1] / np.maximum(top, 1e-300), 0.5)
     return np.asarray(near + far * nearness.sum())

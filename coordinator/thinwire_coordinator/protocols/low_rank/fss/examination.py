@@ -1,0 +1,68 @@
+"""Has the servers measure the union's top directions against their data."""
+
+import math
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.numerics import linalg
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.wire import codec
+from thinwire_common.wire.handshake import PROBES
+from thinwire_coordinator.protocols.low_rank import closing
+from thinwire_coordinator.protocols.low_rank.fss.coresets import Coresets
+from thinwire_coordinator.protocols.low_rank.fss.stopping import Losses
+from thinwire_coordinator.protocols.low_rank.fss.union import Union
+from thinwire_coordinator.protocols.low_rank.problem import (
+    MEAN_SLOT,
+    ROUND_BYTES,
+    Candidate,
+    Problem,
+    Solution,
+)
+from thinwire_coordinator.protocols.rounds import Conversation
+
+
+def overhead_bytes(problem: Problem) -> float:
+    """What examining costs besides the basis: scalars, a k x k factor, and the cross terms."""
+    k = problem.k
+    return problem.s * (2 * ROUND_BYTES + 60 + 4.5 * k * (k + 1) + 2 * k * (PROBES + 3))
+
+
+def examine(
+    problem: Problem, coresets: Coresets, union: Union, down_fraction: float
+) -> Conversation[tuple[Solution, Losses]]:
+    run, k = problem.run, problem.k
+    step = pb.Examine(with_cross=True, failure_probability=closing.FAILURE_PROBABILITY / problem.s)
+    mean = None
+    if coresets.means is not None:
+        fine = codec.encode_fine(coresets.means.whole, coresets.means.errors)
+        step.mean.CopyFrom(pb.Operand(fine=fine, slot=MEAN_SLOT))
+        mean = codec.decode_fine(fine)
+    room = problem.room - overhead_bytes(problem) - problem.s * step.ByteSize()
+    candidate = Candidate(union.basis, union.values, union.tail, rounding_fraction=down_fraction)
+    operand, basis = closing.broadcast(problem, candidate, room)
+    step.basis.CopyFrom(operand)
+    evidence = yield from run.ask("examine", step, pb.Evidence)
+    values, rotation = closing.rotation_of(evidence, k)
+    residual = sum(reply.residual for reply in evidence)
+    optimum = max(
+        sum(reply.own_tail for reply in evidence),
+        max(math.sqrt(union.lower_bound()) - coresets.mean_noise, 0) ** 2
+        + sum(reply.dropped_tail for reply in evidence),
+    )
+    certain = all(reply.is_certain for reply in evidence)
+    facts = closing.bound_facts(evidence, optimum, residual + linalg.energy(values), certain)
+    dropped = _row_norms([codec.decode(reply.dropped_cross, (k, None)) for reply in evidence])
+    rounded = _row_norms([codec.decode(reply.rounding_cross, (k, None)) for reply in evidence])
+    energies = np.square(values[:, None] * rotation).sum(axis=0)
+    allowed = problem.eps * min(union.tail, residual) or math.inf
+    return Solution(basis, rotation, values, residual, facts, mean), Losses(
+        dropped=union.dropped_loss(energies, dropped) / allowed,
+        up=float(np.sum(rounded**2 / (energies + rounded + 1e-300))) / allowed,
+        down=union.loss_of(basis) / allowed,
+    )
+
+
+def _row_norms(parts: list[Array]) -> Array:
+    return np.asarray(np.linalg.norm(np.sum(parts, axis=0), axis=1))

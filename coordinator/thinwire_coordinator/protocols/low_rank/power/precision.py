@@ -1,0 +1,123 @@
+"""How much noise an iteration of `power` may have, and how that rounds each of its messages."""
+
+import math
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
+from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols.low_rank.power import error_budget
+from thinwire_coordinator.protocols.low_rank.power.byte_budget import ByteBudget
+from thinwire_coordinator.protocols.low_rank.power.noise import variance_for
+from thinwire_coordinator.protocols.low_rank.power.sizes import (
+    block_size,
+    final_variance,
+    resolution,
+)
+from thinwire_coordinator.protocols.low_rank.power.stopping import LEAST_ITERATIONS, Progress
+from thinwire_coordinator.protocols.low_rank.problem import (
+    ROUND_BYTES,
+    Problem,
+)
+
+# The part of its loss that a step hands on to the next is measured, but trusted only in this range.
+_LEAST_RATE, _MOST_RATE = 0.15, 0.7
+# With more error than this still to shed, two coarser steps cost less than one that ends the run.
+_MOST_CARRIED = 0.55
+# A step that is meant to be the last aims a little inside what is allowed, lest it just miss.
+_LAST_AIM = 0.93
+# Any other step divides the noise by this, but not below a part of the error that it inherits.
+_NOISE_DIVISOR = 2.5
+_LEAST_NOISE_PART = 0.2
+# Where rows are not sketched, finer bits cost less than another step, so the noise is aimed lower.
+_UNSKETCHED_AIM = 0.5
+
+# The start is random anyway, so its rounding may add this part of the tail's energy.
+_START_NOISE = 0.1
+# However fine the sketch, the short vectors get no less than this part of their error budget.
+_LEAST_COARSENESS = 0.1
+# Rounding X lets the top direction into every image, by at most this part of the image's length.
+_MOST_LEAKAGE = 0.3
+# Under --max-bytes, the most that each message may take of the bytes left when it is made.
+_BASIS_PART, _IMAGE_PART, _RANGE_PART = 0.4, 0.35, 0.7
+
+
+def next_variance(
+    problem: Problem, progress: Progress, loss_before: float, variance: float, present: float
+) -> float:
+    """For the step after one at `variance`. A presketch adds `present` whatever is chosen."""
+    spectrum = progress.energies, problem.k, progress.tail
+    variance = variance_for(_next_noise(progress, loss_before), *spectrum, variance, present)
+    if resolution(problem, variance).rows >= problem.n:
+        return variance_for(_UNSKETCHED_AIM * progress.allowed, *spectrum, variance, present)
+    return variance
+
+
+def _next_noise(progress: Progress, loss_before: float) -> float:
+    """Noise far below the error of convergence is wasted, so a fine step is taken only when it
+    may be the last."""
+    rate = min(max(progress.ahead / (loss_before or 1), _LEAST_RATE), _MOST_RATE)
+    carried = rate * progress.loss
+    if carried < _MOST_CARRIED * progress.allowed and progress.iterations + 1 >= LEAST_ITERATIONS:
+        return _LAST_AIM * progress.allowed - carried
+    return max(progress.noise / _NOISE_DIVISOR, _LEAST_NOISE_PART * carried)
+
+
+def start_rounding(problem: Problem, tail: float, max_bytes: float) -> Rounding:
+    entries = block_size(problem) * problem.d * _senders(problem)
+    return problem.rounding(math.sqrt(_START_NOISE * tail / entries), max_bytes=max_bytes)
+
+
+class Precision:
+    """The sketch and the four roundings of one iteration, all set by one noise variance."""
+
+    def __init__(
+        self, problem: Problem, number: int, variance: float, tail: float, budget: ByteBudget
+    ) -> None:
+        self.variance, self.tail = variance, tail
+        self._problem, self._number, self._budget = problem, number, budget
+        self._resolution = resolution(problem, variance)
+        self.sketch = problem.row_sketch(self._resolution.rows, "S", number)
+        self._rows = products.size_of(self.sketch, problem.n)
+        coarseness = max(variance / final_variance(problem), _LEAST_COARSENESS)
+        self._up_fraction = error_budget.UP * coarseness
+
+    @property
+    def energy_added(self) -> float:
+        """To each direction, by `of_projection`."""
+        return self._up_fraction * self._problem.eps * self.tail / self._problem.k
+
+    def of_basis(self, lengths: Array, top: float) -> Rounding:
+        """X needs few bits, as A damps white noise. `lengths` are those expected of its images."""
+        leakage = _MOST_LEAKAGE * lengths / max(top, 1e-300)
+        errors = np.minimum(leakage, math.sqrt(min(self.variance, 1 / self._problem.d) / 2))
+        return self._dithered(errors, "X", _BASIS_PART)
+
+    def of_image(self, floors: Array) -> Rounding:
+        """S A_t X, whose vectors add up to no less than `floors` in length."""
+        errors = self._resolution.up_error * floors / math.sqrt(self._rows * self._problem.s)
+        return self._dithered(errors, "image", _IMAGE_PART)
+
+    def of_range(self) -> Rounding:
+        """Q, whose vectors have unit length."""
+        return self._dithered(self._resolution.down_error / math.sqrt(self._rows), "Q", _RANGE_PART)
+
+    def of_projection(self, lengths: Array, q: Matrix) -> Rounding:
+        """Q^T S A_t, which is rounded to the nearest and may take all the bytes that Q leaves."""
+        problem, kth_energy = self._problem, lengths[: self._problem.k][-1] ** 2
+        room = self._budget.room - problem.s * (q.ByteSize() + ROUND_BYTES)
+        error = problem.error(self._up_fraction, self.tail, problem.d)
+        error = problem.capped_by_signal(error, kth_energy, self.tail)
+        error /= math.sqrt(_senders(problem))
+        allowed = 4 * self._up_fraction * problem.eps * self.tail
+        return problem.ranking_rounding(error, kth_energy, allowed, room)
+
+    def _dithered(self, errors: float | Array, purpose: str, part: float) -> Rounding:
+        max_bytes = part * self._budget.room
+        return self._problem.rounding(errors, purpose, self._number, max_bytes=max_bytes)
+
+
+def _senders(problem: Problem) -> int:
+    """How many servers' rounding errors add up in each column of a product from the left."""
+    return 1 if problem.layout.partition == "columns" else problem.s
