@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 
+from tests.support import seeds
 from tests.support.clusters import cluster_over, dataset_of, handlers_for, run
 from tests.support.matrices import Oracle, spread, with_spectrum
 from thinwire import InputError
@@ -35,7 +36,7 @@ def test_a_budget_is_never_passed_and_buys_accuracy(partition):
     matrix, oracle = data()
     with dataset_of(spread(matrix, partition), partition) as dataset:
         free = execute(dataset, task()).run.bytes.total
-        budgets = [int(free * share) for share in (0.7, 0.85, 1.5)]
+        budgets = [int(free * fraction) for fraction in (0.7, 0.85, 1.5)]
         results = [execute(dataset, task(), 0, budget) for budget in budgets]
         with pytest.raises(InputError, match="--max-bytes"):
             execute(dataset, task(), 0, 900)
@@ -91,8 +92,8 @@ def test_every_server_ends_up_holding_the_model(partition, protocol):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("cancel", [0, 1e6])
-def test_tall_shares_of_a_sum_are_folded_unless_they_cancel(cancel, seed):
-    """A last step that needs less noise than the fold has may undo it too, but only later."""
+def test_tall_shares_of_a_sum_are_presketched_unless_they_cancel(cancel, seed):
+    """A last step that needs less noise than the presketch has may undo it too, but only later."""
     matrix, _ = data()
     result = run(spread(matrix, "sum", cancel=cancel), "sum", task(centre=False, eps=0.05), seed)
     opening = names(result)[: names(result).index("start")]
@@ -104,7 +105,7 @@ def test_tall_shares_of_a_sum_are_folded_unless_they_cancel(cancel, seed):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("tail", [1e-1, 1e-3, 1e-9])
 def test_a_randomized_survey_finds_heavy_rows_and_bounds_the_ratio(seed, tail):
-    """Each heavy row has a direction of its own, which a fold could merge with another."""
+    """Each heavy row has a direction of its own, which a presketch could merge with another."""
     matrix = np.zeros((3000, 300))
     matrix[:, 20:] = tail * np.random.default_rng(seed).standard_normal((3000, 280)) / 30
     matrix[np.arange(20), np.arange(20)] = np.linspace(5, 3, 20)
@@ -122,9 +123,17 @@ def test_bytes_hardly_grow_with_the_rows(partition):
     assert large < 1.25 * small
 
 
-@pytest.mark.parametrize("partition", ["rows", "sum"])
-def test_a_weak_signal_is_found_although_eps_would_allow_anything(partition):
+@pytest.mark.parametrize(("partition", "least_cosine"), [("rows", 0.7), ("sum", 0.5)])
+def test_a_weak_signal_is_found_although_eps_would_allow_anything(partition, least_cosine):
+    """A random direction has a cosine of about 0.05.
+
+    Under `sum` the signal is seen through a sketch whose length is set by eps, which asks for
+    nothing here. The cosine then varies with the seed around 0.7, so 0.7 cannot be its bound.
+    """
     spectrum = np.r_[2.2, np.ones(399)]
     matrix = with_spectrum(np.random.default_rng(0), 1200, 400, spectrum)
-    result = run(spread(matrix, partition), partition, task(centre=False, k=1, eps=0.05))
-    assert abs(result.arrays["components"] @ Oracle(matrix, 1).components[0]) > 0.5  # chance: 0.05
+    signal = Oracle(matrix, 1).components[0]
+    with dataset_of(spread(matrix, partition), partition) as dataset:
+        results = [execute(dataset, task(centre=False, k=1, eps=0.05), seed) for seed in seeds(1)]
+    cosines = [abs(result.arrays["components"][0] @ signal) for result in results]
+    assert sum(cosine <= least_cosine for cosine in cosines) <= len(cosines) // 20, sorted(cosines)
