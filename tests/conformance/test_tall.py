@@ -1,4 +1,4 @@
-"""Matrices tall enough that `power` folds them twice, which those of the catalogue are not."""
+"""Matrices tall enough that `power` presketches them twice, unlike those of the catalogue."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ K, ROWS, COLUMNS = 4, 18_000, 60
 
 
 def heavy_rows(rng):
-    """Each has a direction of its own, which a fold could merge with another."""
+    """Each has a direction of its own, which a presketch could merge with another."""
     matrix = rng.standard_normal((ROWS, COLUMNS)) / np.sqrt(ROWS)
     matrix[np.arange(2 * K), np.arange(2 * K)] = np.linspace(9, 4, 2 * K)
     return matrix
@@ -29,14 +29,14 @@ MATRICES = {
 
 @pytest.mark.parametrize(("partition", "centre"), [("sum", False), ("columns", True)])
 @pytest.mark.parametrize("name", MATRICES)
-def test_one_percent_on_folded_shares(name, partition, centre, monkeypatch):
-    matrix, folds, fold = MATRICES[name](np.random.default_rng(0)), set(), multiply._presketched
-    monkeypatch.setattr(multiply, "_presketched", lambda *a: folds.add(a[1].size) or fold(*a))
+def test_one_percent_on_presketched_shares(name, partition, centre, monkeypatch):
+    matrix, sizes, make = MATRICES[name](np.random.default_rng(0)), set(), multiply._presketched
+    monkeypatch.setattr(multiply, "_presketched", lambda *a: sizes.add(a[1].size) or make(*a))
     task = LowRankTask(centre=centre, k=K, eps=0.01, protocol="power")
     oracle = Oracle(matrix, K, centre)
     with dataset_of(spread(matrix, partition), partition) as dataset:
         results = [execute(dataset, task, seed) for seed in seeds(2)]
-    assert len(folds) == 2
+    assert len(sizes) == 2
     ratios = [oracle.ratio(result.arrays["components"]) for result in results]
     assert sum(ratio > 1.01 for ratio in ratios) <= len(ratios) // 20, sorted(ratios)[-9:]
     errors = [

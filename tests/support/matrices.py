@@ -124,6 +124,41 @@ CATALOGUE = {
 }
 
 
+def large_spikes_in_noise(rng):
+    """Just enough signal that returning anything misses eps = 0.2."""
+    return Case(with_spectrum(rng, 1100, 800, np.r_[[10.0] * 3, [1.0] * 797]), 3)
+
+
+def large_power_law(rng):
+    return Case(with_spectrum(rng, 800, 1100, np.arange(1, 801) ** -0.7) + 0.01, 3, centre=True)
+
+
+def large_near_tie(rng):
+    """Nearly all the tail is one value, and taking it for the k-th misses eps = 0.2.
+
+    It is tall because `power` lengthens its sketch at a near tie, and sparse so that no presketch
+    makes it short again.
+    """
+    matrix = np.zeros((4000, 600))
+    block = np.ix_(rng.choice(4000, 300, replace=False), rng.choice(600, 200, replace=False))
+    matrix[block] = with_spectrum(rng, 300, 200, np.r_[3, 1.15, 1, [1e-3] * 20])
+    return Case(matrix, 2, sparse=True)
+
+
+def large_coherent(rng):
+    """Single entries hold the top directions, so a sketch of either side could merge them."""
+    matrix = rng.standard_normal((1100, 800)) * (rng.random((1100, 800)) < 0.01) / 10
+    matrix[rng.choice(1100, 6, replace=False), rng.choice(800, 6, replace=False)] = range(7, 13)
+    return Case(matrix, 3, sparse=True)
+
+
+# Both sides of these are longer than any protocol's sketch at eps = 0.2.
+LARGE = {
+    make.__name__: make
+    for make in (large_spikes_in_noise, large_power_law, large_near_tie, large_coherent)
+}
+
+
 def spread(matrix, partition, sites=4, rng=None, sparse=False, cancel=0.0):
     if partition == "sum":
         rng = rng or np.random.default_rng(0)
