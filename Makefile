@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 KERNELS := common/thinwire_common/native
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: demo test test-containers conformance lint stubs bench-setup
+.PHONY: demo test test-containers test-release conformance lint stubs bench-setup
 
 demo: .venv/has-core
 	$(BIN)/thinwire demo
@@ -14,6 +14,10 @@ test: .venv/has-test
 
 test-containers: .venv/has-test
 	THINWIRE_REQUIRE_CONTAINERS=1 $(PYTEST) -m containers
+
+# Needs git's history: in a shallow clone, run `git fetch --unshallow` first.
+test-release: .venv/has-test
+	$(PYTEST) -m release tests/release
 
 conformance: .venv/has-test
 	THINWIRE_SEEDS=100 $(PYTEST) --numprocesses auto --timeout 0 tests/conformance

@@ -6,6 +6,7 @@ The names in `__all__` are the public API. Every submodule is internal.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from thinwire import released_names
 from thinwire_common import __version__
 from thinwire_common.errors import CancelledError, InputError, PeerError, ThinwireError
 
@@ -55,6 +56,8 @@ _HOMES = {
 
 __all__ = ["CancelledError", "InputError", "PeerError", "ThinwireError", "__version__"]
 __all__ += list(_HOMES)
+
+released_names.install()
 
 
 def __getattr__(name: str) -> Any:

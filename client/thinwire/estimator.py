@@ -94,6 +94,12 @@ class Estimator(BaseEstimator):
             )
         return np.array(input_features, dtype=object)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle lacks the parameters that were added after it was written."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        vars(self).update({p.name: p.default for p in parameters if p.default is not p.empty})
+        vars(self).update(state)
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_result")
 

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from google.protobuf.message import DecodeError, Message
 
@@ -12,6 +12,8 @@ from thinwire_common.v1.coordinator_pb2 import ResultFrame, SpecFrame
 from thinwire_common.v1.server_pb2 import ReplyFrame, RequestFrame
 
 PART_BYTES = 1 << 20
+# Protobuf's wire types. The fixed ones map to their sizes.
+_VARINT, _DELIMITED, _FIXED = 0, 2, {1: 8, 5: 4}
 
 Frame = TypeVar("Frame", RequestFrame, ReplyFrame, ResultFrame, SpecFrame)
 M = TypeVar("M", bound=Message)
@@ -62,6 +64,10 @@ def join(frames: Iterable[Frame], message_type: type[M]) -> M:
     received = list(bounded(frames))
     if received[0].HasField("whole"):
         data = received[0].whole.SerializeToString(deterministic=True)
+        if zlib.crc32(data) == received[0].checksum:
+            return parse(data, message_type)
+        # The sender wrote its fields by number, but those that are unknown here have come last.
+        data = _in_number_order(data, message_type.DESCRIPTOR)
     elif not (data := b"".join(frame.part for frame in received)):
         raise CorruptError("a message is missing")
     if zlib.crc32(data) != received[0].checksum:
@@ -78,3 +84,35 @@ def parse(data: bytes, message_type: type[M]) -> M:
         return message_type.FromString(data)
     except DecodeError as error:
         raise CorruptError("a message cannot be parsed") from error
+
+
+def _in_number_order(data: bytes, descriptor: Any) -> bytes:
+    """Sorts a serialised message's fields, and those of the known messages within it."""
+    records, end = [], 0
+    while (start := end) < len(data):
+        tag, body = _varint(data, start)
+        number, wire_type = divmod(tag, 8)
+        if wire_type == _VARINT:
+            end = _varint(data, body)[1]
+        elif wire_type == _DELIMITED:
+            length, body = _varint(data, body)
+            end = body + length
+        elif wire_type in _FIXED:
+            end = body + _FIXED[wire_type]
+        else:
+            raise CorruptError("a message does not match its checksum")
+        content, field = data[body:end], descriptor.fields_by_number.get(number)
+        if wire_type == _DELIMITED and field and field.message_type:
+            content = _in_number_order(content, field.message_type)
+        records.append((number, data[start:body] + content))
+    return b"".join(record for _, record in sorted(records, key=lambda pair: pair[0]))
+
+
+def _varint(data: bytes, start: int) -> tuple[int, int]:
+    """Its value, and where it ends."""
+    value = 0
+    for place, byte in enumerate(data[start : start + 10]):
+        value |= (byte & 0x7F) << 7 * place
+        if byte < 0x80:
+            return value, start + place + 1
+    raise CorruptError("a message cannot be parsed")

@@ -9,6 +9,7 @@ from thinwire_common import limits
 from thinwire_common.errors import (
     CancelledError,
     CorruptError,
+    InputError,
     LimitError,
     PeerError,
     ThinwireError,
@@ -28,6 +29,8 @@ FIRST_CONTACT_SECONDS = 3.0
 MOST_ATTEMPTS = 12
 # A failure without words fits in this.
 SMALLEST_REPLY = 16
+# How servers, the released ones too, end their refusal of a step that they do not know.
+_UNKNOWN_STEP = "is empty, or comes from a newer thinwire"
 _FIRST_PAUSE = 0.05
 _LONGEST_PAUSE = 2.0
 
@@ -183,6 +186,8 @@ def _opened(reply: pb.Reply, request: pb.Request, had_faults: bool) -> Message:
         return envelope.unwrap(reply)
     if failure.kind == pb.Failure.KIND_LIMIT and failure.message in ("", limits.BUDGET_TOO_SMALL):
         raise over_budget(had_faults)
+    if failure.kind == pb.Failure.KIND_INPUT and failure.message.endswith(_UNKNOWN_STEP):
+        raise InputError("it does not know a step that this task needs; upgrade thinwire there")
     if not failure.message:
         failure.message = "the step failed, and the server's own log says why"
     raise envelope.from_failure(failure)

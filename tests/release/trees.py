@@ -1,0 +1,45 @@
+"""The released commit and this tree, each as something that a child process can run."""
+
+import functools
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+COMMIT = "4eb3a6b"
+THIS_TREE = Path(__file__).resolve().parents[2]
+_SOURCES = ("client", "common", "coordinator", "server")
+
+
+@functools.cache
+def released_tree():
+    """Taken from git's history on first use, with its C code built."""
+    tree = THIS_TREE / "build" / f"release-{COMMIT}"
+    if tree.exists():
+        return tree
+    command = ["git", "-C", THIS_TREE, "archive", COMMIT, *_SOURCES]
+    archive = subprocess.run(command, capture_output=True)
+    if archive.returncode:
+        raise RuntimeError(
+            f"git cannot find the released commit {COMMIT}. In a shallow clone, run "
+            f"`git fetch --unshallow` first. git said: {archive.stderr.decode().strip()}"
+        )
+    tree.parent.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=tree.parent) as folder:
+        draft = Path(folder, "tree")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(draft, filter="data")
+        builder = draft / "common/thinwire_common/native/builds.py"
+        subprocess.run([sys.executable, builder], check=True)
+        draft.rename(tree)
+    return tree
+
+
+def environment(tree):
+    """Puts the tree's packages before the installed ones."""
+    folders = [*(tree / source for source in _SOURCES), THIS_TREE]
+    path = os.pathsep.join(map(str, folders))
+    return os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"}
