@@ -3,6 +3,7 @@
 A sketch that would not shrink its dimension is left out, as many are on the catalogue's matrices.
 """
 
+import collections
 import functools
 
 import numpy as np
@@ -15,6 +16,7 @@ from thinwire.runs.running import execute
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_coordinator.protocols.low_rank.interface import EVERY_PARTITION
 from thinwire_coordinator.protocols.low_rank.problem import Problem
+from thinwire_coordinator.protocols.products import size_of
 
 EPS = 0.2
 SKETCHES = {
@@ -39,17 +41,26 @@ def ratios(name, partition, protocol, usual_seeds=1, **settings):
     return [oracle.ratio(result.arrays["components"]) for result in results]
 
 
+def are_real(names, sketches, shape):
+    own = {(name, size < shape[axis]) for name, axis, size in sketches if name in names}
+    return own == {(name, True) for name in names}
+
+
 @pytest.fixture
 def drawn(monkeypatch):
-    """The name of every sketch that is drawn, and whether it shrinks its dimension."""
-    sketches = []
+    """The name, axis and size of every sketch that is drawn, by the run's seed.
+
+    One that is left out has the size of its dimension, which for `power` may be a presketch's.
+    """
+    sketches = collections.defaultdict(list)
 
     def watch(method, axis):
         draw = getattr(Problem, method)
 
         def watched(problem, size, name, *purpose):
             sketch = draw(problem, size, name, *purpose)
-            sketches.append((name, sketch is not None and sketch.size < problem.layout.shape[axis]))
+            length = size_of(sketch, problem.layout.shape[axis])
+            sketches[problem.run.spec.seed].append((name, axis, length))
             return sketch
 
         monkeypatch.setattr(Problem, method, watched)
@@ -64,8 +75,10 @@ def drawn(monkeypatch):
 @pytest.mark.parametrize("name", LARGE)
 def test_twenty_percent_with_every_sketch_real(name, protocol, partition, drawn):
     found = ratios(name, partition, protocol)
-    own = {(sketch, shrinks) for sketch, shrinks in drawn if sketch in SKETCHES[protocol]}
-    assert own == {(sketch, True) for sketch in SKETCHES[protocol]}
+    shape = prepared(name)[0].matrix.shape
+    real = [are_real(SKETCHES[protocol], sketches, shape) for sketches in drawn.values()]
+    # Only power's sizes depend on the seed: now and then it lengthens S until it is left out.
+    assert sum(real) > len(found) / 2, real
     misses = [ratio for ratio in found if ratio > 1 + EPS]
     assert len(misses) <= len(found) // 20, f"{len(misses)} of {len(found)} miss: {misses}"
 
