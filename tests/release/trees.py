@@ -1,5 +1,6 @@
 """The released commit and this tree, each as something that a child process can run."""
 
+import compileall
 import functools
 import io
 import os
@@ -35,6 +36,7 @@ def released_tree():
         builder = draft / "common/thinwire_common/native/builds.py"
         subprocess.run([sys.executable, builder], check=True)
         draft.rename(tree)
+    compileall.compile_dir(tree, quiet=1)  # as an installer does; many processes start from it
     return tree
 
 
