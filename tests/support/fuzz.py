@@ -1,6 +1,6 @@
 """Damages sound messages and model files at random, and reads them under a memory cap.
 
-    python -m tests.cluster.fuzz [CASES [SEED]]
+    python -m tests.support.fuzz [CASES [SEED]]
 
 Prints how the cases ended, as JSON. Anything but a value or a thinwire error is a finding.
 """
