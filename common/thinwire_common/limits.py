@@ -18,6 +18,12 @@ QUEUED_RUNS = 1000
 BUDGET_TOO_SMALL = "the byte budget (--max-bytes) is too small; a run without it shows the need"
 
 
+def most_directions(rows: int) -> int:
+    """The longest summary of so many rows that does not count as raw data. One that leaves out
+    fewer than a fifth of their directions gives each row away almost whole."""
+    return 4 * rows // 5
+
+
 def check(what: str, size: int, limit: int) -> None:
     if size > limit:
         raise LimitError(f"{what} is {size:,}, and the limit is {limit:,}")

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CancelledError, InputError, RefusedError
 from thinwire_common.numerics import linalg
@@ -24,12 +27,15 @@ class Model:
     task: str
     received: dict[str, Array]
     rotation: Array | None = None  # turns the received components into the model's
+    flipped: tuple[int, ...] = ()
 
     @property
     def arrays(self) -> dict[str, Array]:
         if self.rotation is None:
             return self.received
-        components = linalg.final_components(self.received["components"], self.rotation)
+        components = linalg.final_components(
+            self.received["components"], self.rotation, self.flipped
+        )
         return self.received | {"components": components}
 
 
@@ -123,19 +129,31 @@ class Session:
         value: Array | Compact
         if operand.HasField("fine"):
             value = codec.decode_fine(operand.fine)[None]
+        elif operand.combines_slot:
+            vectors = self._slot(operand.combines_slot)
+            coefficients = codec.decode(operand.value, (None, len(vectors)))
+            limits.check_shape(len(coefficients), vectors.shape[1])
+            value = coefficients.astype(np.float64) @ vectors
         elif operand.HasField("value"):
             value = codec.decode_compact(operand.value, skip_empty=operand.orthonormalise)
-        elif operand.slot in self._slots:
-            value = self._slots[operand.slot]
         else:
-            raise _never_set(f"slot {operand.slot}")
+            value = self._slot(operand.slot)
         if operand.orthonormalise:
             value = linalg.orthonormalise(value)
         elif isinstance(value, Compact):
             value = value.spread()
-        if operand.slot:
-            self._slots[operand.slot] = value
+        self.hold(operand.slot, value)
         return value
+
+    def hold(self, slot: int, vectors: Array) -> None:
+        """Slot 0 holds nothing."""
+        if slot:
+            self._slots[slot] = vectors
+
+    def _slot(self, slot: int) -> Array:
+        if slot not in self._slots:
+            raise _never_set(f"slot {slot}")
+        return self._slots[slot]
 
 
 def _never_set(what: str) -> InputError:

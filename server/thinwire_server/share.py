@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from thinwire_common import limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.native import library
 from thinwire_common.numerics import integers, linalg, sketch
@@ -39,6 +40,7 @@ class Share:
         self.centres_itself = False
         self.exact_centre: tuple[Array, int] | None = None  # column sums, and their row count
         self.weights: Array | None = None
+        self.standardisations = 0
         self._shift: Array | None = None
         self._checkpoint = checkpoint
         self._statistics: dict[Precision, Statistics] = {}
@@ -49,6 +51,7 @@ class Share:
             self._shift, self.centres_itself = shift, False
         if weights is not None:
             self.weights = weights
+        self.standardisations += 1
         self._sparse.clear()
 
     def precision(self, single: bool) -> Precision:
@@ -61,8 +64,9 @@ class Share:
         return self.statistics(dtype).means if self.centres_itself else self._shift
 
     def is_spanned_by(self, directions: int) -> bool:
-        """Whether so many of the share's own directions can hold every one of its rows."""
-        return 0 < self.shape[0] - self.centres_itself <= directions
+        """Whether so many of the share's own directions can hold all or nearly all of its rows."""
+        rank = self.shape[0] - self.centres_itself
+        return rank > 0 and directions > limits.most_directions(rank)
 
     def keys(self) -> Callable[[int, int], Array]:
         """Gives the sketch keys of `count` rows from `start`."""

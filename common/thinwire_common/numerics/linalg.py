@@ -1,5 +1,7 @@
 """Small dense linear algebra. Sets of vectors are rows."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from thinwire_common.arrays import Array
@@ -79,10 +81,12 @@ def fix_signs(components: Array) -> Array:
     return np.asarray(components * flips[:, None] + 0.0)
 
 
-def final_components(basis: Array, rotation: Array) -> Array:
+def final_components(basis: Array, rotation: Array, flipped: Sequence[int] = ()) -> Array:
     """The model's components, built the same way by the coordinator and by every server."""
     compact = Compact.of(basis)
-    return compact.spread(fix_signs(orthonormalise(rotation) @ compact.values))
+    components = fix_signs(orthonormalise(rotation) @ compact.values)
+    components[np.isin(np.arange(len(components)), flipped)] *= -1
+    return compact.spread(components)
 
 
 def energy(matrix: Array) -> float:

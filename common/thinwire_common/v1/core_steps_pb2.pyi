@@ -39,6 +39,8 @@ class CoreStep(_message.Message):
     KEEP_FIELD_NUMBER: _builtins.int
     CLOSE_FIELD_NUMBER: _builtins.int
     FOLD_FIELD_NUMBER: _builtins.int
+    EXTEND_FIELD_NUMBER: _builtins.int
+    CORRECT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -67,6 +69,10 @@ class CoreStep(_message.Message):
     def close(self) -> Global___Close: ...
     @_builtins.property
     def fold(self) -> Global___Fold: ...
+    @_builtins.property
+    def extend(self) -> Global___Extend: ...
+    @_builtins.property
+    def correct(self) -> Global___Correct: ...
     def __init__(
         self,
         *,
@@ -84,12 +90,14 @@ class CoreStep(_message.Message):
         keep: Global___Keep | None = ...,
         close: Global___Close | None = ...,
         fold: Global___Fold | None = ...,
+        extend: Global___Extend | None = ...,
+        correct: Global___Correct | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "examine", b"examine", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "examine", b"examine", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -207,6 +215,8 @@ class Description(_message.Message):
     WITHHOLDS_RAW_FIELD_NUMBER: _builtins.int
     SHIPPING_BYTES_FIELD_NUMBER: _builtins.int
     BUSY_COLUMNS_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    NEEDS_COMPONENTS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     stored: _builtins.int
@@ -232,6 +242,10 @@ class Description(_message.Message):
     """What sending the whole shard compressed would cost, judged from a sample of its rows."""
     busy_columns: _builtins.int
     """How many columns in effect carry the shard's energy, judged from the same sample."""
+    revision: _builtins.int
+    """Rises whenever a release adds steps or fields that a coordinator may need; 0 in the first."""
+    needs_components: _builtins.bool
+    """The data is of a field that reads components one by one, so their angles matter by default."""
     def __init__(
         self,
         *,
@@ -251,10 +265,12 @@ class Description(_message.Message):
         withholds_raw: _builtins.bool = ...,
         shipping_bytes: _builtins.int = ...,
         busy_columns: _builtins.int = ...,
+        revision: _builtins.int = ...,
+        needs_components: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "fingerprint", b"fingerprint", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "stored", b"stored", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "fingerprint", b"fingerprint", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "needs_components", b"needs_components", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "stored", b"stored", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -522,7 +538,10 @@ class Standardise(_message.Message):
     SUMS_FIELD_NUMBER: _builtins.int
     COUNT_FIELD_NUMBER: _builtins.int
     SCALE_FIELD_NUMBER: _builtins.int
+    MEAN_SLOT_FIELD_NUMBER: _builtins.int
     count: _builtins.int
+    mean_slot: _builtins.int
+    """If not 0, keep `mean` in this slot too."""
     @_builtins.property
     def mean(self) -> Global___FineVector:
         """Subtract these means. Unset: leave the centring as it is."""
@@ -542,10 +561,11 @@ class Standardise(_message.Message):
         sums: _matrix_pb2.Matrix | None = ...,
         count: _builtins.int = ...,
         scale: _matrix_pb2.Matrix | None = ...,
+        mean_slot: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["mean", b"mean", "scale", b"scale", "sums", b"sums"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "mean", b"mean", "scale", b"scale", "sums", b"sums"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "mean", b"mean", "mean_slot", b"mean_slot", "scale", b"scale", "sums", b"sums"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -561,10 +581,13 @@ class Operand(_message.Message):
     SLOT_FIELD_NUMBER: _builtins.int
     ORTHONORMALISE_FIELD_NUMBER: _builtins.int
     FINE_FIELD_NUMBER: _builtins.int
+    COMBINES_SLOT_FIELD_NUMBER: _builtins.int
     slot: _builtins.int
     """0 keeps nothing."""
     orthonormalise: _builtins.bool
     """Orthonormalise the rows, in order."""
+    combines_slot: _builtins.int
+    """If not 0, `value` holds coefficients, and the vectors are those combinations of this slot's."""
     @_builtins.property
     def value(self) -> _matrix_pb2.Matrix:
         """Unset: use what the slot holds."""
@@ -580,10 +603,11 @@ class Operand(_message.Message):
         slot: _builtins.int = ...,
         orthonormalise: _builtins.bool = ...,
         fine: Global___FineVector | None = ...,
+        combines_slot: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["fine", b"fine", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fine", b"fine", "orthonormalise", b"orthonormalise", "slot", b"slot", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["combines_slot", b"combines_slot", "fine", b"fine", "orthonormalise", b"orthonormalise", "slot", b"slot", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -996,6 +1020,140 @@ class Triangle(_message.Message):
 Global___Triangle: _TypeAlias = Triangle  # noqa: Y015
 
 @_typing.final
+class SearchTerms(_message.Message):
+    """A block iteration searches a space that every party knows exactly. Under `rows` it has one side,
+    and the operator is A^T A. Otherwise A takes the right side to the left, and A^T takes it back.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TWO_SIDED_FIELD_NUMBER: _builtins.int
+    SINGLE_FIELD_NUMBER: _builtins.int
+    CAPACITY_FIELD_NUMBER: _builtins.int
+    SEED_FIELD_NUMBER: _builtins.int
+    LESS_CORESET_FIELD_NUMBER: _builtins.int
+    LOCKED_FIELD_NUMBER: _builtins.int
+    SLOT_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    two_sided: _builtins.bool
+    single: _builtins.bool
+    capacity: _builtins.int
+    """The most vectors that a side's basis will hold."""
+    seed: _builtins.int
+    """Draws the probes, and the random parts of directions."""
+    less_coreset: _builtins.bool
+    """The coordinator applies the last coreset itself, so the site applies only the rest of its share."""
+    slot: _builtins.int
+    """The right basis, after the locked vectors, is kept in this slot."""
+    columns: _builtins.int
+    """The number of columns of A."""
+    @_builtins.property
+    def locked(self) -> Global___Operand:
+        """Finished orthonormal vectors, which the search stays clear of."""
+
+    def __init__(
+        self,
+        *,
+        two_sided: _builtins.bool = ...,
+        single: _builtins.bool = ...,
+        capacity: _builtins.int = ...,
+        seed: _builtins.int = ...,
+        less_coreset: _builtins.bool = ...,
+        locked: Global___Operand | None = ...,
+        slot: _builtins.int = ...,
+        columns: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["locked", b"locked"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity", b"capacity", "columns", b"columns", "less_coreset", b"less_coreset", "locked", b"locked", "seed", b"seed", "single", b"single", "slot", b"slot", "two_sided", b"two_sided"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SearchTerms: _TypeAlias = SearchTerms  # noqa: Y015
+
+@_typing.final
+class Extend(_message.Message):
+    """Adds directions to a side's basis. Reply: Matrices, a term of a sum with a row for each new basis
+    vector: its image's coordinates in the opposite basis, then probes of what lies outside that.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BEGIN_FIELD_NUMBER: _builtins.int
+    LEFT_FIELD_NUMBER: _builtins.int
+    RESTART_FIELD_NUMBER: _builtins.int
+    DIRECTIONS_FIELD_NUMBER: _builtins.int
+    RANDOM_LENGTHS_FIELD_NUMBER: _builtins.int
+    ROUNDING_FIELD_NUMBER: _builtins.int
+    left: _builtins.bool
+    @_builtins.property
+    def begin(self) -> Global___SearchTerms:
+        """If set, a new search begins."""
+
+    @_builtins.property
+    def restart(self) -> _matrix_pb2.Matrix:
+        """If set, the basis is first cut down to these combinations of it, orthonormalised."""
+
+    @_builtins.property
+    def directions(self) -> Global___Operand: ...
+    @_builtins.property
+    def random_lengths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """If not empty, there is a direction for each: the one given, or zero, plus a random vector of
+        this length.
+        """
+
+    @_builtins.property
+    def rounding(self) -> _matrix_pb2.Rounding: ...
+    def __init__(
+        self,
+        *,
+        begin: Global___SearchTerms | None = ...,
+        left: _builtins.bool = ...,
+        restart: _matrix_pb2.Matrix | None = ...,
+        directions: Global___Operand | None = ...,
+        random_lengths: _abc.Iterable[_builtins.float] | None = ...,
+        rounding: _matrix_pb2.Rounding | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["begin", b"begin", "directions", b"directions", "restart", b"restart", "rounding", b"rounding"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["begin", b"begin", "directions", b"directions", "left", b"left", "random_lengths", b"random_lengths", "restart", b"restart", "rounding", b"rounding"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Extend: _TypeAlias = Extend  # noqa: Y015
+
+@_typing.final
+class Correct(_message.Message):
+    """Asks for what the site has not yet sent of the images of some combinations of a side's basis,
+    outside the opposite basis. Rounding errors stay unsent. Reply: Matrices, a term of a sum.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LEFT_FIELD_NUMBER: _builtins.int
+    COEFFICIENTS_FIELD_NUMBER: _builtins.int
+    ROUNDING_FIELD_NUMBER: _builtins.int
+    left: _builtins.bool
+    @_builtins.property
+    def coefficients(self) -> _matrix_pb2.Matrix: ...
+    @_builtins.property
+    def rounding(self) -> _matrix_pb2.Rounding: ...
+    def __init__(
+        self,
+        *,
+        left: _builtins.bool = ...,
+        coefficients: _matrix_pb2.Matrix | None = ...,
+        rounding: _matrix_pb2.Rounding | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "rounding", b"rounding"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "left", b"left", "rounding", b"rounding"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Correct: _TypeAlias = Correct  # noqa: Y015
+
+@_typing.final
 class Keep(_message.Message):
     """Leaves the finished model with the server. Reply: Done."""
 
@@ -1025,6 +1183,7 @@ class Keep(_message.Message):
     TASK_FIELD_NUMBER: _builtins.int
     ARRAYS_FIELD_NUMBER: _builtins.int
     ROTATION_FIELD_NUMBER: _builtins.int
+    FLIPPED_FIELD_NUMBER: _builtins.int
     task: _builtins.str
     @_builtins.property
     def arrays(self) -> _containers.MessageMap[_builtins.str, Global___Operand]: ...
@@ -1032,16 +1191,21 @@ class Keep(_message.Message):
     def rotation(self) -> _matrix_pb2.Matrix:
         """If set, "components" is turned by this matrix, orthonormalised, and given its signs."""
 
+    @_builtins.property
+    def flipped(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The components, from 0, that then change sign to agree with an earlier model."""
+
     def __init__(
         self,
         *,
         task: _builtins.str = ...,
         arrays: _abc.Mapping[_builtins.str, Global___Operand] | None = ...,
         rotation: _matrix_pb2.Matrix | None = ...,
+        flipped: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["rotation", b"rotation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "rotation", b"rotation", "task", b"task"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "flipped", b"flipped", "rotation", b"rotation", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -5,6 +5,7 @@ PCA and truncated SVD."""
 
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from thinwire_common.v1 import matrix_pb2 as _matrix_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -31,6 +32,9 @@ class LowRankTask(_message.Message):
     SECOND_SKETCH_SIZE_FIELD_NUMBER: _builtins.int
     PLAN_ONLY_FIELD_NUMBER: _builtins.int
     WITH_SCORE_VARIANCE_FIELD_NUMBER: _builtins.int
+    ANGLE_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    ACCURACY_IS_OPEN_FIELD_NUMBER: _builtins.int
     centre: _builtins.bool
     """PCA subtracts the column means; the SVD does not."""
     scale: _builtins.bool
@@ -51,6 +55,14 @@ class LowRankTask(_message.Message):
     """Only predict each protocol's cost."""
     with_score_variance: _builtins.bool
     """For the SVD: also report the variance of the scores about their mean."""
+    angle: _builtins.float
+    """If not 0, also asks for every component within this many degrees of the true one."""
+    accuracy_is_open: _builtins.bool
+    """The user chose no accuracy, and `eps` is only the default."""
+    @_builtins.property
+    def start(self) -> Global___EarlierModel:
+        """If set, the run begins from this model and keeps its signs."""
+
     def __init__(
         self,
         *,
@@ -65,11 +77,48 @@ class LowRankTask(_message.Message):
         second_sketch_size: _builtins.int = ...,
         plan_only: _builtins.bool = ...,
         with_score_variance: _builtins.bool = ...,
+        angle: _builtins.float = ...,
+        start: Global___EarlierModel | None = ...,
+        accuracy_is_open: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["start", b"start"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre", b"centre", "certify", b"certify", "eps", b"eps", "k", b"k", "lossless", b"lossless", "plan_only", b"plan_only", "protocol", b"protocol", "scale", b"scale", "second_sketch_size", b"second_sketch_size", "sketch_size", b"sketch_size", "with_score_variance", b"with_score_variance"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["accuracy_is_open", b"accuracy_is_open", "angle", b"angle", "centre", b"centre", "certify", b"certify", "eps", b"eps", "k", b"k", "lossless", b"lossless", "plan_only", b"plan_only", "protocol", b"protocol", "scale", b"scale", "second_sketch_size", b"second_sketch_size", "sketch_size", b"sketch_size", "start", b"start", "with_score_variance", b"with_score_variance"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___LowRankTask: _TypeAlias = LowRankTask  # noqa: Y015
+
+@_typing.final
+class EarlierModel(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COMPONENTS_FIELD_NUMBER: _builtins.int
+    SINGULAR_VALUES_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def components(self) -> _matrix_pb2.Matrix:
+        """A row for each component."""
+
+    @_builtins.property
+    def singular_values(self) -> _matrix_pb2.Matrix:
+        """One row, with an entry for each component."""
+
+    @_builtins.property
+    def columns(self) -> _matrix_pb2.Labels:
+        """The names of the columns. Unset: the data's columns are taken by position."""
+
+    def __init__(
+        self,
+        *,
+        components: _matrix_pb2.Matrix | None = ...,
+        singular_values: _matrix_pb2.Matrix | None = ...,
+        columns: _matrix_pb2.Labels | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "components", b"components", "singular_values", b"singular_values"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "components", b"components", "singular_values", b"singular_values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EarlierModel: _TypeAlias = EarlierModel  # noqa: Y015

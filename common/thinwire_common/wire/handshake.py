@@ -11,6 +11,10 @@ from thinwire_common.wire import codec
 from thinwire_common.wire.codec.distributions import frequencies
 
 WIRE_VERSION = 1
+# Peers of one wire version differ in revision. A server ignores fields that it does not know, so a
+# protocol that needs newer ones must check for the revision that brought them.
+BLOCK_ITERATION = 1
+REVISION = BLOCK_ITERATION
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10
 

@@ -1,27 +1,17 @@
 """Products of the whole matrix, put together from the servers' products of their shares."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
-from thinwire_common.errors import CorruptError
-from thinwire_common.numerics import integers, sketch
+from thinwire_common.numerics import sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
-from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round, Run
+from thinwire_coordinator.protocols import sums
+from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.setup.layout import Layout
-
-_SMALL_ENTRIES = 1 << 18
-
-
-@dataclass(frozen=True)
-class Answer:
-    values: Array
-    noise: float  # the mean squared error that dithered rounding added to an entry
 
 
 def side(sketch_: Sketch | None = None, vectors: Matrix | None = None) -> pb.Side:
@@ -59,7 +49,7 @@ def multiply(
     single: bool = False,
     exact: bool = False,
     own_vectors: Sequence[Matrix] | None = None,
-) -> Conversation[list[Answer]]:
+) -> Conversation[list[sums.Total]]:
     """One round. `own_vectors` gives each server its own right vectors for the first product."""
     steps = [pb.Multiply(products=products, single=single, exact=exact) for _ in run.servers]
     for index, step in enumerate(steps):
@@ -68,19 +58,8 @@ def multiply(
         for product in step.products:
             if product.rounding.dither_seed:  # equal shares must not make equal errors
                 product.rounding.dither_seed += index
-    decoder = Decoder(_small_matrices)
-    replies = yield from run.ask_each(Round(name, steps, decoder=decoder), pb.Matrices)
-    for server, reply in zip(run.servers, replies, strict=True):
-        if len(reply.matrices) != len(products):
-            raise CorruptError(f"server {server} sent the wrong number of matrices")
-    answers, decoded = [], [decoder(reply) for reply in replies]
-    for index, product in enumerate(steps[0].products):
-        axis = _stacking_axis(layout, product)
-        matrices = [reply.matrices[index] for reply in replies]
-        values = _combine(matrices, [own.get(index) for own in decoded], axis)
-        noises = [codec.dither_energy(matrix) for matrix in matrices]
-        answers.append(Answer(values, sum(noises) / max(values.size, 1)))
-    return answers
+    axes = [_stacking_axis(layout, product) for product in products]
+    return (yield from sums.ask(run, name, steps, axes))
 
 
 def _stacking_axis(layout: Layout, product: pb.Product) -> int | None:
@@ -91,25 +70,3 @@ def _stacking_axis(layout: Layout, product: pb.Product) -> int | None:
         return int(product.transpose)
     plain_right = not product.right.ListFields() and not product.HasField("without")
     return 1 - int(product.transpose) if layout.partition == "columns" and plain_right else None
-
-
-def _small_matrices(reply: pb.Matrices) -> dict[int, Array]:
-    """Large ones are decoded one at a time, as they are added up."""
-    if sum(m.rows * m.columns for m in reply.matrices) > _SMALL_ENTRIES:
-        return {}
-    return dict(enumerate(map(codec.decode, reply.matrices)))
-
-
-def _combine(matrices: list[Matrix], decoded: list[Array | None], axis: int | None) -> Array:
-    shapes = {(m.rows * (axis != 0), m.columns * (axis != 1)) for m in matrices}
-    if len(shapes) > 1:
-        raise CorruptError("the servers' matrices differ in shape")
-    parts = (codec.decode(m) if d is None else d for m, d in zip(matrices, decoded, strict=True))
-    if axis is not None:
-        return np.concatenate(list(parts), axis)
-    if all(matrix.kind == Matrix.KIND_INTEGERS for matrix in matrices):
-        return integers.total(parts)
-    total = next(parts).astype(np.float64, copy=False)
-    for part in parts:
-        total += part
-    return total

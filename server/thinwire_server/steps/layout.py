@@ -25,6 +25,7 @@ def open_dataset(session: Session, step: pb.Open) -> pb.Description:
         fingerprint=dataset.fingerprint,
         instance=session.site.instance,
         wire_version=handshake.WIRE_VERSION,
+        revision=handshake.REVISION,
         sampler_fingerprint=handshake.sampler_fingerprint(),
         withholds_raw=session.site.withholds_raw,
         is_corpus=not isinstance(dataset, Shard),

@@ -15,7 +15,9 @@ def keep(session: Session, step: pb.Keep) -> pb.Done:
         if "components" not in arrays:
             raise InputError("a rotation was sent without components")
         rotation = codec.decode(step.rotation, (None, len(arrays["components"])))
-    session.site.models[session.dataset_name] = Model(step.task, arrays, rotation)
+    session.site.models[session.dataset_name] = Model(
+        step.task, arrays, rotation, tuple(step.flipped)
+    )
     return pb.Done()
 
 

@@ -15,7 +15,15 @@ Handler = TypeVar("Handler", bound=Callable[[Session, Any], Message])
 
 # The modules of each family of steps, imported on first use.
 _FAMILIES = {
-    "core": ("layout", "standardise", "multiply", "low_rank.coreset", "low_rank.examine", "model"),
+    "core": (
+        "layout",
+        "standardise",
+        "multiply",
+        "low_rank.coreset",
+        "low_rank.examine",
+        "low_rank.search",
+        "model",
+    ),
     "selection": ("selection",),
     "frequency": ("frequency",),
     "kernel": ("kernels",),

@@ -30,6 +30,7 @@ def standardise(session: Session, step: pb.Standardise) -> pb.Done:
     share, shift, weights = session.share, None, None
     if step.HasField("mean"):
         shift = codec.decode_fine(step.mean, share.shape[1])
+        session.hold(step.mean_slot, shift[None])
     if step.HasField("sums"):
         sums = codec.decode(step.sums, (1, share.shape[1]))[0]
         if not step.count or sums.dtype.kind == "f":

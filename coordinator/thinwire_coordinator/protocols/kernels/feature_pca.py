@@ -44,6 +44,7 @@ def _of_features(layout: Layout, size: int) -> Layout:
             stored=site.rows * size,
             busy_columns=size,
             withholds_raw=site.withholds_raw,
+            revision=site.revision,
             shipping_bytes=site.shipping_bytes,
         )
         for site in layout.sites

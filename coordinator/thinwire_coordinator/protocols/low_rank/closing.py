@@ -10,7 +10,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols import products, sums
 from thinwire_coordinator.protocols.low_rank.problem import (
     BASIS_SLOT,
     NEGLIGIBLE,
@@ -144,7 +144,7 @@ def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]
     return Solution(basis, rotation, values, residual, candidate.facts | facts)
 
 
-def _denoised(image: products.Answer, scales: Array) -> tuple[Array, Array]:
+def _denoised(image: sums.Total, scales: Array) -> tuple[Array, Array]:
     """The singular values of the sketch of A V, less the energy that rounding added."""
     k = len(scales)
     values, vectors = linalg.right_singular(linalg.pad_rows(image.values.T, k))
@@ -155,7 +155,7 @@ def _denoised(image: products.Answer, scales: Array) -> tuple[Array, Array]:
     return values[order], vectors[order]
 
 
-def _estimate(sketched: products.Answer, is_random: list[bool]) -> tuple[float, float]:
+def _estimate(sketched: sums.Total, is_random: list[bool]) -> tuple[float, float]:
     """A squared norm, and its standard error: rows, and columns, are nearly independent draws."""
     squares = np.square(sketched.values)
     variance = 4 * sketched.noise * float(squares.sum())

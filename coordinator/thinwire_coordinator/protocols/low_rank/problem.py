@@ -10,7 +10,7 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
-from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols import products, sums
 from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.setup.layout import Layout
 
@@ -164,7 +164,7 @@ class Problem:
         single: bool = False,
         exact: bool = False,
         own_vectors: Sequence[Matrix] | None = None,
-    ) -> Conversation[list[products.Answer]]:
+    ) -> Conversation[list[sums.Total]]:
         for product in wanted:
             product.coarse |= self.is_coarse
         return products.multiply(

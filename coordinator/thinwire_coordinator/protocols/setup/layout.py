@@ -107,6 +107,11 @@ def lay_out(
     return layout
 
 
+def outdated_servers(run: Run, layout: Layout, revision: int) -> list[str]:
+    sites = zip(run.servers, layout.sites, strict=True)
+    return [name for name, site in sites if site.revision < revision]
+
+
 def require_partition(run: Run, task: str, *allowed: str) -> None:
     if partition_name(run) not in allowed:
         raise InputError(

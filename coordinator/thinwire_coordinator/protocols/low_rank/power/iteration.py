@@ -10,7 +10,7 @@ from thinwire_common.numerics import linalg, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols import sums
 from thinwire_coordinator.protocols.low_rank.power.precision import Precision, start_rounding
 from thinwire_coordinator.protocols.low_rank.power.sizes import block_size
 from thinwire_coordinator.protocols.low_rank.problem import (
@@ -79,7 +79,7 @@ def _for_each_server(problem: Problem, basis: Array, rounding: Rounding) -> list
     return [parts[span.start] if span.stop > span.start else nothing for span in spans]
 
 
-def _unbiased_basis(image: products.Answer, floors: Array) -> Array:
+def _unbiased_basis(image: sums.Total, floors: Array) -> Array:
     """Rows whose expected values are orthonormal: the rounding noise is left out of their norms."""
     rows = image.values
     added = image.noise * rows.size * floors**2 / (linalg.energy(floors) or 1)

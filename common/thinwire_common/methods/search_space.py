@@ -1,0 +1,135 @@
+"""The state of a block iteration, which the coordinator and every server keep in step.
+
+A side has an orthonormal basis, the same for all parties, and a remainder for each basis vector:
+the part of its image that lies outside the opposite side's basis. A server's remainders are what it
+has not yet sent, and the coordinator's are what it has received, so together they are exact.
+With one side, the operator is symmetric and that side is its own opposite. Vectors are rows.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from thinwire_common import limits
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.numerics import hashing, linalg
+from thinwire_common.numerics.compact import Compact
+from thinwire_common.v1.core_steps_pb2 import SearchTerms
+
+# Random vectors, on which a residual's length shows to about a quarter before it is sent.
+PROBES = 8
+# Straightening directions that are more alike than this would magnify the parties' differences.
+_LEAST_INDEPENDENCE = 0.02
+
+
+class Side:
+    def __init__(self, length: int, image_length: int, terms: SearchTerms, locked: Array) -> None:
+        limits.check_shape(len(locked) + terms.capacity, max(length, image_length))
+        self.dtype = np.float32 if terms.single else np.float64
+        self.length, self.size, self.locked = length, 0, len(locked)
+        self._seed = hashing.derive(terms.seed, length)
+        self.probes = self._signs("probes", PROBES)
+        self._vectors = np.empty((len(locked) + terms.capacity, length), self.dtype)
+        self._vectors[: len(locked)] = locked
+        self._remainders = np.empty((terms.capacity, image_length), self.dtype)
+        self.probed = np.zeros((0, PROBES))  # the basis times the probes
+
+    @property
+    def spanned(self) -> Array:
+        """The locked vectors, then the basis."""
+        return self._vectors[: self.locked + self.size]
+
+    @property
+    def basis(self) -> Array:
+        return self.spanned[self.locked :]
+
+    @property
+    def remainders(self) -> Array:
+        return self._remainders[: self.size]
+
+    @property
+    def room(self) -> int:
+        """How many dimensions lie outside."""
+        return self.length - len(self.spanned)
+
+    def outside(self, vectors: Array) -> Array:
+        """Overwrites `vectors`."""
+        vectors -= (vectors @ self.spanned.T) @ self.spanned
+        return vectors
+
+    def unlocked(self, vectors: Array) -> Array:
+        return linalg.project_out(vectors, self.spanned[: self.locked]) if self.locked else vectors
+
+    def with_random_parts(self, directions: Array, lengths: Sequence[float]) -> Array:
+        if not len(lengths):
+            return directions
+        signs = self._signs("directions", len(lengths))
+        parts = signs * np.array(lengths)[:, None] / self.length**0.5
+        return np.asarray(linalg.pad_rows(directions, len(lengths)) + parts)
+
+    def straightened(self, directions: Array) -> Array | None:
+        """Orthonormal rows outside the basis; None if the directions, of about unit length, are
+        nearly dependent."""
+        rows: Array = directions.astype(self.dtype)
+        # A second time leaves no more of a large direction in a small one than rounding does.
+        for _ in range(2 if self.dtype is np.float64 or not self.size else 1):
+            gram = (self.outside(rows) @ rows.T).astype(np.float64)
+            if not (np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _LEAST_INDEPENDENCE):
+                return None
+            rows = np.linalg.inv(np.linalg.cholesky(gram)).astype(self.dtype) @ rows
+        return rows
+
+    def append(self, vectors: Array, remainders: Array | float) -> None:
+        start, stop = self.size, self.size + len(vectors)
+        if stop > len(self._remainders):
+            raise InputError("the search space is full")
+        self.size = stop
+        self.basis[start:], self.remainders[start:] = vectors, remainders
+        self.probed = np.concatenate([self.probed, vectors @ self.probes.T])
+
+    def add(self, coefficients: Array, corrections: Array) -> None:
+        """To the remainders of these orthonormal combinations of the basis."""
+        remainders = self.remainders
+        remainders += coefficients.T.astype(self.dtype) @ corrections.astype(self.dtype, copy=False)
+
+    def _signs(self, purpose: str, count: int) -> Array:
+        seed = hashing.derive(self._seed, purpose)
+        return hashing.signs(seed, np.arange(count), self.length).astype(self.dtype)
+
+
+class SearchSpace:
+    def __init__(self, shape: tuple[int, int], terms: SearchTerms, locked: Array | None) -> None:
+        n, d = shape
+        locked = np.zeros((0, d)) if locked is None else locked
+        if locked.shape[1] != d:
+            raise InputError(f"vectors of length {locked.shape[1]} do not fit the search space")
+        self.right = self.left = Side(d, n if terms.two_sided else d, terms, locked)
+        if terms.two_sided:
+            self.left = Side(n, d, terms, np.zeros((0, n)))
+
+    def opposite(self, side: Side) -> Side:
+        return self.left if side is self.right else self.right
+
+    def remainders(self, side: Side, coefficients: Array) -> Array:
+        """Of these combinations of the side's basis."""
+        return self.opposite(side).outside(coefficients.astype(side.dtype) @ side.remainders)
+
+    def restart(self, side: Side, kept: Array) -> None:
+        """Cut the basis down to these orthonormal combinations of it.
+
+        What lay along the dropped vectors is in nobody's remainders afterwards. The coordinator
+        knows it from the images' coordinates, and adds it to its own.
+        """
+        kept = kept.astype(side.dtype)
+        side.remainders[: len(kept)] = kept @ side.remainders
+        opposite = self.opposite(side)
+        side.outside(opposite.remainders[: len(kept) if opposite is side else None])
+        side.basis[: len(kept)] = kept @ side.basis
+        side.size, side.probed = len(kept), kept @ side.probed
+
+
+def coreset_images(coreset: Compact, vectors: Array) -> Array:
+    """vectors B^T B, for a coreset B."""
+    rows = coreset.values.astype(vectors.dtype, copy=False)
+    return coreset.spread((vectors[:, coreset.columns] @ rows.T) @ rows)

@@ -1,0 +1,112 @@
+"""The steps of the block iteration. Every reply is one term of a sum over the sites."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common import limits
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.methods.search_space import SearchSpace, Side, coreset_images
+from thinwire_common.numerics import linalg
+from thinwire_common.numerics.compact import Compact
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.wire import codec
+from thinwire_server.session import Session
+from thinwire_server.steps.low_rank.coreset import Surveyed
+from thinwire_server.steps.registry import answers
+
+
+@dataclass(frozen=True)
+class _Search:
+    terms: pb.SearchTerms
+    space: SearchSpace
+    coreset: Compact | None  # the part of the share that the coordinator applies itself
+
+    def side(self, is_left: bool) -> Side:
+        return self.space.left if is_left else self.space.right
+
+
+@answers(pb.Extend)
+def extend(session: Session, step: pb.Extend) -> pb.Matrices:
+    search = _begin(session, step) if step.HasField("begin") else session.recall(_Search)
+    side = search.side(step.left)
+    opposite = search.space.opposite(side)
+    if step.HasField("restart"):
+        kept = codec.decode(step.restart, (None, side.size))
+        limits.check("the number of vectors kept", len(kept), side.size)
+        search.space.restart(side, linalg.orthonormalise(kept))
+    vectors = _new_vectors(session, step, side)
+    images = opposite.unlocked(_images(session, search, side, vectors))
+    known = 0 if search.coreset is None else coreset_images(search.coreset, vectors)
+    side.append(vectors, images - known)
+    session.hold(search.terms.slot, search.space.right.spanned)
+    coordinates = (images @ opposite.basis.T).astype(np.float64)
+    probed = images @ opposite.probes.T - coordinates @ opposite.probed
+    term = codec.round_matrix(np.hstack([coordinates, probed]), step.rounding)
+    return pb.Matrices(matrices=[term.message])
+
+
+@answers(pb.Correct)
+def correct(session: Session, step: pb.Correct) -> pb.Matrices:
+    search = session.recall(_Search)
+    side = search.side(step.left)
+    coefficients = codec.decode(step.coefficients, (None, side.size)).astype(np.float64)
+    limits.check("the number of corrections", len(coefficients), side.size)
+    _guard(session, search, side, len(coefficients))
+    rounded = codec.round_matrix(search.space.remainders(side, coefficients), step.rounding)
+    side.add(-coefficients, rounded.values)
+    return pb.Matrices(matrices=[rounded.message])
+
+
+def _begin(session: Session, step: pb.Extend) -> _Search:
+    terms, share = step.begin, session.share
+    if not terms.two_sided and share.shape[1] != terms.columns:
+        raise InputError("a search on one side needs whole rows")
+    fits = share.first_column + share.shape[1] <= terms.columns and not share.first_row
+    if terms.two_sided and not (fits and share.row_keys is None):
+        raise InputError("a search on two sides needs every share to have the same, matched rows")
+    locked = session.operand(terms.locked) if terms.HasField("locked") else None
+    coreset = session.recall(Surveyed).correction if terms.less_coreset else None
+    if terms.less_coreset and (coreset is None or terms.two_sided):
+        raise InputError("the search has no coreset to leave out")
+    return session.keep(
+        _Search(terms, SearchSpace((share.shape[0], terms.columns), terms, locked), coreset)
+    )
+
+
+def _new_vectors(session: Session, step: pb.Extend, side: Side) -> Array:
+    given = np.zeros((0, side.length))
+    if step.HasField("directions"):
+        given = session.operand(step.directions)
+    count = len(step.random_lengths) or len(given)
+    if given.shape[1] != side.length or not len(given) <= count <= side.room or not count:
+        raise InputError(f"{count} directions of length {given.shape[1]} do not fit the search")
+    limits.check_shape(count, side.length)
+    vectors = side.straightened(side.with_random_parts(given, step.random_lengths))
+    if vectors is None:
+        raise InputError("the new directions are not independent")
+    return vectors
+
+
+def _images(session: Session, search: _Search, side: Side, vectors: Array) -> Array:
+    share = session.share
+    dtype = share.precision(search.terms.single)
+    own = slice(share.first_column, share.first_column + share.shape[1])
+    if not search.terms.two_sided:
+        images = share.gram_times(vectors, dtype)
+    elif side is search.space.right:
+        images = share.times(vectors[:, own], dtype).T
+    else:
+        images = np.zeros((len(vectors), search.terms.columns), dtype)
+        images[:, own] = share.combine(vectors, None, dtype)
+    return np.ascontiguousarray(images, side.dtype)
+
+
+def _guard(session: Session, search: _Search, side: Side, count: int) -> None:
+    n, d = session.share.shape
+    if not search.terms.two_sided:
+        if session.share.is_spanned_by(count):
+            session.reveal("products that span nearly every row")
+    elif n and 0 < (d if side is search.space.right else n) <= count:
+        session.reveal("enough to rebuild every entry")
