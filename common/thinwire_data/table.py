@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
-from thinwire_common.arrays import Block
+from thinwire_common.arrays import Array, Block
 
 T = TypeVar("T")
 
@@ -28,6 +28,44 @@ class BlockSource(Protocol):
 
 
 @dataclass(frozen=True)
+class TextColumn:
+    """A column that is not all numbers, kept beside the matrix."""
+
+    name: str  # "#3" for the third column of a file without names
+    position: int  # from 0, among the matrix's columns and the text columns together
+    values: list[str]  # one a row, spelled as labels are; "" is a gap
+    fault: str  # names the first cell that is not a number, and may quote it: see `notes`
+    is_mostly_numbers: bool = False  # so its text is probably a slip, or a code for "missing"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where the columns lie in space. A masked point is a column of gaps."""
+
+    variable: str
+    dimensions: list[str]
+    coordinates: list[Array]  # of each dimension; 0, 1, ... if the file gives none
+    units: list[str]  # of each dimension, or ""
+    points: Array  # of each column: its index in the grid, flattened in C order
+    latitudes: Array | None = None  # of each column, in degrees, if the file tells
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.coordinates))
+
+
+@dataclass(frozen=True)
+class Variants:
+    """The genetic variant of each column, whose values count copies of one allele."""
+
+    chromosomes: list[str]
+    positions: Array
+    ids: list[str]
+    counted_alleles: list[str]
+    other_alleles: list[str]
+
+
+@dataclass(frozen=True)
 class Table:
     """A matrix with its labels."""
 
@@ -41,6 +79,15 @@ class Table:
     target: list[str] | None = None
     # What the reader decided or left out, for the user to see.
     notes: list[str] = field(default_factory=list)
+    # In the order in which their text was met.
+    text: list[TextColumn] = field(default_factory=list)
+    # A gap is NaN in the matrix. This refuses the first by its place in the file; it is None if
+    # there is no gap, or if the gap's row and column in the matrix say as much.
+    gap_refusal: str | None = None
+    grid: Grid | None = None
+    variants: Variants | None = None
+    # Genotypes, cells or a grid: their users expect every component to be accurate by default.
+    is_scientific: bool = False
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,10 @@ def is_among(labels: Any, words: tuple[str, ...]) -> Array:
     return np.asarray(found.to_numpy(zero_copy_only=False))
 
 
+def blanked(labels: Any, words: tuple[str, ...]) -> Any:
+    return pc.if_else(pa.array(is_among(labels, words)), pa.scalar("", labels.type), labels)
+
+
 def text_order(labels: Any) -> Array:
     """The indices that sort the labels. Integers sort far quicker, so they go most of the way."""
     if not len(labels):

@@ -49,6 +49,9 @@ class ColumnChoice:
     def columns(self) -> list[str] | None:
         return None if self.names is None else [self.names[i] for i in self.numbers]
 
+    def name(self, position: int) -> str:
+        return self.names[position] if self.names else f"#{position + 1}"
+
     def title(self, position: int) -> str:
         name = self.names[position] if self.names else ""
         return f"column {position + 1}" + (f" ({name!r})" if name else "")

@@ -34,6 +34,8 @@ class Format:
     has_totals: bool = False  # people edit it, and may have put a row of totals last
     joins_files: bool = False  # all the files of a shard are opened together, as one frame
     is_log: bool = False  # a column that a site lacks is zero there
+    has_nulls: bool = False  # even its columns of integers may have gaps
+    is_scientific: bool = False  # see Table
 
     def open(self, opening: "Opening") -> "Frame":
         frame: Frame = importlib.import_module(self._path).open_frame(opening)
@@ -66,6 +68,7 @@ FORMATS = (
         marks=(b"PAR1\x15",),
         in_blocks=True,
         has_records=True,
+        has_nulls=True,
     ),
     Format("npy", "npy", (".npy",), marks=(b"\x93NUMPY",), in_blocks=True),
     Format("npz", "npz", (".npz",), marks=(b"PK\x03\x04",), has_members=True),

@@ -32,6 +32,7 @@ class Opening:
     options: ReadOptions
     notes: list[str]  # for the user; the reader adds to them
     streaming: bool  # the rows are to pass through once, so should not be held
+    keeps_gaps: bool = False
 
     @property
     def source(self) -> Source:

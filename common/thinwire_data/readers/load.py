@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,33 +12,59 @@ from thinwire_data.readers.frame import Batch, check_fits
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.parts import Part, ShardFiles
 from thinwire_data.readers.stacking import LabelStack, RowStack
+from thinwire_data.readers.text_columns import HoldsTextError, set_aside, text_refusal
 from thinwire_data.sources.disk import FileBlocks, block_rows, stays_on_disk
-from thinwire_data.table import Corpus, Table
+from thinwire_data.table import Corpus, Table, TextColumn
 
 Progress = Callable[[int, int], None]
 _DEFAULTS = ReadOptions()
 
 
 def read(
-    location: str, options: ReadOptions = _DEFAULTS, progress: Progress | None = None
+    location: str,
+    options: ReadOptions = _DEFAULTS,
+    progress: Progress | None = None,
+    *,
+    unprepared: bool = False,
 ) -> Table | Corpus:
-    """Read what `location` names. `progress` is told the bytes done and the total."""
+    """Read what `location` names. `progress` is told the bytes done and the total.
+
+    An `unprepared` table keeps its gaps and its text columns, for each run to prepare or refuse.
+    """
     if options.format == "text":
         return open_corpus(location, options)
-    return read_table(location, options, progress)
+    return read_table(location, options, progress, unprepared=unprepared)
 
 
 def read_table(
-    location: str, options: ReadOptions = _DEFAULTS, progress: Progress | None = None
+    location: str,
+    options: ReadOptions = _DEFAULTS,
+    progress: Progress | None = None,
+    *,
+    unprepared: bool = False,
 ) -> Table:
     """Like `read`, for callers that need a matrix."""
     if options.format == "text":
         raise InputError(f"{location}: this needs a table of numbers, not --format text")
-    return _Loader(ShardFiles(location, options), progress).load()
+    files = ShardFiles(location, options, unprepared)
+    try:
+        return _Loader(files, progress, []).load()
+    except HoldsTextError:
+        # Text may begin anywhere, so the files are searched for all of it and then read again.
+        if files.is_log or any(source.stamp is None for source in files.sources):
+            raise
+        if not (text := ShardFiles(location, options).find_text()):
+            raise
+    if not unprepared:
+        raise InputError(text_refusal(text))
+    return _Loader(ShardFiles(location, options, unprepared), progress, text).load()
 
 
 class _Loader:
-    def __init__(self, files: ShardFiles, progress: Progress | None) -> None:
+    def __init__(
+        self, files: ShardFiles, progress: Progress | None, text: list[TextColumn]
+    ) -> None:
+        self._text = text
         self._files, self._memory = files, files.options.memory
         self._progress = progress or (lambda done, total: None)
         self._done, self._total = 0, sum(source.size for source in files.sources)
@@ -48,16 +75,20 @@ class _Loader:
         if self._files.is_log:
             table = self._log()
         elif self._files.reads_in_blocks and self._memory is not None:
-            parts = list(self._files.parts())
+            parts = list(self._parts())
             on_disk = stays_on_disk(parts, self._memory)
             table = self._on_disk(parts, self._memory) if on_disk else self._in_memory(parts)
         else:
-            table = self._in_memory(self._files.parts())
+            table = self._in_memory(self._parts())
         self._progress(self._total, self._total)
         return table
 
+    def _parts(self) -> Iterator[Part]:
+        for part in self._files.parts():
+            yield replace(part, choice=set_aside(part.choice, self._text)) if self._text else part
+
     def _batches(self, part: Part, rows: int | None = None) -> Iterator[Batch]:
-        for batch in part.batches(rows, self._files.notes):
+        for batch in part.batches(rows, self._files.findings):
             self._progress(min(self._done + batch.done, self._total), self._total)
             yield batch
         self._done += sum(source.size for source in part.sources)
@@ -92,19 +123,30 @@ class _Loader:
     def _on_disk(self, parts: list[Part], memory: int) -> Table:
         step = block_rows(parts, memory)
         rows = sum(part.frame.rows or 0 for part in parts)
-        if self._files.options.missing != "refuse" or any(p.choice.labels for p in parts):
+        dtype = np.result_type(*{part.dtype for part in parts})
+        if self._needs_first_pass(parts):
             for part in parts:
                 self._labels.begin(part.frame.origin, part.choice.labels)
                 for batch in self._batches(part, step):
                     self._labels.add(batch)
                     self._check_labels_fit(memory)
+                    dtype = np.result_type(dtype, batch.numbers.dtype)
             rows = self._labels.rows
         shape = rows, len(parts[0].choice.numbers)
-        dtype = np.result_type(*{part.dtype for part in parts})
         self._files.notes.append(
             f"{self._files.origin}: stays on disk, and is read in blocks of {step:,} rows"
         )
         return self._table(FileBlocks(parts, shape, dtype, step), parts[0])
+
+    def _needs_first_pass(self, parts: list[Part]) -> bool:
+        """For the labels, the rows that are left, or gaps that change the type or need a place."""
+        options = self._files.options
+        if options.missing in ("zero", "drop-rows") or any(part.choice.labels for part in parts):
+            return True
+        may_widen = parts[0].dtype.kind != "f" and (
+            parts[0].format.has_nulls or bool(options.missing_words)
+        )
+        return self._files.keeps_gaps and (may_widen or len(parts) > 1)
 
     def _check_labels_fit(self, memory: int) -> None:
         if self._labels.nbytes > memory:
@@ -124,4 +166,7 @@ class _Loader:
             is_log=files.has_log_format,
             target=self._labels.target(),
             notes=files.notes,
+            text=[replace(column, values=self._labels.text(column.name)) for column in self._text],
+            gap_refusal=files.findings.gap_refusal,
+            is_scientific=first.format.is_scientific,
         )

@@ -14,7 +14,6 @@ import numpy as np
 from thinwire_common.errors import InputError
 from thinwire_data.readers.arrays import ArrayFrame, canonical
 from thinwire_data.readers.frame import Opening, check_fits
-from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.spelling import INFINITY
 from thinwire_data.readers.text import Chunk, TextFile, count_lines
 
@@ -40,7 +39,7 @@ def open_frame(opening: Opening) -> ArrayFrame:
 
     source, options, notes = opening.source, opening.options, opening.notes
     text = io.BytesIO()
-    for data in _checked(TextFile(source, options.encoding, notes).chunks(), source.name, options):
+    for data in _checked(TextFile(source, options.encoding, notes).chunks(), opening):
         text.write(data)
         check_fits(text.tell(), options.memory, source.name)
     text.seek(0)
@@ -52,7 +51,8 @@ def open_frame(opening: Opening) -> ArrayFrame:
     return ArrayFrame.holding(source, matrix if is_dense else canonical(matrix, source.name))
 
 
-def _checked(chunks: Iterator[Chunk], origin: str, options: ReadOptions) -> Iterator[bytes]:
+def _checked(chunks: Iterator[Chunk], opening: Opening) -> Iterator[bytes]:
+    origin = opening.origin
     head = next(chunks, Chunk(b"", 1, 0))
     preamble = re.match(rb"\s*(%%[^\n]*)\n(?:[ \t]*+(?:%[^\n]*)?\n)*+[ \t0-9]+\n", head.data)
     if preamble is None:
@@ -61,7 +61,7 @@ def _checked(chunks: Iterator[Chunk], origin: str, options: ReadOptions) -> Iter
             "any comments, and a line with its sizes"
         )
     banner = _banner(preamble[1], origin)
-    lines = banner.lines(allow_nan=options.missing != "refuse")
+    lines = banner.lines(allow_nan=opening.keeps_gaps or opening.options.missing != "refuse")
     yield b"%%MatrixMarket" + preamble[0].lstrip()[len(b"%%MatrixMarket") :]
     for chunk in itertools.chain([head.after(count_lines(preamble[0]))], chunks):
         match = lines.match(chunk.data)

@@ -1,5 +1,6 @@
 """Missing values: refused by place, or handled by the policy that the user chose."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,13 +12,16 @@ from thinwire_data.readers.column_choice import ColumnChoice
 from thinwire_data.readers.frame import Batch
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.spelling import MISSING_WORDS
+from thinwire_data.readers.text_columns import TEXT_ROLE
 
 
 class MissingValues:
     """Applies the policy to the batches of one pass over one file, and counts what it did."""
 
-    def __init__(self, choice: ColumnChoice, options: ReadOptions) -> None:
-        self._choice, self._policy = choice, options.missing
+    def __init__(self, choice: ColumnChoice, options: ReadOptions, keeps_gaps: bool) -> None:
+        """With `keeps_gaps`, a gap that the policy does not settle stays, as NaN."""
+        self._choice, self._policy, self._keeps_gaps = choice, options.missing, keeps_gaps
+        self.gap_refusal: str | None = None
         self._words = options.missing_words or ()
         self._sentinels = []
         for word in self._words:
@@ -26,7 +30,7 @@ class MissingValues:
         self._zeroed = self._dropped = self._kept = 0
 
     def resolve(self, batch: Batch) -> Batch:
-        """The batch with finite numbers and trimmed, non-empty labels."""
+        """The batch with finite numbers, or gaps, and trimmed, non-empty labels."""
         batch, unlabelled = self._check_labels(batch)
         batch, incomplete = self._check_numbers(batch)
         keep = np.flatnonzero(~(unlabelled | incomplete))
@@ -52,11 +56,14 @@ class MissingValues:
         unlabelled = np.zeros(batch.numbers.shape[0], bool)
         if not batch.labels:
             return batch, unlabelled
-        from thinwire_data.labels.arrow import as_text, is_among
+        from thinwire_data.labels.arrow import as_text, blanked, is_among
 
         labels = {role: as_text(column) for role, column in batch.labels.items()}
         for role, column in labels.items():
             if role == "row" and self._choice.rows_are_guessed:
+                continue
+            if role.startswith(TEXT_ROLE):
+                labels[role] = blanked(column, (*self._words, *_TARGET_WORDS))
                 continue
             # NA may be Namibia or a product code. As a value to predict, it is missing.
             words = ("", *self._words, *(_TARGET_WORDS if role == "target" else ()))
@@ -79,10 +86,11 @@ class MissingValues:
             return batch, incomplete
         if np.isinf(values).any():
             raise self._fault(batch, np.isinf(values), "the value is infinite")
-        absent = np.isnan(values) | np.isin(values, self._sentinels)
-        if absent.any() and self._policy == "refuse":
-            advice = "fill it in, or pass --missing zero or --missing drop-rows"
-            raise self._fault(batch, absent, f"the value is missing (empty, NA or NaN); {advice}")
+        absent = np.isnan(values) | is_code(values, self._sentinels)
+        if not absent.any():
+            return batch, incomplete
+        if self._policy in ("refuse", "mean"):
+            return self._with_gaps(batch, absent), incomplete
         if self._policy == "drop-rows":
             incomplete[_positions(numbers, absent)[0]] = True
             return batch, incomplete
@@ -91,13 +99,36 @@ class MissingValues:
         _values(numbers)[absent] = 0
         return replace(batch, numbers=numbers), incomplete
 
+    def _with_gaps(self, batch: Batch, absent: Array) -> Batch:
+        if self.gap_refusal is None:
+            self.gap_refusal = str(self._fault(batch, absent, _MISSING))
+        if not self._keeps_gaps:
+            raise InputError(self.gap_refusal)
+        if not self._sentinels:
+            return batch
+        numbers = batch.numbers.astype(np.result_type(batch.numbers.dtype, np.float32))
+        _values(numbers)[absent] = np.nan
+        return replace(batch, numbers=numbers)
+
     def _fault(self, batch: Batch, where: Array, fault: str) -> InputError:
         rows, columns = _positions(batch.numbers, where)
         title = self._choice.title(self._choice.numbers[columns[0]])
         return InputError(f"{batch.place(int(rows[0]))}, {title}: {fault}")
 
 
+_MISSING = (
+    "the value is missing (empty, NA or NaN); fill it in, or pass --missing mean, "
+    "--missing zero or --missing drop-rows"
+)
 _TARGET_WORDS = ("NaN", *(word.upper() for word in MISSING_WORDS if word != "none"), "nan", "null")
+
+
+def is_code(values: Array, codes: Sequence[float]) -> Array:
+    """-999.9 is another number in single precision, also once it has been widened again."""
+    if values.dtype.kind != "f":
+        return np.isin(values, codes)
+    with np.errstate(over="ignore"):
+        return np.isin(values, np.concatenate([codes, np.array(codes, np.float32)]))
 
 
 def _values(numbers: Block) -> Array:

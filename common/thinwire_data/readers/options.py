@@ -9,7 +9,7 @@ from typing import Any
 from thinwire_common.errors import InputError
 from thinwire_data.readers.formats import FORMAT_CHOICES
 
-MISSING_POLICIES = ("refuse", "zero", "drop-rows")
+MISSING_POLICIES = ("refuse", "zero", "drop-rows", "mean")
 NAME_LISTS = ("long", "columns", "drop", "names", "missing_words")
 
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)

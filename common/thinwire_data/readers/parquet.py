@@ -19,6 +19,8 @@ from thinwire_data.readers.arrays import place_of_row
 from thinwire_data.readers.column_choice import ColumnChoice, Schema
 from thinwire_data.readers.frame import Batch, Opening, number_dtype
 from thinwire_data.readers.source import Source
+from thinwire_data.readers.text_columns import HoldsTextError, found_text
+from thinwire_data.table import TextColumn
 
 _BATCH_BYTES = 16 << 20
 # For each column that it reads, Arrow holds a dictionary and a page, both packed and unpacked.
@@ -46,14 +48,25 @@ class ParquetFrame:
                 raise InputError(
                     f"{self.origin}, {choice.title(position)}: {kind} cannot serve as a label"
                 )
-        return np.result_type(*{self._dtype_of(i, choice) for i in choice.numbers})
+        return np.result_type(*{self._dtype_of(i, choice) for i in choice.numbers} or ["f8"])
+
+    def find_text(self, choice: ColumnChoice) -> list[TextColumn]:
+        found = []
+        for position in choice.numbers:
+            try:
+                self._dtype_of(position, choice)
+            except HoldsTextError as error:
+                found.append(found_text(choice, position, str(error)))
+        return found
 
     def batches(self, choice: ColumnChoice, rows: int | None) -> Iterator[Batch]:
         positions = list(dict.fromkeys([*choice.numbers, *choice.labels.values()]))
         rows = rows or max(_BATCH_BYTES // (8 * len(positions)), 1024)
         dtype, start = self.dtype(choice), 0
         for columns in self._columns(positions, rows):
-            numbers = _side_by_side([columns[i] for i in choice.numbers], dtype)
+            numbers = np.empty((len(columns[positions[0]]), 0))
+            if choice.numbers:
+                numbers = _side_by_side([columns[i] for i in choice.numbers], dtype)
             labels = {role: columns[position] for role, position in choice.labels.items()}
             place = partial(place_of_row, self.origin, start)
             start += len(numbers)
@@ -104,7 +117,7 @@ class ParquetFrame:
             code = "f" if pa.types.is_floating(kind) else str(kind)[0]
             return number_dtype(np.dtype(f"{code}{kind.byte_width}"), self.origin)
         name = self._fields.field(position).name
-        raise InputError(
+        raise (InputError if pa.types.is_nested(kind) else HoldsTextError)(
             f"{self.origin}, {choice.title(position)} holds {kind}, not numbers; "
             f"pass --row-id {name!r} or --drop {name!r}"
         )

@@ -1,7 +1,7 @@
 """The files of a shard, opened and cleaned, with their columns in one order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,16 @@ from thinwire_data.readers.locate import find_sources
 from thinwire_data.readers.missing import MissingValues
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.source import Source
+from thinwire_data.readers.text_columns import MayHoldText
+from thinwire_data.table import TextColumn
+
+
+@dataclass
+class Findings:
+    """What passes over a shard's files have come upon."""
+
+    notes: list[str] = field(default_factory=list)
+    gap_refusal: str | None = None
 
 
 @dataclass(frozen=True)
@@ -26,14 +36,15 @@ class Part:
     sources: list[Source]
     choice: ColumnChoice
     options: ReadOptions
+    keeps_gaps: bool = False
 
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.frame.dtype(self.choice)
 
-    def batches(self, rows: int | None, notes: list[str]) -> Iterator[Batch]:
+    def batches(self, rows: int | None, findings: Findings) -> Iterator[Batch]:
         """One pass over the file, with the policy for missing values applied."""
-        missing, dtype = MissingValues(self.choice, self.options), self.dtype
+        missing, dtype = MissingValues(self.choice, self.options, self.keeps_gaps), self.dtype
         totals = (
             TotalsWatch() if self.format.has_totals and self.options.skip_footer is None else None
         )
@@ -41,10 +52,13 @@ class Part:
             batch = missing.resolve(raw)
             if totals is not None:
                 totals.see(batch)
+            if missing.gap_refusal and dtype.kind != "f":
+                dtype = np.dtype(np.float64)
             yield replace(batch, numbers=batch.numbers.astype(dtype, copy=False))
         if totals is not None:
             totals.finish()
-        notes += missing.summary(self.frame.origin)
+        findings.notes += missing.summary(self.frame.origin)
+        findings.gap_refusal = findings.gap_refusal or missing.gap_refusal
 
     def _unchanged(self, batches: Iterator[Batch]) -> Iterator[Batch]:
         """A change is looked for after each read, and explains whatever went wrong in it."""
@@ -60,13 +74,15 @@ class Part:
 
 
 class ShardFiles:
-    def __init__(self, location: str, options: ReadOptions) -> None:
+    def __init__(self, location: str, options: ReadOptions, keeps_gaps: bool = False) -> None:
         self.options = options
-        self.notes: list[str] = []
+        self.findings = Findings()
+        self.notes = self.findings.notes
         self.sources = find_sources(location, options, self.notes)
         self.origin = self.sources[0].name if location == "-" else location
         self.formats = detect_formats(self.sources, options)
         self.is_log = options.long is not None or options.format == "counts"
+        self.keeps_gaps = keeps_gaps and not self.is_log
         self.has_log_format = any(found.is_log for found in self.formats)
         self.reads_in_blocks = all(found.in_blocks for found in self.formats) and not self.is_log
         self._joined = next((found for found in self.formats if found.joins_files), None)
@@ -78,13 +94,25 @@ class ShardFiles:
         """Each file is opened only when its turn comes."""
         first = None
         for found, sources, origin in self._to_open():
-            frame = found.open(Opening(sources, origin, self.options, self.notes, streaming))
+            opening = Opening(sources, origin, self.options, self.notes, streaming, self.keeps_gaps)
+            frame = found.open(opening)
             choice = choose_columns(frame.schema, self.options, frame.origin, self.notes)
-            part = Part(frame, found, sources, choice, self.options)
+            part = Part(frame, found, sources, choice, self.options, self.keeps_gaps)
             if first is not None and not self.is_log:
                 part = replace(part, choice=_in_order_of(first, part))
             first = first or part
             yield part
+
+    def find_text(self) -> list[TextColumn]:
+        """The columns that hold text in any file, under the names that the first file gives."""
+        found: dict[int, TextColumn] = {}
+        names: list[str] = []
+        for part in self.parts():
+            names = names or [part.choice.name(position) for position in part.choice.numbers]
+            if isinstance(part.frame, MayHoldText):
+                for column in part.frame.find_text(part.choice):
+                    found.setdefault(column.position, replace(column, name=names[column.position]))
+        return list(found.values())
 
     def _to_open(self) -> Iterator[tuple[Format, list[Source], str]]:
         if self._joined:

@@ -7,6 +7,7 @@ import numpy as np
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_data.readers.frame import Batch
+from thinwire_data.readers.text_columns import TEXT_ROLE
 
 
 class RowStack:
@@ -83,6 +84,9 @@ class LabelStack:
         for role, column in batch.labels.items():
             self._labels[role] += column.to_pylist()
         self.rows += batch.numbers.shape[0]
+
+    def text(self, name: str) -> list[str]:
+        return self._labels[TEXT_ROLE + name]
 
     def target(self) -> list[str] | None:
         return self._labels.get("target")

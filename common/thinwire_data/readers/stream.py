@@ -36,7 +36,7 @@ def _pieces(files: ShardFiles, rows: int) -> Iterator[Table]:
             nothing = RowStack(len(part.choice.numbers), part.dtype).matrix()
             empty = Table(nothing, files.origin, part.choice.columns, is_log=files.has_log_format)
             yield empty
-        for batch in part.batches(rows, files.notes):
+        for batch in part.batches(rows, files.findings):
             labels = {role: column.to_pylist() for role, column in batch.labels.items()}
             yield replace(
                 empty, matrix=batch.numbers, rows=labels.get("row"), target=labels.get("target")

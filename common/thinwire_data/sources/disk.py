@@ -8,7 +8,7 @@ import numpy as np
 
 from thinwire_common.arrays import Block
 from thinwire_common.errors import LimitError
-from thinwire_data.readers.parts import Part
+from thinwire_data.readers.parts import Findings, Part
 
 T = TypeVar("T")
 
@@ -48,7 +48,7 @@ class FileBlocks:
                 source.check_unchanged()
         start = 0
         for part in self.parts:
-            for batch in part.batches(self.block_rows, notes=[]):
+            for batch in part.batches(self.block_rows, Findings()):
                 if len(batch.numbers):
                     yield work(batch.numbers.astype(self.dtype, copy=False), start)
                     start += len(batch.numbers)

@@ -22,6 +22,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import name_key
 from thinwire_data.labels.spelling import PADDING
+from thinwire_data.notes import Quoting, about
 from thinwire_data.readers import text
 from thinwire_data.readers.column_choice import ColumnChoice, Schema
 from thinwire_data.readers.csv.dialect import find_dialect
@@ -37,6 +38,8 @@ from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.source import Source
 from thinwire_data.readers.spelling import OTHER_MARK, Kind, kind_of
 from thinwire_data.readers.text import Chunk
+from thinwire_data.readers.text_columns import HoldsTextError, found_text
+from thinwire_data.table import TextColumn
 
 _SAMPLE_BYTES = 64 << 10
 _SAMPLE_LINES = range(12, 200)
@@ -80,6 +83,26 @@ class DelimitedFrame:
             if batch is None or (self._decimal not in (None, decimal) and b"." in chunk.data):
                 batch = self._read_text(chunk, choice)
             yield self._with_plain_target(batch, choice) if "target" in batch.labels else batch
+
+    def find_text(self, choice: ColumnChoice) -> list[TextColumn]:
+        from thinwire_data.readers.csv.numbers import sorted_cells
+
+        faults: dict[int, tuple[tuple[int, int], str]] = {}
+        surplus = np.zeros(len(choice.numbers), np.int64)  # of numbers over text
+        for chunk in self._chunks:
+            columns, place = self._text_columns(chunk, choice)
+            cells = pa.concat_arrays(columns[: len(surplus)])
+            kinds = sorted_cells(cells, self._options.missing_words or ())
+            is_number, is_text = (kind.reshape(len(surplus), -1) for kind in kinds)
+            surplus += is_number.sum(axis=1) - is_text.sum(axis=1)
+            for index in set(np.flatnonzero(is_text.any(axis=1)).tolist()) - set(faults):
+                row, position = int(is_text[index].argmax()), choice.numbers[index]
+                fault = self._text_fault(columns[index], row, place(row), choice, position, chunk)
+                faults[index] = (chunk.line + row, index), fault
+        return [
+            found_text(choice, choice.numbers[index], fault, bool(surplus[index] > 0))
+            for (_, index), fault in sorted(faults.values())
+        ]
 
     def _with_plain_target(self, batch: Batch, choice: ColumnChoice) -> Batch:
         """A target is kept as text, which a task may then read as numbers."""
@@ -129,7 +152,7 @@ class DelimitedFrame:
         if decimal is None and not self._presume_point and b"." in chunk.data:
             return None
         table = self._parse(chunk, choice, pa.float64(), decimal or ".")
-        if table is None:
+        if table is None or not choice.numbers:
             return None
         count = len(choice.numbers)
         (columns,) = table.select(range(count)).combine_chunks().to_batches()
@@ -174,6 +197,8 @@ class DelimitedFrame:
         columns, place = self._text_columns(chunk, choice)
         count, rows = len(choice.numbers), len(columns[0])
         labels = dict(zip(choice.labels, columns[count:], strict=False))
+        if not count:
+            return Batch(np.empty((rows, 0)), labels, place, chunk.done)
         by_row = np.arange(count * rows).reshape(count, rows).T.ravel()
         cells = pa.concat_arrays(columns[:count]).take(by_row)
         parser = self._number_parser()
@@ -182,10 +207,10 @@ class DelimitedFrame:
         except CellError as error:
             row, column = divmod(error.index, count)
             position = choice.numbers[column]
-            fault = f"{place(row)}, {choice.title(position)}: {error}"
             if error.is_text:
-                fault += self._advice(columns[column], row, position, chunk.line)
-            raise InputError(fault) from None
+                fault = self._text_fault(columns[column], row, place(row), choice, position, chunk)
+                raise HoldsTextError(fault) from None
+            raise InputError(f"{place(row)}, {choice.title(position)}: {error}") from None
         self._decimal = parser.decimal
         return Batch(numbers.reshape(rows, count), labels, place, chunk.done)
 
@@ -239,11 +264,20 @@ class DelimitedFrame:
             place = f"{self.origin}, line {line}, {choice.title(position)}"
             raise text.not_utf8(place, cells[field]) from None
 
+    def _text_fault(
+        self, column: Any, row: int, place: str, choice: ColumnChoice, position: int, chunk: Chunk
+    ) -> Quoting:
+        where, cell = f"{place}, {choice.title(position)}", column[row].as_py().strip(PADDING)
+        fault = "is not a number" + self._advice(column, row, position, chunk.line)
+        return Quoting(f"{where}: {cell[:60]!r} {fault}", f"{where}: the cell {fault}")
+
     def _advice(self, column: Any, row: int, position: int, line: int) -> str:
         name = self._dialect.names[position] if self._dialect.names else None
         cell = column[row].as_py()
         if name and name_key(cell) == name_key(name):
             return "; the header is repeated here: give the files as a folder or glob instead"
+        if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell.strip(PADDING)):
+            return "; write a negative with a leading minus"
         kinds = [kind_of(other.strip()) for other in column[:200].to_pylist()]
         if kinds.count(Kind.TEXT) > kinds.count(Kind.NUMBER):
             if self._options.long or self._options.format == "counts":
@@ -259,7 +293,7 @@ class DelimitedFrame:
         return advice
 
     def _note(self, note: str) -> None:
-        if (full := f"{self.origin}: {note}") not in self._notes:
+        if (full := about(self.origin, note)) not in self._notes:
             self._notes.append(full)
 
 

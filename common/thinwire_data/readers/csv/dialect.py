@@ -13,6 +13,7 @@ from functools import cached_property
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import name_key
 from thinwire_data.labels.spelling import trim
+from thinwire_data.notes import Quoting
 from thinwire_data.readers.column_choice import position_of
 from thinwire_data.readers.csv.first_row import Verdict, judge
 from thinwire_data.readers.csv.records import Record, split_records
@@ -122,7 +123,8 @@ class _Finder:
         top = header or rows[0]
         if top.line > self._records[0].line:
             skipped = " ".join(filter(None, self._records[0].cells))[:40]
-            self._notes.append(f"skipped what stands above line {top.line}: {skipped!r}")
+            note = f"skipped what stands above line {top.line}"
+            self._notes.append(Quoting(f"{note}: {skipped!r}", note))
         if header is None and self._options.header is None:
             self._notes.append(f"found no header: line {top.line} is read as data")
             self._refuse_split_decimals(rows)

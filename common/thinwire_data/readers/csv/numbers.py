@@ -1,6 +1,5 @@
 """Cells of text to numbers, under the one convention that their file shows."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -99,6 +98,16 @@ class NumberParser:
             self._note(f"read {other!r} as the mark between thousands")
 
 
+def sorted_cells(cells: Any, missing_words: tuple[str, ...]) -> tuple[Array, Array]:
+    """Which cells are numbers under some convention, and which are text. The rest are gaps."""
+    lower = pc.ascii_lower(pc.utf8_trim(cells, PADDING))
+    words = [*spelling.MISSING_WORDS, *(word.lower() for word in missing_words)]
+    is_gap = np.asarray(pc.is_in(lower, pa.array(words)))
+    patterns = [*map(spelling.any_grouping, ".,"), f"^({spelling.INFINITY.pattern}|true|false)$"]
+    is_number = _matches(lower, "|".join(patterns))
+    return is_number & ~is_gap, ~(is_number | is_gap)
+
+
 def _matches(cells: Any, pattern: str, missing: bool = False) -> Array:
     found = pc.match_substring_regex(cells, pattern).fill_null(missing)
     return np.asarray(found.to_numpy(zero_copy_only=False))
@@ -124,6 +133,4 @@ def _not_a_number(cells: Any, index: int, decimal: str) -> CellError:
             f"{cell!r} does not fit the decimal mark {decimal!r} that holds for this file; "
             "use one mark throughout, and state it with --decimal",
         )
-    if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
-        return CellError(index, f"{cell!r} is not a number; write a negative with a leading minus")
     return CellError(index, f"{cell[:60]!r} is not a number", is_text=True)

@@ -16,6 +16,11 @@ _TOTAL = re.compile(
 _FEWEST_ROWS_WITHOUT_A_LABEL = 4
 
 
+def _column_sums(numbers: Array) -> Array:
+    sums: Array = np.einsum("ij->j", numbers)
+    return np.nansum(numbers, axis=0) if np.isnan(sums).any() else sums
+
+
 class TotalsWatch:
     """Sees all the batches of a file, and refuses a last row that adds up the others."""
 
@@ -27,7 +32,7 @@ class TotalsWatch:
     def see(self, batch: Batch) -> None:
         if len(batch.numbers):
             with np.errstate(over="ignore", invalid="ignore"):
-                self._sums = self._sums + np.einsum("ij->j", batch.numbers)
+                self._sums = self._sums + _column_sums(batch.numbers)
             self._rows += len(batch.numbers)
             self._last = batch
 
@@ -40,7 +45,7 @@ class TotalsWatch:
             )
 
     def _is_total(self, batch: Batch) -> bool:
-        last = batch.numbers[-1]
+        last = np.nan_to_num(batch.numbers[-1])
         above = self._sums - last
         if any(_TOTAL.fullmatch(column[-1].as_py()) for column in batch.labels.values()):
             # Totals may be taken before rounding, and some columns may show a mean instead.
