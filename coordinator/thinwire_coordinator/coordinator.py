@@ -14,7 +14,7 @@ from thinwire_common import limits
 from thinwire_common.errors import CancelledError, InputError, PeerError, ThinwireError
 from thinwire_common.net import events
 from thinwire_common.v1 import coordinator_pb2 as pb
-from thinwire_common.wire import envelope
+from thinwire_common.wire import envelope, handshake
 from thinwire_coordinator.links.timing import Clock
 from thinwire_coordinator.links.transport import Server
 from thinwire_coordinator.runs.cache import ReplyCache
@@ -115,7 +115,8 @@ class Coordinator:
 
     def status(self) -> pb.ClusterStatus:
         with ThreadPoolExecutor(len(self._servers)) as pool:
-            return pb.ClusterStatus(servers=pool.map(_server_status, self._servers))
+            servers = pool.map(_server_status, self._servers)
+            return pb.ClusterStatus(servers=servers, revision=handshake.REVISION)
 
     def count_running(self) -> int:
         return len(self._running)

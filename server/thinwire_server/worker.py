@@ -15,6 +15,7 @@ from thinwire_data.readers.options import ReadOptions
 from thinwire_data.shard import as_dataset
 from thinwire_server import service
 from thinwire_server.handler import Handler
+from thinwire_server.notes import outgoing
 from thinwire_server.session import Site
 
 
@@ -33,7 +34,8 @@ def main() -> None:
         folder = Path(job["output"]) if job["output"] else None
         site = Site({job["dataset"]: as_dataset(content)}, output_folder=folder)
         _server, address = service.start(Handler(site), "127.0.0.1:0")
-        _say(address=address, notes=getattr(content, "notes", []))
+        notes = getattr(content, "notes", [])
+        _say(address=address, notes=notes, outgoing=outgoing(notes, content.origin))
     except Exception as error:
         failure = envelope.to_failure(error)
         _say(kind=failure.kind, message=failure.message)

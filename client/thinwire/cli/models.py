@@ -138,8 +138,6 @@ def _transform_at_sites(args: argparse.Namespace, result: "Result") -> None:
     task = scoring.site_task(result, args.model)
     with open_data(args, folders or None) as dataset:
         done = run_on(dataset, args, task)
-    for text in done.run.notes:
-        note(text)
     deliver(args, done, lambda _: _show_written(done.run, folders))
 
 

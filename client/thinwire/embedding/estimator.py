@@ -5,7 +5,6 @@ import copy
 import dataclasses
 import os
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -65,8 +64,6 @@ class WordEmbedding(Transformer):
         task = self._task()
         with _as_text(X) as text:
             self._adopt(compact(self._execute(text, task)))
-        for note in self.run_.notes:
-            warnings.warn(note, stacklevel=2)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:

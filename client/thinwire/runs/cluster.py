@@ -45,6 +45,7 @@ class Cluster:
     def __init__(self, backend: Backend, request_id: str | None = None) -> None:
         self._backend = backend
         self._request_id = _text("a request id", request_id or "")
+        self._told: set[str] = set()  # notes that the user has had, as the files were loaded
 
     def dataset(self, name: str, partition: str = "rows", *, match: str = "same") -> "Dataset":
         """What every server holds under `name`, for an estimator's `fit`."""

@@ -75,17 +75,19 @@ def from_files(
         from thinwire_coordinator.links.transport import GrpcTransport, Server
 
         names = server_names(locations)
-        addresses = _await_all(workers, names, loading or Loading())
+        started = _await_all(workers, names, loading or Loading())
         servers = [
             Server(name, address, GrpcTransport(address, _KEEPALIVE_SECONDS))
-            for name, address in zip(names, addresses, strict=True)
+            for name, (address, _) in zip(names, started, strict=True)
         ]
         stack.enter_context(_shared_cores(len(locations)))
         coordinator = Coordinator(servers, _PATIENCE_SECONDS)
         server, address = service.start(coordinator, "127.0.0.1:0")
         stack.callback(server.stop, 0)
         stack.callback(coordinator.close)
-        yield stack.enter_context(connect(address))
+        cluster = stack.enter_context(connect(address))
+        cluster._told.update(note for _, notes in started for note in notes)
+        yield cluster
 
 
 def server_names(locations: Sequence[str]) -> list[str]:
@@ -153,7 +155,7 @@ def _worker(
 
 def _await_all(
     workers: list["subprocess.Popen[str]"], names: list[str], loading: Loading
-) -> list[str]:
+) -> list[tuple[str, list[str]]]:
     with ThreadPoolExecutor(len(workers)) as pool:
         waits = [pool.submit(_await, *pair, loading) for pair in zip(workers, names, strict=True)]
         try:
@@ -167,7 +169,8 @@ def _await_all(
     return [future.result() for future in waits]
 
 
-def _await(worker: "subprocess.Popen[str]", name: str, loading: Loading) -> str:
+def _await(worker: "subprocess.Popen[str]", name: str, loading: Loading) -> tuple[str, list[str]]:
+    """The server's address, and its notes as a run will repeat them."""
     from thinwire_common.v1.server_pb2 import Failure
     from thinwire_common.wire import envelope
 
@@ -178,7 +181,7 @@ def _await(worker: "subprocess.Popen[str]", name: str, loading: Loading) -> str:
         elif "address" in said:
             for note in said["notes"]:
                 loading.note(note)
-            return str(said["address"])
+            return str(said["address"]), [f"{name}: {note}" for note in said["outgoing"]]
         else:
             raise envelope.from_failure(Failure(**said))
     raise PeerError(f"the server for {name} ended with status {worker.wait()} while loading")

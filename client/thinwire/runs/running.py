@@ -4,8 +4,7 @@ import contextlib
 import numbers
 import os
 import secrets
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from google.protobuf.message import Message
@@ -15,6 +14,7 @@ from thinwire.inputs.tables import as_table
 from thinwire.runs import local
 from thinwire.runs.cluster import Dataset, Listener, submit
 from thinwire.runs.result import Result
+from thinwire.warning import warn
 from thinwire_common.errors import InputError
 from thinwire_common.v1.coordinator_pb2 import RunSpec
 from thinwire_common.wire import envelope
@@ -28,7 +28,7 @@ def opened(data: Any) -> Iterator[Dataset]:
         return
     shards = data if isinstance(data, Shards) else Shards([data])
     if shards._are_files:
-        loading = local.Loading(note=lambda text: warnings.warn(text, stacklevel=2))
+        loading = local.Loading(note=warn)
         cluster = local.from_files([os.fspath(p) for p in shards.pieces], shards._options, loading)
     else:
         pieces, labelled = enumerate(shards.pieces, 1), shards.partition != "rows"
@@ -43,6 +43,7 @@ def execute(
     seed: int | None = 0,
     max_bytes: int | None = None,
     listener: Listener | None = None,
+    note: Callable[[str], None] = warn,
 ) -> Result:
     """`seed` None draws one, which the report records."""
     seed = secrets.randbits(32) if seed is None else seed
@@ -52,4 +53,8 @@ def execute(
             raise InputError(f"{name} must be a whole number from {least} to 2^63, not {value!r}")
     spec = envelope.wrap(task, RunSpec(seed=int(seed), max_bytes=int(max_bytes or 0)))
     with opened(data) as dataset:
-        return submit(dataset, spec, listener)
+        result = submit(dataset, spec, listener)
+    for text in result.run.notes:
+        if text not in dataset.cluster._told:
+            note(text)
+    return result

@@ -27,12 +27,13 @@ from thinwire_common.v1 import frequency_pb2 as thinwire_dot_v1_dot_frequency__p
 from thinwire_common.v1 import kernels_pb2 as thinwire_dot_v1_dot_kernels__pb2
 from thinwire_common.v1 import low_rank_pb2 as thinwire_dot_v1_dot_low__rank__pb2
 from thinwire_common.v1 import matrix_pb2 as thinwire_dot_v1_dot_matrix__pb2
+from thinwire_common.v1 import preparation_pb2 as thinwire_dot_v1_dot_preparation__pb2
 from thinwire_common.v1 import scores_pb2 as thinwire_dot_v1_dot_scores__pb2
 from thinwire_common.v1 import selection_pb2 as thinwire_dot_v1_dot_selection__pb2
 from thinwire_common.v1 import server_pb2 as thinwire_dot_v1_dot_server__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dthinwire/v1/coordinator.proto\x12\x0bthinwire.v1\x1a\x1bthinwire/v1/embedding.proto\x1a\x1bthinwire/v1/frequency.proto\x1a\x19thinwire/v1/kernels.proto\x1a\x1athinwire/v1/low_rank.proto\x1a\x18thinwire/v1/matrix.proto\x1a\x18thinwire/v1/scores.proto\x1a\x1bthinwire/v1/selection.proto\x1a\x18thinwire/v1/server.proto\"\xba\x03\n\x07RunSpec\x12\x0f\n\x07\x64\x61taset\x18\x01 \x01(\t\x12)\n\tpartition\x18\x02 \x01(\x0e\x32\x16.thinwire.v1.Partition\x12!\n\x05match\x18\x03 \x01(\x0e\x32\x12.thinwire.v1.Match\x12\x0c\n\x04seed\x18\x04 \x01(\x04\x12\x11\n\tmax_bytes\x18\x05 \x01(\x04\x12\x12\n\nrequest_id\x18\x06 \x01(\t\x12,\n\x08low_rank\x18\x10 \x01(\x0b\x32\x18.thinwire.v1.LowRankTaskH\x00\x12/\n\tselection\x18\x11 \x01(\x0b\x32\x1a.thinwire.v1.SelectionTaskH\x00\x12/\n\tfrequency\x18\x12 \x01(\x0b\x32\x1a.thinwire.v1.FrequencyTaskH\x00\x12)\n\x06kernel\x18\x13 \x01(\x0b\x32\x17.thinwire.v1.KernelTaskH\x00\x12/\n\tembedding\x18\x14 \x01(\x0b\x32\x1a.thinwire.v1.EmbeddingTaskH\x00\x12\'\n\x05score\x18\x15 \x01(\x0b\x32\x16.thinwire.v1.ScoreTaskH\x00\x42\x06\n\x04task\"^\n\tSpecFrame\x12#\n\x05whole\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.RunSpec\x12\x0c\n\x04part\x18\x02 \x01(\x0c\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x04 \x01(\x07\"\x1b\n\tRunHandle\x12\x0e\n\x06run_id\x18\x01 \x01(\t\"\x90\x01\n\x08Progress\x12$\n\x05state\x18\x01 \x01(\x0e\x32\x15.thinwire.v1.RunState\x12\r\n\x05\x62\x65gan\x18\x02 \x01(\t\x12(\n\x05\x65nded\x18\x03 \x01(\x0b\x32\x19.thinwire.v1.RoundTraffic\x12%\n\x07\x66\x61ilure\x18\x04 \x01(\x0b\x32\x14.thinwire.v1.Failure\"\x8c\x02\n\x07RunInfo\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12$\n\x05state\x18\x02 \x01(\x0e\x32\x15.thinwire.v1.RunState\x12\x0c\n\x04task\x18\x03 \x01(\t\x12\x0f\n\x07\x64\x61taset\x18\x04 \x01(\t\x12\x11\n\tsubmitter\x18\x05 \x01(\t\x12\x14\n\x0csubmitted_at\x18\x06 \x01(\x01\x12\r\n\x05round\x18\x07 \x01(\t\x12\x13\n\x0brounds_done\x18\x08 \x01(\r\x12\r\n\x05\x62ytes\x18\t \x01(\x04\x12)\n\x06rounds\x18\n \x03(\x0b\x32\x19.thinwire.v1.RoundTraffic\x12%\n\x07\x66\x61ilure\x18\x0b \x01(\x0b\x32\x14.thinwire.v1.Failure\" \n\x0fListRunsRequest\x12\r\n\x05limit\x18\x01 \x01(\r\"-\n\x07RunList\x12\"\n\x04runs\x18\x01 \x03(\x0b\x32\x14.thinwire.v1.RunInfo\"\xb2\x01\n\x0cRoundTraffic\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08is_setup\x18\x02 \x01(\x08\x12\x0f\n\x07seconds\x18\x03 \x01(\x01\x12\x38\n\x07servers\x18\x04 \x03(\x0b\x32\'.thinwire.v1.RoundTraffic.ServerTraffic\x1a\x37\n\rServerTraffic\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02up\x18\x02 \x01(\x04\x12\x0c\n\x04\x64own\x18\x03 \x01(\x04\"\xff\x02\n\x06Result\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12\x0c\n\x04task\x18\x02 \x01(\t\x12\"\n\x04spec\x18\x03 \x01(\x0b\x32\x14.thinwire.v1.RunSpec\x12\x0f\n\x07seconds\x18\x04 \x01(\x01\x12)\n\x06rounds\x18\x05 \x03(\x0b\x32\x19.thinwire.v1.RoundTraffic\x12/\n\x06\x61rrays\x18\x06 \x03(\x0b\x32\x1f.thinwire.v1.Result.ArraysEntry\x12/\n\x06labels\x18\x07 \x03(\x0b\x32\x1f.thinwire.v1.Result.LabelsEntry\x12\r\n\x05\x66\x61\x63ts\x18\x08 \x01(\t\x1a\x42\n\x0b\x41rraysEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\"\n\x05value\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Tensor:\x02\x38\x01\x1a\x42\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\"\n\x05value\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Labels:\x02\x38\x01\"<\n\x06Tensor\x12\r\n\x05shape\x18\x01 \x03(\x04\x12#\n\x06values\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"_\n\x0bResultFrame\x12\"\n\x05whole\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Result\x12\x0c\n\x04part\x18\x02 \x01(\x0c\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x04 \x01(\x07\"\x0f\n\rStatusRequest\"\xb9\x01\n\rClusterStatus\x12\x38\n\x07servers\x18\x01 \x03(\x0b\x32\'.thinwire.v1.ClusterStatus.ServerStatus\x1an\n\x0cServerStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x0f\n\x07problem\x18\x03 \x01(\t\x12.\n\tinventory\x18\x04 \x01(\x0b\x32\x1b.thinwire.v1.InventoryReply*I\n\tPartition\x12\x12\n\x0ePARTITION_ROWS\x10\x00\x12\x15\n\x11PARTITION_COLUMNS\x10\x01\x12\x11\n\rPARTITION_SUM\x10\x02*@\n\x05Match\x12\x0e\n\nMATCH_SAME\x10\x00\x12\x0f\n\x0bMATCH_UNION\x10\x01\x12\x16\n\x12MATCH_INTERSECTION\x10\x02*z\n\x08RunState\x12\x14\n\x10RUN_STATE_QUEUED\x10\x00\x12\x15\n\x11RUN_STATE_RUNNING\x10\x01\x12\x12\n\x0eRUN_STATE_DONE\x10\x02\x12\x14\n\x10RUN_STATE_FAILED\x10\x03\x12\x17\n\x13RUN_STATE_CANCELLED\x10\x04\x32\xc1\x03\n\x0b\x43oordinator\x12<\n\x08StartRun\x12\x16.thinwire.v1.SpecFrame\x1a\x16.thinwire.v1.RunHandle(\x01\x12;\n\x08WatchRun\x12\x16.thinwire.v1.RunHandle\x1a\x15.thinwire.v1.Progress0\x01\x12?\n\tGetResult\x12\x16.thinwire.v1.RunHandle\x1a\x18.thinwire.v1.ResultFrame0\x01\x12\x36\n\x06GetRun\x12\x16.thinwire.v1.RunHandle\x1a\x14.thinwire.v1.RunInfo\x12>\n\x08ListRuns\x12\x1c.thinwire.v1.ListRunsRequest\x1a\x14.thinwire.v1.RunList\x12\x39\n\tCancelRun\x12\x16.thinwire.v1.RunHandle\x1a\x14.thinwire.v1.RunInfo\x12\x43\n\tGetStatus\x12\x1a.thinwire.v1.StatusRequest\x1a\x1a.thinwire.v1.ClusterStatusb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dthinwire/v1/coordinator.proto\x12\x0bthinwire.v1\x1a\x1bthinwire/v1/embedding.proto\x1a\x1bthinwire/v1/frequency.proto\x1a\x19thinwire/v1/kernels.proto\x1a\x1athinwire/v1/low_rank.proto\x1a\x18thinwire/v1/matrix.proto\x1a\x1dthinwire/v1/preparation.proto\x1a\x18thinwire/v1/scores.proto\x1a\x1bthinwire/v1/selection.proto\x1a\x18thinwire/v1/server.proto\"\xe9\x03\n\x07RunSpec\x12\x0f\n\x07\x64\x61taset\x18\x01 \x01(\t\x12)\n\tpartition\x18\x02 \x01(\x0e\x32\x16.thinwire.v1.Partition\x12!\n\x05match\x18\x03 \x01(\x0e\x32\x12.thinwire.v1.Match\x12\x0c\n\x04seed\x18\x04 \x01(\x04\x12\x11\n\tmax_bytes\x18\x05 \x01(\x04\x12\x12\n\nrequest_id\x18\x06 \x01(\t\x12,\n\x08low_rank\x18\x10 \x01(\x0b\x32\x18.thinwire.v1.LowRankTaskH\x00\x12/\n\tselection\x18\x11 \x01(\x0b\x32\x1a.thinwire.v1.SelectionTaskH\x00\x12/\n\tfrequency\x18\x12 \x01(\x0b\x32\x1a.thinwire.v1.FrequencyTaskH\x00\x12)\n\x06kernel\x18\x13 \x01(\x0b\x32\x17.thinwire.v1.KernelTaskH\x00\x12/\n\tembedding\x18\x14 \x01(\x0b\x32\x1a.thinwire.v1.EmbeddingTaskH\x00\x12\'\n\x05score\x18\x15 \x01(\x0b\x32\x16.thinwire.v1.ScoreTaskH\x00\x12-\n\x0bpreparation\x18\x16 \x01(\x0b\x32\x18.thinwire.v1.PreparationB\x06\n\x04task\"^\n\tSpecFrame\x12#\n\x05whole\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.RunSpec\x12\x0c\n\x04part\x18\x02 \x01(\x0c\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x04 \x01(\x07\"\x1b\n\tRunHandle\x12\x0e\n\x06run_id\x18\x01 \x01(\t\"\x90\x01\n\x08Progress\x12$\n\x05state\x18\x01 \x01(\x0e\x32\x15.thinwire.v1.RunState\x12\r\n\x05\x62\x65gan\x18\x02 \x01(\t\x12(\n\x05\x65nded\x18\x03 \x01(\x0b\x32\x19.thinwire.v1.RoundTraffic\x12%\n\x07\x66\x61ilure\x18\x04 \x01(\x0b\x32\x14.thinwire.v1.Failure\"\x8c\x02\n\x07RunInfo\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12$\n\x05state\x18\x02 \x01(\x0e\x32\x15.thinwire.v1.RunState\x12\x0c\n\x04task\x18\x03 \x01(\t\x12\x0f\n\x07\x64\x61taset\x18\x04 \x01(\t\x12\x11\n\tsubmitter\x18\x05 \x01(\t\x12\x14\n\x0csubmitted_at\x18\x06 \x01(\x01\x12\r\n\x05round\x18\x07 \x01(\t\x12\x13\n\x0brounds_done\x18\x08 \x01(\r\x12\r\n\x05\x62ytes\x18\t \x01(\x04\x12)\n\x06rounds\x18\n \x03(\x0b\x32\x19.thinwire.v1.RoundTraffic\x12%\n\x07\x66\x61ilure\x18\x0b \x01(\x0b\x32\x14.thinwire.v1.Failure\" \n\x0fListRunsRequest\x12\r\n\x05limit\x18\x01 \x01(\r\"-\n\x07RunList\x12\"\n\x04runs\x18\x01 \x03(\x0b\x32\x14.thinwire.v1.RunInfo\"\xb2\x01\n\x0cRoundTraffic\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08is_setup\x18\x02 \x01(\x08\x12\x0f\n\x07seconds\x18\x03 \x01(\x01\x12\x38\n\x07servers\x18\x04 \x03(\x0b\x32\'.thinwire.v1.RoundTraffic.ServerTraffic\x1a\x37\n\rServerTraffic\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02up\x18\x02 \x01(\x04\x12\x0c\n\x04\x64own\x18\x03 \x01(\x04\"\xff\x02\n\x06Result\x12\x0e\n\x06run_id\x18\x01 \x01(\t\x12\x0c\n\x04task\x18\x02 \x01(\t\x12\"\n\x04spec\x18\x03 \x01(\x0b\x32\x14.thinwire.v1.RunSpec\x12\x0f\n\x07seconds\x18\x04 \x01(\x01\x12)\n\x06rounds\x18\x05 \x03(\x0b\x32\x19.thinwire.v1.RoundTraffic\x12/\n\x06\x61rrays\x18\x06 \x03(\x0b\x32\x1f.thinwire.v1.Result.ArraysEntry\x12/\n\x06labels\x18\x07 \x03(\x0b\x32\x1f.thinwire.v1.Result.LabelsEntry\x12\r\n\x05\x66\x61\x63ts\x18\x08 \x01(\t\x1a\x42\n\x0b\x41rraysEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\"\n\x05value\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Tensor:\x02\x38\x01\x1a\x42\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\"\n\x05value\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Labels:\x02\x38\x01\"<\n\x06Tensor\x12\r\n\x05shape\x18\x01 \x03(\x04\x12#\n\x06values\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"_\n\x0bResultFrame\x12\"\n\x05whole\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Result\x12\x0c\n\x04part\x18\x02 \x01(\x0c\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x04 \x01(\x07\"\x0f\n\rStatusRequest\"\xcb\x01\n\rClusterStatus\x12\x38\n\x07servers\x18\x01 \x03(\x0b\x32\'.thinwire.v1.ClusterStatus.ServerStatus\x12\x10\n\x08revision\x18\x02 \x01(\r\x1an\n\x0cServerStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x61\x64\x64ress\x18\x02 \x01(\t\x12\x0f\n\x07problem\x18\x03 \x01(\t\x12.\n\tinventory\x18\x04 \x01(\x0b\x32\x1b.thinwire.v1.InventoryReply*I\n\tPartition\x12\x12\n\x0ePARTITION_ROWS\x10\x00\x12\x15\n\x11PARTITION_COLUMNS\x10\x01\x12\x11\n\rPARTITION_SUM\x10\x02*@\n\x05Match\x12\x0e\n\nMATCH_SAME\x10\x00\x12\x0f\n\x0bMATCH_UNION\x10\x01\x12\x16\n\x12MATCH_INTERSECTION\x10\x02*z\n\x08RunState\x12\x14\n\x10RUN_STATE_QUEUED\x10\x00\x12\x15\n\x11RUN_STATE_RUNNING\x10\x01\x12\x12\n\x0eRUN_STATE_DONE\x10\x02\x12\x14\n\x10RUN_STATE_FAILED\x10\x03\x12\x17\n\x13RUN_STATE_CANCELLED\x10\x04\x32\xc1\x03\n\x0b\x43oordinator\x12<\n\x08StartRun\x12\x16.thinwire.v1.SpecFrame\x1a\x16.thinwire.v1.RunHandle(\x01\x12;\n\x08WatchRun\x12\x16.thinwire.v1.RunHandle\x1a\x15.thinwire.v1.Progress0\x01\x12?\n\tGetResult\x12\x16.thinwire.v1.RunHandle\x1a\x18.thinwire.v1.ResultFrame0\x01\x12\x36\n\x06GetRun\x12\x16.thinwire.v1.RunHandle\x1a\x14.thinwire.v1.RunInfo\x12>\n\x08ListRuns\x12\x1c.thinwire.v1.ListRunsRequest\x1a\x14.thinwire.v1.RunList\x12\x39\n\tCancelRun\x12\x16.thinwire.v1.RunHandle\x1a\x14.thinwire.v1.RunInfo\x12\x43\n\tGetStatus\x12\x1a.thinwire.v1.StatusRequest\x1a\x1a.thinwire.v1.ClusterStatusb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -43,46 +44,46 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_RESULT_ARRAYSENTRY']._serialized_options = b'8\001'
   _globals['_RESULT_LABELSENTRY']._loaded_options = None
   _globals['_RESULT_LABELSENTRY']._serialized_options = b'8\001'
-  _globals['_PARTITION']._serialized_start=2266
-  _globals['_PARTITION']._serialized_end=2339
-  _globals['_MATCH']._serialized_start=2341
-  _globals['_MATCH']._serialized_end=2405
-  _globals['_RUNSTATE']._serialized_start=2407
-  _globals['_RUNSTATE']._serialized_end=2529
-  _globals['_RUNSPEC']._serialized_start=267
-  _globals['_RUNSPEC']._serialized_end=709
-  _globals['_SPECFRAME']._serialized_start=711
-  _globals['_SPECFRAME']._serialized_end=805
-  _globals['_RUNHANDLE']._serialized_start=807
-  _globals['_RUNHANDLE']._serialized_end=834
-  _globals['_PROGRESS']._serialized_start=837
-  _globals['_PROGRESS']._serialized_end=981
-  _globals['_RUNINFO']._serialized_start=984
-  _globals['_RUNINFO']._serialized_end=1252
-  _globals['_LISTRUNSREQUEST']._serialized_start=1254
-  _globals['_LISTRUNSREQUEST']._serialized_end=1286
-  _globals['_RUNLIST']._serialized_start=1288
-  _globals['_RUNLIST']._serialized_end=1333
-  _globals['_ROUNDTRAFFIC']._serialized_start=1336
-  _globals['_ROUNDTRAFFIC']._serialized_end=1514
-  _globals['_ROUNDTRAFFIC_SERVERTRAFFIC']._serialized_start=1459
-  _globals['_ROUNDTRAFFIC_SERVERTRAFFIC']._serialized_end=1514
-  _globals['_RESULT']._serialized_start=1517
-  _globals['_RESULT']._serialized_end=1900
-  _globals['_RESULT_ARRAYSENTRY']._serialized_start=1766
-  _globals['_RESULT_ARRAYSENTRY']._serialized_end=1832
-  _globals['_RESULT_LABELSENTRY']._serialized_start=1834
-  _globals['_RESULT_LABELSENTRY']._serialized_end=1900
-  _globals['_TENSOR']._serialized_start=1902
-  _globals['_TENSOR']._serialized_end=1962
-  _globals['_RESULTFRAME']._serialized_start=1964
-  _globals['_RESULTFRAME']._serialized_end=2059
-  _globals['_STATUSREQUEST']._serialized_start=2061
-  _globals['_STATUSREQUEST']._serialized_end=2076
-  _globals['_CLUSTERSTATUS']._serialized_start=2079
-  _globals['_CLUSTERSTATUS']._serialized_end=2264
-  _globals['_CLUSTERSTATUS_SERVERSTATUS']._serialized_start=2154
-  _globals['_CLUSTERSTATUS_SERVERSTATUS']._serialized_end=2264
-  _globals['_COORDINATOR']._serialized_start=2532
-  _globals['_COORDINATOR']._serialized_end=2981
+  _globals['_PARTITION']._serialized_start=2362
+  _globals['_PARTITION']._serialized_end=2435
+  _globals['_MATCH']._serialized_start=2437
+  _globals['_MATCH']._serialized_end=2501
+  _globals['_RUNSTATE']._serialized_start=2503
+  _globals['_RUNSTATE']._serialized_end=2625
+  _globals['_RUNSPEC']._serialized_start=298
+  _globals['_RUNSPEC']._serialized_end=787
+  _globals['_SPECFRAME']._serialized_start=789
+  _globals['_SPECFRAME']._serialized_end=883
+  _globals['_RUNHANDLE']._serialized_start=885
+  _globals['_RUNHANDLE']._serialized_end=912
+  _globals['_PROGRESS']._serialized_start=915
+  _globals['_PROGRESS']._serialized_end=1059
+  _globals['_RUNINFO']._serialized_start=1062
+  _globals['_RUNINFO']._serialized_end=1330
+  _globals['_LISTRUNSREQUEST']._serialized_start=1332
+  _globals['_LISTRUNSREQUEST']._serialized_end=1364
+  _globals['_RUNLIST']._serialized_start=1366
+  _globals['_RUNLIST']._serialized_end=1411
+  _globals['_ROUNDTRAFFIC']._serialized_start=1414
+  _globals['_ROUNDTRAFFIC']._serialized_end=1592
+  _globals['_ROUNDTRAFFIC_SERVERTRAFFIC']._serialized_start=1537
+  _globals['_ROUNDTRAFFIC_SERVERTRAFFIC']._serialized_end=1592
+  _globals['_RESULT']._serialized_start=1595
+  _globals['_RESULT']._serialized_end=1978
+  _globals['_RESULT_ARRAYSENTRY']._serialized_start=1844
+  _globals['_RESULT_ARRAYSENTRY']._serialized_end=1910
+  _globals['_RESULT_LABELSENTRY']._serialized_start=1912
+  _globals['_RESULT_LABELSENTRY']._serialized_end=1978
+  _globals['_TENSOR']._serialized_start=1980
+  _globals['_TENSOR']._serialized_end=2040
+  _globals['_RESULTFRAME']._serialized_start=2042
+  _globals['_RESULTFRAME']._serialized_end=2137
+  _globals['_STATUSREQUEST']._serialized_start=2139
+  _globals['_STATUSREQUEST']._serialized_end=2154
+  _globals['_CLUSTERSTATUS']._serialized_start=2157
+  _globals['_CLUSTERSTATUS']._serialized_end=2360
+  _globals['_CLUSTERSTATUS_SERVERSTATUS']._serialized_start=2250
+  _globals['_CLUSTERSTATUS_SERVERSTATUS']._serialized_end=2360
+  _globals['_COORDINATOR']._serialized_start=2628
+  _globals['_COORDINATOR']._serialized_end=3077
 # @@protoc_insertion_point(module_scope)

@@ -13,6 +13,7 @@ from thinwire_common.v1 import frequency_pb2 as _frequency_pb2
 from thinwire_common.v1 import kernels_pb2 as _kernels_pb2
 from thinwire_common.v1 import low_rank_pb2 as _low_rank_pb2
 from thinwire_common.v1 import matrix_pb2 as _matrix_pb2
+from thinwire_common.v1 import preparation_pb2 as _preparation_pb2
 from thinwire_common.v1 import scores_pb2 as _scores_pb2
 from thinwire_common.v1 import selection_pb2 as _selection_pb2
 from thinwire_common.v1 import server_pb2 as _server_pb2
@@ -109,6 +110,7 @@ class RunSpec(_message.Message):
     KERNEL_FIELD_NUMBER: _builtins.int
     EMBEDDING_FIELD_NUMBER: _builtins.int
     SCORE_FIELD_NUMBER: _builtins.int
+    PREPARATION_FIELD_NUMBER: _builtins.int
     dataset: _builtins.str
     partition: Global___Partition.ValueType
     match: Global___Match.ValueType
@@ -130,6 +132,10 @@ class RunSpec(_message.Message):
     def embedding(self) -> _embedding_pb2.EmbeddingTask: ...
     @_builtins.property
     def score(self) -> _scores_pb2.ScoreTask: ...
+    @_builtins.property
+    def preparation(self) -> _preparation_pb2.Preparation:
+        """A coordinator of the first release ignores it, so check ClusterStatus.revision first."""
+
     def __init__(
         self,
         *,
@@ -145,10 +151,11 @@ class RunSpec(_message.Message):
         kernel: _kernels_pb2.KernelTask | None = ...,
         embedding: _embedding_pb2.EmbeddingTask | None = ...,
         score: _scores_pb2.ScoreTask | None = ...,
+        preparation: _preparation_pb2.Preparation | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "score", b"score", "selection", b"selection", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "preparation", b"preparation", "score", b"score", "selection", b"selection", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset", "embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "match", b"match", "max_bytes", b"max_bytes", "partition", b"partition", "request_id", b"request_id", "score", b"score", "seed", b"seed", "selection", b"selection", "task", b"task"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset", "embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "match", b"match", "max_bytes", b"max_bytes", "partition", b"partition", "preparation", b"preparation", "request_id", b"request_id", "score", b"score", "seed", b"seed", "selection", b"selection", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["low_rank", "selection", "frequency", "kernel", "embedding", "score"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
@@ -584,16 +591,20 @@ class ClusterStatus(_message.Message):
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
     SERVERS_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The coordinator's own, as Description.revision."""
     @_builtins.property
     def servers(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClusterStatus.ServerStatus]: ...
     def __init__(
         self,
         *,
         servers: _abc.Iterable[Global___ClusterStatus.ServerStatus] | None = ...,
+        revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["servers", b"servers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["revision", b"revision", "servers", b"servers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

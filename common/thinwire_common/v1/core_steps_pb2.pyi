@@ -217,6 +217,11 @@ class Description(_message.Message):
     BUSY_COLUMNS_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
     NEEDS_COMPONENTS_FIELD_NUMBER: _builtins.int
+    NOTES_FIELD_NUMBER: _builtins.int
+    IS_UNPREPARED_FIELD_NUMBER: _builtins.int
+    HAS_VARIANTS_FIELD_NUMBER: _builtins.int
+    HAS_GRID_FIELD_NUMBER: _builtins.int
+    DOUBTS_STRAND_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     stored: _builtins.int
@@ -246,6 +251,17 @@ class Description(_message.Message):
     """Rises whenever a release adds steps or fields that a coordinator may need; 0 in the first."""
     needs_components: _builtins.bool
     """The data is of a field that reads components one by one, so their angles matter by default."""
+    is_unprepared: _builtins.bool
+    """The shard has gaps, text, genotypes or a grid, and must be arranged before it is used."""
+    has_variants: _builtins.bool
+    """Its columns are genetic variants, each named CHROMOSOME:POSITION:OTHER:COUNTED."""
+    has_grid: _builtins.bool
+    doubts_strand: _builtins.bool
+    """After ApplyRecipe: its A/T and C/G variants seem to be on another strand than the others'."""
+    @_builtins.property
+    def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What the site decided or left out. They quote no cell and no row label."""
+
     def __init__(
         self,
         *,
@@ -267,10 +283,15 @@ class Description(_message.Message):
         busy_columns: _builtins.int = ...,
         revision: _builtins.int = ...,
         needs_components: _builtins.bool = ...,
+        notes: _abc.Iterable[_builtins.str] | None = ...,
+        is_unprepared: _builtins.bool = ...,
+        has_variants: _builtins.bool = ...,
+        has_grid: _builtins.bool = ...,
+        doubts_strand: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "fingerprint", b"fingerprint", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "needs_components", b"needs_components", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "stored", b"stored", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "needs_components", b"needs_components", "notes", b"notes", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "stored", b"stored", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

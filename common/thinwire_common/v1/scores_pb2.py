@@ -23,25 +23,26 @@ _sym_db = _symbol_database.Default()
 
 
 from thinwire_common.v1 import matrix_pb2 as thinwire_dot_v1_dot_matrix__pb2
+from thinwire_common.v1 import preparation_pb2 as thinwire_dot_v1_dot_preparation__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18thinwire/v1/scores.proto\x12\x0bthinwire.v1\x1a\x18thinwire/v1/matrix.proto\"C\n\tScoreTask\x12.\n\x0b\x61pply_model\x18\x01 \x01(\x0b\x32\x17.thinwire.v1.ApplyModelH\x00\x42\x06\n\x04task\"|\n\nApplyModel\x12$\n\x07weights\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\"\n\x05shift\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12$\n\x07\x63olumns\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Labels\"E\n\tScoreStep\x12\x30\n\x0cwrite_scores\x18\x01 \x01(\x0b\x32\x18.thinwire.v1.WriteScoresH\x00\x42\x06\n\x04step\"\x9f\x01\n\x0bWriteScores\x12$\n\x07weights\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\"\n\x05shift\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12#\n\x06offset\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x12\n\nis_partial\x18\x04 \x01(\x08\x12\r\n\x05model\x18\x05 \x01(\x07\"K\n\nScoreReply\x12\x34\n\x0escores_written\x18\x01 \x01(\x0b\x32\x1a.thinwire.v1.ScoresWrittenH\x00\x42\x07\n\x05reply\"\x1e\n\rScoresWritten\x12\r\n\x05\x66iles\x18\x01 \x03(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18thinwire/v1/scores.proto\x12\x0bthinwire.v1\x1a\x18thinwire/v1/matrix.proto\x1a\x1dthinwire/v1/preparation.proto\"C\n\tScoreTask\x12.\n\x0b\x61pply_model\x18\x01 \x01(\x0b\x32\x17.thinwire.v1.ApplyModelH\x00\x42\x06\n\x04task\"\xc5\x01\n\nApplyModel\x12$\n\x07weights\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\"\n\x05shift\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12$\n\x07\x63olumns\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Labels\x12#\n\x06recipe\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Recipe\x12\"\n\x05norms\x18\x05 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"E\n\tScoreStep\x12\x30\n\x0cwrite_scores\x18\x01 \x01(\x0b\x32\x18.thinwire.v1.WriteScoresH\x00\x42\x06\n\x04step\"\xc3\x01\n\x0bWriteScores\x12$\n\x07weights\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\"\n\x05shift\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12#\n\x06offset\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x12\n\nis_partial\x18\x04 \x01(\x08\x12\r\n\x05model\x18\x05 \x01(\x07\x12\"\n\x05norms\x18\x06 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"K\n\nScoreReply\x12\x34\n\x0escores_written\x18\x01 \x01(\x0b\x32\x1a.thinwire.v1.ScoresWrittenH\x00\x42\x07\n\x05reply\"\x1e\n\rScoresWritten\x12\r\n\x05\x66iles\x18\x01 \x03(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'thinwire_common.v1.scores_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_SCORETASK']._serialized_start=67
-  _globals['_SCORETASK']._serialized_end=134
-  _globals['_APPLYMODEL']._serialized_start=136
-  _globals['_APPLYMODEL']._serialized_end=260
-  _globals['_SCORESTEP']._serialized_start=262
-  _globals['_SCORESTEP']._serialized_end=331
-  _globals['_WRITESCORES']._serialized_start=334
-  _globals['_WRITESCORES']._serialized_end=493
-  _globals['_SCOREREPLY']._serialized_start=495
-  _globals['_SCOREREPLY']._serialized_end=570
-  _globals['_SCORESWRITTEN']._serialized_start=572
-  _globals['_SCORESWRITTEN']._serialized_end=602
+  _globals['_SCORETASK']._serialized_start=98
+  _globals['_SCORETASK']._serialized_end=165
+  _globals['_APPLYMODEL']._serialized_start=168
+  _globals['_APPLYMODEL']._serialized_end=365
+  _globals['_SCORESTEP']._serialized_start=367
+  _globals['_SCORESTEP']._serialized_end=436
+  _globals['_WRITESCORES']._serialized_start=439
+  _globals['_WRITESCORES']._serialized_end=634
+  _globals['_SCOREREPLY']._serialized_start=636
+  _globals['_SCOREREPLY']._serialized_end=711
+  _globals['_SCORESWRITTEN']._serialized_start=713
+  _globals['_SCORESWRITTEN']._serialized_end=743
 # @@protoc_insertion_point(module_scope)

@@ -8,6 +8,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from thinwire_common.v1 import matrix_pb2 as _matrix_pb2
+from thinwire_common.v1 import preparation_pb2 as _preparation_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -52,6 +53,8 @@ class ApplyModel(_message.Message):
     WEIGHTS_FIELD_NUMBER: _builtins.int
     SHIFT_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
+    RECIPE_FIELD_NUMBER: _builtins.int
+    NORMS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def weights(self) -> _matrix_pb2.Matrix:
         """k x d."""
@@ -64,16 +67,26 @@ class ApplyModel(_message.Message):
     def columns(self) -> _matrix_pb2.Labels:
         """The names of the d columns. Unset: the data's columns are taken by position."""
 
+    @_builtins.property
+    def recipe(self) -> _preparation_pb2.Recipe:
+        """What the model does to the values first."""
+
+    @_builtins.property
+    def norms(self) -> _matrix_pb2.Matrix:
+        """As in WriteScores."""
+
     def __init__(
         self,
         *,
         weights: _matrix_pb2.Matrix | None = ...,
         shift: _matrix_pb2.Matrix | None = ...,
         columns: _matrix_pb2.Labels | None = ...,
+        recipe: _preparation_pb2.Recipe | None = ...,
+        norms: _matrix_pb2.Matrix | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "norms", b"norms", "recipe", b"recipe", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "norms", b"norms", "recipe", b"recipe", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -114,6 +127,7 @@ class WriteScores(_message.Message):
     OFFSET_FIELD_NUMBER: _builtins.int
     IS_PARTIAL_FIELD_NUMBER: _builtins.int
     MODEL_FIELD_NUMBER: _builtins.int
+    NORMS_FIELD_NUMBER: _builtins.int
     is_partial: _builtins.bool
     """The scores are one term of a sum over the sites. The offset belongs to that sum once, so it
     goes to a file of its own.
@@ -132,6 +146,10 @@ class WriteScores(_message.Message):
     def offset(self) -> _matrix_pb2.Matrix:
         """1 x k."""
 
+    @_builtins.property
+    def norms(self) -> _matrix_pb2.Matrix:
+        """1 x k. If set, the scores divided by these are also written as a PLINK .eigenvec."""
+
     def __init__(
         self,
         *,
@@ -140,10 +158,11 @@ class WriteScores(_message.Message):
         offset: _matrix_pb2.Matrix | None = ...,
         is_partial: _builtins.bool = ...,
         model: _builtins.int = ...,
+        norms: _matrix_pb2.Matrix | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["offset", b"offset", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["norms", b"norms", "offset", b"offset", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_partial", b"is_partial", "model", b"model", "offset", b"offset", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_partial", b"is_partial", "model", b"model", "norms", b"norms", "offset", b"offset", "shift", b"shift", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

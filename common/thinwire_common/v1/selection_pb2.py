@@ -26,7 +26,7 @@ from thinwire_common.v1 import core_steps_pb2 as thinwire_dot_v1_dot_core__steps
 from thinwire_common.v1 import matrix_pb2 as thinwire_dot_v1_dot_matrix__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bthinwire/v1/selection.proto\x12\x0bthinwire.v1\x1a\x1cthinwire/v1/core_steps.proto\x1a\x18thinwire/v1/matrix.proto\"\xaf\x01\n\rSelectionTask\x12#\n\x03\x63ss\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.CssTaskH\x00\x12!\n\x02\x63x\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.CxTaskH\x00\x12#\n\x03nmf\x18\x03 \x01(\x0b\x32\x14.thinwire.v1.NmfTaskH\x00\x12)\n\x06kmeans\x18\x04 \x01(\x0b\x32\x17.thinwire.v1.KMeansTaskH\x00\x42\x06\n\x04task\"\xb8\x03\n\rSelectionStep\x12\x30\n\x0c\x64raw_vectors\x18\x01 \x01(\x0b\x32\x18.thinwire.v1.DrawVectorsH\x00\x12\x36\n\x0fregress_vectors\x18\x02 \x01(\x0b\x32\x1b.thinwire.v1.RegressVectorsH\x00\x12\x32\n\rfetch_columns\x18\x03 \x01(\x0b\x32\x19.thinwire.v1.FetchColumnsH\x00\x12.\n\x0b\x66it_columns\x18\x04 \x01(\x0b\x32\x17.thinwire.v1.FitColumnsH\x00\x12\x41\n\x15non_negative_triangle\x18\x05 \x01(\x0b\x32 .thinwire.v1.NonNegativeTriangleH\x00\x12,\n\ngroup_rows\x18\x06 \x01(\x0b\x32\x16.thinwire.v1.GroupRowsH\x00\x12\x30\n\x0cmove_centres\x18\x07 \x01(\x0b\x32\x18.thinwire.v1.MoveCentresH\x00\x12.\n\x0b\x61ssign_rows\x18\x08 \x01(\x0b\x32\x17.thinwire.v1.AssignRowsH\x00\x42\x06\n\x04step\"\x95\x02\n\x0eSelectionReply\x12\x32\n\rdrawn_vectors\x18\x01 \x01(\x0b\x32\x19.thinwire.v1.DrawnVectorsH\x00\x12\x36\n\x0fregression_cost\x18\x02 \x01(\x0b\x32\x1b.thinwire.v1.RegressionCostH\x00\x12,\n\ncolumn_fit\x18\x03 \x01(\x0b\x32\x16.thinwire.v1.ColumnFitH\x00\x12,\n\nrow_groups\x18\x04 \x01(\x0b\x32\x16.thinwire.v1.RowGroupsH\x00\x12\x32\n\rrows_assigned\x18\x05 \x01(\x0b\x32\x19.thinwire.v1.RowsAssignedH\x00\x42\x07\n\x05reply\"W\n\x07\x43ssTask\x12\t\n\x01k\x18\x01 \x01(\r\x12\t\n\x01p\x18\x02 \x01(\x01\x12\x0e\n\x06method\x18\x03 \x01(\t\x12\x14\n\x0c\x63oreset_size\x18\x04 \x01(\r\x12\x10\n\x08\x65valuate\x18\x05 \x01(\x08\"\"\n\x06\x43xTask\x12\t\n\x01k\x18\x01 \x01(\r\x12\r\n\x05\x63ount\x18\x02 \x01(\r\"\x14\n\x07NmfTask\x12\t\n\x01k\x18\x01 \x01(\r\"\x17\n\nKMeansTask\x12\t\n\x01k\x18\x01 \x01(\r\"H\n\x0b\x44rawVectors\x12\x12\n\nof_columns\x18\x01 \x01(\x08\x12\x0c\n\x04size\x18\x02 \x01(\r\x12\t\n\x01p\x18\x03 \x01(\x01\x12\x0c\n\x04seed\x18\x04 \x01(\x06\"\xa5\x01\n\x0c\x44rawnVectors\x12$\n\x07indices\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12$\n\x07weights\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12$\n\x07vectors\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12#\n\x06labels\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Labels\"S\n\x0eRegressVectors\x12\x12\n\nof_columns\x18\x01 \x01(\x08\x12\"\n\x05\x62\x61sis\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\t\n\x01p\x18\x03 \x01(\x01\"1\n\x0eRegressionCost\x12\x10\n\x08residual\x18\x01 \x01(\x01\x12\r\n\x05total\x18\x02 \x01(\x01\"\x1f\n\x0c\x46\x65tchColumns\x12\x0f\n\x07indices\x18\x01 \x03(\r\"C\n\nFitColumns\x12\x0f\n\x07indices\x18\x01 \x03(\r\x12$\n\x07\x63olumns\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"l\n\tColumnFit\x12%\n\x08triangle\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\'\n\nprojection\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x0f\n\x07outside\x18\x03 \x01(\x01\"\x15\n\x13NonNegativeTriangle\"N\n\tGroupRows\x12#\n\x05\x62\x61sis\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.Operand\x12\x0e\n\x06groups\x18\x02 \x01(\r\x12\x0c\n\x04seed\x18\x03 \x01(\x06\">\n\x0bMoveCentres\x12!\n\x04move\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x0c\n\x04lift\x18\x02 \x01(\x08\"M\n\tRowGroups\x12\x0e\n\x06\x63ounts\x18\x01 \x03(\x04\x12\"\n\x05means\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x0c\n\x04\x63ost\x18\x03 \x01(\x01\"/\n\nAssignRows\x12!\n\x04move\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\":\n\x0cRowsAssigned\x12\x0e\n\x06\x63ounts\x18\x01 \x03(\x04\x12\x0c\n\x04\x63ost\x18\x02 \x01(\x01\x12\x0c\n\x04\x66ile\x18\x03 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bthinwire/v1/selection.proto\x12\x0bthinwire.v1\x1a\x1cthinwire/v1/core_steps.proto\x1a\x18thinwire/v1/matrix.proto\"\xaf\x01\n\rSelectionTask\x12#\n\x03\x63ss\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.CssTaskH\x00\x12!\n\x02\x63x\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.CxTaskH\x00\x12#\n\x03nmf\x18\x03 \x01(\x0b\x32\x14.thinwire.v1.NmfTaskH\x00\x12)\n\x06kmeans\x18\x04 \x01(\x0b\x32\x17.thinwire.v1.KMeansTaskH\x00\x42\x06\n\x04task\"\xb8\x03\n\rSelectionStep\x12\x30\n\x0c\x64raw_vectors\x18\x01 \x01(\x0b\x32\x18.thinwire.v1.DrawVectorsH\x00\x12\x36\n\x0fregress_vectors\x18\x02 \x01(\x0b\x32\x1b.thinwire.v1.RegressVectorsH\x00\x12\x32\n\rfetch_columns\x18\x03 \x01(\x0b\x32\x19.thinwire.v1.FetchColumnsH\x00\x12.\n\x0b\x66it_columns\x18\x04 \x01(\x0b\x32\x17.thinwire.v1.FitColumnsH\x00\x12\x41\n\x15non_negative_triangle\x18\x05 \x01(\x0b\x32 .thinwire.v1.NonNegativeTriangleH\x00\x12,\n\ngroup_rows\x18\x06 \x01(\x0b\x32\x16.thinwire.v1.GroupRowsH\x00\x12\x30\n\x0cmove_centres\x18\x07 \x01(\x0b\x32\x18.thinwire.v1.MoveCentresH\x00\x12.\n\x0b\x61ssign_rows\x18\x08 \x01(\x0b\x32\x17.thinwire.v1.AssignRowsH\x00\x42\x06\n\x04step\"\x95\x02\n\x0eSelectionReply\x12\x32\n\rdrawn_vectors\x18\x01 \x01(\x0b\x32\x19.thinwire.v1.DrawnVectorsH\x00\x12\x36\n\x0fregression_cost\x18\x02 \x01(\x0b\x32\x1b.thinwire.v1.RegressionCostH\x00\x12,\n\ncolumn_fit\x18\x03 \x01(\x0b\x32\x16.thinwire.v1.ColumnFitH\x00\x12,\n\nrow_groups\x18\x04 \x01(\x0b\x32\x16.thinwire.v1.RowGroupsH\x00\x12\x32\n\rrows_assigned\x18\x05 \x01(\x0b\x32\x19.thinwire.v1.RowsAssignedH\x00\x42\x07\n\x05reply\"W\n\x07\x43ssTask\x12\t\n\x01k\x18\x01 \x01(\r\x12\t\n\x01p\x18\x02 \x01(\x01\x12\x0e\n\x06method\x18\x03 \x01(\t\x12\x14\n\x0c\x63oreset_size\x18\x04 \x01(\r\x12\x10\n\x08\x65valuate\x18\x05 \x01(\x08\"\"\n\x06\x43xTask\x12\t\n\x01k\x18\x01 \x01(\r\x12\r\n\x05\x63ount\x18\x02 \x01(\r\"\x14\n\x07NmfTask\x12\t\n\x01k\x18\x01 \x01(\r\"&\n\nKMeansTask\x12\t\n\x01k\x18\x01 \x01(\r\x12\r\n\x05scale\x18\x02 \x01(\x08\"H\n\x0b\x44rawVectors\x12\x12\n\nof_columns\x18\x01 \x01(\x08\x12\x0c\n\x04size\x18\x02 \x01(\r\x12\t\n\x01p\x18\x03 \x01(\x01\x12\x0c\n\x04seed\x18\x04 \x01(\x06\"\xa5\x01\n\x0c\x44rawnVectors\x12$\n\x07indices\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12$\n\x07weights\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12$\n\x07vectors\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12#\n\x06labels\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Labels\"S\n\x0eRegressVectors\x12\x12\n\nof_columns\x18\x01 \x01(\x08\x12\"\n\x05\x62\x61sis\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\t\n\x01p\x18\x03 \x01(\x01\"1\n\x0eRegressionCost\x12\x10\n\x08residual\x18\x01 \x01(\x01\x12\r\n\x05total\x18\x02 \x01(\x01\"\x1f\n\x0c\x46\x65tchColumns\x12\x0f\n\x07indices\x18\x01 \x03(\r\"C\n\nFitColumns\x12\x0f\n\x07indices\x18\x01 \x03(\r\x12$\n\x07\x63olumns\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"l\n\tColumnFit\x12%\n\x08triangle\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\'\n\nprojection\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x0f\n\x07outside\x18\x03 \x01(\x01\"\x15\n\x13NonNegativeTriangle\"N\n\tGroupRows\x12#\n\x05\x62\x61sis\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.Operand\x12\x0e\n\x06groups\x18\x02 \x01(\r\x12\x0c\n\x04seed\x18\x03 \x01(\x06\">\n\x0bMoveCentres\x12!\n\x04move\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x0c\n\x04lift\x18\x02 \x01(\x08\"M\n\tRowGroups\x12\x0e\n\x06\x63ounts\x18\x01 \x03(\x04\x12\"\n\x05means\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x0c\n\x04\x63ost\x18\x03 \x01(\x01\"/\n\nAssignRows\x12!\n\x04move\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\":\n\x0cRowsAssigned\x12\x0e\n\x06\x63ounts\x18\x01 \x03(\x04\x12\x0c\n\x04\x63ost\x18\x02 \x01(\x01\x12\x0c\n\x04\x66ile\x18\x03 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -46,31 +46,31 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_NMFTASK']._serialized_start=1126
   _globals['_NMFTASK']._serialized_end=1146
   _globals['_KMEANSTASK']._serialized_start=1148
-  _globals['_KMEANSTASK']._serialized_end=1171
-  _globals['_DRAWVECTORS']._serialized_start=1173
-  _globals['_DRAWVECTORS']._serialized_end=1245
-  _globals['_DRAWNVECTORS']._serialized_start=1248
-  _globals['_DRAWNVECTORS']._serialized_end=1413
-  _globals['_REGRESSVECTORS']._serialized_start=1415
-  _globals['_REGRESSVECTORS']._serialized_end=1498
-  _globals['_REGRESSIONCOST']._serialized_start=1500
-  _globals['_REGRESSIONCOST']._serialized_end=1549
-  _globals['_FETCHCOLUMNS']._serialized_start=1551
-  _globals['_FETCHCOLUMNS']._serialized_end=1582
-  _globals['_FITCOLUMNS']._serialized_start=1584
-  _globals['_FITCOLUMNS']._serialized_end=1651
-  _globals['_COLUMNFIT']._serialized_start=1653
-  _globals['_COLUMNFIT']._serialized_end=1761
-  _globals['_NONNEGATIVETRIANGLE']._serialized_start=1763
-  _globals['_NONNEGATIVETRIANGLE']._serialized_end=1784
-  _globals['_GROUPROWS']._serialized_start=1786
-  _globals['_GROUPROWS']._serialized_end=1864
-  _globals['_MOVECENTRES']._serialized_start=1866
-  _globals['_MOVECENTRES']._serialized_end=1928
-  _globals['_ROWGROUPS']._serialized_start=1930
-  _globals['_ROWGROUPS']._serialized_end=2007
-  _globals['_ASSIGNROWS']._serialized_start=2009
-  _globals['_ASSIGNROWS']._serialized_end=2056
-  _globals['_ROWSASSIGNED']._serialized_start=2058
-  _globals['_ROWSASSIGNED']._serialized_end=2116
+  _globals['_KMEANSTASK']._serialized_end=1186
+  _globals['_DRAWVECTORS']._serialized_start=1188
+  _globals['_DRAWVECTORS']._serialized_end=1260
+  _globals['_DRAWNVECTORS']._serialized_start=1263
+  _globals['_DRAWNVECTORS']._serialized_end=1428
+  _globals['_REGRESSVECTORS']._serialized_start=1430
+  _globals['_REGRESSVECTORS']._serialized_end=1513
+  _globals['_REGRESSIONCOST']._serialized_start=1515
+  _globals['_REGRESSIONCOST']._serialized_end=1564
+  _globals['_FETCHCOLUMNS']._serialized_start=1566
+  _globals['_FETCHCOLUMNS']._serialized_end=1597
+  _globals['_FITCOLUMNS']._serialized_start=1599
+  _globals['_FITCOLUMNS']._serialized_end=1666
+  _globals['_COLUMNFIT']._serialized_start=1668
+  _globals['_COLUMNFIT']._serialized_end=1776
+  _globals['_NONNEGATIVETRIANGLE']._serialized_start=1778
+  _globals['_NONNEGATIVETRIANGLE']._serialized_end=1799
+  _globals['_GROUPROWS']._serialized_start=1801
+  _globals['_GROUPROWS']._serialized_end=1879
+  _globals['_MOVECENTRES']._serialized_start=1881
+  _globals['_MOVECENTRES']._serialized_end=1943
+  _globals['_ROWGROUPS']._serialized_start=1945
+  _globals['_ROWGROUPS']._serialized_end=2022
+  _globals['_ASSIGNROWS']._serialized_start=2024
+  _globals['_ASSIGNROWS']._serialized_end=2071
+  _globals['_ROWSASSIGNED']._serialized_start=2073
+  _globals['_ROWSASSIGNED']._serialized_end=2131
 # @@protoc_insertion_point(module_scope)

@@ -14,7 +14,8 @@ WIRE_VERSION = 1
 # Peers of one wire version differ in revision. A server ignores fields that it does not know, so a
 # protocol that needs newer ones must check for the revision that brought them.
 BLOCK_ITERATION = 1
-REVISION = BLOCK_ITERATION
+PREPARATION = 2
+REVISION = PREPARATION
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10
 

@@ -70,6 +70,25 @@ class Run:
     spent: int = 0
     # By server: placements that will travel with its next request.
     placements: dict[int, Place] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    # What was done to the values. It joins the outcome: its facts as the report's `preparation`.
+    prepared: Outcome = field(default_factory=lambda: Outcome("preparation"))
+
+    def note(self, text: str, server: str | None = None) -> None:
+        """Tell the user what was left out, decided or found suspicious, at a server or overall."""
+        text = text if server is None else f"{server}: {text}"
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def completed(self, outcome: Outcome) -> Outcome:
+        """With the run's notes and preparation."""
+        notes = [*self.notes, *outcome.facts.get("notes", ())]
+        return Outcome(
+            outcome.task,
+            outcome.arrays | self.prepared.arrays,
+            self.prepared.labels | outcome.labels,
+            outcome.facts | {"preparation": self.prepared.facts, "notes": notes},
+        )
 
     @property
     def remaining(self) -> float:

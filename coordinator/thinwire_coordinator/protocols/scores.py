@@ -26,8 +26,7 @@ def conduct(run: Run, task: pb.ApplyModel) -> Conversation[Outcome]:
     if not weights.size or (columns is not None and len(columns) != len(shift)):
         raise InputError("the model is empty, or does not have one name for each column")
     sites = yield from open_dataset(run)
-    notes: list[str] = []
-    positions = yield from _positions(run, sites, columns, len(shift), notes)
+    positions = yield from _positions(run, sites, columns, len(shift))
     model = hashing.digest(task.SerializeToString(deterministic=True)) & 0xFFFFFFFF
     is_partial = partition_name(run) != "rows"
     steps = [_step(weights, shift, own, is_partial, model) for own in positions]
@@ -37,11 +36,11 @@ def conduct(run: Run, task: pb.ApplyModel) -> Conversation[Outcome]:
         for name, site, reply in zip(run.servers, sites, replies, strict=True)
     ]
     facts = {"partition": partition_name(run), "k": len(weights), "partial": is_partial}
-    return Outcome("transform", facts=facts | {"written": written, "notes": notes})
+    return Outcome("transform", facts=facts | {"written": written})
 
 
 def _positions(
-    run: Run, sites: list[Description], columns: list[str] | None, width: int, notes: list[str]
+    run: Run, sites: list[Description], columns: list[str] | None, width: int
 ) -> Conversation[list[Array]]:
     """For each site, where its columns stand in the model; -1 where they do not."""
     for name, site in zip(run.servers, sites, strict=True):
@@ -59,7 +58,7 @@ def _positions(
             origin,
             [label for index in group for label in labels[index]] if labels else sum(sizes),
             columns or width,
-            notes.append,
+            run.note,
             is_log=all(sites[index].is_log for index in group),
             lacking_is_zero=run.spec.match == MATCH_UNION,
         )

@@ -89,8 +89,7 @@ class Driver:
             except StopIteration as end:
                 if not round_.last:
                     self._play(Round("close", [Close()] * len(self._links), last=True))
-                outcome: Outcome = end.value
-                return outcome
+                return self._run.completed(end.value)
 
     def _play(self, round_: Round) -> list[Message | None]:
         assert not (round_.cache_keys and self._run.placements), "they might never be sent"

@@ -12,6 +12,7 @@ from thinwire_common.wire import codec, handshake
 from thinwire_data.shard import Shard
 from thinwire_data.sources import memory
 from thinwire_data.table import BlockSource
+from thinwire_server.notes import outgoing
 from thinwire_server.session import Session
 from thinwire_server.share import Share
 from thinwire_server.steps.registry import answers
@@ -40,6 +41,7 @@ def open_dataset(session: Session, step: pb.Open) -> pb.Description:
         description.rows_fingerprint = dataset.rows_fingerprint
         description.shipping_bytes = dataset.profile.shipping_bytes
         description.busy_columns = dataset.profile.busy_columns
+        description.notes.extend(outgoing(dataset.table.notes, dataset.table.origin))
     return description
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from thinwire.cli import display
 from thinwire.cli.flags.connection import add_connection_options, connect_from
 from thinwire.cli.flags.options import Commands, add_command, whole_number
+from thinwire.cli.outputs import note
 from thinwire.cli.tasks import low_rank
 from thinwire.text import size
 from thinwire_common.files import check_writable
@@ -68,6 +69,8 @@ def show(args: argparse.Namespace) -> None:
     if info.error:
         display.say(info.error)
     if info.report:
+        for text in info.report.notes:
+            note(text)
         display.traffic(info.report)
     if args.out:
         display.say(f"Saved the model to {args.out}.")

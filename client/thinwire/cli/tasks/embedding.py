@@ -100,8 +100,6 @@ def show(result: "Result") -> None:
         f"{report.servers} server{'s' * (report.servers > 1)} (protocol: {report.protocol})."
     )
     display.say(f"Log-likelihood: {report.likelihood_gain:.3f} nats a pair above word frequencies.")
-    for note in report.notes:
-        display.say(f"Note: {note}.")
 
 
 def query(args: argparse.Namespace) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from thinwire.cli.flags.connection import connect_from
 from thinwire.cli.flags.read_options import read_options
-from thinwire.cli.outputs import check_output
+from thinwire.cli.outputs import check_output, note
 from thinwire.runs import local
 from thinwire_common.errors import InputError
 from thinwire_data.readers.options import ReadOptions
@@ -17,7 +17,7 @@ from thinwire_data.readers.options import ReadOptions
 if TYPE_CHECKING:
     from google.protobuf.message import Message
 
-    from thinwire.runs.cluster import Dataset
+    from thinwire.runs.cluster import Dataset, Listener
     from thinwire.runs.result import Result
 
 
@@ -51,10 +51,24 @@ def open_data(
 
 def run_on(dataset: "Dataset", args: argparse.Namespace, task: "Message") -> "Result":
     from thinwire.cli import progress
-    from thinwire.runs.running import execute
 
     with progress.rounds(args.quiet) as listener:
-        return execute(dataset, task, args.seed, getattr(args, "max_bytes", None), listener)
+        return run_noting(dataset, task, args.seed, getattr(args, "max_bytes", None), listener)
+
+
+def run_noting(
+    dataset: "Dataset",
+    task: "Message",
+    seed: int,
+    max_bytes: int | None = None,
+    listener: "Listener | None" = None,
+) -> "Result":
+    """A command that makes several runs prints each note once."""
+    from thinwire.runs.running import execute
+
+    result = execute(dataset, task, seed, max_bytes, listener, note)
+    dataset.cluster._told.update(result.run.notes)
+    return result
 
 
 def run_task(args: argparse.Namespace, task: "Message", show: Callable[["Result"], None]) -> None:

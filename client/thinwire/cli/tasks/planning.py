@@ -98,11 +98,11 @@ def compare(args: argparse.Namespace) -> None:
 
 
 def _plan(dataset: "Dataset", args: argparse.Namespace) -> dict[str, Any]:
-    from thinwire.runs.running import execute
+    from thinwire.cli.tasks.launch import run_noting
 
     task = task_from(args)
     task.plan_only = True
-    return execute(dataset, task, args.seed).run.to_json()
+    return run_noting(dataset, task, args.seed).run.to_json()
 
 
 def _attempt(dataset: "Dataset", args: argparse.Namespace, plan: dict[str, Any]) -> dict[str, Any]:

@@ -61,6 +61,8 @@ def open_dataset(run: Run) -> Conversation[list[pb.Description]]:
         if site.instance in seen:
             raise InputError(f"{seen[site.instance]} and {name} are one server, listed twice")
         seen[site.instance] = name
+        for text in site.notes:
+            run.note(text, name)
     return sites
 
 
