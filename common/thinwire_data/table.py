@@ -1,7 +1,7 @@
 """What a site holds, as a reader or a caller hands it over."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
@@ -53,16 +53,10 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.coordinates))
 
-
-@dataclass(frozen=True)
-class Variants:
-    """The genetic variant of each column, whose values count copies of one allele."""
-
-    chromosomes: list[str]
-    positions: Array
-    ids: list[str]
-    counted_alleles: list[str]
-    other_alleles: list[str]
+    def of_columns(self, columns: Sequence[int] | slice) -> "Grid":
+        kept = columns if isinstance(columns, slice) else np.asarray(columns, np.int64)
+        latitudes = None if self.latitudes is None else self.latitudes[kept]
+        return replace(self, points=self.points[kept], latitudes=latitudes)
 
 
 @dataclass(frozen=True)
@@ -85,9 +79,9 @@ class Table:
     # there is no gap, or if the gap's row and column in the matrix say as much.
     gap_refusal: str | None = None
     grid: Grid | None = None
-    variants: Variants | None = None
     # Genotypes, cells or a grid: their users expect every component to be accurate by default.
     is_scientific: bool = False
+    units: str = ""  # of all the values, if the file declares them
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from thinwire.inputs import frames, scientific
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_data.labels.lining_up import line_up
-from thinwire_data.labels.spelling import as_label
+from thinwire_data.labels.spelling import as_name, joined_label
 from thinwire_data.sources import dask_arrays
 from thinwire_data.sources.memory import tiles
 from thinwire_data.table import BlockSource, Corpus, Table
@@ -25,16 +27,30 @@ def as_table(piece: Any, origin: str, match_rows: bool) -> Table | Corpus:
     if isinstance(piece, Table | Corpus):
         return piece
     if is_dask(piece):
-        return dask_arrays.as_table(piece, origin)
+        table = dask_arrays.as_table(piece, origin)
+        # An index without a name usually starts again in each partition.
+        is_labelled = match_rows and getattr(getattr(piece, "index", None), "name", None)
+        return replace(table, rows=_labels(piece.index.compute())) if is_labelled else table
     if isinstance(piece, BlockSource):
         return Table(piece, origin)
+    if scientific.is_known(piece):
+        return scientific.as_table(piece, origin)
     rows = index_labels(piece) if match_rows else None
-    return Table(_numbers(piece, origin), origin, column_names(piece), rows)
+    names = column_names(piece)
+    numbers, text = frames.split_text(piece, names, origin)
+    if names is not None and text:
+        aside = {column.position for column in text}
+        names = [name for position, name in enumerate(names) if position not in aside]
+    return Table(_numbers(numbers, origin), origin, names, rows, text=text)
 
 
-def whole_table(data: Any, origin: str) -> Table | Corpus:
-    """As `as_table`, for a matrix that is all of the data and so may not be empty."""
-    if isinstance(data, Table | Corpus | BlockSource) or is_dask(data):
+def whole_table(data: Any, origin: str, unprepared: bool = False) -> Table | Corpus:
+    """As `as_table`, for a matrix that is all of the data and so may not be empty.
+
+    Gaps and text are refused here, in scikit-learn's terms, unless it is to stay `unprepared`.
+    """
+    is_table = isinstance(data, Table | Corpus | BlockSource) or scientific.is_known(data)
+    if unprepared or is_table or is_dask(data):
         return as_table(data, origin, match_rows=False)
     return Table(as_matrix(data, origin), origin, column_names(data))
 
@@ -72,18 +88,31 @@ def select_columns(data: Any, columns: list[str] | None, note: Callable[[str], N
     positions = line_up("X", own, columns, note, advice=advice)
     kept = np.flatnonzero(positions >= 0)
     order = kept[np.argsort(positions[kept])]
+    if scientific.is_known(data):
+        return _numbers(data, "X")[:, order]
     return data.iloc[:, order] if _has_index(data) else data.select([own[j] for j in order])
 
 
 def column_names(data: Any) -> list[str] | None:
     """Of a pandas, Polars or Arrow table. The numbers that pandas puts in by itself are none."""
+    if scientific.is_known(data):
+        return scientific.as_table(data, "X").columns
     names: Any = getattr(data, "column_names" if _is_arrow(data) else "columns", None)
-    return None if names is None or _is_numbering(names) else list(map(as_label, names))
+    return None if names is None or _is_numbering(names) else list(map(as_name, names))
 
 
 def index_labels(data: Any) -> list[str] | None:
     """A pandas DataFrame's index."""
-    return list(map(as_label, data.index)) if _has_index(data) and not is_dask(data) else None
+    if scientific.is_known(data):
+        return scientific.as_table(data, "X").rows
+    return _labels(data.index) if _has_index(data) and not is_dask(data) else None
+
+
+def _labels(index: Any) -> list[str]:
+    if index.nlevels > 1:
+        levels = (_labels(index.get_level_values(level)) for level in range(index.nlevels))
+        return list(map(joined_label, zip(*levels, strict=True)))
+    return frames.labels_of(index)
 
 
 def row_labels(data: Any) -> list[str] | None:
@@ -94,7 +123,7 @@ def row_labels(data: Any) -> list[str] | None:
 
 
 def is_dask(data: Any) -> bool:
-    return hasattr(type(data), "__dask_graph__")
+    return hasattr(type(data), "__dask_graph__") and not scientific.is_known(data)
 
 
 def _is_numbering(index: Any) -> bool:
@@ -121,6 +150,8 @@ def _numbers(data: Any, origin: str) -> Block:
             f"{origin} is a list of matrices, not one matrix with 2 dimensions; "
             "pass thinwire.Shards([a, b, ...])"
         )
+    if scientific.is_known(data):
+        data = scientific.as_table(data, origin).matrix
     if np.ma.is_masked(data):
         raise InputError(f"{origin} has masked entries; fill or drop them")
     if _has_index(data):
@@ -150,10 +181,7 @@ def _array(data: Any, origin: str) -> Array:
 def _frame_numbers(frame: Any, origin: str) -> Block:
     kinds = list(frame.dtypes)
     for index, kind in enumerate(kinds):
-        if kind.kind in "biufc":
-            continue
-        # Text such as "007" is a label, though it would convert.
-        if kind != np.dtype(object) or any(isinstance(v, str) for v in frame.iloc[:, index]):
+        if frames.is_text(frame, index, kind):
             raise NotNumbersError(
                 f"{origin}: column {frame.columns[index]!r} holds {kind} values, not numbers; "
                 "drop it, encode it, or make it the index"

@@ -7,18 +7,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from thinwire_common.arrays import Array
-from thinwire_data.labels.spelling import PADDING, trim
+from thinwire_data.labels.spelling import MIDNIGHT, PADDING, UTC, as_label, trim
 
 
 def as_text(values: Any) -> Any:
-    """Trimmed labels from any column. A whole number reads the same whatever its type."""
-    values = pa.array(values) if isinstance(values, np.ndarray) else values
+    """The labels of any column, spelled as `spelling.as_label` spells each."""
+    values = pa.array(values) if isinstance(values, np.ndarray | list) else values
     values = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
-    if pa.types.is_floating(values.type):
-        values = _floats_as_text(values)
-    labels = pc.utf8_trim(pc.cast(values, pa.large_string()).fill_null(""), PADDING)
+    labels = pc.utf8_trim(pc.cast(_spelled(values), pa.large_string()).fill_null(""), PADDING)
     accented = pc.invert(pc.string_is_ascii(labels))
     if not accented.true_count:
         return labels
@@ -27,12 +25,42 @@ def as_text(values: Any) -> Any:
     return pc.replace_with_mask(labels, accented, composed.take(distinct.indices))
 
 
-def _floats_as_text(values: Any) -> Any:
-    numbers = np.asarray(values.to_numpy(zero_copy_only=False), np.float64)
-    whole = (np.abs(numbers) < 2.0**63) & (numbers == np.floor(numbers))
-    digits = pc.cast(pa.array(np.where(whole, numbers, 0).astype(np.int64)), pa.string())
-    labels = pc.if_else(pa.array(whole), digits, pc.cast(values, pa.string()))
-    return pc.if_else(pa.array(np.isnan(numbers)), "", labels)
+def joined_text(columns: list[Any]) -> Any:
+    """As `spelling.joined_label`."""
+    quote, comma, nothing = (pa.scalar(text, pa.large_string()) for text in ('"', ",", ""))
+
+    def quoted(column: Any) -> Any:
+        doubled = pc.replace_substring(column, '"', '""')
+        wrapped = pc.binary_join_element_wise(quote, doubled, quote, nothing)
+        return pc.if_else(pc.match_substring_regex(column, '[,"]'), wrapped, column)
+
+    return pc.binary_join_element_wise(*map(quoted, columns), comma)
+
+
+def _spelled(values: Any) -> Any:
+    """The common types go through Arrow, and the rest through Python."""
+    kind, types = values.type, pa.types
+    if types.is_string(kind) or types.is_large_string(kind) or types.is_integer(kind):
+        return values
+    if types.is_date(kind) or types.is_null(kind) or types.is_string_view(kind):
+        return values
+    if types.is_timestamp(kind):
+        text = pc.cast(values.cast(pa.timestamp(kind.unit)), pa.string())
+        text = pc.replace_substring_regex(text, r"\.0+$|(\.\d*[1-9])0+$", r"\1")
+        if kind.tz:
+            return pc.binary_join_element_wise(text, UTC, "")
+        return pc.replace_substring_regex(text, f"{MIDNIGHT}$", "")
+    if types.is_floating(kind):
+        numbers = values.to_numpy(zero_copy_only=False)
+        if np.all((np.abs(numbers) < np.float64(2**63)) & (numbers == np.floor(numbers))):
+            return pa.array(numbers.astype(np.int64))
+        distinct, indices = np.unique(numbers, return_inverse=True)
+        return pa.array(map(as_label, distinct), pa.string()).take(indices)
+    if isinstance(kind, pa.BaseExtensionType):
+        return pa.array(map(as_label, values.to_pylist()), pa.string())
+    encoded = values.dictionary_encode()
+    labels = pa.array(map(as_label, encoded.dictionary.to_pylist()), pa.string())
+    return labels.take(encoded.indices)
 
 
 def is_among(labels: Any, words: tuple[str, ...]) -> Array:

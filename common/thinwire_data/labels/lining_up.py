@@ -8,6 +8,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_data.labels.matching import most_repeated, positions_in
 from thinwire_data.labels.names import column_keys, listed
+from thinwire_data.labels.spelling import respelled, trim
 
 # Their names; or, if they have none, their number.
 Columns = list[str] | int
@@ -29,6 +30,7 @@ def line_up(
     if (repeated := most_repeated(own)) is not None:
         raise InputError(f"{origin} has two columns named {repeated!r}")
     keys, wanted_keys = column_keys({0: own, 1: wanted}, is_log).values()
+    keys = _with_released_spellings(keys, wanted_keys, own, wanted)
     (positions,), present = positions_in(wanted_keys, [keys]), set(keys)
     lacking = listed(name for name, k in zip(wanted, wanted_keys, strict=True) if k not in present)
     if present.isdisjoint(wanted_keys):
@@ -41,6 +43,19 @@ def line_up(
     if extra := listed(own[i] for i in np.flatnonzero(positions < 0)):
         note(f"{origin}: left out {extra}, which the model does not know")
     return positions
+
+
+def _with_released_spellings(
+    keys: list[str], wanted_keys: list[str], own: list[str], wanted: list[str]
+) -> list[str]:
+    """A column that is not found may be known to the model as the release spelled it."""
+    present, known = set(keys), set(wanted_keys)
+    pairs = zip(wanted, wanted_keys, strict=True)
+    lacking = {respelled(name): key for name, key in pairs if key not in present}
+    if not lacking:
+        return keys
+    pairs = zip(own, keys, strict=True)
+    return [key if key in known else lacking.pop(trim(name), key) for name, key in pairs]
 
 
 def _by_position(

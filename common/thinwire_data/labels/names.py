@@ -3,7 +3,6 @@
 A name's key is the form in which it is compared: without case, and with single spaces.
 """
 
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
@@ -15,8 +14,7 @@ _LONGEST_BRIEF_NAME = 40
 
 
 def name_key(name: str) -> str:
-    """Within a shard, for its files' headers and the options that refer to them."""
-    return _untrimmed_key(trim(name))
+    return " ".join(trim(name).casefold().split())
 
 
 def column_keys(names: dict[int, list[str]], is_log: bool) -> dict[int, list[str]]:
@@ -26,16 +24,12 @@ def column_keys(names: dict[int, list[str]], is_log: bool) -> dict[int, list[str
     """
     if is_log:
         return names
-    keys = {index: list(map(_untrimmed_key, own)) for index, own in names.items()}
+    keys = {index: list(map(name_key, own)) for index, own in names.items()}
     clashes = {key for own in keys.values() for key, count in Counter(own).items() if count > 1}
     return {
         index: [name if key in clashes else key for name, key in zip(own, keys[index], strict=True)]
         for index, own in names.items()
     }
-
-
-def _untrimmed_key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
 def listed(labels: Iterable[str]) -> str:

@@ -11,9 +11,10 @@ import numpy as np
 from thinwire_common.arrays import Block, dense
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import listed_briefly
-from thinwire_data.readers.column_choice import ColumnChoice, Schema
+from thinwire_data.readers.column_choice import OWN_LABELS, ColumnChoice, Schema
 from thinwire_data.readers.frame import Batch, number_dtype
 from thinwire_data.readers.source import Source
+from thinwire_data.table import Grid
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,11 @@ class ArrayFrame:
     # Given a number of rows, yields the matrix in slices of at most that many.
     slices: Callable[[int], Iterator[Block]]
     is_on_disk: bool = True
+    names: list[str] | None = None
+    row_labels: list[str] | None = None
+    grid: Grid | None = None
+    units: str = ""
+    is_transposed: bool = False  # by --transpose, so messages turn places back
 
     @classmethod
     def holding(cls, source: Source, matrix: Block) -> "ArrayFrame":
@@ -44,7 +50,14 @@ class ArrayFrame:
 
     @property
     def schema(self) -> Schema:
-        return Schema(self.shape[1])
+        return Schema(
+            self.shape[1],
+            self.names,
+            has_row_labels=self.row_labels is not None,
+            grid=self.grid,
+            units=self.units,
+            is_transposed=self.is_transposed,
+        )
 
     @property
     def rows(self) -> int | None:
@@ -57,26 +70,34 @@ class ArrayFrame:
         start = 0
         for piece in self.slices(rows or max(self.shape[0], 1)):
             block = piece.astype(self.dtype(choice), copy=False)
-            place = partial(place_of_row, self.origin, start)
-            start += block.shape[0]
-            yield pick(block, choice, place, self.source.size * start // max(self.shape[0], 1))
+            place, end = partial(self._place, start), start + block.shape[0]
+            labels = {
+                role: (self.row_labels or [])[start:end]
+                if position == OWN_LABELS
+                else dense(block[:, [position]]).ravel()
+                for role, position in choice.labels.items()
+            }
+            done = self.source.size * end // max(self.shape[0], 1)
+            yield Batch(take_columns(block, choice.numbers), labels, place, done)
+            start = end
+
+    def _place(self, start: int, row: int) -> str:
+        if not self.is_transposed:
+            return place_of_row(self.origin, start, row)
+        column = repr(self.row_labels[start + row]) if self.row_labels else start + row + 1
+        return f"{self.origin}, column {column}"
 
 
 def place_of_row(origin: str, start: int, row: int) -> str:
     return f"{origin}, row {start + row + 1}"
 
 
-def pick(block: Block, choice: ColumnChoice, place: Callable[[int], str], done: int) -> Batch:
-    labels = {role: dense(block[:, [i]]).ravel() for role, i in choice.labels.items()}
-    return Batch(take_columns(block, choice.numbers), labels, place, done)
-
-
 def take_columns(block: Block, positions: Any) -> Block:
     if positions == range(block.shape[1]):
         return block
     if isinstance(block, np.ndarray):
-        return block.take(positions, axis=1)
-    return block[:, np.asarray(positions)].sorted_indices()
+        return block.take(np.asarray(positions, int), axis=1)
+    return block[:, np.asarray(positions, int)].sorted_indices()
 
 
 def matrix_shape(shape: tuple[int, ...], origin: str) -> tuple[int, int]:
@@ -95,6 +116,29 @@ def choose_member(names: list[str], source: Source) -> str:
         return str(source.member)
     fault = "choose one array, as in FILE:NAME" if source.member is None else "no such array"
     raise InputError(f"{source.name}: {fault}; the file holds {listed_briefly(names) or 'none'}")
+
+
+def compressed_rows(
+    data: Any, indices: Any, starts: Any, shape: tuple[int, int], origin: str
+) -> Block:
+    """A CSR array from the three arrays of a file. SciPy's routines would trust them."""
+    from scipy import sparse
+
+    data = np.asarray(data)
+    data = data.astype(number_dtype(data.dtype, origin), copy=False)
+    indices, starts = np.asarray(indices), np.asarray(starts, np.int64)
+    is_sound = (
+        len(starts) == shape[0] + 1
+        and starts[0] == 0
+        and starts[-1] == len(indices) == len(data)
+        and (np.diff(starts) >= 0).all()
+        and (not len(indices) or 0 <= indices.min() <= indices.max() < shape[1])
+    )
+    if not is_sound:
+        raise InputError(f"{origin} is damaged: its sparse matrix's indices do not fit its shape")
+    index = np.int32 if max(*shape, len(data)) < 2**31 else np.int64
+    arrays = data, indices.astype(index, copy=False), starts.astype(index)
+    return canonical(sparse.csr_array(arrays, shape), origin)
 
 
 def canonical(matrix: Any, origin: str) -> Block:

@@ -10,11 +10,14 @@ from functools import cached_property
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import listed_briefly, name_key
 from thinwire_data.labels.spelling import trim
-from thinwire_data.readers.options import ReadOptions
+from thinwire_data.readers.options import ReadOptions, split_names
+from thinwire_data.table import Grid
 
 _INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?|__index_level_\d+__)?")
 _ID_NAME = re.compile(r"index|(.*[ _.])?id")
 _POSITIONS = re.compile(r"(#?)([0-9]+)(?:-([0-9]+))?")
+# Stands for a position, where a file keeps its row labels apart from its columns.
+OWN_LABELS = -1
 
 
 def position_of(reference: str, names: Sequence[str] | None) -> int | None:
@@ -34,16 +37,24 @@ class Schema:
     names: list[str] | None = None
     index: tuple[int, ...] = ()  # columns that the file itself marks as row labels
     target: int | None = None  # the column that the format itself sets aside
+    has_row_labels: bool = False  # apart from the columns
+    grid: Grid | None = None
+    units: str = ""
+    is_transposed: bool = False
 
 
 @dataclass(frozen=True)
 class ColumnChoice:
-    """Positions in the file. `labels` holds row, column and target, as far as they are used."""
+    """Positions in the file. `labels` holds row, column and target, as far as they are used.
+
+    Where several columns label the rows, the later ones are "row 2", "row 3" and so on.
+    """
 
     numbers: Sequence[int]
     labels: dict[str, int]
     names: list[str] | None  # of all the file's columns
     rows_are_guessed: bool = False  # the row labels are an index that nobody asked for
+    is_transposed: bool = False
 
     @property
     def columns(self) -> list[str] | None:
@@ -54,7 +65,8 @@ class ColumnChoice:
 
     def title(self, position: int) -> str:
         name = self.names[position] if self.names else ""
-        return f"column {position + 1}" + (f" ({name!r})" if name else "")
+        line = "data row" if self.is_transposed else "column"
+        return f"{line} {position + 1}" + (f" ({name!r})" if name else "")
 
 
 def choose_columns(
@@ -62,10 +74,10 @@ def choose_columns(
 ) -> ColumnChoice:
     finder = _Columns(schema, options, origin)
     if options.long is not None:
-        row, column, value = (finder.one(name, "--long") for name in options.long)
-        if len({row, column, value}) < 3:
-            raise InputError(f"{origin}: --long needs three different columns")
-        return ColumnChoice([value], {"row": row, "column": column}, finder.names)
+        row, column, *value = (finder.one(name, "--long") for name in options.long)
+        if len({row, column, *value}) < len(options.long):
+            raise InputError(f"{origin}: --long needs different columns")
+        return ColumnChoice(value, {"row": row, "column": column}, finder.names)
     choice = _choose_wide(finder, schema, options, notes)
     if options.format == "counts":
         return _as_counts(choice, origin)
@@ -80,7 +92,7 @@ def _choose_wide(
 ) -> ColumnChoice:
     labels = {} if schema.target is None else {"target": schema.target}
     if options.row_id is not None:
-        labels["row"] = finder.one(options.row_id, "--row-id")
+        labels |= _row_roles(finder.row_ids(options.row_id))
     if options.target is not None:
         labels["target"] = finder.one(options.target, "--target")
     if len(set(labels.values())) < len(labels):
@@ -88,9 +100,9 @@ def _choose_wide(
     chosen = finder.many(options.columns, "--columns")
     aside = {*finder.many(options.drop, "--drop"), *labels.values()}
     index = [position for position in finder.index if position not in {*aside, *chosen}]
-    guessed = len(index) == 1 and "row" not in labels
+    guessed = (bool(index) or schema.has_row_labels) and "row" not in labels
     if guessed:
-        labels["row"] = index[0]
+        labels |= _row_roles([OWN_LABELS] if schema.has_row_labels else index)
     if index:
         use = "labels the rows" if guessed else "is left out"
         where = ", ".join(str(position + 1) for position in index)
@@ -99,7 +111,15 @@ def _choose_wide(
     numbers: Sequence[int] = chosen or range(schema.width)
     if aside:
         numbers = [position for position in numbers if position not in aside]
-    return ColumnChoice(numbers, labels, finder.names, guessed)
+    return ColumnChoice(numbers, labels, finder.names, guessed, schema.is_transposed)
+
+
+def _row_roles(positions: list[int]) -> dict[str, int]:
+    return {f"row {n}" if n > 1 else "row": position for n, position in enumerate(positions, 1)}
+
+
+def is_row_role(role: str) -> bool:
+    return role.partition(" ")[0] == "row"
 
 
 def _as_counts(choice: ColumnChoice, origin: str) -> ColumnChoice:
@@ -112,7 +132,8 @@ def _as_counts(choice: ColumnChoice, origin: str) -> ColumnChoice:
             f"{origin}: --format counts reads two columns, a key and its count; "
             "choose them with --columns KEY,COUNT, or check --delimiter"
         )
-    return ColumnChoice(numbers, {"row": key}, choice.names)
+    keys = {role: position for role, position in choice.labels.items() if is_row_role(role)}
+    return ColumnChoice(numbers, keys or {"row": key}, choice.names)
 
 
 def _check_names(choice: ColumnChoice, origin: str, notes: list[str], advise: bool) -> None:
@@ -120,22 +141,23 @@ def _check_names(choice: ColumnChoice, origin: str, notes: list[str], advise: bo
         return
     seen: dict[str, int] = {}
     for position in choice.numbers:
-        name = name_key(choice.names[position])
+        name, number = choice.names[position], position + 1
         if not name:
             raise InputError(
-                f"{origin}: column {position + 1} has no name in the header; name the columns "
-                f"with --names, pass --drop {position + 1}, or --skip-lines if that line is a title"
+                f"{origin}: column {number} has no name in the header; name the columns "
+                f"with --names, pass --drop {number}, or --skip-lines if that line is a title"
             )
-        if seen.setdefault(name, position) != position:
+        if seen.setdefault(name, number) != number:
             raise InputError(
-                f"{origin}: {choice.title(seen[name])} and {choice.title(position)} have "
-                f"the same name; rename them with --names, or pass --drop {position + 1}"
+                f"{origin}: {choice.title(seen[name] - 1)} and {choice.title(position)} have "
+                f"the same name; rename them with --names, or pass --drop {number}"
             )
-        if advise and name.endswith(("id", "index")) and _ID_NAME.fullmatch(name):
-            notes.append(
-                f"{origin}: {choice.title(position)} is read as a feature; "
-                "if it labels the rows, pass --row-id or --drop"
-            )
+        if advise and name[-1] in "dDxX" and _ID_NAME.fullmatch(name_key(name)):
+            notes.append(id_note(origin, choice.title(position)))
+
+
+def id_note(origin: str, title: str) -> str:
+    return f"{origin}: {title} is read as a feature; if it labels the rows, pass --row-id or --drop"
 
 
 class _Columns:
@@ -143,7 +165,9 @@ class _Columns:
 
     def __init__(self, schema: Schema, options: ReadOptions, origin: str) -> None:
         self.origin, self._width = origin, schema.width
-        self.index = schema.index or _leading_index(schema.names or [])
+        self.index = schema.index
+        if not (self.index or schema.has_row_labels):
+            self.index = _leading_index(schema.names or [])
         self.names = schema.names
         if options.names is not None:
             self.names = self._renamed(schema, [trim(name) for name in options.names])
@@ -153,6 +177,11 @@ class _Columns:
         if len(found) != 1:
             raise InputError(f"{self.origin}: {flag} takes one column, not {reference!r}")
         return found[0]
+
+    def row_ids(self, reference: str) -> list[int]:
+        """A list of columns, unless the whole of it is one column's name."""
+        is_one = name_key(reference) in self._by_name
+        return self.many([reference] if is_one else split_names(reference), "--row-id")
 
     def many(self, references: Sequence[str] | None, flag: str) -> list[int]:
         found = (position for name in references or () for position in self._find(name, flag))

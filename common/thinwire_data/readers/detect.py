@@ -17,11 +17,14 @@ _LIBSVM_LINE = re.compile(r"^ *[-+\d.,e]+[ \t]+(qid:\d+[ \t]+)?\d+:[-+\d.eE]+(\s
 def detect_formats(sources: list[Source], options: ReadOptions) -> list[Format]:
     """The format of each file of a shard."""
     formats = [_format_of(source, options) for source in sources]
-    if options.format in _DETECTING and (refined := _refined(sources, formats)):
-        formats = [refined] * len(sources)
+    if options.format in _DETECTING:
+        if joined := _refined(sources, formats, joins_files=True):
+            formats = [joined] * len(sources)
+        pairs = zip(sources, formats, strict=True)
+        formats = [_refined([one], [found], joins_files=False) or found for one, found in pairs]
     for source, found in zip(sources, formats, strict=True):
         if source.stamp is not None and source.member is not None and not found.has_members:
-            raise InputError(f"{source.name}: only HDF5 and .npz files hold named arrays")
+            raise InputError(f"{source.name}: a {found.name} file holds no named arrays")
     return formats
 
 
@@ -62,9 +65,9 @@ def _by_content(source: Source, options: ReadOptions) -> Format:
     return BY_NAME["libsvm"] if options.format == "auto" and _LIBSVM_LINE.match(first) else CSV
 
 
-def _refined(sources: list[Source], formats: list[Format]) -> Format | None:
+def _refined(sources: list[Source], formats: list[Format], joins_files: bool) -> Format | None:
     if any(source.stamp is None for source in sources):
         return None  # a look at a pipe would use it up
     names = {found.name for found in formats}
-    candidates = (entry for entry in FORMATS if names.intersection(entry.refines))
+    candidates = (e for e in FORMATS if e.joins_files == joins_files and names & set(e.refines))
     return next((entry for entry in candidates if entry.recognises(sources)), None)

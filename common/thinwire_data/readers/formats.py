@@ -4,7 +4,8 @@ A reader is one module in this package and one entry in `FORMATS`. The module de
 
     def open_frame(opening: Opening) -> Frame
 
-and, if its entry `refines` another format, `def recognises(sources: list[Source]) -> bool`.
+or, if its entry `reads_whole`, `def read_table(opening: Opening) -> Table`. If its entry `refines`
+another format, it also has `def recognises(sources: list[Source]) -> bool`.
 """
 
 import importlib
@@ -12,8 +13,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     from thinwire_data.readers.frame import Frame, Opening
     from thinwire_data.readers.source import Source
+    from thinwire_data.table import Table
 
 
 @dataclass(frozen=True)
@@ -24,8 +28,8 @@ class Format:
     _: KW_ONLY
     marks: tuple[bytes, ...] = ()  # what a file begins with, once it is decompressed
     text_marks: tuple[str, ...] = ()  # the same in lower case, for text in any encoding
-    # The formats that its files pass for, as a workbook does for any zip archive. If a shard has
-    # such a file, this format's module is asked whether it recognises the shard.
+    # The formats that its files pass for, as a workbook does for any zip archive. Its module is
+    # asked whether it recognises each such file, or with `joins_files` the shard that has one.
     refines: tuple[str, ...] = ()
     from_pipe: bool = False  # it is read in one pass
     in_blocks: bool = False  # it knows its rows and can be read repeatedly, so may stay on disk
@@ -34,12 +38,24 @@ class Format:
     has_totals: bool = False  # people edit it, and may have put a row of totals last
     joins_files: bool = False  # all the files of a shard are opened together, as one frame
     is_log: bool = False  # a column that a site lacks is zero there
+    # Its module's `companions(source)` lists the files that are read along with one of its own.
+    has_companions: bool = False
+    reads_whole: bool = False  # it makes the table itself, from all the files of the shard
     has_nulls: bool = False  # even its columns of integers may have gaps
     is_scientific: bool = False  # see Table
 
     def open(self, opening: "Opening") -> "Frame":
         frame: Frame = importlib.import_module(self._path).open_frame(opening)
         return frame
+
+    def read_whole(self, opening: "Opening") -> "Table":
+        table: Table = importlib.import_module(self._path).read_table(opening)
+        return table
+
+    def companions(self, source: "Source") -> "list[Path]":
+        if not self.has_companions:
+            return []
+        return list(importlib.import_module(self._path).companions(source))
 
     def recognises(self, sources: "list[Source]") -> bool:
         return bool(importlib.import_module(self._path).recognises(sources))
@@ -89,6 +105,44 @@ FORMATS = (
         in_blocks=True,
         has_members=True,
     ),
+    Format(
+        "matlab",
+        "matlab",
+        (),
+        marks=(b"MATLAB 7.3 MAT-file",),
+        in_blocks=True,
+        has_members=True,
+    ),
+    Format(
+        "netcdf",
+        "netcdf",
+        (".nc", ".nc4", ".cdf"),
+        marks=(b"CDF\x01", b"CDF\x02", b"CDF\x05"),
+        refines=("hdf5",),
+        in_blocks=True,
+        has_members=True,
+        is_scientific=True,
+    ),
+    Format(
+        "h5ad",
+        "cells.h5ad",
+        (".h5ad",),
+        refines=("hdf5",),
+        in_blocks=True,
+        has_members=True,
+        is_scientific=True,
+    ),
+    Format(
+        "10x-h5", "cells.tenx_hdf5", (), refines=("hdf5",), has_members=True, is_scientific=True
+    ),
+    Format(
+        "10x-mtx",
+        "cells.tenx_folder",
+        (),
+        refines=("mtx",),
+        has_companions=True,
+        is_scientific=True,
+    ),
 )
 BY_NAME = {entry.name: entry for entry in FORMATS}
 
@@ -103,5 +157,6 @@ FOREIGN_MARKS = {
     b"\x80\x05\x95": "a pickle, which is never loaded; save the data as .npy or Parquet",
     b"ARROW1\0": "an Arrow (Feather) file; save the data as Parquet",
     b"SQLite format 3\0": "an SQLite database; export the table as CSV",
+    b"MATLAB 5.0 MAT-file": "a MATLAB file of an older kind; save it with -v7.3",
     b"%PDF-": "a PDF document, not a table",
 }

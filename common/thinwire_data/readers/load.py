@@ -47,6 +47,8 @@ def read_table(
     if options.format == "text":
         raise InputError(f"{location}: this needs a table of numbers, not --format text")
     files = ShardFiles(location, options, unprepared)
+    if (whole := files.whole_table()) is not None:
+        return whole
     try:
         return _Loader(files, progress, []).load()
     except HoldsTextError:
@@ -110,13 +112,14 @@ class _Loader:
         stack = RowStack(len(first.choice.numbers), first.dtype)
         for part in itertools.chain([first], parts):
             self._labels.begin(part.frame.origin, part.choice.labels)
-            if not self._files.reads_in_blocks:
+            is_held = not self._files.reads_in_blocks or part.frame.rows is None
+            if is_held:
                 coming = (part.frame.rows or 0) * part.frame.schema.width * part.dtype.itemsize
                 check_fits(stack.nbytes + coming, self._memory, self._files.origin)
             for batch in self._batches(part):
                 stack.add(batch.numbers)
                 self._labels.add(batch)
-                if not self._files.reads_in_blocks:
+                if is_held:
                     check_fits(stack.nbytes + self._labels.nbytes, self._memory, self._files.origin)
         return self._table(stack.matrix(), first)
 
@@ -156,7 +159,7 @@ class _Loader:
             )
 
     def _table(self, matrix: object, first: Part) -> Table:
-        files, choice = self._files, first.choice
+        files, choice, schema = self._files, first.choice, first.frame.schema
         rows = self._labels.row_ids(choice.rows_are_guessed, files.origin, files.notes)
         return Table(
             matrix,
@@ -168,5 +171,7 @@ class _Loader:
             notes=files.notes,
             text=[replace(column, values=self._labels.text(column.name)) for column in self._text],
             gap_refusal=files.findings.gap_refusal,
+            grid=schema.grid and schema.grid.of_columns(choice.numbers),
             is_scientific=first.format.is_scientific,
+            units=schema.units,
         )

@@ -28,6 +28,7 @@ def find_sources(location: str, options: ReadOptions, notes: list[str]) -> list[
         fault = "the folder holds no data files" if os.path.isdir(pattern) else "no such file"
         raise InputError(f"{location}: {fault}")
     _refuse_packed_copies(paths)
+    _refuse_cells_twice(paths, location)
     return [Source.of(path, member) for path in sorted(paths, key=_natural_order)]
 
 
@@ -68,6 +69,19 @@ def _refuse_packed_copies(paths: list[Path]) -> None:
             raise InputError(
                 f"{path} and {path.with_suffix('')} would count the same rows twice; "
                 "remove one, or choose the files with a glob"
+            )
+
+
+def _refuse_cells_twice(paths: list[Path], location: str) -> None:
+    """Cell Ranger writes each sample raw and filtered, as a folder and as HDF5."""
+    forms: dict[str, set[str]] = {}
+    for path in paths:
+        if found := re.match(r"(.*)((raw|filtered)_(feature|gene)_bc_matri[^/\\]*)", str(path)):
+            forms.setdefault(found[1], set()).add(found[2])
+    for names in forms.values():
+        if len(names) > 1:
+            raise InputError(
+                f"{location} holds the same cells twice; name one of {', '.join(sorted(names))}"
             )
 
 

@@ -53,7 +53,9 @@ def add_up(batches: Iterable[Batch], options: ReadOptions, origin: str, notes: l
 
 
 def _entries(batch: Batch, is_counts: bool) -> _Entries:
-    values, keys = np.array(dense(batch.numbers)[:, 0], np.float64), batch.labels["row"]
+    keys = batch.labels["row"]
+    has_values = batch.numbers.shape[1] > 0
+    values = np.array(dense(batch.numbers)[:, 0], np.float64) if has_values else np.ones(len(keys))
     if not is_counts:
         return _Entries(
             keys.dictionary_encode(), batch.labels["column"].dictionary_encode(), values

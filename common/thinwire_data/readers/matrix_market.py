@@ -8,9 +8,11 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError
 from thinwire_data.readers.arrays import ArrayFrame, canonical
 from thinwire_data.readers.frame import Opening, check_fits
@@ -35,6 +37,10 @@ class _Banner:
 
 
 def open_frame(opening: Opening) -> ArrayFrame:
+    return ArrayFrame.holding(opening.source, read_matrix(opening))
+
+
+def read_matrix(opening: Opening) -> Block:
     from scipy.io import mmread
 
     source, options, notes = opening.source, opening.options, opening.notes
@@ -47,8 +53,35 @@ def open_frame(opening: Opening) -> ArrayFrame:
         matrix = mmread(text, spmatrix=False)
     except (ValueError, OverflowError, RuntimeError, MemoryError) as error:
         raise InputError(f"{source.name} is not valid Matrix Market: {error}") from error
-    is_dense = isinstance(matrix, np.ndarray)
-    return ArrayFrame.holding(source, matrix if is_dense else canonical(matrix, source.name))
+    _check_triangle(text.getvalue(), matrix, source.name)
+    return matrix if isinstance(matrix, np.ndarray) else canonical(matrix, source.name)
+
+
+def _check_triangle(text: bytes, matrix: Any, origin: str) -> None:
+    """Of a symmetric matrix, SciPy fills in what is not listed, and adds up what is twice."""
+    symmetry = text[: text.index(b"\n")].lower().split()[4].decode(errors="replace")
+    if symmetry == "general":
+        return
+    fault, is_skew = f"{origin} is declared {symmetry}, but", symmetry.startswith("skew")
+    size, width = matrix.shape
+    if size != width:
+        raise InputError(f"{fault} is not square")
+    listed = len(re.findall(rb"(?m)^[ \t]*[^%\s]", text)) - 1
+    if isinstance(matrix, np.ndarray):
+        if listed != (needed := size * (size + 1) // 2 - size * is_skew):
+            raise InputError(f"{fault} lists {listed:,} of the {needed:,} values of one triangle")
+        return
+    # The listed entries come first, and their mirror images after them.
+    rows, columns = (index[:listed].astype(np.int64) for index in matrix.coords)
+    if is_skew and matrix.data[:listed][rows == columns].any():
+        raise InputError(f"{fault} has entries on its diagonal")
+    below, above = (rows * size + columns)[rows > columns], (columns * size + rows)[rows < columns]
+    if len(both := np.intersect1d(below, above)):
+        row, column = (int(index) + 1 for index in divmod(both[0], size))
+        raise InputError(
+            f"{fault} lists both ({row}, {column}) and ({column}, {row}); list one triangle, or "
+            "declare it general"
+        )
 
 
 def _checked(chunks: Iterator[Chunk], opening: Opening) -> Iterator[bytes]:

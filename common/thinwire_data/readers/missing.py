@@ -8,7 +8,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_data.readers.column_choice import ColumnChoice
+from thinwire_data.readers.column_choice import ColumnChoice, is_row_role
 from thinwire_data.readers.frame import Batch
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.spelling import MISSING_WORDS
@@ -56,11 +56,11 @@ class MissingValues:
         unlabelled = np.zeros(batch.numbers.shape[0], bool)
         if not batch.labels:
             return batch, unlabelled
-        from thinwire_data.labels.arrow import as_text, blanked, is_among
+        from thinwire_data.labels.arrow import as_text, blanked, is_among, joined_text
 
         labels = {role: as_text(column) for role, column in batch.labels.items()}
         for role, column in labels.items():
-            if role == "row" and self._choice.rows_are_guessed:
+            if is_row_role(role) and self._choice.rows_are_guessed:
                 continue
             if role.startswith(TEXT_ROLE):
                 labels[role] = blanked(column, (*self._words, *_TARGET_WORDS))
@@ -76,6 +76,8 @@ class MissingValues:
                     "--missing drop-rows, or --skip-footer if this is a row of totals"
                 )
             unlabelled |= absent
+        if "row 2" in labels:
+            labels["row"] = joined_text([labels.pop(r) for r in list(labels) if is_row_role(r)])
         return replace(batch, labels=labels), unlabelled
 
     def _check_numbers(self, batch: Batch) -> tuple[Batch, Array]:

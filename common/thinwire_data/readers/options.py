@@ -1,6 +1,7 @@
 """How a site's files are to be read. Light to import: the command line needs it at start-up."""
 
 import codecs
+import csv
 import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
@@ -25,16 +26,22 @@ def parse_size(text: str) -> int:
     return round(float(number) * int((1024 if binary else 1000) ** power))
 
 
+def split_names(text: str) -> list[str]:
+    """A list as in a line of CSV, so that a quoted name may hold a comma."""
+    line = text.replace("\n", " ").replace("\r", " ")
+    return [name.strip() for name in next(csv.reader([line], skipinitialspace=True), [""])]
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """One field for each input flag. None means: decide from the file, or refuse if it cannot."""
 
     format: str = "auto"
-    long: tuple[str, ...] | None = None  # a log's row, column and value fields
+    long: tuple[str, ...] | None = None  # a log's row, column and (if any) value fields
     columns: tuple[str, ...] | None = None
     drop: tuple[str, ...] | None = None
     names: tuple[str, ...] | None = None
-    row_id: str | None = None
+    row_id: str | None = None  # one column, or several as in "FID,IID"
     target: str | None = None
     header: bool | None = None
     skip_lines: int | None = None
@@ -46,6 +53,8 @@ class ReadOptions:
     missing: str = "refuse"
     missing_words: tuple[str, ...] | None = None
     memory: int | None = None
+    sheet: str | None = None
+    transpose: bool = False
 
     def __post_init__(self) -> None:
         for name in NAME_LISTS:
@@ -72,6 +81,8 @@ class ReadOptions:
         if self.missing not in MISSING_POLICIES:
             choices = ", ".join(MISSING_POLICIES)
             raise InputError(f"--missing is one of {choices}, not {self.missing!r}")
+        if self.transpose and self.format in ("counts", "text"):
+            raise InputError(f"--transpose does not go with --format {self.format}")
         if self.memory is not None and self.memory <= 0:
             raise InputError("--memory must be positive")
         if min(self.skip_lines or 0, self.skip_footer or 0) < 0:
@@ -80,8 +91,10 @@ class ReadOptions:
     def _check_long(self) -> None:
         if self.long is None:
             return
-        if len(self.long) != 3:
-            raise InputError("--long takes three column names: ROW,COLUMN,VALUE")
+        if len(self.long) not in (2, 3):
+            raise InputError("--long takes two or three column names: ROW,COLUMN[,VALUE]")
+        if self.transpose:
+            raise InputError("--long does not go with --transpose; swap its ROW and COLUMN")
         if self.format in ("counts", "text"):
             raise InputError(f"--long does not go with --format {self.format}")
         if self.columns or self.drop or self.row_id is not None or self.target is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from thinwire_common.errors import InputError
-from thinwire_data.labels.names import listed_briefly, name_key
+from thinwire_data.labels.names import column_keys, listed_briefly
 from thinwire_data.readers.column_choice import ColumnChoice, choose_columns
 from thinwire_data.readers.csv.totals import TotalsWatch
 from thinwire_data.readers.detect import detect_formats
@@ -18,7 +18,7 @@ from thinwire_data.readers.missing import MissingValues
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.source import Source
 from thinwire_data.readers.text_columns import MayHoldText
-from thinwire_data.table import TextColumn
+from thinwire_data.table import Table, TextColumn
 
 
 @dataclass
@@ -81,6 +81,7 @@ class ShardFiles:
         self.sources = find_sources(location, options, self.notes)
         self.origin = self.sources[0].name if location == "-" else location
         self.formats = detect_formats(self.sources, options)
+        self._leave_companions()
         self.is_log = options.long is not None or options.format == "counts"
         self.keeps_gaps = keeps_gaps and not self.is_log
         self.has_log_format = any(found.is_log for found in self.formats)
@@ -90,16 +91,35 @@ class ShardFiles:
             name = self._joined.name.upper()
             raise InputError(f"{location} mixes {name} with other formats; see --format")
 
+    def _leave_companions(self) -> None:
+        pairs = list(zip(self.sources, self.formats, strict=True))
+        taken = {path for source, found in pairs for path in found.companions(source)}
+        self.formats = [found for source, found in pairs if source.path not in taken]
+        self.sources = [source for source, _ in pairs if source.path not in taken]
+
+    def whole_table(self) -> Table | None:
+        """The table of a format that makes its own."""
+        found = next((found for found in self.formats if found.reads_whole), None)
+        if found is None:
+            return None
+        if len(set(self.formats)) > 1:
+            raise InputError(f"{self.origin} mixes {found.name} with other formats; see --format")
+        return found.read_whole(
+            Opening(self.sources, self.origin, self.options, self.notes, False, self.keeps_gaps)
+        )
+
     def parts(self, streaming: bool = False) -> Iterator[Part]:
         """Each file is opened only when its turn comes."""
         first = None
         for found, sources, origin in self._to_open():
+            if found.reads_whole:
+                raise InputError(f"{origin}: this command cannot read {found.name} files")
             opening = Opening(sources, origin, self.options, self.notes, streaming, self.keeps_gaps)
             frame = found.open(opening)
             choice = choose_columns(frame.schema, self.options, frame.origin, self.notes)
             part = Part(frame, found, sources, choice, self.options, self.keeps_gaps)
             if first is not None and not self.is_log:
-                part = replace(part, choice=_in_order_of(first, part))
+                part = replace(part, choice=_in_order_of(first, part, self.notes))
             first = first or part
             yield part
 
@@ -127,10 +147,13 @@ class ShardFiles:
                 yield found, [source], source.name
 
 
-def _in_order_of(first: Part, part: Part) -> ColumnChoice:
+def _in_order_of(first: Part, part: Part, notes: list[str]) -> ColumnChoice:
     """The part's choice of columns, matched by name to those of the shard's first file."""
     ours, theirs = part.choice.columns, first.choice.columns
     both = f"{part.frame.origin} and {first.frame.origin} belong to one shard, but"
+    units = part.frame.schema.units, first.frame.schema.units
+    if all(units) and units[0] != units[1]:
+        notes.append(f"{both} declare their units as {units[0]!r} and {units[1]!r}")
     if (ours is None) != (theirs is None):
         raise InputError(f"{both} only one names its columns; pass --names, or --header")
     if ours is None or theirs is None:
@@ -138,10 +161,13 @@ def _in_order_of(first: Part, part: Part) -> ColumnChoice:
         if widths[0] != widths[1]:
             raise InputError(f"{both} have {widths[0]} and {widths[1]} columns")
         return part.choice
-    positions = dict(zip(map(name_key, ours), part.choice.numbers, strict=True))
-    wanted = [name_key(name) for name in theirs]
+    if ours == theirs:
+        return part.choice
+    keys, wanted = column_keys({0: ours, 1: theirs}, is_log=False).values()
+    positions = dict(zip(keys, part.choice.numbers, strict=True))
     if different := set(positions).symmetric_difference(wanted):
-        names = [name for name in (*ours, *theirs) if name_key(name) in different]
+        pairs = zip((*ours, *theirs), (*keys, *wanted), strict=True)
+        names = [name for name, key in pairs if key in different]
         raise InputError(
             f"{both} only one has {listed_briefly(names)}; choose the shared ones with --columns"
         )

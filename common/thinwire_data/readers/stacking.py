@@ -6,6 +6,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_data.readers.column_choice import is_row_role
 from thinwire_data.readers.frame import Batch
 from thinwire_data.readers.text_columns import TEXT_ROLE
 
@@ -78,7 +79,8 @@ class LabelStack:
     def begin(self, origin: str, roles: dict[str, int]) -> None:
         self._files.append((self.rows, origin))
         for role in roles:
-            self._labels.setdefault(role, [])
+            if role == "row" or not is_row_role(role):
+                self._labels.setdefault(role, [])
 
     def add(self, batch: Batch) -> None:
         for role, column in batch.labels.items():

@@ -18,6 +18,8 @@ _LARGEST_BLOCK_BYTES = 64 << 20
 
 def stays_on_disk(parts: list[Part], memory: int | None) -> bool:
     """Whether the files, as the 64-bit numbers that steps work in, pass half of the limit."""
+    if any(part.frame.rows is None for part in parts):
+        return False
     cells = sum((part.frame.rows or 0) * part.frame.schema.width for part in parts)
     return memory is not None and 8 * cells > memory // 2
 

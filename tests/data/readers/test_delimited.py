@@ -103,7 +103,7 @@ def test_reads(site, text, flags, columns, values):
         ("a,b\ncm,kg\n1,2\n", "", ["line 2", "units", "--skip-lines 1"]),
         ("a,b\n1,2\na,b\n3,4\n", "", ["line 3", "header is repeated"]),
         ("a,,c\n1,2,3\n", "", ["column 2 has no name"]),
-        ("a,b, A\n1,2,3\n", "", ["column 1 ('a') and column 3 ('A')", "same name"]),
+        ("a,b, a\n1,2,3\n", "", ["column 1 ('a') and column 3 ('a')", "same name"]),
         ("id,a\nx,1\ny,2\nx,4\n", "--row-id id", ["'x' occurs twice", "row 1", "row 3"]),
         ("id,a\nx,1\n,2\n", "--row-id id", ["line 3, column 1 ('id')", "label is missing"]),
         ("a,y\n1,NA\n", "--target y", ["line 2, column 2 ('y')", "target is missing"]),

@@ -24,7 +24,8 @@ def test_options_survive_json(site):
     [
         "--memory lots",
         "--memory 0",
-        "--long a,b",
+        "--long a",
+        "--long a,b --transpose",
         "--long a,b,c --drop d",
         "--long a,b,c --format counts",
         "--delimiter ab",

@@ -1,7 +1,6 @@
 """The flags that say how files are read, shared by `serve` and every run on files."""
 
 import argparse
-import csv
 import gzip
 from dataclasses import fields
 
@@ -12,6 +11,7 @@ from thinwire_data.readers.options import (
     NAME_LISTS,
     ReadOptions,
     parse_size,
+    split_names,
 )
 
 _SPELLED_OUT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -25,11 +25,17 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="default: from the name and content",
     )
-    add("--long", metavar="ROW,COLUMN,VALUE", help="read a transaction log; repeats add up")
+    add(
+        "--long",
+        metavar="ROW,COLUMN[,VALUE]",
+        help="read a log; values add up, or records are counted",
+    )
     add("--columns", metavar="A,B,...", help="use only these: names, positions, 2-9 or @FILE")
     add("--drop", metavar="A,B,...", help="leave these columns out")
     add("--names", metavar="A,B,...", help="name the file's columns (@FILE: one name a line)")
-    add("--row-id", metavar="COLUMN", help="the column that labels the rows")
+    add("--row-id", metavar="A[,B]", help="the column or columns that label the rows")
+    add("--transpose", action="store_true", help="the file has a column for each sample")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook (default: its only one)")
     add("--target", metavar="COLUMN", help="set this column aside as the value to predict")
     add(
         "--header",
@@ -65,11 +71,8 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
 
 
 def _names(flag: str, text: str) -> tuple[str, ...]:
-    """A list as in a line of CSV, so that a quoted name may hold a comma; or @FILE."""
-    if text.startswith("@"):
-        names = _lines_of(flag, text[1:])
-    else:
-        names = next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])
+    """A list, or @FILE."""
+    names = _lines_of(flag, text[1:]) if text.startswith("@") else split_names(text)
     if not any(name.strip() for name in names):
         raise InputError(f"--{flag} needs at least one name")
     return tuple(name.strip() for name in names)

@@ -17,7 +17,7 @@ from thinwire_data.notes import Quoting
 from thinwire_data.readers.column_choice import position_of
 from thinwire_data.readers.csv.first_row import Verdict, judge
 from thinwire_data.readers.csv.records import Record, split_records
-from thinwire_data.readers.options import ReadOptions
+from thinwire_data.readers.options import ReadOptions, split_names
 from thinwire_data.readers.spelling import Kind, kind_of
 from thinwire_data.readers.text import is_utf8, not_utf8
 
@@ -162,7 +162,10 @@ class _Finder:
     def _named_by_options(self) -> int | None:
         """The record that holds the names which the options use."""
         options = self._options
-        lists = (options.long, options.columns, options.drop, (options.row_id, options.target))
+        row_ids = split_names(options.row_id or "")
+        if any(options.row_id in record.cells for record in self._records):
+            row_ids = [options.row_id or ""]
+        lists = (options.long, options.columns, options.drop, row_ids, [options.target or ""])
         used = [name for names in lists for name in names or () if name]
         wanted = {name_key(name) for name in options.names or used if not re.match(r"#?\d", name)}
         last = 1 if options.skip_lines is not None else len(self._records)
@@ -192,10 +195,12 @@ class _Finder:
 
     def _is_header(self, at: int) -> bool:
         record = self._records[at]
-        if not self._sample.data:
-            return True
-        below = [row.cells for row in self._sample.data if row.line > record.line]
-        verdict = judge(record.cells, self._sample.kinds[record.line], self._numeric, below)
+        if self._sample.data:
+            below = [row.cells for row in self._sample.data if row.line > record.line]
+            verdict = judge(record.cells, self._sample.kinds[record.line], self._numeric, below)
+        else:  # in a log of events, names and records are all text
+            is_events = len(self._options.long or ()) == 2 and not self._is_long_by_name()
+            verdict = Verdict.UNCLEAR if is_events else Verdict.HEADER
         if verdict is Verdict.UNCLEAR:
             shown = self._sample.delimiter.join(record.cells)[:50]
             raise InputError(
@@ -203,6 +208,10 @@ class _Finder:
                 "data; pass --header or --no-header"
             )
         return verdict is Verdict.HEADER
+
+    def _is_long_by_name(self) -> bool:
+        fields = self._options.long or ()
+        return not self._options.names and any(position_of(f, None) is None for f in fields)
 
     def _refuse_second_header(self, at: int) -> None:
         following = self._records[at + 1 : at + 2]
@@ -280,8 +289,9 @@ class _Finder:
         options, width = self._options, self._sample.width
         if options.format == "counts" and width == 2:
             return [1]
-        if options.long and (value := position_of(options.long[2], options.names)) is not None:
-            return [min(value, width - 1)]
+        for name in (options.long or ())[2:]:
+            if (value := position_of(name, options.names)) is not None:
+                return [min(value, width - 1)]
         columns = zip(*(self._sample.kinds[record.line] for record in self._body), strict=True)
         return [
             field

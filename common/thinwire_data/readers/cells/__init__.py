@@ -1,0 +1,1 @@
+"""Single cells by genes, as AnnData and 10x Genomics store them."""
