@@ -31,10 +31,10 @@ def as_table(piece: Any, origin: str, match_rows: bool) -> Table | Corpus:
         # An index without a name usually starts again in each partition.
         is_labelled = match_rows and getattr(getattr(piece, "index", None), "name", None)
         return replace(table, rows=_labels(piece.index.compute())) if is_labelled else table
-    if isinstance(piece, BlockSource):
-        return Table(piece, origin)
     if scientific.is_known(piece):
         return scientific.as_table(piece, origin)
+    if isinstance(piece, BlockSource):
+        return Table(piece, origin)
     rows = index_labels(piece) if match_rows else None
     names = column_names(piece)
     numbers, text = frames.split_text(piece, names, origin)

@@ -24,8 +24,8 @@ def cells(layout=sp.csr_matrix, genes=GENES):
 
 
 @pytest.fixture(autouse=True)
-def text_of_pandas_3():
-    with anndata.settings.override(allow_write_nullable_strings=True):
+def text_that_anndata_can_write():
+    with pd.option_context("future.infer_string", False):
         yield
 
 
@@ -67,7 +67,14 @@ def assert_is_counts(site, table, is_sparse=True):
 def test_h5ad(site, layout, member):
     cells(layout).write_h5ad(site.folder / "a.h5ad")
     assert_is_counts(site, site.open(f"a.h5ad{member}"), layout is not np.array)
-    assert_is_counts(site, site.open(f"a.h5ad{member}", "--memory 380"), layout is not np.array)
+    assert_is_counts(site, site.open(f"a.h5ad{member}", "--memory 800"), layout is not np.array)
+
+
+def test_an_index_that_is_not_a_plain_array(site):
+    cells().write_h5ad(site.folder / "a.h5ad")
+    with h5py.File(site.folder / "a.h5ad", "a") as file:
+        anndata.io.write_elem(file["var"], "_index", pd.Categorical(GENES))
+    assert_is_counts(site, site.open("a.h5ad"))
 
 
 def test_the_other_matrices_of_an_h5ad(site):

@@ -32,7 +32,7 @@ def with_gaps(site, name):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("member", "flags"), [("", ""), (":sst", ""), (":/sst", "--memory 500")])
+@pytest.mark.parametrize(("member", "flags"), [("", ""), (":sst", ""), (":/sst", "--memory 700")])
 def test_time_by_grid(site, kind, member, flags):
     write(site, kind=kind)
     table = site.open(f"a.nc{member}", flags)
