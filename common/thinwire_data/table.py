@@ -39,6 +39,15 @@ class TextColumn:
 
 
 @dataclass(frozen=True)
+class RowHint:
+    """A column that seems to identify rows which have no labels."""
+
+    name: str
+    values: Sequence[str] | Array
+    is_binding: bool  # rows cannot be paired by position with a site where it differs
+
+
+@dataclass(frozen=True)
 class Grid:
     """Where the columns lie in space. A masked point is a column of gaps."""
 
@@ -81,6 +90,9 @@ class Table:
     grid: Grid | None = None
     # Genotypes, cells or a grid: their users expect every component to be accurate by default.
     is_scientific: bool = False
+    # What may show that rows without labels cannot be paired with another site's by position.
+    row_hints: list[RowHint] = field(default_factory=list)
+    dropped_rows: list[int] = field(default_factory=list)  # counted in the files, from 0
     units: str = ""  # of all the values, if the file declares them
 
 

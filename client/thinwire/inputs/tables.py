@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from thinwire.inputs import frames, scientific
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_data.identifiers import with_suspicions
 from thinwire_data.labels.lining_up import line_up
 from thinwire_data.labels.spelling import as_name, joined_label
 from thinwire_data.sources import dask_arrays
@@ -41,7 +42,8 @@ def as_table(piece: Any, origin: str, match_rows: bool) -> Table | Corpus:
     if names is not None and text:
         aside = {column.position for column in text}
         names = [name for position, name in enumerate(names) if position not in aside]
-    return Table(_numbers(numbers, origin), origin, names, rows, text=text)
+    table = Table(_numbers(numbers, origin), origin, names, rows, text=text)
+    return with_suspicions(table, advise=False) if match_rows else table
 
 
 def whole_table(data: Any, origin: str, unprepared: bool = False) -> Table | Corpus:

@@ -4,17 +4,17 @@ import difflib
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from thinwire_common.errors import InputError
+from thinwire_data.identifiers import ID_NAME, id_note
 from thinwire_data.labels.names import listed_briefly, name_key
 from thinwire_data.labels.spelling import trim
 from thinwire_data.readers.options import ReadOptions, split_names
 from thinwire_data.table import Grid
 
 _INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?|__index_level_\d+__)?")
-_ID_NAME = re.compile(r"index|(.*[ _.])?id")
 _POSITIONS = re.compile(r"(#?)([0-9]+)(?:-([0-9]+))?")
 # Stands for a position, where a file keeps its row labels apart from its columns.
 OWN_LABELS = -1
@@ -38,6 +38,7 @@ class Schema:
     index: tuple[int, ...] = ()  # columns that the file itself marks as row labels
     target: int | None = None  # the column that the format itself sets aside
     has_row_labels: bool = False  # apart from the columns
+    groups: dict[str, list[int]] = field(default_factory=dict)  # names for several columns
     grid: Grid | None = None
     units: str = ""
     is_transposed: bool = False
@@ -47,7 +48,8 @@ class Schema:
 class ColumnChoice:
     """Positions in the file. `labels` holds row, column and target, as far as they are used.
 
-    Where several columns label the rows, the later ones are "row 2", "row 3" and so on.
+    Where several columns label the rows, the later ones are "row 2", "row 3" and so on. An id
+    that was left out is still read as "hint", to check rows that are paired by position.
     """
 
     numbers: Sequence[int]
@@ -111,6 +113,11 @@ def _choose_wide(
     numbers: Sequence[int] = chosen or range(schema.width)
     if aside:
         numbers = [position for position in numbers if position not in aside]
+    if "row" not in labels and (options.columns or options.drop) and options.memory is None:
+        unused = sorted(set(range(schema.width)) - {*numbers, *labels.values()})
+        ids = [i for i in unused if finder.names and ID_NAME.fullmatch(name_key(finder.names[i]))]
+        if ids:
+            labels["hint"] = ids[0]
     return ColumnChoice(numbers, labels, finder.names, guessed, schema.is_transposed)
 
 
@@ -152,12 +159,8 @@ def _check_names(choice: ColumnChoice, origin: str, notes: list[str], advise: bo
                 f"{origin}: {choice.title(seen[name] - 1)} and {choice.title(position)} have "
                 f"the same name; rename them with --names, or pass --drop {number}"
             )
-        if advise and name[-1] in "dDxX" and _ID_NAME.fullmatch(name_key(name)):
+        if advise and name[-1] in "dDxX" and ID_NAME.fullmatch(name_key(name)):
             notes.append(id_note(origin, choice.title(position)))
-
-
-def id_note(origin: str, title: str) -> str:
-    return f"{origin}: {title} is read as a feature; if it labels the rows, pass --row-id or --drop"
 
 
 class _Columns:
@@ -165,6 +168,7 @@ class _Columns:
 
     def __init__(self, schema: Schema, options: ReadOptions, origin: str) -> None:
         self.origin, self._width = origin, schema.width
+        self._groups = {name_key(name): columns for name, columns in schema.groups.items()}
         self.index = schema.index
         if not (self.index or schema.has_row_labels):
             self.index = _leading_index(schema.names or [])
@@ -222,19 +226,27 @@ class _Columns:
                     f"{self.origin}: {flag}: several columns are named {reference!r}; "
                     "give the position of one"
                 )
+        found = found or self._groups.get(name_key(reference), [])
         return found or self._by_position(reference.strip(), flag)
 
-    def _by_position(self, reference: str, flag: str) -> range:
+    def _by_position(self, reference: str, flag: str) -> Sequence[int]:
         match = _POSITIONS.fullmatch(reference)
         # Where columns are named by numbers, a bare number is a name, even a mistaken one.
         if match is None or (not match[1] and any(name.isdigit() for name in self._by_name)):
             raise InputError(f"{self.origin}: {flag}: {self._unknown(reference)}")
         first, last = int(match[2]), int(match[3] or match[2])
-        if not 1 <= first <= last <= self._width:
+        if not 1 <= first <= last <= len(self._stored):
             raise InputError(
-                f"{self.origin}: {flag}: {reference!r} is not within columns 1-{self._width}"
+                f"{self.origin}: {flag}: {reference!r} is not within columns 1-{len(self._stored)}"
             )
-        return range(first - 1, last)
+        return [position for column in self._stored[first - 1 : last] for position in column]
+
+    @cached_property
+    def _stored(self) -> list[list[int]]:
+        """Positions count the file's columns, of which a group is one."""
+        starts = {columns[0]: columns for columns in self._groups.values()}
+        later = {position for columns in starts.values() for position in columns[1:]}
+        return [starts.get(i, [i]) for i in range(self._width) if i not in later]
 
     def _unknown(self, name: str) -> str:
         if self.names is None:

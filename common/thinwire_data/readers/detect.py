@@ -59,7 +59,9 @@ def _by_content(source: Source, options: ReadOptions) -> Format:
         if text.lower().startswith(entry.text_marks):
             return entry
     named = by_suffix(source.path) if source.path else None
-    if named is not None and named is not CSV:
+    # Many programs export plain text under a workbook's name.
+    is_misnamed = named is BY_NAME["excel"] and "\n" in text and "\0" not in text
+    if named is not None and named is not CSV and not is_misnamed:
         return named
     first = next((line for line in text.splitlines() if " " in line and line[0] != "#"), "")
     return BY_NAME["libsvm"] if options.format == "auto" and _LIBSVM_LINE.match(first) else CSV

@@ -86,6 +86,16 @@ FORMATS = (
         has_records=True,
         has_nulls=True,
     ),
+    Format(
+        "excel",
+        "excel",
+        (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
+        marks=(b"\xd0\xcf\x11\xe0",),
+        refines=("npz",),
+        has_members=True,
+        has_records=True,
+        has_totals=True,
+    ),
     Format("npy", "npy", (".npy",), marks=(b"\x93NUMPY",), in_blocks=True),
     Format("npz", "npz", (".npz",), marks=(b"PK\x03\x04",), has_members=True),
     Format("mtx", "matrix_market", (".mtx", ".mm"), text_marks=("%%matrixmarket",), from_pipe=True),
@@ -151,7 +161,6 @@ FORMAT_CHOICES = ("auto", *BY_NAME, "counts", "text")
 
 # Files that no reader takes, by what they begin with, and what to tell their owner.
 FOREIGN_MARKS = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip, bzip2 or xz",
     b"\x80\x04\x95": "a pickle, which is never loaded; save the data as .npy or Parquet",
     b"\x80\x05\x95": "a pickle, which is never loaded; save the data as .npy or Parquet",

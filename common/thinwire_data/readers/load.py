@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from thinwire_common.errors import InputError, LimitError
+from thinwire_data.identifiers import with_suspicions
 from thinwire_data.readers.corpus import open_corpus
 from thinwire_data.readers.frame import Batch, check_fits
 from thinwire_data.readers.options import ReadOptions
-from thinwire_data.readers.parts import Part, ShardFiles
+from thinwire_data.readers.part import Part
+from thinwire_data.readers.parts import ShardFiles
 from thinwire_data.readers.stacking import LabelStack, RowStack
 from thinwire_data.readers.text_columns import HoldsTextError, set_aside, text_refusal
 from thinwire_data.sources.disk import FileBlocks, block_rows, stays_on_disk
@@ -161,7 +163,7 @@ class _Loader:
     def _table(self, matrix: object, first: Part) -> Table:
         files, choice, schema = self._files, first.choice, first.frame.schema
         rows = self._labels.row_ids(choice.rows_are_guessed, files.origin, files.notes)
-        return Table(
+        table = Table(
             matrix,
             files.origin,
             choice.columns,
@@ -173,5 +175,8 @@ class _Loader:
             gap_refusal=files.findings.gap_refusal,
             grid=schema.grid and schema.grid.of_columns(choice.numbers),
             is_scientific=first.format.is_scientific,
+            row_hints=self._labels.hints(choice),
+            dropped_rows=files.findings.dropped_rows,
             units=schema.units,
         )
+        return with_suspicions(table, advise=files.options.columns is None)

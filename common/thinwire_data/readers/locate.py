@@ -6,9 +6,12 @@ import re
 from pathlib import Path
 
 from thinwire_common.errors import InputError
+from thinwire_data.labels.names import name_key
 from thinwire_data.readers.detect import PACKED_SUFFIXES, by_suffix
+from thinwire_data.readers.folder_keys import named_by
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.source import Source
+from thinwire_data.readers.versioned_tables import live_files
 
 _DOCUMENTATION = re.compile(r"readme|licen[cs]e", re.IGNORECASE)
 
@@ -24,6 +27,8 @@ def find_sources(location: str, options: ReadOptions, notes: list[str]) -> list[
         paths = [Path(pattern)]
     else:
         paths = [Path(name) for name in glob.glob(pattern, recursive=True) if os.path.isfile(name)]
+    if not os.path.isfile(pattern):
+        paths = live_files(paths, notes)
     if not paths:
         fault = "the folder holds no data files" if os.path.isdir(pattern) else "no such file"
         raise InputError(f"{location}: {fault}")
@@ -57,8 +62,12 @@ def _in_folder(folder: Path, options: ReadOptions, notes: list[str]) -> list[Pat
     if left_out := sorted(path.name for path in set(paths) - set(data)):
         shown = ", ".join(left_out[:5])
         notes.append(f"{folder}: left out {len(left_out)} files that are not data: {shown}")
-    if any("=" in str(path.parent.relative_to(folder)) for path in data):
-        notes.append(f"{folder}: the values in folder names (key=value) are not read as columns")
+    parts = {part for path in data for part in path.parent.relative_to(folder).parts}
+    if {name_key(part.partition("=")[0]) for part in parts if "=" in part} - named_by(options):
+        notes.append(
+            f"{folder}: the values in folder names (key=value) are not read as columns, unless "
+            "an option names them"
+        )
     return data
 
 

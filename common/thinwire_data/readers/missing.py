@@ -27,29 +27,30 @@ class MissingValues:
         for word in self._words:
             with suppress(ValueError):
                 self._sentinels.append(float(word))
-        self._zeroed = self._dropped = self._kept = 0
+        self._zeroed = self.rows_read = 0
+        self.dropped: list[int] = []
 
     def resolve(self, batch: Batch) -> Batch:
         """The batch with finite numbers, or gaps, and trimmed, non-empty labels."""
         batch, unlabelled = self._check_labels(batch)
         batch, incomplete = self._check_numbers(batch)
         keep = np.flatnonzero(~(unlabelled | incomplete))
-        self._kept += len(keep)
+        self.dropped += (self.rows_read + np.flatnonzero(unlabelled | incomplete)).tolist()
+        self.rows_read += len(incomplete)
         if len(keep) == len(incomplete):
             return batch
-        self._dropped += len(incomplete) - len(keep)
         labels = {role: column.take(keep) for role, column in batch.labels.items()}
         place = batch.place
         return Batch(batch.numbers[keep], labels, lambda row: place(int(keep[row])), batch.done)
 
     def summary(self, origin: str) -> list[str]:
-        if self._dropped and not self._kept:
+        if self.dropped and len(self.dropped) == self.rows_read:
             raise InputError(
                 f"{origin}: every row has a missing value, so --missing drop-rows leaves none; "
                 "--drop the empty columns"
             )
-        if self._dropped:
-            return [f"{origin}: left out {self._dropped:,} rows with missing values"]
+        if self.dropped:
+            return [f"{origin}: left out {len(self.dropped):,} rows with missing values"]
         return [f"{origin}: read {self._zeroed:,} missing values as 0"] if self._zeroed else []
 
     def _check_labels(self, batch: Batch) -> tuple[Batch, Array]:
@@ -60,7 +61,7 @@ class MissingValues:
 
         labels = {role: as_text(column) for role, column in batch.labels.items()}
         for role, column in labels.items():
-            if is_row_role(role) and self._choice.rows_are_guessed:
+            if role == "hint" or (is_row_role(role) and self._choice.rows_are_guessed):
                 continue
             if role.startswith(TEXT_ROLE):
                 labels[role] = blanked(column, (*self._words, *_TARGET_WORDS))

@@ -40,8 +40,6 @@ def open_frame(opening: Opening) -> ArrayFrame:
 
 
 def _array_names(files: list[str], origin: str) -> list[str]:
-    if any(name.startswith("xl/") or name == "content.xml" for name in files):
-        raise InputError(f"{origin} is a spreadsheet workbook; save the sheet as CSV")
     if not all(name.endswith(".npy") for name in files):
         raise InputError(f"{origin} is a zip archive, not a .npz file; unpack it")
     return [name.removesuffix(".npy") for name in files]

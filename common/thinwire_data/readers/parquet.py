@@ -3,7 +3,7 @@
 import json
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import IO, Any
@@ -14,7 +14,7 @@ from pyarrow import parquet
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_data.labels.spelling import trim
+from thinwire_data.labels.spelling import as_label, trim
 from thinwire_data.readers.arrays import place_of_row
 from thinwire_data.readers.column_choice import ColumnChoice, Schema
 from thinwire_data.readers.frame import Batch, Opening, number_dtype
@@ -39,12 +39,37 @@ class ParquetFrame:
         with self._opened() as file:
             self._fields = file.schema_arrow
             self.rows: int = file.metadata.num_rows
-        names = [trim(name) for name in self._fields.names]
-        self.schema = Schema(len(names), names, self._pandas_index())
+            # For each column of the table: its field, and which entry if the field holds lists.
+            self._origins: list[tuple[int, int | None]] = []
+            self._lengths: dict[int, int] = {}
+            for number, field in enumerate(self._fields):
+                if length := _list_length(file, field):
+                    self._lengths[number] = length
+                entries = range(length) if length else [None]
+                self._origins += [(number, entry) for entry in entries]
+        stored = [trim(name) for name in self._fields.names]
+        names = [
+            stored[i] if entry is None else f"{stored[i]}[{entry}]" for i, entry in self._origins
+        ]
+        levels = self._pandas_index()
+        in_index = {*(level for level in levels if isinstance(level, str))}
+        index = [
+            position
+            for position, field in enumerate(self._fields.field(i) for i, _ in self._origins)
+            if field.name in in_index or field.name.startswith("__index_level_")
+        ]
+        self._counted = _range_index(levels, self.rows)
+        if self._counted:
+            index, names = [len(names)], [*names, self._counted[0]]
+        lists = {
+            stored[number]: [i for i, origin in enumerate(self._origins) if origin[0] == number]
+            for number in self._lengths
+        }
+        self.schema = Schema(len(names), names, tuple(index), groups=lists)
 
     def dtype(self, choice: ColumnChoice) -> np.dtype[Any]:
         for position in choice.labels.values():
-            if pa.types.is_nested(kind := self._fields.field(position).type):
+            if pa.types.is_nested(kind := self._type(position)):
                 raise InputError(
                     f"{self.origin}, {choice.title(position)}: {kind} cannot serve as a label"
                 )
@@ -61,16 +86,48 @@ class ParquetFrame:
 
     def batches(self, choice: ColumnChoice, rows: int | None) -> Iterator[Batch]:
         positions = list(dict.fromkeys([*choice.numbers, *choice.labels.values()]))
-        rows = rows or max(_BATCH_BYTES // (8 * len(positions)), 1024)
+        rows = rows or max(_BATCH_BYTES // (8 * max(len(positions), 1)), 1024)
         dtype, start = self.dtype(choice), 0
-        for columns in self._columns(positions, rows):
-            numbers = np.empty((len(columns[positions[0]]), 0))
+        stored = [self._origins[i][0] for i in positions if i < len(self._origins)]
+        for fields in self._columns(list(dict.fromkeys(stored or [0])), rows):
+            count = len(next(iter(fields.values())))
+            place = partial(place_of_row, self.origin, start)
+            for number in self._lengths.keys() & fields.keys():
+                fields[number] = self._entries(fields[number], number, place)
+            columns = {i: self._column(fields, i, start, count) for i in positions}
+            numbers = np.empty((count, 0))
             if choice.numbers:
                 numbers = _side_by_side([columns[i] for i in choice.numbers], dtype)
             labels = {role: columns[position] for role, position in choice.labels.items()}
-            place = partial(place_of_row, self.origin, start)
-            start += len(numbers)
+            start += count
             yield Batch(numbers, labels, place, self._source.size * start // max(self.rows, 1))
+
+    def _column(self, fields: dict[int, Any], position: int, start: int, count: int) -> Any:
+        if self._counted and position == len(self._origins):
+            part = self._counted[1][start : start + count]
+            return pa.array(np.arange(part.start, part.stop, part.step))
+        number, entry = self._origins[position]
+        return fields[number] if entry is None else fields[number][entry]
+
+    def _entries(self, lists: Any, number: int, place: Callable[[int], str]) -> list[Any]:
+        """A column for each entry of the lists. A list that is missing is a row of gaps."""
+        length = self._lengths[number]
+        lengths = lists.value_lengths().fill_null(length).to_numpy()
+        if len(odd := np.flatnonzero(lengths != length)):
+            raise InputError(
+                f"{place(int(odd[0]))}: the list in {self._fields.names[number]!r} has "
+                f"{lengths[odd[0]]} entries, and the first has {length}; pad it, or --drop it"
+            )
+        absent = np.asarray(lists.is_null())
+        values, starts = lists.flatten(), (np.cumsum(~absent) - 1) * length
+        return [values.take(pa.array(starts + entry, mask=absent)) for entry in range(length)]
+
+    def _type(self, position: int) -> Any:
+        if position == len(self._origins):
+            return pa.int64()
+        number, entry = self._origins[position]
+        kind = self._fields.field(number).type
+        return kind if entry is None else kind.value_type
 
     def _columns(self, positions: list[int], rows: int) -> Iterator[dict[int, Any]]:
         names = self._fields.names
@@ -107,7 +164,7 @@ class ParquetFrame:
             raise InputError(f"{self.origin} cannot be read as Parquet: {error}") from error
 
     def _dtype_of(self, position: int, choice: ColumnChoice) -> np.dtype[Any]:
-        kind = self._fields.field(position).type
+        kind = self._type(position)
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
         if pa.types.is_decimal(kind) or pa.types.is_null(kind):
             return np.dtype(np.float64)
@@ -116,19 +173,42 @@ class ParquetFrame:
         if pa.types.is_integer(kind) or pa.types.is_floating(kind):
             code = "f" if pa.types.is_floating(kind) else str(kind)[0]
             return number_dtype(np.dtype(f"{code}{kind.byte_width}"), self.origin)
-        name = self._fields.field(position).name
+        name = choice.name(position)
         raise (InputError if pa.types.is_nested(kind) else HoldsTextError)(
             f"{self.origin}, {choice.title(position)} holds {kind}, not numbers; "
             f"pass --row-id {name!r} or --drop {name!r}"
         )
 
-    def _pandas_index(self) -> tuple[int, ...]:
+    def _pandas_index(self) -> list[Any]:
         try:
-            index = json.loads((self._fields.metadata or {})[b"pandas"])["index_columns"]
+            return list(json.loads((self._fields.metadata or {})[b"pandas"])["index_columns"])
         except (KeyError, TypeError, ValueError):
-            index = []
-        names = enumerate(self._fields.names)
-        return tuple(i for i, name in names if name in index or name.startswith("__index_level_"))
+            return []
+
+
+def _range_index(levels: list[Any], rows: int) -> tuple[str, range] | None:
+    """pandas stores evenly spaced ids as a description alone. Plain numbering is no id."""
+    try:
+        (level,) = levels
+        name, ids = as_label(level["name"]), range(level["start"], level["stop"], level["step"])
+    except (KeyError, TypeError, ValueError):
+        return None
+    # Other tools cut or filter a table and leave its description as it was.
+    is_ids = len(ids) == rows and (name or ids != range(rows))
+    return (name or "__index_level_0__", ids) if is_ids else None
+
+
+def _list_length(file: Any, field: Any) -> int:
+    """Of the first list in a column of lists of numbers, as embeddings are stored; else 0."""
+    kind, types = field.type, pa.types
+    if not (types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)):
+        return 0
+    if not (types.is_integer(kind.value_type) or types.is_floating(kind.value_type)):
+        return 0
+    for batch in file.iter_batches(64, columns=[field.name]):
+        for length in batch.column(0).value_lengths().drop_null():
+            return int(length.as_py())
+    return 0
 
 
 def _through_disk(strips: Iterable[Iterator[Any]]) -> Iterator[Any]:

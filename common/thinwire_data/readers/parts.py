@@ -1,76 +1,22 @@
 """The files of a shard, opened and cleaned, with their columns in one order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
 
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import column_keys, listed_briefly
 from thinwire_data.readers.column_choice import ColumnChoice, choose_columns
-from thinwire_data.readers.csv.totals import TotalsWatch
 from thinwire_data.readers.detect import detect_formats
+from thinwire_data.readers.folder_keys import with_folder_keys
 from thinwire_data.readers.formats import CSV, Format
-from thinwire_data.readers.frame import Batch, Frame, Opening
+from thinwire_data.readers.frame import Frame, Opening
 from thinwire_data.readers.locate import find_sources
-from thinwire_data.readers.missing import MissingValues
 from thinwire_data.readers.options import ReadOptions
+from thinwire_data.readers.part import Findings, Part
 from thinwire_data.readers.source import Source
 from thinwire_data.readers.text_columns import MayHoldText
+from thinwire_data.readers.transposed import after_turning, open_turned
 from thinwire_data.table import Table, TextColumn
-
-
-@dataclass
-class Findings:
-    """What passes over a shard's files have come upon."""
-
-    notes: list[str] = field(default_factory=list)
-    gap_refusal: str | None = None
-
-
-@dataclass(frozen=True)
-class Part:
-    frame: Frame
-    format: Format
-    sources: list[Source]
-    choice: ColumnChoice
-    options: ReadOptions
-    keeps_gaps: bool = False
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.frame.dtype(self.choice)
-
-    def batches(self, rows: int | None, findings: Findings) -> Iterator[Batch]:
-        """One pass over the file, with the policy for missing values applied."""
-        missing, dtype = MissingValues(self.choice, self.options, self.keeps_gaps), self.dtype
-        totals = (
-            TotalsWatch() if self.format.has_totals and self.options.skip_footer is None else None
-        )
-        for raw in self._unchanged(self.frame.batches(self.choice, rows)):
-            batch = missing.resolve(raw)
-            if totals is not None:
-                totals.see(batch)
-            if missing.gap_refusal and dtype.kind != "f":
-                dtype = np.dtype(np.float64)
-            yield replace(batch, numbers=batch.numbers.astype(dtype, copy=False))
-        if totals is not None:
-            totals.finish()
-        findings.notes += missing.summary(self.frame.origin)
-        findings.gap_refusal = findings.gap_refusal or missing.gap_refusal
-
-    def _unchanged(self, batches: Iterator[Batch]) -> Iterator[Batch]:
-        """A change is looked for after each read, and explains whatever went wrong in it."""
-        while True:
-            try:
-                batch = next(batches, None)
-            finally:
-                for source in self.sources:
-                    source.check_unchanged()
-            if batch is None:
-                return
-            yield batch
 
 
 class ShardFiles:
@@ -85,7 +31,8 @@ class ShardFiles:
         self.is_log = options.long is not None or options.format == "counts"
         self.keeps_gaps = keeps_gaps and not self.is_log
         self.has_log_format = any(found.is_log for found in self.formats)
-        self.reads_in_blocks = all(found.in_blocks for found in self.formats) and not self.is_log
+        in_blocks = all(found.in_blocks for found in self.formats)
+        self.reads_in_blocks = in_blocks and not (self.is_log or options.transpose)
         self._joined = next((found for found in self.formats if found.joins_files), None)
         if self._joined and len(set(self.formats)) > 1:
             name = self._joined.name.upper()
@@ -102,6 +49,8 @@ class ShardFiles:
         found = next((found for found in self.formats if found.reads_whole), None)
         if found is None:
             return None
+        if self.options.transpose:
+            raise InputError(f"{self.origin}: --transpose does not apply to {found.name} files")
         if len(set(self.formats)) > 1:
             raise InputError(f"{self.origin} mixes {found.name} with other formats; see --format")
         return found.read_whole(
@@ -115,9 +64,14 @@ class ShardFiles:
             if found.reads_whole:
                 raise InputError(f"{origin}: this command cannot read {found.name} files")
             opening = Opening(sources, origin, self.options, self.notes, streaming, self.keeps_gaps)
-            frame = found.open(opening)
-            choice = choose_columns(frame.schema, self.options, frame.origin, self.notes)
-            part = Part(frame, found, sources, choice, self.options, self.keeps_gaps)
+            frame: Frame
+            if self.options.transpose:
+                frame, options = open_turned(found, opening), after_turning(self.options)
+            else:
+                options = self.options
+                frame = with_folder_keys(found.open(opening), sources[0], options)
+            choice = choose_columns(frame.schema, options, frame.origin, self.notes)
+            part = Part(frame, found, sources, choice, options, self.keeps_gaps)
             if first is not None and not self.is_log:
                 part = replace(part, choice=_in_order_of(first, part, self.notes))
             first = first or part

@@ -6,9 +6,10 @@ import numpy as np
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_data.readers.column_choice import is_row_role
+from thinwire_data.readers.column_choice import ColumnChoice, is_row_role
 from thinwire_data.readers.frame import Batch
 from thinwire_data.readers.text_columns import TEXT_ROLE
+from thinwire_data.table import RowHint
 
 
 class RowStack:
@@ -89,6 +90,12 @@ class LabelStack:
 
     def text(self, name: str) -> list[str]:
         return self._labels[TEXT_ROLE + name]
+
+    def hints(self, choice: ColumnChoice) -> list[RowHint]:
+        """For rows that end up without labels: an index that repeats, or an id left out."""
+        names = {"row": "the index", "hint": choice.name(choice.labels.get("hint", 0))}
+        found = {role: self._labels[role] for role in names if role in self._labels}
+        return [RowHint(names[role], values, role == "row") for role, values in found.items()]
 
     def target(self) -> list[str] | None:
         return self._labels.get("target")

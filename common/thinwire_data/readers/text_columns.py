@@ -45,10 +45,10 @@ def set_aside(choice: ColumnChoice, text: Sequence[TextColumn]) -> ColumnChoice:
     )
 
 
-def text_refusal(columns: Sequence[TextColumn]) -> Quoting:
+def text_refusal(columns: Sequence[TextColumn], can_prepare: bool = True) -> Quoting:
     """One message for all the text columns that a run would otherwise have to read as numbers."""
     first, others = columns[0], [column.name for column in columns[1:]]
     more = f". {len(columns)} columns hold text, also {listed_briefly(others)}" if others else ""
-    if any(not column.is_mostly_numbers for column in columns):
+    if can_prepare and any(not column.is_mostly_numbers for column in columns):
         more += "; --numeric-only leaves text columns out, and --one-hot reads them as categories"
     return Quoting(first.fault + more, discreet(first.fault) + more)

@@ -86,7 +86,7 @@ def test_npz_faults(site):
     assert site.values(site.open("a.npz", "--missing drop-rows")) == [[0, 1]]
     with zipfile.ZipFile(site.folder / "a.xlsx", "w") as archive:
         archive.writestr("xl/workbook.xml", "")
-    assert "save the sheet as CSV" in site.refusal(None, name="a.xlsx")
+    assert "cannot be read as a workbook" in site.refusal(None, name="a.xlsx")
 
 
 def test_named_arrays(site):

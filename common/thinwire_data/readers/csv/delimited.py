@@ -20,7 +20,6 @@ from pyarrow import csv
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_data.labels.names import name_key
 from thinwire_data.labels.spelling import PADDING
 from thinwire_data.notes import Quoting, about
 from thinwire_data.readers import text
@@ -33,10 +32,11 @@ from thinwire_data.readers.csv.records import (
     split_records,
     whole_records,
 )
+from thinwire_data.readers.csv.text_faults import text_fault
 from thinwire_data.readers.frame import Batch, Opening
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.readers.source import Source
-from thinwire_data.readers.spelling import OTHER_MARK, Kind, kind_of
+from thinwire_data.readers.spelling import OTHER_MARK
 from thinwire_data.readers.text import Chunk
 from thinwire_data.readers.text_columns import HoldsTextError, found_text
 from thinwire_data.table import TextColumn
@@ -267,30 +267,8 @@ class DelimitedFrame:
     def _text_fault(
         self, column: Any, row: int, place: str, choice: ColumnChoice, position: int, chunk: Chunk
     ) -> Quoting:
-        where, cell = f"{place}, {choice.title(position)}", column[row].as_py().strip(PADDING)
-        fault = "is not a number" + self._advice(column, row, position, chunk.line)
-        return Quoting(f"{where}: {cell[:60]!r} {fault}", f"{where}: the cell {fault}")
-
-    def _advice(self, column: Any, row: int, position: int, line: int) -> str:
-        name = self._dialect.names[position] if self._dialect.names else None
-        cell = column[row].as_py()
-        if name and name_key(cell) == name_key(name):
-            return "; the header is repeated here: give the files as a folder or glob instead"
-        if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell.strip(PADDING)):
-            return "; write a negative with a leading minus"
-        kinds = [kind_of(other.strip()) for other in column[:200].to_pylist()]
-        if kinds.count(Kind.TEXT) > kinds.count(Kind.NUMBER):
-            if self._options.long or self._options.format == "counts":
-                return "; this column must hold the amounts, as bare numbers"
-            shown = repr(name) if name else position + 1
-            advice = f"pass --row-id {shown} or --drop {shown} (a log needs --long)"
-            return f"; this column holds text: {advice}"
-        advice = "; correct it, or list it in --missing-words and choose a --missing policy"
-        if row == 0 and line <= self._dialect.first_line:
-            return f"{advice}; if this line holds units, pass --skip-lines {line} and --names"
-        if row == len(column) - 1:
-            return f"{advice}; if this line is below the table, pass --skip-footer"
-        return advice
+        top_line = chunk.line if chunk.line <= self._dialect.first_line else None
+        return text_fault(place, choice, position, column, row, self._options, top_line)
 
     def _note(self, note: str) -> None:
         if (full := about(self.origin, note)) not in self._notes:

@@ -4,7 +4,18 @@ import enum
 import itertools
 import re
 
+import numpy as np
+
+from thinwire_common.arrays import Array
 from thinwire_data.readers.spelling import Kind
+
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
+# One row of data in 20,000 has so many values in order by chance.
+_FEWEST_IN_ORDER = 8
+# Rounding makes even steps differ by this part of their size at most.
+_EVEN = 0.1
+# A row is unlike so many others if it lies this many times their range outside it.
+_FEWEST_ROWS, _FAR = 10, 3
 
 
 class Verdict(enum.Enum):
@@ -40,10 +51,37 @@ def _judge_numbers(cells: list[str], rows: list[list[str]]) -> Verdict:
         if has_only_fractions:
             return Verdict.HEADER if len(cells) > 2 else Verdict.UNCLEAR
         return Verdict.UNCLEAR if len(cells) > 1 else Verdict.DATA
+    if _is_axis(cells, rows):
+        return Verdict.UNCLEAR
     if not rows or any(_is_series(row) for row in rows):
         return Verdict.DATA
     is_numbering = len(cells) > 2 and _is_rising(cells) and has_only_fractions
     return Verdict.UNCLEAR if is_numbering or _is_series(cells) else Verdict.DATA
+
+
+def _is_axis(cells: list[str], rows: list[list[str]]) -> bool:
+    """Wavelengths, masses or times, however rounded or spaced: in order, unlike the rows."""
+    if len(cells) < 3 or not rows or not _is_ordered(first := _values(cells)):
+        return False
+    below = np.array([_values(row) for row in rows])
+    if len(rows) >= _FEWEST_ROWS:
+        low, high = np.fmin.reduce(below), np.fmax.reduce(below)
+        if (np.maximum(low - first, first - high) > _FAR * (high - low)).all():
+            return True
+    if any(map(_is_ordered, below)):
+        return False
+    steps = np.diff(first)
+    is_even = len(cells) > 3 and first.min() > 100 and np.ptp(steps) < _EVEN * abs(steps.mean())
+    return bool(is_even) or len(cells) >= _FEWEST_IN_ORDER
+
+
+def _values(cells: list[str]) -> Array:
+    plain = (cell.replace(",", ".") for cell in cells)
+    return np.array([float(cell) if _PLAIN.fullmatch(cell) else np.nan for cell in plain])
+
+
+def _is_ordered(values: Array) -> bool:
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
 
 
 def _is_whole(cell: str) -> bool:
