@@ -5,7 +5,6 @@ import inspect
 import numbers
 import os
 import secrets
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -15,12 +14,15 @@ from google.protobuf.message import Message
 from thinwire.inputs import tables
 from thinwire.inputs.shards import Shards
 from thinwire.models.model_file import write_model
+from thinwire.models.preparation import Preparation, has_steps
 from thinwire.runs import running
 from thinwire.runs.cluster import Dataset
 from thinwire.runs.result import Result
 from thinwire.sklearn_bases import BaseEstimator, NotFittedError, TransformerMixin
+from thinwire.warning import warn
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_data.prepare.blocks import gathered
 from thinwire_data.sources import dask_arrays
 from thinwire_data.table import Table
 
@@ -65,12 +67,26 @@ class Estimator(BaseEstimator):
                 f"{type(self).__name__} applies to one matrix at a time; rows that are held at "
                 "several sites are scored there, by `thinwire transform`"
             )
-        return self._of_width(tables.as_matrix(tables.select_columns(data, columns, _warn), "X"))
+        if has_steps(self._result.run):
+            table = tables.as_table(data, "X", match_rows=False)
+            assert isinstance(table, Table)
+            return gathered(self._preparation().repeat(table, "same", warn).source)
+        return self._of_width(tables.as_matrix(tables.select_columns(data, columns, warn), "X"))
 
     def _new_dask_data(self, data: Any) -> Any:
         """As `_new_data`, but lazy: a Dask array whose values have not been looked at."""
-        selected = tables.select_columns(data, self._fitted().labels.get("columns"), _warn)
-        return self._of_width(dask_arrays.whole_rows(selected, "X"))
+        selected = tables.select_columns(data, self._fitted().labels.get("columns"), warn)
+        array = self._of_width(dask_arrays.whole_rows(selected, "X"))
+        if not has_steps(self._result.run):
+            return array
+        finish, dtype = self._preparation().finish, np.result_type(array.dtype, np.float32)
+        return array.map_blocks(
+            lambda block: gathered(finish(Table(block, "a block of X")).source),
+            meta=np.empty((0, 0), dtype),
+        )
+
+    def _preparation(self) -> Preparation:
+        return Preparation.of(self._fitted(), self.n_features_in_)
 
     def _of_width(self, matrix: Any) -> Any:
         if matrix.shape[1] != self.n_features_in_:
@@ -152,7 +168,7 @@ def with_row_labels(data: Any) -> Any:
         tables.as_table(piece, f"site{number}", match_rows=bool(tables.row_labels(piece)))
         for number, piece in enumerate(data.pieces, 1)
     ]
-    return Shards(pieces, "rows", match=data.match)
+    return Shards(pieces, "rows", match=data.match)._like(data)
 
 
 def drawn_seed(random_state: Any) -> int:
@@ -176,11 +192,3 @@ def whole_number(name: str, value: Any, least: int = 1, bits: int = 31) -> int:
     if not (is_whole and least <= value < 1 << bits):
         raise InputError(f"{name} must be a whole number from {least} to 2^{bits}, not {value!r}")
     return int(value)
-
-
-def _warn(text: str) -> None:
-    """Points at the caller's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("thinwire", "sklearn")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(text, stacklevel=level)

@@ -8,6 +8,7 @@ import zstandard
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.wire import codec
+from thinwire_data.genotypes.calls import Calls
 from thinwire_data.table import BlockSource
 
 _SAMPLE_ENTRIES = 1 << 18
@@ -22,6 +23,8 @@ class Profile:
 def profile(source: BlockSource, stored: int) -> Profile:
     if not stored:
         return Profile(0, 0)
+    if isinstance(source, Calls):
+        return _of_genotypes(source)
     stride = -(-stored // _SAMPLE_ENTRIES)
     parts = list(source.map_blocks(lambda block, start: _copy(block[-start % stride :: stride])))
     sample: Block = sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.concatenate(parts)
@@ -40,9 +43,19 @@ def profile(source: BlockSource, stored: int) -> Profile:
     return Profile(round(size), round(np.exp(-np.sum(fractions * np.log(fractions.clip(1e-300))))))
 
 
+def _of_genotypes(calls: Calls) -> Profile:
+    """Scaling gives every variant about the same energy."""
+    packed = calls.packed.array
+    sample = packed[:: -(-packed.size // _SAMPLE_ENTRIES)]
+    size = len(zstandard.compress(sample.tobytes(), 3)) * len(packed) / len(sample)
+    return Profile(round(size), calls.shape[1])
+
+
 def _copy(block: Block) -> Block:
-    """A view would keep the whole block alive."""
-    return block.copy()
+    """A view would keep the whole block alive. Gaps count as zeros."""
+    block = block.copy()
+    np.nan_to_num(block.data if sp.issparse(block) else block, copy=False)
+    return block
 
 
 def _compressed_size(values: Array) -> int:

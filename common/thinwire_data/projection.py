@@ -6,11 +6,13 @@ import numpy as np
 
 from thinwire_common.arrays import Array, Block
 from thinwire_data.centred import Centred
+from thinwire_data.genotypes.calls import Calls
+from thinwire_data.genotypes.products import CentredCalls
 
 
 @dataclass(frozen=True)
 class Projection:
-    """(rows - shift) weights^T. Sparse rows stay sparse, and a large shift cancels nothing."""
+    """(rows - shift) weights^T. Sparse or packed rows stay so. A large shift cancels nothing."""
 
     weights: Array
     shift: Array
@@ -19,6 +21,9 @@ class Projection:
         if not min(rows.shape):
             return np.zeros((rows.shape[0], len(self.weights)))
         shift = self.shift if self.shift.any() else None
+        if isinstance(rows, Calls):
+            blocks = CentredCalls(rows, shift, None, np.float64).blocks()
+            return np.concatenate([block.times(self.weights.T) for block, _ in blocks])
         return Centred(rows, shift, None, np.float64).times(self.weights.T)
 
 

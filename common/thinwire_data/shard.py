@@ -2,6 +2,7 @@
 
 import functools
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +12,18 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_common.numerics import hashing
+from thinwire_data.genotypes.calls import Calls
+from thinwire_data.notes import Quoting, discreet
 from thinwire_data.profile import profile
+from thinwire_data.readers.text_columns import text_refusal
 from thinwire_data.sources.memory import InMemory, tiles
 from thinwire_data.table import BlockSource, Corpus, Table
 
 # Squares of sums of such values still fit in a double.
 _LARGEST = 1e60
 _SMALLEST = 1e-60
+_GAP = 'nan is not a finite number; fill it in, or pass --missing mean (in Python, missing="mean")'
+_ALSO_GAPS = ". Numbers are missing too, which --missing mean would fill in"
 
 
 @dataclass(frozen=True)
@@ -27,20 +33,24 @@ class _Scan:
     is_integer: bool
     magnitude: float
     checksum: int
-    bad_entry: tuple[int, int, float] | None
+    has_gaps: bool = False
+    has_infinity: bool = False
 
 
 class Shard:
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, unprepared: bool = False) -> None:
+        """`unprepared` allows gaps and text, which a run must then deal with."""
         self.table = table
-        self.source = _source(table)
-        self.shape = self.source.shape
+        self.source = source = source_of(table)
+        self.shape = source.shape
         limits.check(f"{table.origin}: the longer side", max(self.shape), limits.DIMENSION)
-        scans = list(self.source.map_blocks(_scan))
-        for scan in scans:
-            if scan.bad_entry:
-                row, column, value = scan.bad_entry
-                raise InputError(f"{self.locate(row, column)}: {value} is not a finite number")
+        scans = [_scan_calls(source)] if isinstance(source, Calls) else [*source.map_blocks(_scan)]
+        if any(scan.has_infinity for scan in scans) and (place := first_entry(source, np.isinf)):
+            sign = "-" * (place == first_entry(source, np.isneginf))
+            raise InputError(f"{self.locate(*place)}: {sign}inf is not a finite number")
+        self.has_gaps = any(scan.has_gaps for scan in scans)
+        if not unprepared and (refusal := self.refusal()):
+            raise InputError(refusal)
         self.stored = sum(scan.stored for scan in scans)
         self.is_sparse = any(scan.is_sparse for scan in scans)
         self.is_integer = all(scan.is_integer for scan in scans)
@@ -61,7 +71,23 @@ class Shard:
             self.rows_fingerprint,
             _labels_fingerprint(table.target),
             *(scan.checksum for scan in scans),
+            *(_labels_fingerprint([column.name, *column.values]) for column in table.text),
         )
+
+    def refusal(self, fills_gaps: bool = False) -> str | None:
+        """Why a task cannot take the shard as it is: one message for its text and its gaps."""
+        table, has_gaps = self.table, self.has_gaps and not fills_gaps
+        if table.text:
+            text, more = text_refusal(table.text), _ALSO_GAPS * has_gaps
+            return Quoting(text + more, discreet(text) + more)
+        if not has_gaps:
+            return None
+        if isinstance(self.source, Calls):
+            return f"{table.origin} holds genotypes, which need a run's or a model's frequencies"
+        if table.gap_refusal:
+            return table.gap_refusal
+        place = first_entry(self.source, np.isnan)
+        return refusal_at(table, *place, _GAP) if place else None
 
     @property
     def suits_single_precision(self) -> bool:
@@ -83,14 +109,7 @@ class Shard:
 
     def locate(self, row: int, column: int) -> str:
         """Names an entry for an error message."""
-
-        def name(index: int, labels: list[str] | None) -> str:
-            return f"{index + 1}" + (f" ({labels[index]!r})" if labels else "")
-
-        return (
-            f"{self.table.origin}, row {name(row, self.table.rows)}, "
-            f"column {name(column, self.table.columns)}, counting from 1"
-        )
+        return _locate(self.table, row, column, self.table.rows)
 
 
 class TextShard:
@@ -108,10 +127,40 @@ Dataset = Shard | TextShard
 
 
 def as_dataset(content: Table | Corpus) -> Dataset:
-    return Shard(content) if isinstance(content, Table) else TextShard(content)
+    return Shard(content, unprepared=True) if isinstance(content, Table) else TextShard(content)
 
 
-def _source(table: Table) -> BlockSource:
+def first_entry(source: BlockSource, test: Callable[[Array], Array]) -> tuple[int, int] | None:
+    """The row and column of the first stored value that passes."""
+
+    def find(block: Block, start: int) -> tuple[int, int] | None:
+        if sp.issparse(block):
+            for entry in np.flatnonzero(test(block.data))[:1]:
+                row = int(np.searchsorted(block.indptr, entry, "right")) - 1
+                return start + row, int(block.indices[entry])
+            return None
+        for rows in tiles(block):
+            for row, column in np.argwhere(test(block[rows]))[:1].tolist():
+                return start + rows.start + row, column
+        return None
+
+    return next(filter(None, source.map_blocks(find)), None)
+
+
+def refusal_at(table: Table, row: int, column: int, fault: str) -> Quoting:
+    whole, bare = (f"{_locate(table, row, column, rows)}: {fault}" for rows in (table.rows, None))
+    return Quoting(whole, bare)
+
+
+def _locate(table: Table, row: int, column: int, rows: list[str] | None) -> str:
+    def name(index: int, labels: list[str] | None) -> str:
+        return f"{index + 1}" + (f" ({labels[index]!r})" if labels else "")
+
+    place = f"row {name(row, rows)}, column {name(column, table.columns)}"
+    return f"{table.origin}, {place}, counting from 1"
+
+
+def source_of(table: Table) -> BlockSource:
     matrix: Block = table.matrix
     if np.dtype(matrix.dtype).kind not in "biuf":
         raise InputError(f"{table.origin} holds values of type {matrix.dtype}, not real numbers")
@@ -127,27 +176,33 @@ def _source(table: Table) -> BlockSource:
     return InMemory(np.asarray(matrix)) if isinstance(matrix, np.ndarray) else matrix
 
 
-def _scan(block: Block, start: int) -> _Scan:
+def _scan(block: Block, _: int) -> _Scan:
     is_sparse = sp.issparse(block)
     values = block.data[:, None] if is_sparse else block
-    checksum, magnitude, is_integer = 0, 0.0, True
+    checksum, magnitude, is_integer, has_gaps = 0, 0.0, True, False
     if is_sparse:
         checksum = zlib.crc32(block.indices.tobytes(), zlib.crc32(block.indptr.tobytes()))
     for rows in tiles(values) if values.size else ():
         tile = np.ascontiguousarray(values[rows])
         low, high = float(tile.min()), float(tile.max())
         if not np.isfinite([low, high]).all():
-            row, column = map(int, np.argwhere(~np.isfinite(tile))[0])
-            value, row = float(tile[row, column]), row + rows.start
-            if is_sparse:
-                column = int(block.indices[row])
-                row = int(np.searchsorted(block.indptr, row, "right")) - 1
-            return _Scan(0, is_sparse, False, 0, 0, (start + row, column, value))
+            if np.isinf(tile).any():
+                return _Scan(0, is_sparse, False, 0, 0, has_infinity=True)
+            has_gaps, known = True, np.nan_to_num(tile)
+            low, high = float(known.min()), float(known.max())
         magnitude = max(magnitude, high, -low)
         checksum = zlib.crc32(tile.data, checksum)
         if tile.dtype.kind == "f" and is_integer:
             is_integer = magnitude <= 2**53 and bool(np.all(tile == np.rint(tile)))
-    return _Scan(values.size, is_sparse, is_integer, magnitude, checksum, None)
+    return _Scan(values.size, is_sparse, is_integer, magnitude, checksum, has_gaps)
+
+
+def _scan_calls(calls: Calls) -> _Scan:
+    """Until they are scaled they count as having gaps, so that no task takes them as they are."""
+    magnitude = float(np.nanmax(np.abs(calls.values), initial=0))
+    checksum = zlib.crc32(calls.values.tobytes(), calls.packed.checksum)
+    has_gaps = bool(np.isnan(calls.values).any())
+    return _Scan(calls.shape[0] * calls.shape[1], False, False, magnitude, checksum, has_gaps)
 
 
 def _labels_fingerprint(labels: list[str] | None) -> int:

@@ -48,6 +48,8 @@ class Site:
     output_folder: Path | None = None
     min_rows: int = 0
     instance: int = 0
+    # The caller holds the data, so an error may quote it.
+    is_local: bool = False
     # The latest model of each dataset.
     models: dict[str, Model] = field(default_factory=dict)
 
@@ -58,7 +60,12 @@ class Session:
         self.run = run
         self.dataset_name = ""
         self.cancelled = threading.Event()
+        # The shard as the run has prepared it so far, and why no task may use it yet.
+        self.prepared: Shard | None = None
+        self.refusal: str | None = None
+        self.fills_gaps = False
         self.placed: Share | None = None
+        self.column_positions: Array | None = None
         # Where each of the shard's rows went, or -1, if they were matched by label.
         self.row_positions: Array | None = None
         # The raw data that the step under way returns, for the audit log.
@@ -77,7 +84,7 @@ class Session:
     def shard(self) -> Shard:
         if not isinstance(self.dataset, Shard):
             raise InputError(f"the dataset {self.dataset_name!r} is text, and this needs a matrix")
-        return self.dataset
+        return self.prepared or self.dataset
 
     @property
     def corpus(self) -> Corpus:

@@ -14,6 +14,8 @@ from thinwire_common.numerics import integers, linalg, sketch
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_data import statistics
 from thinwire_data.centred import Centred, Precision
+from thinwire_data.genotypes.calls import Calls
+from thinwire_data.genotypes.products import CentredCalls, column_statistics
 from thinwire_data.shard import Shard
 from thinwire_data.sources.memory import InMemory, tiles
 from thinwire_data.statistics import Statistics
@@ -45,6 +47,7 @@ class Share:
         self._checkpoint = checkpoint
         self._statistics: dict[Precision, Statistics] = {}
         self._sparse: dict[Precision, Centred] = {}
+        self._calls: dict[Precision, CentredCalls] = {}
 
     def standardise(self, shift: Array | None, weights: Array | None) -> None:
         if shift is not None:
@@ -53,6 +56,7 @@ class Share:
             self.weights = weights
         self.standardisations += 1
         self._sparse.clear()
+        self._calls.clear()
 
     def precision(self, single: bool) -> Precision:
         # Scaling would magnify a column that single precision has already flushed to zero.
@@ -98,10 +102,21 @@ class Share:
                 self._sparse[dtype] = Centred(self.source.matrix, shift, weights, dtype)
             prepared = self._sparse[dtype]
             return self.map_raw(lambda _, start: work(prepared, start))
+        if isinstance(self.source, Calls):
+            return self._map_calls(work, self.source, dtype)
         mild = dtype is np.float32 and self.centres_itself and self._means_are_mild()
         return self.map_raw(
             lambda block, start: work(Centred(block, shift, weights, dtype, mild), start), source
         )
+
+    def _map_calls(
+        self, work: Callable[[Centred, int], T], calls: Calls, dtype: Precision
+    ) -> Iterator[T]:
+        if dtype not in self._calls:
+            self._calls[dtype] = CentredCalls(calls, self.shift(dtype), self.weights, dtype)
+        for block, start in self._calls[dtype].blocks():
+            self._checkpoint()
+            yield work(block, start)
 
     def _means_are_mild(self) -> bool:
         known = self.statistics(np.float32)
@@ -109,6 +124,8 @@ class Share:
         return bool(known.count * known.means**2 @ weights <= 4 * known.squares @ weights)
 
     def statistics(self, dtype: Precision = np.float64) -> Statistics:
+        if isinstance(self.source, Calls) and not self._statistics:
+            self._statistics[np.float64] = column_statistics(self.source)
         dtype = np.float64 if np.float64 in self._statistics or self.shard.is_sparse else dtype
         if dtype not in self._statistics:
             parts = self.map_raw(lambda block, _: statistics.block_statistics(block, dtype))
@@ -122,7 +139,7 @@ class Share:
     def energy(self, dtype: Precision = np.float64) -> float:
         """The squared Frobenius norm."""
         shift = self.shift(dtype)
-        if shift is None and self.weights is None:
+        if shift is None and self.weights is None and not isinstance(self.source, Calls):
             return float(sum(self.map_raw(lambda block, _: _raw_energy(block, dtype))))
         known = self.statistics(dtype)
         squares = known.squares + known.count * (known.means - (0 if shift is None else shift)) ** 2

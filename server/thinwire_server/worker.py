@@ -30,9 +30,10 @@ def main() -> None:
             job["location"],
             ReadOptions.from_json(job["options"]),
             lambda done, total: _say(done=done, total=total),
+            unprepared=True,
         )
         folder = Path(job["output"]) if job["output"] else None
-        site = Site({job["dataset"]: as_dataset(content)}, output_folder=folder)
+        site = Site({job["dataset"]: as_dataset(content)}, output_folder=folder, is_local=True)
         _server, address = service.start(Handler(site), "127.0.0.1:0")
         notes = getattr(content, "notes", [])
         _say(address=address, notes=notes, outgoing=outgoing(notes, content.origin))

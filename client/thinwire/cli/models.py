@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import os
 import sys
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command, add_task_options, whole_number
+from thinwire.cli.flags.preparation import clear_preparation_options, preparation_choices
 from thinwire.cli.outputs import check_output, note, site_folders
 from thinwire_common.errors import InputError
 from thinwire_common.files import written_atomically
@@ -28,7 +30,11 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "transform", summary, transform)
     parser.add_argument("model", metavar="MODEL.npz")
     add = parser.add_argument_group("output").add_argument
-    add("--out", metavar="SCORES.csv", help="default: standard output")
+    add(
+        "--out",
+        metavar="SCORES.csv",
+        help="or NAME.eigenvec for genotypes; default: standard output",
+    )
     add("--per-site", type=Path, metavar="DIR", help="each file's server writes to DIR/siteN")
     add_task_options(parser, out=False)
     # Before Python 3.12, an empty FILE list would be matched straight after MODEL.
@@ -38,7 +44,9 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "export", "a model's components or loadings as CSV", export)
     parser.add_argument("model", metavar="MODEL.npz")
     parser.add_argument("--table", choices=_TABLES, default=_TABLES[0], help="default: components")
-    parser.add_argument("--out", metavar="TABLE.csv", help="default: standard output")
+    parser.add_argument(
+        "--out", metavar="TABLE.csv", help="or MAPS.nc for a grid; default: standard output"
+    )
 
     parser = add_command(commands, "report", "one HTML page about a model and its run", report)
     parser.add_argument("model", metavar="MODEL.npz")
@@ -52,6 +60,7 @@ def transform(args: argparse.Namespace) -> None:
     from thinwire.models.model_file import read_model
 
     result = read_model(args.model)
+    _drop_repeated_choices(args, result)
     if args.dataset is not None or args.per_site or not args.files:
         _transform_at_sites(args, result)
     else:
@@ -64,6 +73,12 @@ def export(args: argparse.Namespace) -> None:
 
     result = read_model(args.model)
     exporting.check_task(result, args.model)
+    if args.out and Path(args.out).suffix.lower() == ".nc":
+        if "grid_points" not in result.arrays:
+            raise InputError(f"{args.model} is not a model of a grid; name --out a .csv")
+        with _output(args.out, [args.model]) as file, loading.damage_named(args.model):
+            exporting.write_maps(file, result, args.table)
+        return
     with loading.damage_named(args.model):
         sheet = exporting.sheet(result, args.table)
     with _output(args.out, [args.model]) as file:
@@ -89,8 +104,27 @@ def report(args: argparse.Namespace) -> None:
     display.say(f"Wrote {out}.")
 
 
+def _drop_repeated_choices(args: argparse.Namespace, result: "Result") -> None:
+    """The model prepares the rows. Its own flags may be given again, and no others."""
+    from thinwire.models import loading
+    from thinwire.models.preparation import Preparation
+
+    if not (given := preparation_choices(args).flags()):
+        return
+    with loading.damage_named(args.model):
+        recipe = Preparation.of(result, result.run.shape[1]).recipe
+    own = dataclasses.replace(recipe.choices, fill_means=recipe.fills_gaps, numeric_only=True)
+    for flag in given:
+        if flag not in own.flags():
+            raise InputError(
+                f"{args.model} was not fitted with {flag}, and transform repeats what its fit did"
+            )
+    clear_preparation_options(args)
+
+
 def _transform_here(args: argparse.Namespace, result: "Result") -> None:
-    from thinwire.models import pooling, scoring
+    from thinwire.models import scoring, whole_rows
+    from thinwire.models.components import TASKS, Components
     from thinwire.runs import local
 
     if args.json:
@@ -102,11 +136,19 @@ def _transform_here(args: argparse.Namespace, result: "Result") -> None:
         if args.partition == "rows":
             if len(tables) > 1 and (fitted := getattr(result.run, "partition", "rows")) != "rows":
                 note(f"the files are stacked; the model was fitted with --partition {fitted}")
-            parts = [scoring.lined_up(table, model.columns, args.match, note) for table in tables]
+            parts = [
+                whole_rows.of_one_table(t, model.preparation, args.match, note) for t in tables
+            ]
             sites = list(zip(local.server_names(args.files), parts, strict=True))
         else:
-            sites = [("", pooling.pooled(tables, model.columns, args.partition, args.match, note))]
-        count = scoring.write_scores(file, model, sites)
+            rows = whole_rows.of_parts(tables, model.preparation, args.partition, args.match, note)
+            sites = [("", rows)]
+        if args.out and args.out.lower().endswith(".eigenvec"):
+            if result.task not in TASKS:
+                raise InputError("an .eigenvec holds the scores of a pca or svd model")
+            count = scoring.write_eigenvectors(file, Components.of(result), sites)
+        else:
+            count = scoring.write_scores(file, model, sites)
     if args.out:
         display.say(f"Wrote the scores of {count:,} rows to {args.out}.")
 
@@ -118,10 +160,11 @@ def _read(args: argparse.Namespace) -> list["Table"]:
 
     if len(set(map(os.path.realpath, args.files))) < len(args.files):
         raise InputError("a file is listed twice")
+    options = read_options(args)
     with progress.loading(args.quiet) as loading:
         tables = [
-            read_table(location, read_options(args), functools.partial(loading.progress, location))
-            for location in args.files
+            read_table(path, options, functools.partial(loading.progress, path), unprepared=True)
+            for path in args.files
         ]
         for text in (text for table in tables for text in table.notes):
             loading.note(text)
@@ -145,7 +188,7 @@ def _show_written(run: "RunReport", folders: Sequence[Path]) -> None:
     rows = [
         (site["server"], f"{site['rows']:,}", folders[index] / name if folders else name)
         for index, site in enumerate(run.written)
-        for name in site["files"][:1]
+        for name in site["files"][: 1 if run.partial else None]
     ]
     display.table(("server", "rows", "file"), rows, left=(0, 2))
     if run.partial:

@@ -96,11 +96,11 @@ def _as_counts(data: Any) -> Dataset | Shards:
         data = Shards(data if is_sites else [data], "sum")
     if not data._are_files:
         tables = [_as_column(piece, f"site{n}") for n, piece in enumerate(data.pieces, 1)]
-        return Shards(tables, data.partition, match=data.match)
+        return Shards(tables, data.partition, match=data.match)._like(data)
     options = data._options
     if hold_records([os.fspath(path) for path in data.pieces], options):
         options = dataclasses.replace(options, format="counts")
-    return Shards(data.pieces, data.partition, match=data.match, **options.to_json())
+    return Shards(data.pieces, data.partition, match=data.match, **options.to_json())._like(data)
 
 
 def _as_column(piece: Any, origin: str) -> Any:

@@ -1,10 +1,11 @@
 """Data that the caller holds: one piece for each site."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from thinwire_common.errors import InputError
+from thinwire_common.methods.preparing.choices import Choices
 from thinwire_data.readers.options import ReadOptions
 
 PARTITIONS = ("rows", "columns", "sum")
@@ -17,7 +18,12 @@ class Shards:
     Each piece is an array, a sparse matrix, a DataFrame or a Dask array, and is served in this
     process. If all pieces are paths, each gets a server process, and `read_options` are the
     command line's input flags as keywords, such as `long=("customer", "product", "quantity")`.
+
+    `missing="mean"`, `one_hot`, `numeric_only`, `normalize_rows`, `entrywise` and `area_weights`
+    prepare the values, as the flags of those names do. The model repeats them in `transform`.
     """
+
+    _choices = Choices()
 
     def __init__(
         self,
@@ -25,12 +31,24 @@ class Shards:
         partition: str = "rows",
         *,
         match: str = "same",
+        one_hot: Sequence[str] = (),
+        numeric_only: bool = False,
+        normalize_rows: float | None = None,
+        entrywise: str | None = None,
+        area_weights: bool = False,
         **read_options: Any,
     ) -> None:
         if isinstance(pieces, str | os.PathLike) or hasattr(pieces, "shape"):
             raise InputError("Shards takes a list with one piece for each site")
         self.pieces = list(pieces)
         self.partition, self.match = check_layout(partition, match)
+        if fill_means := read_options.get("missing") == "mean":
+            del read_options["missing"]
+        choices = Choices(
+            fill_means, one_hot, numeric_only, normalize_rows, entrywise, area_weights
+        )
+        if choices:
+            self._choices = choices
         self._options = ReadOptions.from_json(read_options)
         paths = [isinstance(piece, str | os.PathLike) for piece in self.pieces]
         if not paths:
@@ -40,6 +58,11 @@ class Shards:
         self._are_files = all(paths)
         if not self._are_files and self._options != ReadOptions():
             raise InputError("options for reading apply to files, not to data in memory")
+
+    def _like(self, other: "Shards") -> "Shards":
+        """These pieces, to be prepared as the other's are."""
+        self._choices = other._choices
+        return self
 
     def __repr__(self) -> str:
         return f"<Shards: {len(self.pieces)} pieces, partition {self.partition!r}>"

@@ -5,12 +5,13 @@ from typing import BinaryIO
 import numpy as np
 
 from thinwire.kernels.ridge import KernelRidge, KernelRidgeClassifier
-from thinwire.models import scoring
+from thinwire.models import scoring, whole_rows
 from thinwire.models.loading import load
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_coordinator.protocols.kernels.classes import agree
 from thinwire_data import csv_file
+from thinwire_data.labels.text_columns import unused_text
 from thinwire_data.readers.load import read_table
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.table import Table
@@ -27,21 +28,17 @@ def load_ridge(path: str) -> Model:
 
 
 def read(location: str, options: ReadOptions) -> Table:
-    """A column that the reader would have set aside may well be the model's target."""
-    try:
-        return read_table(location, options)
-    except InputError as error:
-        if options.target is None and "pass --row-id" in str(error):
-            raise InputError(
-                f"{error}; if it holds the true answers, pass it as --target"
-            ) from error
-        raise
+    return read_table(location, options, unprepared=True)
 
 
 def predict(model: Model, table: Table, match: str, note: scoring.Note) -> Array:
-    names = list(getattr(model, "feature_names_in_", []))
-    rows = scoring.lined_up(table, names or model.n_features_in_, match, note)
-    parts = list(rows.source.map_blocks(lambda block, _: model.predict(block)))
+    scorer = scoring.scorer(model._fitted(), "the model")
+    recipe, text = scorer.preparation.recipe, [column.name for column in table.text]
+    unused = unused_text(text, scorer.preparation.names, [*recipe.categories], [])
+    if table.target is None and (spare := [x for x in unused if x not in recipe.left_out]):
+        note(f"if {spare[0]!r} holds the true answers, pass it as --target")
+    rows = whole_rows.of_one_table(table, scorer.preparation, match, note)
+    parts = list(rows.source.map_blocks(lambda block, _: scorer.apply(block)[:, 0]))
     return np.concatenate(parts) if parts else np.zeros(0)
 
 

@@ -41,7 +41,7 @@ def with_targets(data: Any, y: Any, classify: bool) -> tuple[Any, dict[str, Any]
         texts = list(map(str, own.tolist()))
         values |= dict(zip(texts, own, strict=True)) if classify else {}
         pieces.append(dataclasses.replace(table, target=texts))
-    return Shards(pieces, shards.partition, match=shards.match), values
+    return Shards(pieces, shards.partition, match=shards.match)._like(shards), values
 
 
 def _vector(y: Any, classify: bool) -> Array:

@@ -22,6 +22,7 @@ class Components:
     variances: Array
     columns: list[str] | None
     whiten: bool
+    singular_values: Array
 
     @classmethod
     def of(cls, result: Result) -> Self:
@@ -40,7 +41,9 @@ class Components:
             np.asarray(arrays[name], np.float64) for name in ("components", "mean", "scale")
         )
         whiten = bool(arrays.get("whiten", False))
-        return cls(result.task, vectors, mean, scale, variances, columns, whiten)
+        return cls(
+            result.task, vectors, mean, scale, variances, columns, whiten, arrays["singular_values"]
+        )
 
     @property
     def names(self) -> list[str]:
@@ -50,6 +53,12 @@ class Components:
     def loadings(self) -> Array:
         """Each component times the standard deviation of its scores."""
         return self.vectors * np.sqrt(self.variances)[:, None]
+
+    @property
+    def score_norms(self) -> Array:
+        """The length of each column of scores, over the rows that the model was fitted to."""
+        norms: Array = self.singular_values / self._units()
+        return norms
 
     def projection(self) -> Projection:
         return Projection(self.vectors / self.scale / self._units()[:, None], self.mean)

@@ -1,4 +1,4 @@
-"""A model's tables, for a spreadsheet."""
+"""A model's tables, for a spreadsheet, or as maps."""
 
 import os
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from thinwire.models import grids
 from thinwire.models.components import TASKS, Components
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array
@@ -43,3 +44,12 @@ def sheet(result: Result, table: str) -> Sheet:
     labels = model.columns or [str(index + 1) for index in range(len(model.mean))]
     values = model.loadings if table == "loadings" else model.vectors
     return Sheet(["column", *model.names], labels, values.T)
+
+
+def write_maps(file: BinaryIO, result: Result, table: str) -> None:
+    """The components or loadings on the data's grid, as NetCDF, with their variances beside."""
+    model, name = Components.of(result), "loadings" if table == "loadings" else "components"
+    maps = grids.on_grid(result, model.loadings if name == "loadings" else model.vectors)
+    assert maps is not None
+    figures = {figure: np.array(getattr(result.run, figure), float) for figure in _VARIANCE}
+    grids.write_netcdf(file, name, maps, figures)

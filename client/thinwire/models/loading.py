@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from thinwire.models.model_file import read_model
+from thinwire.models.preparation import Preparation, has_steps
 from thinwire.runs.result import Result
 from thinwire_common.errors import InputError
 from thinwire_common.extras import MissingExtraError
@@ -37,7 +38,10 @@ def as_estimator(result: Result, path: str | os.PathLike[str]) -> Any:
         raise InputError(f"{path} holds the result of {result.task!r}, which is not a model")
     home = importlib.import_module(f"thinwire.{_HOMES[result.task]}")
     with damage_named(path):
-        return home.from_result(result)
+        estimator = home.from_result(result)
+        if has_steps(result.run):
+            Preparation.of(result, estimator.n_features_in_)
+        return estimator
 
 
 @contextlib.contextmanager

@@ -17,12 +17,15 @@ from thinwire_common.errors import InputError
 from thinwire_common.files import written_atomically
 
 FORMAT_VERSION = 1
+# A reader of version 1 would apply such a model to rows that it had not prepared.
+_WITH_PREPARATION = 2
 _LARGEST_MODEL = 4 * limits.DECOMPRESSED_BYTES
 
 
 def write_model(path: str | os.PathLike[str], result: Result) -> None:
+    version = _WITH_PREPARATION if getattr(result.run, "preparation", None) else FORMAT_VERSION
     members = {
-        "format_version": np.array(FORMAT_VERSION),
+        "format_version": np.array(version),
         "task": np.array(result.task),
         "run": np.array(json.dumps(result.run.to_json())),
         **result.arrays,
@@ -39,11 +42,13 @@ def read_model(path: str | os.PathLike[str]) -> Result:
             texts = [name for name, array in members.items() if array.dtype.kind == "U"]
             labels = {name: members.pop(name).tolist() for name in texts}
         version = int(members.pop("format_version"))
-        if version != FORMAT_VERSION:
+        if version not in (FORMAT_VERSION, _WITH_PREPARATION):
             raise InputError(f"its format version is {version}; upgrade thinwire to read it")
         task, run = labels.pop("task"), json.loads(labels.pop("run"))
         if not isinstance(task, str) or not isinstance(run, dict):
             raise InputError("its task is not a word, or its report not a JSON object")
+        if version == _WITH_PREPARATION and not run.get("preparation"):
+            raise InputError("its format version promises a preparation, and it has none")
     except KeyError as error:
         raise InputError(f"{path} is not a thinwire model: it has no {error}") from error
     except OSError as error:

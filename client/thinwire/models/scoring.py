@@ -6,19 +6,21 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 import numpy as np
-import scipy.sparse as sp
 
 from thinwire.models import components, loading
+from thinwire.models.preparation import Preparation, already_prepared, has_steps
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
+from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.v1.scores_pb2 import ApplyModel
 from thinwire_common.wire import codec
 from thinwire_data import csv_file
-from thinwire_data.labels.lining_up import Columns, line_up
-from thinwire_data.projection import score_names
-from thinwire_data.shard import Shard
-from thinwire_data.sources import memory
+from thinwire_data.genotypes.calls import Calls
+from thinwire_data.genotypes.eigenvec import write_eigenvec
+from thinwire_data.labels.lining_up import Columns
+from thinwire_data.projection import Projection, score_names
+from thinwire_data.shard import source_of
 from thinwire_data.table import BlockSource, Table
 
 Note = Callable[[str], None]
@@ -26,9 +28,9 @@ Note = Callable[[str], None]
 
 @dataclass(frozen=True)
 class Scorer:
-    columns: Columns
+    preparation: Preparation
     names: list[str]
-    apply: Callable[[Block], Array]
+    apply: Callable[[Block], Array]  # to rows that have been through the preparation
     # For a model that knows the names of only some of its columns: those, where files have names.
     by_name: "Scorer | None" = None
 
@@ -53,20 +55,25 @@ def scorer(result: Result, path: str | os.PathLike[str]) -> Scorer:
     if result.task in components.TASKS:  # without an estimator, and so without scikit-learn
         with loading.damage_named(path):
             model = components.Components.of(result)
-        return Scorer(model.columns or len(model.mean), model.names, model.projection())
+            return Scorer(Preparation.of(result, len(model.mean)), model.names, model.projection())
     if result.task == "embed":
         raise InputError(f"{path} holds word vectors; `thinwire words` looks them up")
-    estimator, labels = loading.as_estimator(result, path), result.labels
-    names = labels.get("columns") or labels.get("column_names")
-    columns = names or estimator.n_features_in_
+    estimator, labels = loading.as_estimator(already_prepared(result), path), result.labels
+    with loading.damage_named(path):
+        preparation = Preparation.of(result, estimator.n_features_in_)
     if hasattr(estimator, "predict"):
-        return Scorer(columns, ["prediction"], lambda rows: _as_columns(estimator.predict(rows)))
+        return Scorer(preparation, ["prediction"], lambda x: _as_columns(estimator.predict(x)))
     chosen = labels.get("column_labels") or labels.get("row_labels") or []
     is_named = bool(chosen) and all(chosen) and len(set(chosen)) == len(chosen)
     outputs = chosen if is_named else score_names(len(estimator.get_feature_names_out()))
-    only_chosen = is_named and not names and "column_labels" in labels
-    by_name = Scorer(chosen, chosen, dense) if only_chosen else None
-    return Scorer(columns, outputs, lambda rows: dense(estimator.transform(rows)), by_name)
+    only_chosen = is_named and not preparation.names and "column_labels" in labels
+    by_name = Scorer(Preparation(Recipe(), chosen, len(chosen)), chosen, dense)
+    return Scorer(
+        preparation,
+        outputs,
+        lambda x: dense(estimator.transform(x)),
+        by_name if only_chosen else None,
+    )
 
 
 def site_task(result: Result, path: str | os.PathLike[str]) -> ApplyModel:
@@ -78,27 +85,21 @@ def site_task(result: Result, path: str | os.PathLike[str]) -> ApplyModel:
         )
     with loading.damage_named(path):
         model = components.Components.of(result)
+        recipe = Preparation.of(result, len(model.mean)).recipe
     projection = model.projection()
     return ApplyModel(
         weights=codec.encode(projection.weights),
         shift=codec.encode(projection.shift),
         columns=codec.encode_labels(model.columns) if model.columns else None,
+        recipe=recipe.to_message() if has_steps(result.run) else None,
+        norms=None if recipe.allele_counts is None else codec.encode(model.score_norms),
     )
 
 
 def lined_up(table: Table, columns: Columns, match: str, note: Note) -> Rows:
-    shard, width = Shard(table), columns if isinstance(columns, int) else len(columns)
-    if not shard.shape[0]:
-        note(f"{table.origin} has no rows")
-        return Rows(memory.InMemory(sp.csr_array((0, width))), table.rows)
-    own = table.columns or shard.shape[1]
-    zeros = match == "union"
-    positions = line_up(
-        table.origin, own, columns, note, is_log=table.is_log, lacking_is_zero=zeros
-    )
-    if np.array_equal(positions, np.arange(width)):
-        return Rows(shard.source, table.rows)
-    return Rows(memory.MovedColumns(shard.source, positions, width), table.rows)
+    names, width = (None, columns) if isinstance(columns, int) else (columns, len(columns))
+    lined = Preparation(Recipe(), names, width).lined_up(table, match, note)
+    return Rows(source_of(lined), table.rows)
 
 
 def write_scores(file: BinaryIO, model: Scorer, sites: Sequence[tuple[str, Rows]]) -> int:
@@ -117,7 +118,22 @@ def write_scores(file: BinaryIO, model: Scorer, sites: Sequence[tuple[str, Rows]
     return sum(rows.source.shape[0] for _, rows in sites)
 
 
+def write_eigenvectors(
+    file: BinaryIO, model: components.Components, sites: Sequence[tuple[str, Rows]]
+) -> int:
+    """As `write_scores`, in the form of plink2's .eigenvec."""
+    cohorts = [rows.source for _, rows in sites if isinstance(rows.source, Calls)]
+    people = [person for calls in cohorts for person in calls.people]
+    if not cohorts or len(people) < sum(rows.source.shape[0] for _, rows in sites):
+        raise InputError("an .eigenvec is written for .bed and VCF files; name --out a .csv")
+    scores = np.concatenate(list(map(model.projection(), cohorts)))
+    write_eigenvec(file, people, scores, model.score_norms)
+    return len(people)
+
+
 def _scores(model: Scorer, rows: Rows) -> Iterator[tuple[int, Array]]:
+    if isinstance(rows.source, Calls) and isinstance(model.apply, Projection):
+        return iter([(0, model.apply(rows.source))])
     return rows.source.map_blocks(lambda block, start: (start, model.apply(block)))
 
 

@@ -3,8 +3,8 @@
 import contextlib
 import numbers
 import os
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 from thinwire.inputs.shards import check_layout
@@ -12,9 +12,11 @@ from thinwire.runs.history import RunInfo, run_info
 from thinwire.runs.remote import RemoteBackend
 from thinwire.runs.result import Result, decode_result
 from thinwire_common.errors import InputError, PeerError, ThinwireError
+from thinwire_common.methods.preparing.choices import Choices
+from thinwire_common.methods.preparing.recipe import choices_message
 from thinwire_common.net.tls import load_identity
 from thinwire_common.v1 import coordinator_pb2 as pb
-from thinwire_common.wire import envelope
+from thinwire_common.wire import envelope, handshake
 
 Listener = Callable[[pb.Progress], None]
 
@@ -47,9 +49,33 @@ class Cluster:
         self._request_id = _text("a request id", request_id or "")
         self._told: set[str] = set()  # notes that the user has had, as the files were loaded
 
-    def dataset(self, name: str, partition: str = "rows", *, match: str = "same") -> "Dataset":
-        """What every server holds under `name`, for an estimator's `fit`."""
-        return Dataset(self, _text("a dataset's name", name), *check_layout(partition, match))
+    def dataset(
+        self,
+        name: str,
+        partition: str = "rows",
+        *,
+        match: str = "same",
+        missing: str = "refuse",
+        one_hot: Sequence[str] = (),
+        numeric_only: bool = False,
+        normalize_rows: float | None = None,
+        entrywise: str | None = None,
+        area_weights: bool = False,
+    ) -> "Dataset":
+        """What every server holds under `name`, for an estimator's `fit`.
+
+        `missing="mean"` and the keywords after it prepare the values, as for `Shards`.
+        """
+        if missing not in ("refuse", "mean"):
+            raise InputError(
+                f"missing is 'refuse' or 'mean', not {missing!r}; the other policies belong on "
+                "`thinwire serve`, which reads the files"
+            )
+        choices = Choices(
+            missing == "mean", one_hot, numeric_only, normalize_rows, entrywise, area_weights
+        )
+        name = _text("a dataset's name", name)
+        return Dataset(self, name, *check_layout(partition, match), choices)
 
     def runs(self, limit: int = 20) -> list[RunInfo]:
         """The latest runs, newest first, without their reports."""
@@ -89,6 +115,7 @@ class Dataset:
     name: str
     partition: str = "rows"
     match: str = "same"
+    choices: Choices = field(default_factory=Choices)
 
 
 def connect(
@@ -112,7 +139,13 @@ def submit(dataset: Dataset, spec: pb.RunSpec, listener: Listener | None = None)
         request_id=dataset.cluster._request_id,
     )
     request.MergeFrom(spec)
+    if dataset.choices:
+        for name in dataset.choices.one_hot:
+            _text("a column's name", name)
+        request.preparation.CopyFrom(choices_message(dataset.choices))
     backend = dataset.cluster._backend
+    if _prepares(request) and backend.status().revision < handshake.PREPARATION:
+        raise PeerError("the coordinator cannot prepare data yet; upgrade thinwire there")
     run_id = backend.start(request)
     try:
         return await_result(dataset.cluster, run_id, listener)
@@ -131,6 +164,12 @@ def await_result(cluster: Cluster, run_id: str, listener: Listener | None = None
         if progress.state == pb.RUN_STATE_DONE:
             return decode_result(cluster._backend.result(run_id))
     raise PeerError(f"the coordinator stopped before run {run_id} ended")
+
+
+def _prepares(spec: pb.RunSpec) -> bool:
+    """Whether it has a field that a coordinator of the first release would pass over."""
+    has_recipe = spec.score.apply_model.HasField("recipe")
+    return spec.HasField("preparation") or has_recipe or spec.selection.kmeans.scale
 
 
 def _text(what: str, value: object) -> str:

@@ -44,7 +44,8 @@ def in_process(contents: Sequence["Table | Corpus"]) -> Iterator["Cluster"]:
     from thinwire_server.session import Site
 
     with _shared_cores(len(contents)):
-        handlers = [Handler(Site({DATASET: as_dataset(content)})) for content in contents]
+        sites = [Site({DATASET: as_dataset(content)}, is_local=True) for content in contents]
+        handlers = [Handler(site) for site in sites]
         servers = [
             Server(f"site{number}", "", InProcessTransport(handler))
             for number, handler in enumerate(handlers, 1)

@@ -34,7 +34,7 @@ def opened(data: Any) -> Iterator[Dataset]:
         pieces, labelled = enumerate(shards.pieces, 1), shards.partition != "rows"
         cluster = local.in_process([as_table(p, f"site{n}", labelled) for n, p in pieces])
     with cluster as running:
-        yield running.dataset(local.DATASET, shards.partition, match=shards.match)
+        yield Dataset(running, local.DATASET, shards.partition, shards.match, shards._choices)
 
 
 def execute(

@@ -10,6 +10,7 @@ import numpy as np
 from thinwire.estimator import checked, drawn_seed, whole_number, with_row_labels
 from thinwire.inputs import tables
 from thinwire.inputs.shards import Shards
+from thinwire.models.preparation import has_steps
 from thinwire.runs.cluster import Dataset
 from thinwire.runs.result import Result
 from thinwire.selection.picker import Picker, checked_indices
@@ -94,7 +95,8 @@ class ColumnSubsetSelection(Picker):
         result = self._fitted()
         if "rows" in result.arrays:
             return Regression(result.arrays["vectors"], result.run.p).solve(self._new_data(X))[0]
-        if (chosen := self._named_choice()) and tables.column_names(X):
+        chosen = None if has_steps(result.run) else self._named_choice()
+        if chosen and tables.column_names(X):
             return tables.as_matrix(tables.select_columns(X, chosen, lambda _: None), "X")
         return super().transform(X)
 

@@ -22,14 +22,20 @@ class KMeans(Transformer):
 
     Fitted: `cluster_centers_`, `cluster_sizes_`, `inertia_` and `run_`. Assignments stay at the
     sites, so `labels_` exists only after a fit to one matrix; `predict` gives them for any rows.
+
+    With `scale`, distances are in standard deviations. The centres keep the data's own units.
     """
 
-    def __init__(self, n_clusters: int = 8, *, random_state: Any = 0) -> None:
+    def __init__(self, n_clusters: int = 8, *, scale: bool = False, random_state: Any = 0) -> None:
         self.n_clusters = n_clusters
+        self.scale = scale
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        self._adopt(self._execute(X, KMeansTask(k=whole_number("n_clusters", self.n_clusters))))
+        if not isinstance(self.scale, bool | np.bool_):
+            raise InputError(f"scale must be True or False, not {self.scale!r}")
+        task = KMeansTask(k=whole_number("n_clusters", self.n_clusters), scale=bool(self.scale))
+        self._adopt(self._execute(X, task))
         if warning := empty_clusters(self.run_):
             warnings.warn(warning, stacklevel=2)
         if not isinstance(X, Shards | Dataset):
@@ -64,7 +70,10 @@ class KMeans(Transformer):
     def _about_origin(self, X: Any) -> tuple[Centred, Array]:
         """Distances far from the origin would lose their digits."""
         matrix, origin = self._new_data(X), self.cluster_centers_.mean(axis=0)
-        return Centred(matrix, origin, None, np.float64), self.cluster_centers_ - origin
+        centres, scale = self.cluster_centers_ - origin, self._result.arrays.get("scale")
+        if scale is None:
+            return Centred(matrix, origin, None, np.float64), centres
+        return Centred(matrix, origin, 1 / scale, np.float64), centres / scale
 
     def _adopt(self, result: Result) -> Self:
         super()._adopt(result)
@@ -75,6 +84,9 @@ class KMeans(Transformer):
         )
         if self.cluster_centers_.shape != (result.run.k, self.n_features_in_):
             raise InputError("its centres have the wrong shape")
+        scale = result.arrays.get("scale")
+        if scale is not None and (scale.shape != (self.n_features_in_,) or not (scale > 0).all()):
+            raise InputError("its scale is not one positive number for each column")
         self.inertia_ = result.run.cost
         self._n_features_out = result.run.k
         return self
@@ -86,4 +98,6 @@ class KMeans(Transformer):
 
     @classmethod
     def _restored(cls, result: Result) -> Self:
-        return cls(result.run.k, random_state=result.run.seed)._adopt(result)
+        return cls(
+            result.run.k, scale="scale" in result.arrays, random_state=result.run.seed
+        )._adopt(result)

@@ -75,6 +75,7 @@ class Recipe(_message.Message):
     MEANS_FIELD_NUMBER: _builtins.int
     ALLELE_COUNTS_FIELD_NUMBER: _builtins.int
     AREA_WEIGHTS_FIELD_NUMBER: _builtins.int
+    LEFT_OUT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def choices(self) -> Global___Preparation: ...
     @_builtins.property
@@ -87,6 +88,10 @@ class Recipe(_message.Message):
 
     @_builtins.property
     def area_weights(self) -> _matrix_pb2.Matrix: ...
+    @_builtins.property
+    def left_out(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The columns that were left out for holding text."""
+
     def __init__(
         self,
         *,
@@ -95,10 +100,11 @@ class Recipe(_message.Message):
         means: _matrix_pb2.Matrix | None = ...,
         allele_counts: _matrix_pb2.Matrix | None = ...,
         area_weights: _matrix_pb2.Matrix | None = ...,
+        left_out: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["allele_counts", b"allele_counts", "area_weights", b"area_weights", "choices", b"choices", "means", b"means"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allele_counts", b"allele_counts", "area_weights", b"area_weights", "categories", b"categories", "choices", b"choices", "means", b"means"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allele_counts", b"allele_counts", "area_weights", b"area_weights", "categories", b"categories", "choices", b"choices", "left_out", b"left_out", "means", b"means"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -255,7 +261,7 @@ class Arrange(_message.Message):
     TURNED_FIELD_NUMBER: _builtins.int
     FOR_MODEL_FIELD_NUMBER: _builtins.int
     for_model: _builtins.bool
-    """A model is to be applied, so no point of a grid is masked, and text is left out unremarked."""
+    """A model is to be applied, so gaps and masked points matter only in its columns."""
     @_builtins.property
     def choices(self) -> Global___Preparation: ...
     @_builtins.property
@@ -291,12 +297,16 @@ class ListGrid(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    WITH_LATITUDES_FIELD_NUMBER: _builtins.int
+    with_latitudes: _builtins.bool
     def __init__(
         self,
+        *,
+        with_latitudes: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["with_latitudes", b"with_latitudes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -327,7 +337,7 @@ class GridList(_message.Message):
 
     @_builtins.property
     def latitudes(self) -> _matrix_pb2.Matrix:
-        """Of each column. Unset unless area weights were chosen."""
+        """Of each column. Unset unless they were asked for."""
 
     def __init__(
         self,

@@ -153,6 +153,15 @@ FORMATS = (
         has_companions=True,
         is_scientific=True,
     ),
+    Format("plink", "plink", (".bed", ".bim", ".fam"), marks=(b"\x6c\x1b",), reads_whole=True),
+    Format(
+        "vcf",
+        "vcf",
+        (".vcf", ".vcf.bgz", ".bcf"),
+        marks=(b"BCF\x02",),
+        text_marks=("##fileformat=vcf",),
+        reads_whole=True,
+    ),
 )
 BY_NAME = {entry.name: entry for entry in FORMATS}
 

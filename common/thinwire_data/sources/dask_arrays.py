@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError, PeerError
 from thinwire_common.extras import require
+from thinwire_data.genotypes.calls import Calls
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.table import BlockSource, Table
 
@@ -151,7 +152,10 @@ def _spread(location: str, options: ReadOptions, client: Any) -> Table:
         files = ShardFiles(location, options)
         if files.reads_in_blocks and not files.is_log:
             options = dataclasses.replace(options, memory=_READING_BYTES)
-    table = read_table(location, options)
+    table = read_table(location, options, unprepared=True)
+    if isinstance(table.matrix, Calls):
+        table.notes.append(f"{table.origin}: genotypes stay packed in the server, not in Dask")
+        return table
     workers, futures, pieces = sorted(client.nthreads()), [], list[Any]()
 
     def send(block: Block, _: int = 0) -> None:

@@ -50,6 +50,7 @@ class MovedColumns:
     source: BlockSource
     positions: Array
     width: int
+    lacking: float = 0.0  # the value in a column that `source` does not fill
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,32 +58,38 @@ class MovedColumns:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.source.dtype
+        return _holding(self.source.dtype, self.lacking)
 
     def map_blocks(self, work: Callable[[Block, int], T]) -> Iterator[T]:
-        positions, width = self.positions, self.width
+        positions, width, lacking = self.positions, self.width, self.lacking
         return self.source.map_blocks(
-            lambda block, start: work(move_columns(block, positions, width), start)
+            lambda block, start: work(move_columns(block, positions, width, lacking), start)
         )
 
 
-def move_columns(block: Block, positions: Array, width: int) -> Block:
+def move_columns(block: Block, positions: Array, width: int, lacking: float = 0.0) -> Block:
     kept = np.flatnonzero(positions >= 0)
     if sp.issparse(block):
         block = block if len(kept) == len(positions) else block[:, kept]
         indices = positions[kept].astype(block.indices.dtype)[block.indices]
         moved = sp.csr_array((block.data, indices, block.indptr), shape=(block.shape[0], width))
         return moved.sorted_indices()
-    moved = np.zeros((len(block), width), block.dtype)
+    moved = np.zeros((len(block), width), _holding(block.dtype, lacking))
+    if lacking:
+        moved[:] = lacking
     moved[:, positions[kept]] = block[:, kept]
     return moved
 
 
-def move_rows(block: Block, positions: Array, height: int) -> Block:
+def move_rows(block: Block, positions: Array, height: int, lacking: float = 0.0) -> Block:
     moved = move_columns(
-        sp.csr_array(block.T) if sp.issparse(block) else block.T, positions, height
+        sp.csr_array(block.T) if sp.issparse(block) else block.T, positions, height, lacking
     )
     return sp.csr_array(moved.T) if sp.issparse(block) else np.ascontiguousarray(moved.T)
+
+
+def _holding(dtype: np.dtype[Any], value: float) -> np.dtype[Any]:
+    return np.dtype(np.float64) if value and dtype.kind != "f" else dtype
 
 
 def tiles(block: Block, entries: int = 1 << 17) -> Iterator[slice]:

@@ -207,4 +207,7 @@ def _digest(reply: Message) -> int:
     if isinstance(reply, Description):
         reply = Description.FromString(reply.SerializeToString())
         reply.instance = 0  # a restart draws another
+        # An upgrade adds these, and no later reply depends on them.
+        reply.revision, reply.needs_components = 0, False
+        del reply.notes[:]
     return hash(reply.SerializeToString(deterministic=True))

@@ -83,10 +83,12 @@ class Run:
     def completed(self, outcome: Outcome) -> Outcome:
         """With the run's notes and preparation."""
         notes = [*self.notes, *outcome.facts.get("notes", ())]
+        known = list(outcome.labels.values())
+        labels = {name: own for name, own in self.prepared.labels.items() if own not in known}
         return Outcome(
             outcome.task,
             outcome.arrays | self.prepared.arrays,
-            self.prepared.labels | outcome.labels,
+            outcome.labels | labels,
             outcome.facts | {"preparation": self.prepared.facts, "notes": notes},
         )
 

@@ -9,9 +9,10 @@ from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec, handshake
+from thinwire_data.genotypes.calls import Calls
+from thinwire_data.prepare import placing
 from thinwire_data.shard import Shard
 from thinwire_data.sources import memory
-from thinwire_data.table import BlockSource
 from thinwire_server.notes import outgoing
 from thinwire_server.session import Session
 from thinwire_server.share import Share
@@ -20,8 +21,20 @@ from thinwire_server.steps.registry import answers
 
 @answers(pb.Open)
 def open_dataset(session: Session, step: pb.Open) -> pb.Description:
-    session.dataset_name = step.dataset
-    dataset = session.dataset
+    session.dataset_name, session.prepared = step.dataset, None
+    if not isinstance(session.dataset, Shard):
+        return describe(session, [])
+    table = session.shard.table
+    session.refusal = session.shard.refusal()
+    if session.refusal and (table.grid or isinstance(table.matrix, Calls)):
+        session.refusal = (
+            f"{table.origin} must be prepared, which this task or coordinator cannot do"
+        )
+    return describe(session, table.notes)
+
+
+def describe(session: Session, notes: list[str]) -> pb.Description:
+    dataset = session.prepared or session.dataset
     description = pb.Description(
         fingerprint=dataset.fingerprint,
         instance=session.site.instance,
@@ -41,7 +54,11 @@ def open_dataset(session: Session, step: pb.Open) -> pb.Description:
         description.rows_fingerprint = dataset.rows_fingerprint
         description.shipping_bytes = dataset.profile.shipping_bytes
         description.busy_columns = dataset.profile.busy_columns
-        description.notes.extend(outgoing(dataset.table.notes, dataset.table.origin))
+        description.notes.extend(outgoing(notes, dataset.table.origin))
+        description.needs_components = dataset.table.is_scientific
+        description.has_variants = isinstance(dataset.source, Calls)
+        description.has_grid = dataset.table.grid is not None
+        description.is_unprepared = bool(session.refusal) or description.has_grid
     return description
 
 
@@ -60,16 +77,18 @@ def list_rows(session: Session, step: pb.ListRows) -> pb.RowList:
 def place(session: Session, step: pb.Place) -> pb.Done:
     shard, source = session.shard, session.shard.source
     limits.check("the share's longer side", max(step.rows, step.columns), limits.DIMENSION)
+    lacking = placing.lacking_value(shard, session.fills_gaps)
     if step.HasField("column_positions"):
         limits.check("the number of labelled columns", step.columns, limits.MATRIX_ENTRIES)
         positions = _positions(step.column_positions, shard.shape[1], step.columns)
-        source = _move_columns(source, positions, step.columns)
+        source = placing.move_columns(source, positions, step.columns, lacking)
+        session.column_positions = positions
     if step.HasField("row_positions"):
         positions = np.empty(shard.shape[0], np.int64)
         positions[np.argsort(shard.row_keys)] = _positions(
             step.row_positions, shard.shape[0], step.rows
         )
-        source = _move_rows(shard, source, positions, step.rows)
+        source = placing.move_rows(shard, source, positions, step.rows, lacking)
         session.row_positions = positions
     if source.shape != (step.rows, step.columns):
         if min(source.shape):
@@ -90,23 +109,3 @@ def _positions(message: Matrix, count: int, bound: int) -> Array:
     if not sound or len(np.unique(kept)) < len(kept):
         raise InputError("the positions of a placement are out of range, or repeat")
     return positions
-
-
-def _move_columns(source: BlockSource, positions: Array, width: int) -> BlockSource:
-    if isinstance(source, memory.InMemory) and sp.issparse(source.matrix):
-        return memory.InMemory(memory.move_columns(source.matrix, positions, width))
-    return memory.MovedColumns(source, positions, width)
-
-
-def _move_rows(shard: Shard, source: BlockSource, positions: Array, height: int) -> BlockSource:
-    if not isinstance(shard.source, memory.InMemory):
-        raise InputError(
-            f"{shard.table.origin} is read in blocks, so its rows cannot be reordered; "
-            "give every site the same rows in the same order"
-        )
-    limits.check("the number of labelled rows", height, limits.MATRIX_ENTRIES)
-    parts = list(source.map_blocks(lambda block, _: block))
-    if not parts:
-        return source
-    matrix = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    return memory.InMemory(memory.move_rows(matrix, positions, height))

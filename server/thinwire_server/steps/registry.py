@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 from google.protobuf.message import Message
 
 from thinwire_common.errors import InputError
+from thinwire_common.v1 import core_steps_pb2 as core
 from thinwire_common.v1.server_pb2 import Request
 from thinwire_common.wire import envelope
+from thinwire_data.notes import Quoting
 from thinwire_server.session import Session
 
 Handler = TypeVar("Handler", bound=Callable[[Session, Any], Message])
@@ -29,7 +31,10 @@ _FAMILIES = {
     "kernel": ("kernels",),
     "embedding": ("embedding.counting",),
     "score": ("scores",),
+    "preparation": ("arranging", "preparing"),
 }
+# All that may be asked of a shard with gaps or text, beside the steps that prepare it.
+_WITHOUT_VALUES = (core.Open, core.ListColumns, core.ListRows, core.Place, core.Close)
 _handlers: dict[type[Message], Callable[[Session, Any], Message]] = {}
 
 
@@ -53,4 +58,11 @@ def _perform(session: Session, step: Message, family: str) -> Message:
             importlib.import_module(f"thinwire_server.steps.{module}")
     if type(step) not in _handlers:
         raise InputError(f"this server has no step {step.DESCRIPTOR.name}")
-    return _handlers[type(step)](session, step)
+    try:
+        if session.refusal and family != "preparation" and not isinstance(step, _WITHOUT_VALUES):
+            raise InputError(session.refusal)
+        return _handlers[type(step)](session, step)
+    except InputError as error:
+        if session.site.is_local or not (error.args and isinstance(error.args[0], Quoting)):
+            raise
+        raise InputError(error.args[0].discreet) from error

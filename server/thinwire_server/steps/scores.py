@@ -1,5 +1,6 @@
 """The step that writes a site's scores to its own disk. None of them is in the reply."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from urllib.parse import quote
 
@@ -12,6 +13,8 @@ from thinwire_common.files import written_atomically
 from thinwire_common.v1 import scores_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_data import csv_file
+from thinwire_data.genotypes.calls import Calls
+from thinwire_data.genotypes.eigenvec import write_eigenvec
 from thinwire_data.projection import Projection, score_names
 from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
@@ -32,7 +35,13 @@ def write_scores(session: Session, step: pb.WriteScores) -> pb.ScoresWritten:
     stem = f"{quote(session.dataset_name, safe='')}-{step.model:08x}"
     if not step.is_partial:
         _write(session, folder / f"{stem}.scores.csv", projection, offset)
-        return pb.ScoresWritten(files=[f"{stem}.scores.csv"])
+        names = [f"{stem}.scores.csv"]
+        if step.HasField("norms") and isinstance(calls := session.shard.source, Calls):
+            names.append(f"{stem}.eigenvec")
+            norms = codec.decode(step.norms, (1, len(weights)))[0]
+            with written_atomically(folder / names[1]) as file:
+                write_eigenvec(file, calls.people, projection(calls) + offset, norms)
+        return pb.ScoresWritten(files=names)
     names = [f"{stem}.partial-scores.csv", f"{stem}.offset.csv"]
     _write(session, folder / names[0], projection, np.zeros_like(offset))
     with written_atomically(folder / names[1]) as file:
@@ -55,9 +64,13 @@ def _folder(session: Session) -> Path:
 def _write(session: Session, path: Path, projection: Projection, offset: Array) -> None:
     if session.share.source is not session.shard.source:
         raise InputError("scores are of the shard as it was loaded, not as a run has placed it")
-    rows = session.shard.table.rows
+    share, rows = session.share, session.shard.table.rows
+    if isinstance(share.source, Calls):
+        parts: Iterable[tuple[int, Array]] = [(0, projection(share.source))]
+    else:
+        parts = share.map_raw(lambda block, first: (first, projection(block)))
     with written_atomically(path) as file:
         csv_file.write_header(file, ["row"] * (rows is not None) + score_names(offset.shape[1]))
-        for start, scores in session.share.map_raw(lambda block, first: (first, projection(block))):
+        for start, scores in parts:
             labels = [] if rows is None else [rows[start : start + len(scores)]]
             csv_file.write_rows(file, labels, scores + offset)

@@ -185,6 +185,8 @@ def test_a_loaded_ridge_has_the_penalty_that_was_asked_for(penalty, tmp_path):
 
 def test_predict_gives_advice_that_suits_it(files):
     models = FIXTURES / "kernels-v1"
-    assert "as --target" in thinwire("predict", models / "ridge-classes.npz", files[0]).err
+    assert (
+        "as --target" in thinwire("predict", models / "ridge-classes.npz", files[0], "--json").err
+    )
     refused = thinwire("predict", models / "ridge.npz", files[0], "--target", "kind").err
     assert "predicts numbers" in refused and "--classify" not in refused

@@ -16,7 +16,7 @@ from thinwire_data.readers.load import read_table
 @pytest.mark.parametrize("entry", FORMATS, ids=lambda entry: entry.name)
 def test_an_entry_names_a_reader(entry):
     module = importlib.import_module(f"thinwire_data.readers.{entry.module}")
-    assert callable(module.open_frame)
+    assert callable(module.read_table if entry.reads_whole else module.open_frame)
     assert hasattr(module, "recognises") == bool(entry.refines)
 
 

@@ -1,6 +1,7 @@
 """`thinwire serve` and `thinwire coordinator`, and the commands that go with them."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -40,6 +41,7 @@ def _register_serve(commands: Commands) -> None:
     add("--withhold-raw", action="store_true", help="return no raw rows, columns or entries")
     add("--audit", type=Path, metavar="FILE", help="append a JSON line for every reply")
     add_read_options(parser)
+    parser.add_argument("--numeric-only", action="store_true", help="hold no columns of text")
     accept_environment(parser)
 
 
@@ -139,7 +141,7 @@ def _locations(entries: list[str]) -> dict[str, str]:
 
 def _load_site(locations: dict[str, str], args: argparse.Namespace) -> "Site":
     from thinwire_common.net import events
-    from thinwire_data.shard import as_dataset
+    from thinwire_data.shard import Shard, as_dataset
     from thinwire_server.session import Site
 
     datasets = {}
@@ -148,18 +150,29 @@ def _load_site(locations: dict[str, str], args: argparse.Namespace) -> "Site":
         datasets[name] = as_dataset(content)
         for note in getattr(content, "notes", ()):
             events.emit("note", dataset=name, text=note)
+        if isinstance(shard := datasets[name], Shard) and (shard.has_gaps or shard.table.text):
+            events.emit("note", dataset=name, text="it has gaps or text, which a run must prepare")
         events.emit("loaded", dataset=name, source=location)
     return Site(datasets, args.withhold_raw, output_folder=args.output, min_rows=args.min_rows)
 
 
 def _read(location: str, args: argparse.Namespace) -> "Table | Corpus":
+    from thinwire_data.labels.names import listed_briefly
     from thinwire_data.readers.load import read
+    from thinwire_data.table import Table
 
     if args.dask:
         from thinwire_data.sources import dask_arrays
 
-        return dask_arrays.read(location, read_options(args), args.dask)
-    return read(location, read_options(args))
+        content: Table | Corpus = dask_arrays.read(location, read_options(args), args.dask)
+    else:
+        content = read(location, read_options(args), unprepared=True)
+    if isinstance(content, Table) and content.text and args.numeric_only:
+        names = [column.name for column in content.text]
+        said = f"left out {len(names):,} columns that hold text: {listed_briefly(names)}"
+        notes = [*content.notes, f"{content.origin}: {said}"]
+        return dataclasses.replace(content, text=[], notes=notes)
+    return content
 
 
 def _seconds(text: str) -> float:

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import TypeAlias
 
+from thinwire.cli.flags.preparation import add_preparation_options
 from thinwire.cli.flags.read_options import add_read_options
 from thinwire.inputs.shards import MATCHES, PARTITIONS
 from thinwire_common.errors import InputError
@@ -47,6 +48,8 @@ def add_task_options(
     add("--quiet", action="store_true", help="show no progress")
     add_connection_options(parser)
     add_read_options(parser)
+    if partition:
+        add_preparation_options(parser)
 
 
 def whole_number(least: int = 1, bits: int = 31) -> Callable[[str], int]:

@@ -2,12 +2,14 @@
 
 import argparse
 import contextlib
+import dataclasses
 import json
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thinwire.cli.flags.connection import connect_from
+from thinwire.cli.flags.preparation import preparation_choices
 from thinwire.cli.flags.read_options import read_options
 from thinwire.cli.outputs import check_output, note
 from thinwire.runs import local
@@ -27,7 +29,11 @@ def open_data(
 ) -> Iterator["Dataset"]:
     from thinwire.cli import progress
 
-    options = read_options(args)
+    options, choices = read_options(args), preparation_choices(args)
+    if choices.fill_means:
+        options = dataclasses.replace(options, missing="refuse")
+    if args.partition == "sum":
+        choices.check_for_sum()
     if args.files and args.dataset is not None:
         raise InputError("give files or --dataset, not both")
     if not args.files and (args.dataset is None or not args.coordinator):
@@ -46,7 +52,8 @@ def open_data(
         else:
             cluster = stack.enter_context(connect_from(args))
         name = local.DATASET if args.files else args.dataset
-        yield cluster.dataset(name, args.partition, match=args.match)
+        dataset = cluster.dataset(name, args.partition, match=args.match)
+        yield dataclasses.replace(dataset, choices=choices)
 
 
 def run_on(dataset: "Dataset", args: argparse.Namespace, task: "Message") -> "Result":
@@ -81,12 +88,15 @@ def deliver(args: argparse.Namespace, result: "Result", show: Callable[["Result"
     """Save to --out, then print the JSON, or what `show` makes and the table of bytes."""
     from thinwire.cli import display
     from thinwire.models.model_file import write_model
+    from thinwire.models.preparation import sentences
 
     if args.out:
         write_model(args.out, result)
     if args.json:
         print(json.dumps(result.run.to_json()))
         return
+    for line in sentences(result.run):
+        display.say(line)
     show(result)
     display.traffic(result.run)
     if args.out:

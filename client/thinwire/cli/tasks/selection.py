@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command, add_task_options, whole_number
+from thinwire.cli.flags.preparation import preparation_choices
 from thinwire.cli.outputs import check_output, note, site_folders
 from thinwire_common.errors import InputError
 
@@ -47,6 +48,7 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "kmeans", "clusters of rows; assignments stay at sites", kmeans)
     add = parser.add_argument_group("clusters").add_argument
     add("-k", type=whole_number(), required=True, help="how many")
+    add("--scale", action="store_true", help="divide each column by its standard deviation")
     add("--per-site", type=Path, metavar="DIR", help="each file's assignments go to DIR/siteN")
     add_task_options(parser)
 
@@ -86,7 +88,7 @@ def kmeans(args: argparse.Namespace) -> None:
 
     folders = site_folders(args)
     with open_data(args, folders or None) as dataset:
-        result = run_on(dataset, args, KMeansTask(k=args.k))
+        result = run_on(dataset, args, KMeansTask(k=args.k, scale=args.scale))
     if warning := empty_clusters(result.run):
         note(warning)
     if folders:
@@ -132,6 +134,8 @@ def _check_stream(args: argparse.Namespace) -> None:
             "a stream arrives a row at a time, so it selects rows; to select columns, write each "
             "column as a line and leave out --partition"
         )
+    if flags := preparation_choices(args).flags():
+        raise InputError(f"a stream is not prepared, so {flags[0]} does not apply")
     if args.match != "same":
         raise InputError("the files of a stream need the same columns, so --match does not apply")
     if len(set(map(os.path.realpath, args.files))) < len(args.files):

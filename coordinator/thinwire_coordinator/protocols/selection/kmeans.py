@@ -64,7 +64,7 @@ def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
     ending.check_count("k", k, n, "rows")
     width = min(k + _SPARE_DIRECTIONS, _MOST_DIRECTIONS)
     width = width if 2 * width <= d and width < n else d
-    mean = yield from _centre(run, layout, width)
+    mean, scale = yield from _centre(run, layout, width, task.scale)
     centres = yield from _start(run, layout, k, width)
     converged = yield from _iterate(run, layout, centres, *_NARROW_LIMITS)
     if width < d:
@@ -84,19 +84,31 @@ def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
         "converged": converged,
         "assignments": [reply.file or None for reply in assigned],
     }
-    labels = column_labels(layout)
-    return Outcome("kmeans", {"centres": centres.held + mean, "sizes": sizes}, labels, facts)
+    arrays = {"centres": centres.held * scale + mean, "sizes": sizes}
+    if task.scale:
+        arrays["scale"], run.prepared.facts["scale"] = scale, True
+    return Outcome("kmeans", arrays, column_labels(layout), facts)
 
 
-def _centre(run: Run, layout: Layout, width: int) -> Conversation[Array]:
-    """Has the servers subtract one mean, and hold a basis if `width` asks for a projection."""
-    if width == layout.shape[1]:
-        return (yield from standardise.centre_globally(run, layout)).whole
-    task = LowRankTask(centre=True, k=width, eps=_EPS, protocol="fss")
+def _centre(
+    run: Run, layout: Layout, width: int, scaled: bool
+) -> Conversation[tuple[Array, Array]]:
+    """Has the servers subtract one mean, and hold a basis if `width` asks for a projection.
+
+    Returns the mean, and what each column is divided by.
+    """
+    n, d = layout.shape
+    if width == d:
+        scale = np.ones(d)
+        if scaled:
+            scale, _ = yield from standardise.scale_columns(run, layout, True, n)
+        return (yield from standardise.centre_globally(run, layout)).whole, scale
+    task = LowRankTask(centre=True, scale=scaled, k=width, eps=_EPS, protocol="fss")
     pca = yield from low_rank.decompose(run, layout, task)
-    mean = (yield from keep_model(pca, last=False))["mean"]
-    yield from run.ask("centre", core.Standardise(mean=codec.encode_fine(mean, 0)), core.Done)
-    return mean
+    model = yield from keep_model(pca, last=False)
+    step = core.Standardise(mean=codec.encode_fine(model["mean"], 0))
+    yield from run.ask("centre", step, core.Done)
+    return model["mean"], model["scale"]
 
 
 def _start(run: Run, layout: Layout, k: int, width: int) -> Conversation[_Centres]:

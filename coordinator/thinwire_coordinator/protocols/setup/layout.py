@@ -7,11 +7,12 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, PeerError
+from thinwire_common.methods.preparing.recipe import choices_from
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import Partition
 from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
-from thinwire_coordinator.protocols.setup import matching
+from thinwire_coordinator.protocols.setup import matching, preparation
 from thinwire_coordinator.protocols.setup.matching import Axis
 
 PARTITIONS = ("rows", "columns", "sum")
@@ -42,8 +43,10 @@ def partition_name(run: Run) -> str:
     return Partition.Name(run.spec.partition).removeprefix("PARTITION_").lower()
 
 
-def open_dataset(run: Run) -> Conversation[list[pb.Description]]:
-    """Every run's first round."""
+def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Description]]:
+    """Every run's first round. `prepares` says that the caller honours the run's preparation."""
+    if not prepares and (flags := choices_from(run.spec.preparation).flags()):
+        raise InputError(f"{flags[0]} does not apply to this task")
     steps = [pb.Open(dataset=run.spec.dataset)] * len(run.servers)
     sites = yield from run.ask_each(Round("open", steps, setup=True), pb.Description)
     seen: dict[int, str] = {}
@@ -69,17 +72,22 @@ def open_dataset(run: Run) -> Conversation[list[pb.Description]]:
 def lay_out(
     run: Run, *, centre: bool = False, match_rows: bool = True, column_labels: bool = True
 ) -> Conversation[Layout]:
-    """Open and place.
+    """Open, prepare and place.
 
     `centre` makes each share subtract its own column means. Without `match_rows`, labelled rows
     of a large sum stay unmatched. Without `column_labels`, a columns partition sends no labels.
     """
-    sites = yield from open_dataset(run)
+    sites = yield from open_dataset(run, prepares=True)
     partition = partition_name(run)
     for name, site in zip(run.servers, sites, strict=True):
         if site.is_corpus:
             raise InputError(f"server {name} holds text, and this task needs a matrix")
-    if partition == "columns":
+    preparing = None
+    if preparation.is_needed(run, sites):
+        preparing = preparation.Preparation(run, partition, sites)
+        columns = yield from preparing.settle_columns()
+        sites, match_rows = preparing.sites, match_rows or preparing.needs_matched_rows
+    elif partition == "columns":
         columns = yield from matching.join_columns(run, sites, column_labels)
     else:
         columns = yield from matching.match_columns(run, sites)
@@ -106,6 +114,8 @@ def lay_out(
         yield from run.ask_each(Round("place", steps, setup=True), pb.Done)
     else:  # too small to be worth a round, or metering apart
         run.placements = dict(enumerate(steps))
+    if preparing:
+        yield from preparing.change_values(columns, rows.size, layout.column_spans)
     return layout
 
 

@@ -14,6 +14,7 @@ from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_data.labels import matching
 from thinwire_data.labels.names import column_keys, listed
+from thinwire_data.labels.variants import refuse_other_counted_alleles
 
 # The union's size is estimated from this many smallest hashes, to about 1.6%.
 _ROW_SAMPLE = 4096
@@ -38,6 +39,8 @@ def match_columns(run: Run, descriptions: list[pb.Description]) -> Conversation[
         return Axis(_common_size(run, sites, "columns", lambda site: site.columns))
     labels = yield from column_labels(run, sites)
     is_log = all(site.is_log for site in sites.values())
+    if run.spec.match != MATCH_INTERSECTION and not is_log:
+        refuse_other_counted_alleles(*labels.values())
     keys = column_keys(labels, is_log)
     written = {
         k: label for i in reversed(keys) for k, label in zip(keys[i], labels[i], strict=True)

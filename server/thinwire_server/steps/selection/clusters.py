@@ -103,6 +103,8 @@ def assign_rows(session: Session, step: pb.AssignRows) -> pb.RowsAssigned:
     if folder := session.site.output_folder:
         reply.file = f"{quote(session.dataset_name, safe='')}-{session.run:016x}.clusters.csv"
         _write(folder / reply.file, session.shard.table.rows, labels)
+    if (weights := session.share.weights) is not None:
+        centres = np.divide(centres, weights, out=np.zeros_like(centres), where=weights > 0)
     arrays = {"centres": centres if shift is None else centres + shift}
     session.site.models[session.dataset_name] = Model("kmeans", arrays)
     return reply

@@ -1,0 +1,1 @@
+"""How values are prepared, as every party describes it."""

@@ -1,0 +1,1 @@
+"""Genotypes, held at two bits a call."""

@@ -1,0 +1,204 @@
+"""Prepares the sites' data for any task that takes a table.
+
+Columns are settled before the shards are placed, and values afterwards, when every statistic is a
+plain sum over the sites:
+
+    up    each column's sum and count, or each variant's counts of alleles
+    down  the pooled means or counts
+    both  each row's total, if rows are normalised and no site has a whole one
+
+A run on clean tables with no choices has none of these rounds.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.methods.preparing.choices import Choices
+from thinwire_common.methods.preparing.recipe import Recipe, choices_from
+from thinwire_common.v1 import preparation_pb2 as pb
+from thinwire_common.v1.core_steps_pb2 import Description
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols import sums
+from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+from thinwire_coordinator.protocols.setup import arranging, grids, matching, variants
+from thinwire_data.labels.names import listed_briefly
+from thinwire_data.labels.variants import are_palindromes
+
+
+def is_needed(run: Run, sites: list[Description]) -> bool:
+    return bool(choices_from(run.spec.preparation)) or any(site.is_unprepared for site in sites)
+
+
+class Preparation:
+    """Call `settle_columns`, place the shards, and call `change_values`."""
+
+    def __init__(self, run: Run, partition: str, sites: list[Description]) -> None:
+        arranging.require_revision(run, sites)
+        self._run, self._partition, self.sites = run, partition, sites
+        self._recipe = Recipe(choices_from(run.spec.preparation))
+        self._has_variants = self._all_or_none("genotypes", [s.has_variants for s in sites])
+        self._has_grid = self._all_or_none("a grid", [site.has_grid for site in sites])
+        self._facts: dict[str, Any] = {}
+        self._check(self._recipe.choices)
+
+    @property
+    def needs_matched_rows(self) -> bool:
+        return bool(self._recipe.choices.normalize_rows)
+
+    def settle_columns(self) -> Conversation[matching.Axis]:
+        run, side_by_side = self._run, self._partition == "columns"
+        recipe = self._recipe = yield from arranging.survey_text(run, self._recipe.choices)
+        steps = [arranging.arrange_step(recipe, recipe.left_out) for _ in self.sites]
+        columns = None
+        if self._has_variants and not side_by_side:
+            columns, turned = yield from variants.match_variants(run, self.sites)
+            for index, own in turned.items():
+                steps[index].turned.CopyFrom(codec.encode(own.astype(np.int64)))
+        self.sites = yield from arranging.arrange(run, self.sites, steps)
+        for name, site in zip(run.servers, self.sites, strict=True):
+            if site.rows and not site.columns and not side_by_side:
+                why = "every point is masked" if self._has_grid else "none holds numbers"
+                raise InputError(f"server {name} has no column left: {why}")
+        if side_by_side:
+            columns = yield from matching.join_columns(run, self.sites, True)
+        elif self._has_grid:
+            columns = yield from grids.match_points(run, self.sites)
+        elif columns is None:
+            columns = yield from matching.match_columns(run, self.sites)
+        if self._has_grid and columns.size:
+            grid = yield from grids.locate(run, self.sites, columns, side_by_side)
+            self._facts["grid"] = grid.facts
+            self._recipe = dataclasses.replace(recipe, area_weights=grid.area_weights)
+            run.prepared.arrays.update(grid.arrays)
+        return columns
+
+    def change_values(
+        self, columns: matching.Axis, rows: int, spans: list[slice]
+    ) -> Conversation[None]:
+        """`spans` are the shares' columns. The sites' descriptions are brought up to date."""
+        choices = self._recipe.choices
+        if self._has_variants:
+            yield from self._scale_genotypes(columns, rows, spans)
+        else:
+            if choices.fill_means:
+                yield from self._find_means(columns, rows)
+            totals = None
+            if choices.normalize_rows and self._partition != "rows":
+                totals = yield from self._row_totals(columns, rows, spans)
+            if self._recipe.changes_values:
+                extra = pb.ApplyRecipe(row_totals=None if totals is None else codec.encode(totals))
+                yield from self._apply(self._recipe, columns, spans, extra)
+        facts, arrays = self._recipe.to_model()
+        prepared = self._run.prepared
+        prepared.facts.update(facts | self._facts)
+        prepared.arrays.update(arrays)
+        if prepared.facts and columns.labels:
+            prepared.labels["prepared_columns"] = columns.labels
+
+    def _all_or_none(self, what: str, has: list[bool]) -> bool:
+        sites = zip(self._run.servers, self.sites, has, strict=True)
+        holders = {own: name for name, site, own in sites if site.rows or own}
+        if len(holders) > 1:
+            raise InputError(
+                f"server {holders[True]} holds {what}, and server {holders[False]} not"
+            )
+        return True in holders
+
+    def _check(self, choices: Choices) -> None:
+        if self._partition == "sum":
+            choices.check_for_sum()
+        if choices.area_weights and not self._has_grid:
+            raise InputError("--area-weights needs a grid with latitudes, such as a NetCDF file's")
+        if self._has_variants and self._partition == "sum":
+            raise InputError("genotypes do not add up; use --partition rows or columns")
+        others = dataclasses.replace(choices, fill_means=False, numeric_only=False)
+        if self._has_variants and others:
+            raise InputError(f"{others.flags()[0]} does not apply to genotypes")
+
+    def _tally(self, name: str, kind: pb.Tally.Kind.ValueType, width: int) -> Conversation[Array]:
+        axis = 1 if self._partition == "columns" else None
+        steps = [pb.Tally(kind=kind)] * len(self.sites)
+        (total,) = yield from sums.ask(self._run, name, steps, [axis])
+        if total.values.shape != (2, width):
+            raise CorruptError(f"the servers' {name} do not fit the matrix")
+        return total.values
+
+    def _find_means(self, columns: matching.Axis, rows: int) -> Conversation[None]:
+        totals, counts = yield from self._tally("column sums", pb.Tally.KIND_VALUES, columns.size)
+        self._recipe = dataclasses.replace(self._recipe, means=totals / np.maximum(counts, 1))
+        self._facts["gaps_filled"] = int(rows * columns.size - counts.sum())
+        for which, what in (
+            (counts == 0, "have no value at any site, and count as 0"),
+            ((counts > 0) & (2 * counts < rows), "are mostly gaps, and so mostly their mean"),
+        ):
+            names = [
+                columns.labels[j] if columns.labels else f"#{j + 1}" for j in which.nonzero()[0]
+            ]
+            if names:
+                self._run.note(f"{len(names):,} columns {what}: {listed_briefly(names)}")
+
+    def _row_totals(
+        self, columns: matching.Axis, rows: int, spans: list[slice]
+    ) -> Conversation[Array]:
+        if self._recipe.choices.fill_means:
+            filling = Recipe(Choices(fill_means=True), means=self._recipe.means)
+            yield from self._apply(filling, columns, spans, pb.ApplyRecipe())
+        step = pb.Tally(kind=pb.Tally.KIND_ROW_TOTALS)
+        totals: Array = (yield from sums.ask_for_one(self._run, "row totals", step, (1, rows)))[0]
+        if negative := np.count_nonzero(totals < 0):
+            raise InputError(
+                f"{negative:,} rows add up to less than 0, and --normalize-rows is for counts "
+                "and amounts"
+            )
+        return totals
+
+    def _scale_genotypes(
+        self, columns: matching.Axis, people: int, spans: list[slice]
+    ) -> Conversation[None]:
+        counts = yield from self._tally("allele counts", pb.Tally.KIND_ALLELES, columns.size)
+        gaps, palindromes = (
+            people * columns.size - counts[1].sum(),
+            are_palindromes(columns.labels or []),
+        )
+        check = pb.ApplyRecipe()
+        if self._partition == "rows" and len(self.sites) > 1 and palindromes.any():
+            check.palindromes.CopyFrom(codec.encode(palindromes.astype(np.int64)))
+        recipe = Recipe(allele_counts=counts)
+        replies = yield from self._apply(recipe, columns, spans, check)
+        pairs = zip(self._run.servers, replies, strict=True)
+        if doubters := [name for name, reply in pairs if reply.doubts_strand]:
+            self._run.note(
+                f"the {np.count_nonzero(palindromes):,} A/T and C/G variants count for nothing: "
+                f"their frequencies at {', '.join(doubters)} suggest that the strands differ"
+            )
+            counts = counts * ~palindromes
+            recipe = Recipe(allele_counts=counts)
+            yield from self._apply(recipe, columns, spans, pb.ApplyRecipe())
+        self._recipe = recipe
+        unused = np.count_nonzero((counts[0] == 0) | (counts[0] == 2 * counts[1]))
+        self._facts["genotypes"] = {"variants": columns.size, "unused": int(unused)}
+        self._facts["gaps_filled"] = int(gaps)
+
+    def _apply(
+        self, recipe: Recipe, columns: matching.Axis, spans: list[slice], extra: pb.ApplyRecipe
+    ) -> Conversation[list[Description]]:
+        steps = [apply_step(recipe, columns.labels, span) for span in spans]
+        for step in steps:
+            step.MergeFrom(extra)
+        replies = yield from self._run.ask_each(Round("prepare", steps), Description)
+        for site, reply in zip(self.sites, replies, strict=True):
+            site.stored, site.busy_columns = reply.stored, reply.busy_columns
+            site.is_integer, site.is_sparse = reply.is_integer, reply.is_sparse
+        return replies
+
+
+def apply_step(recipe: Recipe, columns: list[str] | None, own: Array | slice) -> pb.ApplyRecipe:
+    """For a share that has the columns `own`."""
+    step = pb.ApplyRecipe(recipe=recipe.of_columns(own).to_message())
+    if recipe.choices.entrywise and (indicators := recipe.indicators(columns)) is not None:
+        step.indicators.CopyFrom(codec.encode(indicators[own].astype(np.int64)))
+    return step

@@ -1,0 +1,99 @@
+"""Steps that add up what preparation needs to know, and then change the placed share's values."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InputError
+from thinwire_common.methods.preparing.recipe import Recipe
+from thinwire_common.v1 import preparation_pb2 as pb
+from thinwire_common.v1.core_steps_pb2 import Description, Matrices
+from thinwire_common.wire import codec
+from thinwire_data.genotypes.calls import Calls
+from thinwire_data.genotypes.scaling import seems_on_other_strand
+from thinwire_data.prepare import values
+from thinwire_data.prepare.placing import moved_labels
+from thinwire_data.shard import Shard
+from thinwire_data.table import Table
+from thinwire_server.session import Session
+from thinwire_server.share import Share
+from thinwire_server.steps.layout import describe
+from thinwire_server.steps.registry import answers
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """The share before any recipe, so that a second one replaces the first."""
+
+    table: Table
+
+
+@answers(pb.Tally)
+def tally(session: Session, step: pb.Tally) -> Matrices:
+    share = session.share
+    if step.kind == pb.Tally.KIND_ROW_TOTALS:
+        if session.refusal:
+            raise InputError(session.refusal)
+        session.reveal("the total of each row")
+        parts = share.map_raw(lambda block, _: values.row_sums(block))
+        return Matrices(matrices=[codec.encode(np.concatenate([np.zeros(0), *parts]))])
+    term = _alleles(share) if step.kind == pb.Tally.KIND_ALLELES else _sums(share)
+    if np.any(term[1] == 1):
+        session.reveal("a value that is alone in its column")
+    return Matrices(matrices=[codec.encode(term)])
+
+
+@answers(pb.ApplyRecipe)
+def apply_recipe(session: Session, step: pb.ApplyRecipe) -> Description:
+    before = session.share
+    table = (session.find(_Placed) or session.keep(_Placed(_placed_table(session)))).table
+    rows, width = before.shape
+    recipe = Recipe.from_message(step.recipe, width)
+    function = values.Values(
+        recipe,
+        codec.decode(step.indicators, (1, width))[0] != 0 if step.HasField("indicators") else None,
+        codec.decode(step.row_totals, (1, rows))[0] if step.HasField("row_totals") else None,
+    )
+    shard = session.prepared = Shard(function.applied_to(table))
+    share = session.placed = Share(shard, shard.source, session.checkpoint())
+    share.first_row, share.first_column = before.first_row, before.first_column
+    share.row_keys, share.centres_itself = before.row_keys, before.centres_itself
+    session.refusal = None
+    description = describe(session, [])
+    pooled = recipe.allele_counts
+    if step.HasField("palindromes") and isinstance(table.matrix, Calls) and pooled is not None:
+        palindromes = codec.decode(step.palindromes, (1, width))[0] != 0
+        own = table.matrix.allele_counts()
+        description.doubts_strand = seems_on_other_strand(own, pooled, palindromes)
+    return description
+
+
+def _sums(share: Share) -> Array:
+    parts = share.map_raw(lambda block, _: values.sums_and_counts(block))
+    return sum(parts, np.zeros((2, share.shape[1]), np.longdouble)).astype(np.float64)
+
+
+def _alleles(share: Share) -> Array:
+    if not share.shard.shape[0]:
+        return np.zeros((2, share.shape[1]), np.int64)
+    if not isinstance(share.source, Calls):
+        raise InputError(f"{share.shard.table.origin} holds no genotypes")
+    return share.source.allele_counts()
+
+
+def _placed_table(session: Session) -> Table:
+    """From here on the share stands in for the shard, so its labels must move with it."""
+    share, table, positions = session.share, session.shard.table, session.row_positions
+    rows, width = share.shape
+    if positions is not None:
+        session.row_positions = np.where(np.isin(np.arange(rows), positions), np.arange(rows), -1)
+    is_empty = not min(session.shard.shape)
+    return replace(
+        table,
+        matrix=share.source,
+        columns=None if is_empty else moved_labels(table.columns, session.column_positions, width),
+        rows=None if is_empty and rows else moved_labels(table.rows, positions, rows),
+        target=moved_labels(table.target, positions, rows),
+        gap_refusal=table.gap_refusal if session.column_positions is None else None,
+    )
