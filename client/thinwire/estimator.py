@@ -22,6 +22,7 @@ from thinwire.sklearn_bases import BaseEstimator, NotFittedError, TransformerMix
 from thinwire.warning import warn
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_data.labels.spelling import as_name
 from thinwire_data.prepare.blocks import gathered
 from thinwire_data.sources import dask_arrays
 from thinwire_data.table import Table
@@ -101,7 +102,10 @@ class Estimator(BaseEstimator):
         known = self._fitted().labels.get("columns")
         if input_features is None:
             return np.array(known or [f"x{j}" for j in range(self.n_features_in_)], dtype=object)
-        if known and list(input_features) != known:
+        given = list(map(as_name, input_features))
+        # scikit-learn calls columns x0, x1, ... where their names are not text.
+        are_stand_ins = all(name[:1] == "x" and name[1:].isdigit() for name in given)
+        if known and given != known and not (are_stand_ins and set(given).isdisjoint(known)):
             raise InputError("input_features is not equal to feature_names_in_")
         if len(input_features) != self.n_features_in_:
             raise InputError(

@@ -11,11 +11,11 @@ import scipy.sparse as sp
 from thinwire.inputs import frames, scientific
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_data.identifiers import with_suspicions
 from thinwire_data.labels.lining_up import line_up
 from thinwire_data.labels.spelling import as_name, joined_label
 from thinwire_data.sources import dask_arrays
 from thinwire_data.sources.memory import tiles
+from thinwire_data.suspicions import with_suspicions
 from thinwire_data.table import BlockSource, Corpus, Table
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from thinwire.models.scoring import Note, Rows, lined_up
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_data.labels import matching
+from thinwire_data.labels import joins, matching, pairing
 from thinwire_data.labels.lining_up import Columns
 from thinwire_data.shard import Shard
 from thinwire_data.sources import memory
@@ -20,9 +20,9 @@ def pooled(
 ) -> Rows:
     """The whole matrix of a `sum` or `columns` partition, with a model's columns."""
     if partition == "columns":
-        return lined_up(_side_by_side(tables, match), columns, match, note)
+        return lined_up(_side_by_side(tables, match, note), columns, match, note)
     tables = [table for table in tables if table.matrix.shape[0]] or tables[:1]
-    labels, height, places = _match_rows(tables, match)
+    labels, height, places = _match_rows(tables, match, note)
     total = None
     for table, own in zip(tables, places, strict=True):
         share = _placed(lined_up(table, columns, match, note).source, own, height)
@@ -30,8 +30,8 @@ def pooled(
     return Rows(memory.InMemory(total), labels)
 
 
-def _side_by_side(tables: Sequence[Table], match: str) -> Table:
-    labels, height, places = _match_rows(tables, match)
+def _side_by_side(tables: Sequence[Table], match: str, note: Note) -> Table:
+    labels, height, places = _match_rows(tables, match, note)
     parts = [_placed(Shard(t).source, own, height) for t, own in zip(tables, places, strict=True)]
     matrix = sp.hstack(list(map(sp.csr_array, parts))) if any(map(sp.issparse, parts)) else None
     named = _all_or_none(tables, "column names", [table.columns for table in tables])
@@ -44,9 +44,12 @@ def _side_by_side(tables: Sequence[Table], match: str) -> Table:
     )
 
 
-def _match_rows(tables: Sequence[Table], match: str) -> tuple[list[str] | None, int, list[Array]]:
+def _match_rows(
+    tables: Sequence[Table], match: str, note: Note
+) -> tuple[list[str] | None, int, list[Array]]:
     """The labels and number of the whole matrix's rows, and where each table's go."""
     if not _all_or_none(tables, "row labels", [table.rows for table in tables]):
+        _check_positions(tables, note)
         heights = {table.matrix.shape[0]: table.origin for table in tables}
         if len(heights) > 1:
             found = ", ".join(f"{origin} has {height:,}" for height, origin in heights.items())
@@ -56,13 +59,31 @@ def _match_rows(tables: Sequence[Table], match: str) -> tuple[list[str] | None, 
     labels = [_distinct_rows(table) for table in tables]
     match = "union" if all(table.is_log for table in tables) else match
     kept = matching.joined(labels, intersect=match == "intersection")
+    files = {table.origin: own for table, own in zip(tables, labels, strict=True)}
+    holders = joins.holders(files)
+    common = sum(count == len(files) for count in holders.values())
+    near = joins.near_names("row labels", files) if common < len(holders) else None
     for table in tables:
         if match == "same" and not table.is_log and (lacking := len(kept) - len(table.rows or ())):
             raise InputError(
                 f"{table.origin} lacks {lacking:,} of the {len(kept):,} row labels that the "
-                "files have between them; give --match union or --match intersection"
+                f"files have between them; {near or 'give --match union or --match intersection'}"
             )
+    if common < len(holders):
+        sizes = {origin: len(own) for origin, own in files.items()}
+        note(joins.summary("row labels", sizes, len(holders), common, match == "intersection"))
+    if near:
+        note(near)
     return kept, len(kept), matching.positions_in(kept, labels)
+
+
+def _check_positions(tables: Sequence[Table], note: Note) -> None:
+    pairing.check_dropped_rows({t.origin: pairing.dropped_digest(t.dropped_rows) for t in tables})
+    digest = pairing.HintDigest.of
+    hints = {
+        t.origin: [digest(h.name, h.values, h.is_binding) for h in t.row_hints] for t in tables
+    }
+    pairing.check_hints(hints, note)
 
 
 def _distinct_rows(table: Table) -> list[str]:

@@ -41,6 +41,9 @@ class CoreStep(_message.Message):
     FOLD_FIELD_NUMBER: _builtins.int
     EXTEND_FIELD_NUMBER: _builtins.int
     CORRECT_FIELD_NUMBER: _builtins.int
+    LIST_ROW_HINTS_FIELD_NUMBER: _builtins.int
+    SAMPLE_SPELLINGS_FIELD_NUMBER: _builtins.int
+    SHOW_SPELLING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -73,6 +76,12 @@ class CoreStep(_message.Message):
     def extend(self) -> Global___Extend: ...
     @_builtins.property
     def correct(self) -> Global___Correct: ...
+    @_builtins.property
+    def list_row_hints(self) -> Global___ListRowHints: ...
+    @_builtins.property
+    def sample_spellings(self) -> Global___SampleSpellings: ...
+    @_builtins.property
+    def show_spelling(self) -> Global___ShowSpelling: ...
     def __init__(
         self,
         *,
@@ -92,12 +101,15 @@ class CoreStep(_message.Message):
         fold: Global___Fold | None = ...,
         extend: Global___Extend | None = ...,
         correct: Global___Correct | None = ...,
+        list_row_hints: Global___ListRowHints | None = ...,
+        sample_spellings: Global___SampleSpellings | None = ...,
+        show_spelling: Global___ShowSpelling | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct", "list_row_hints", "sample_spellings", "show_spelling"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -116,6 +128,9 @@ class CoreReply(_message.Message):
     SPECTRUM_FIELD_NUMBER: _builtins.int
     DIRECTIONS_FIELD_NUMBER: _builtins.int
     EVIDENCE_FIELD_NUMBER: _builtins.int
+    ROW_HINT_LIST_FIELD_NUMBER: _builtins.int
+    SPELLING_SAMPLE_FIELD_NUMBER: _builtins.int
+    SPELLING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def description(self) -> Global___Description: ...
     @_builtins.property
@@ -134,6 +149,12 @@ class CoreReply(_message.Message):
     def directions(self) -> Global___Directions: ...
     @_builtins.property
     def evidence(self) -> Global___Evidence: ...
+    @_builtins.property
+    def row_hint_list(self) -> Global___RowHintList: ...
+    @_builtins.property
+    def spelling_sample(self) -> Global___SpellingSample: ...
+    @_builtins.property
+    def spelling(self) -> Global___Spelling: ...
     def __init__(
         self,
         *,
@@ -146,12 +167,15 @@ class CoreReply(_message.Message):
         spectrum: Global___Spectrum | None = ...,
         directions: Global___Directions | None = ...,
         evidence: Global___Evidence | None = ...,
+        row_hint_list: Global___RowHintList | None = ...,
+        spelling_sample: Global___SpellingSample | None = ...,
+        spelling: Global___Spelling | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "reply", b"reply", "row_list", b"row_list", "spectrum", b"spectrum"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "reply", b"reply", "row_hint_list", b"row_hint_list", "row_list", b"row_list", "spectrum", b"spectrum", "spelling", b"spelling", "spelling_sample", b"spelling_sample"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "reply", b"reply", "row_list", b"row_list", "spectrum", b"spectrum"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "reply", b"reply", "row_hint_list", b"row_hint_list", "row_list", b"row_list", "spectrum", b"spectrum", "spelling", b"spelling", "spelling_sample", b"spelling_sample"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["description", "column_list", "row_list", "done", "column_moments", "matrices", "spectrum", "directions", "evidence"]  # noqa: Y015
+    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["description", "column_list", "row_list", "done", "column_moments", "matrices", "spectrum", "directions", "evidence", "row_hint_list", "spelling_sample", "spelling"]  # noqa: Y015
     _WhichOneofArgType_reply: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_reply) -> _WhichOneofReturnType_reply | None: ...
 
@@ -222,6 +246,9 @@ class Description(_message.Message):
     HAS_VARIANTS_FIELD_NUMBER: _builtins.int
     HAS_GRID_FIELD_NUMBER: _builtins.int
     DOUBTS_STRAND_FIELD_NUMBER: _builtins.int
+    DROPPED_ROWS_FIELD_NUMBER: _builtins.int
+    HAS_ROW_HINTS_FIELD_NUMBER: _builtins.int
+    UNITS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     stored: _builtins.int
@@ -258,6 +285,12 @@ class Description(_message.Message):
     has_grid: _builtins.bool
     doubts_strand: _builtins.bool
     """After ApplyRecipe: its A/T and C/G variants seem to be on another strand than the others'."""
+    dropped_rows: _builtins.int
+    """Where rows have no labels: a hash of the positions of those left out, or 0 if none were."""
+    has_row_hints: _builtins.bool
+    """Its rows have no labels, but some column seems to identify them."""
+    units: _builtins.str
+    """Of all its values, if its files declare them."""
     @_builtins.property
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What the site decided or left out. They quote no cell and no row label."""
@@ -288,10 +321,13 @@ class Description(_message.Message):
         has_variants: _builtins.bool = ...,
         has_grid: _builtins.bool = ...,
         doubts_strand: _builtins.bool = ...,
+        dropped_rows: _builtins.int = ...,
+        has_row_hints: _builtins.bool = ...,
+        units: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "needs_components", b"needs_components", "notes", b"notes", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "stored", b"stored", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "needs_components", b"needs_components", "notes", b"notes", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -361,6 +397,9 @@ class RowList(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     GAPS_FIELD_NUMBER: _builtins.int
+    STYLES_FIELD_NUMBER: _builtins.int
+    styles: _builtins.int
+    """The ways of writing that occur among all the labels, as bits; 0 from the first release."""
     @_builtins.property
     def gaps(self) -> _matrix_pb2.Matrix:
         """The gaps between the sorted 63-bit hashes, starting from 0."""
@@ -369,14 +408,178 @@ class RowList(_message.Message):
         self,
         *,
         gaps: _matrix_pb2.Matrix | None = ...,
+        styles: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "styles", b"styles"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RowList: _TypeAlias = RowList  # noqa: Y015
+
+@_typing.final
+class ListRowHints(_message.Message):
+    """Asks for hashes of the columns that seem to identify unlabelled rows. Reply: RowHintList."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListRowHints: _TypeAlias = ListRowHints  # noqa: Y015
+
+@_typing.final
+class RowHint(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    IN_ORDER_FIELD_NUMBER: _builtins.int
+    IN_ANY_ORDER_FIELD_NUMBER: _builtins.int
+    IS_BINDING_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    in_order: _builtins.int
+    """Hashes of the whole column, as it is and sorted."""
+    in_any_order: _builtins.int
+    is_binding: _builtins.bool
+    """Rows cannot be paired by position with a site where this column differs."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        in_order: _builtins.int = ...,
+        in_any_order: _builtins.int = ...,
+        is_binding: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["in_any_order", b"in_any_order", "in_order", b"in_order", "is_binding", b"is_binding", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RowHint: _TypeAlias = RowHint  # noqa: Y015
+
+@_typing.final
+class RowHintList(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HINTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def hints(self) -> _containers.RepeatedCompositeFieldContainer[Global___RowHint]: ...
+    def __init__(
+        self,
+        *,
+        hints: _abc.Iterable[Global___RowHint] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hints", b"hints"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RowHintList: _TypeAlias = RowHintList  # noqa: Y015
+
+@_typing.final
+class SampleSpellings(_message.Message):
+    """Asks for hashes that are equal for row labels which nearly match. Reply: SpellingSample."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SMALLEST_FIELD_NUMBER: _builtins.int
+    smallest: _builtins.int
+    def __init__(
+        self,
+        *,
+        smallest: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["smallest", b"smallest"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SampleSpellings: _TypeAlias = SampleSpellings  # noqa: Y015
+
+@_typing.final
+class SpellingSample(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GAPS_FIELD_NUMBER: _builtins.int
+    SPELLINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def gaps(self) -> _matrix_pb2.Matrix:
+        """The gaps between those hashes, sorted."""
+
+    @_builtins.property
+    def spellings(self) -> _matrix_pb2.Matrix:
+        """For each, a few bits of the hash of the label as it is spelled."""
+
+    def __init__(
+        self,
+        *,
+        gaps: _matrix_pb2.Matrix | None = ...,
+        spellings: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "spellings", b"spellings"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "spellings", b"spellings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SpellingSample: _TypeAlias = SpellingSample  # noqa: Y015
+
+@_typing.final
+class ShowSpelling(_message.Message):
+    """Asks how one label of the sample is written. Reply: Spelling."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    SPELLING_FIELD_NUMBER: _builtins.int
+    key: _builtins.int
+    spelling: _builtins.int
+    def __init__(
+        self,
+        *,
+        key: _builtins.int = ...,
+        spelling: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "spelling", b"spelling"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ShowSpelling: _TypeAlias = ShowSpelling  # noqa: Y015
+
+@_typing.final
+class Spelling(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TEXT_FIELD_NUMBER: _builtins.int
+    IS_OUTLINE_FIELD_NUMBER: _builtins.int
+    text: _builtins.str
+    is_outline: _builtins.bool
+    """Its letters and digits are masked, as by every server but those of a run on local files."""
+    def __init__(
+        self,
+        *,
+        text: _builtins.str = ...,
+        is_outline: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_outline", b"is_outline", "text", b"text"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Spelling: _TypeAlias = Spelling  # noqa: Y015
 
 @_typing.final
 class Place(_message.Message):

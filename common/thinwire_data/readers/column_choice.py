@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from thinwire_common.errors import InputError
-from thinwire_data.identifiers import ID_NAME, id_note
 from thinwire_data.labels.names import listed_briefly, name_key
 from thinwire_data.labels.spelling import trim
 from thinwire_data.readers.options import ReadOptions, split_names
+from thinwire_data.suspicions import ID_NAME, id_note
 from thinwire_data.table import Grid
 
 _INDEX_NAME = re.compile(r"(unnamed: \d+(\.\d+)?|__index_level_\d+__)?")

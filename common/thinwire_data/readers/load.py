@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from thinwire_common.errors import InputError, LimitError
-from thinwire_data.identifiers import with_suspicions
 from thinwire_data.readers.corpus import open_corpus
 from thinwire_data.readers.frame import Batch, check_fits
 from thinwire_data.readers.options import ReadOptions
@@ -16,6 +15,7 @@ from thinwire_data.readers.parts import ShardFiles
 from thinwire_data.readers.stacking import LabelStack, RowStack
 from thinwire_data.readers.text_columns import HoldsTextError, set_aside, text_refusal
 from thinwire_data.sources.disk import FileBlocks, block_rows, stays_on_disk
+from thinwire_data.suspicions import near_notes, with_suspicions
 from thinwire_data.table import Corpus, Table, TextColumn
 
 Progress = Callable[[int, int], None]
@@ -163,6 +163,8 @@ class _Loader:
     def _table(self, matrix: object, first: Part) -> Table:
         files, choice, schema = self._files, first.choice, first.frame.schema
         rows = self._labels.row_ids(choice.rows_are_guessed, files.origin, files.notes)
+        if not choice.rows_are_guessed:
+            files.notes += near_notes(rows, "row labels", files.origin)
         table = Table(
             matrix,
             files.origin,

@@ -13,6 +13,7 @@ from thinwire_common.errors import InputError
 from thinwire_data.labels.arrow import text_order
 from thinwire_data.readers.frame import Batch, check_fits
 from thinwire_data.readers.options import ReadOptions
+from thinwire_data.suspicions import near_notes
 from thinwire_data.table import Table
 
 _MERGE_AFTER_BYTES = 256 << 20
@@ -49,7 +50,9 @@ def add_up(batches: Iterable[Batch], options: ReadOptions, origin: str, notes: l
     if options.long is None:
         matrix.resize((len(rows), 1))
         names = ["count"]
-    return Table(matrix, origin, names, rows.to_pylist(), is_log=True, notes=notes)
+    labels = rows.to_pylist()
+    notes += near_notes(labels, "row labels", origin) + near_notes(names, "column labels", origin)
+    return Table(matrix, origin, names, labels, is_log=True, notes=notes)
 
 
 def _entries(batch: Batch, is_counts: bool) -> _Entries:

@@ -10,6 +10,7 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec, handshake
 from thinwire_data.genotypes.calls import Calls
+from thinwire_data.labels import near, pairing
 from thinwire_data.prepare import placing
 from thinwire_data.shard import Shard
 from thinwire_data.sources import memory
@@ -52,6 +53,10 @@ def describe(session: Session, notes: list[str]) -> pb.Description:
         description.is_log = dataset.table.is_log
         description.columns_fingerprint = dataset.columns_fingerprint
         description.rows_fingerprint = dataset.rows_fingerprint
+        if dataset.table.rows is None:
+            description.dropped_rows = pairing.dropped_digest(dataset.table.dropped_rows)
+            description.has_row_hints = bool(dataset.table.row_hints)
+        description.units = dataset.table.units[:40]
         description.shipping_bytes = dataset.profile.shipping_bytes
         description.busy_columns = dataset.profile.busy_columns
         description.notes.extend(outgoing(notes, dataset.table.origin))
@@ -70,7 +75,8 @@ def list_columns(session: Session, _: pb.ListColumns) -> pb.ColumnList:
 @answers(pb.ListRows)
 def list_rows(session: Session, step: pb.ListRows) -> pb.RowList:
     keys = np.sort(session.shard.row_keys)[: step.smallest or None]
-    return pb.RowList(gaps=codec.encode(np.diff(keys, prepend=0)))
+    styles = near.styles_of(session.shard.table.rows or [])
+    return pb.RowList(gaps=codec.encode(np.diff(keys, prepend=0)), styles=styles)
 
 
 @answers(pb.Place)

@@ -19,6 +19,7 @@ Handler = TypeVar("Handler", bound=Callable[[Session, Any], Message])
 _FAMILIES = {
     "core": (
         "layout",
+        "labels",
         "standardise",
         "multiply",
         "low_rank.coreset",
@@ -34,7 +35,16 @@ _FAMILIES = {
     "preparation": ("arranging", "preparing"),
 }
 # All that may be asked of a shard with gaps or text, beside the steps that prepare it.
-_WITHOUT_VALUES = (core.Open, core.ListColumns, core.ListRows, core.Place, core.Close)
+_WITHOUT_VALUES = (
+    core.Open,
+    core.ListColumns,
+    core.ListRows,
+    core.ListRowHints,
+    core.SampleSpellings,
+    core.ShowSpelling,
+    core.Place,
+    core.Close,
+)
 _handlers: dict[type[Message], Callable[[Session, Any], Message]] = {}
 
 

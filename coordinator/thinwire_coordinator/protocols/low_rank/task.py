@@ -19,6 +19,7 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Problem,
     Solution,
 )
+from thinwire_coordinator.protocols.low_rank.suspicion import dominant_column
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup import standardise
@@ -44,6 +45,9 @@ def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
         return Outcome("plan", facts=_problem_facts(problem) | planner.plan(problem))
     found = yield from decompose(run, layout, task)
     arrays, facts = (yield from keep_model(found)), found.facts
+    ratios = facts["explained_variance_ratio"]
+    if note := dominant_column(arrays["components"], ratios, layout.columns, task.centre):
+        run.note(note)
     if found.column_means is not None:
         facts = facts | _score_variance(found.problem, found.solution, arrays, found.column_means)
     return Outcome(found.name, arrays, column_labels(layout), facts)

@@ -1,5 +1,7 @@
 """Matches the sites' columns by name and their rows by hashed label."""
 
+import functools
+import operator
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,14 +14,17 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_SAME, MATCH_UNION
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
-from thinwire_data.labels import matching
+from thinwire_coordinator.protocols.setup import row_checks
+from thinwire_data.labels import joins, matching
 from thinwire_data.labels.names import column_keys, listed
+from thinwire_data.labels.near import may_nearly_match
 from thinwire_data.labels.variants import refuse_other_counted_alleles
 
 # The union's size is estimated from this many smallest hashes, to about 1.6%.
 _ROW_SAMPLE = 4096
 _KEY_RANGE = 2.0**63
 _ADVICE = "give --match union (what a site lacks counts as zero) or --match intersection"
+_CHECK_IDS = "check that --row-id names the same ids at every site, and that --partition is right"
 
 Sites = dict[int, pb.Description]
 
@@ -35,6 +40,10 @@ class Axis:
 
 def match_columns(run: Run, descriptions: list[pb.Description]) -> Conversation[Axis]:
     sites = with_data(descriptions)
+    if len(units := {site.units for site in sites.values()} - {""}) > 1:
+        run.note(
+            f"the sites declare different units, which are not converted: {listed(sorted(units))}"
+        )
     if not all_labelled(run, sites, "column names", lambda site: site.columns_fingerprint):
         return Axis(_common_size(run, sites, "columns", lambda site: site.columns))
     labels = yield from column_labels(run, sites)
@@ -47,13 +56,17 @@ def match_columns(run: Run, descriptions: list[pb.Description]) -> Conversation[
     }
     intersect = run.spec.match == MATCH_INTERSECTION
     union = matching.joined(keys.values(), intersect)
+    names = {run.servers[index]: [written[key] for key in own] for index, own in keys.items()}
     if intersect:
         if not union:
-            raise InputError("the sites have no column in common")
+            near = joins.near_names("columns", names)
+            raise InputError("the sites have no column in common" + (f"; {near}" if near else ""))
     elif is_log and any(own != union for own in keys.values()):
         union = matching.in_log_order(union)
     elif run.spec.match == MATCH_SAME and not is_log:
-        _refuse_different_columns(run, sites, keys, written)
+        _refuse_different_columns(run, sites, keys, written, names)
+    for note in joins.columns_notes(names, intersect, is_log):
+        run.note(note)
     moved = {site: own for site, own in keys.items() if own != union}
     positions = dict(zip(moved, matching.positions_in(union, moved.values()), strict=True))
     return Axis(len(union), [written[key] for key in union], positions)
@@ -89,6 +102,8 @@ def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Co
     """Hashes cross the wire only if the sites' labels differ; all of them only if `needed`."""
     sites = with_data(descriptions)
     labelled = all_labelled(run, sites, "row labels", lambda site: site.rows_fingerprint)
+    if not labelled:
+        yield from row_checks.check_positions(run, sites)
     if not labelled or len({site.rows_fingerprint for site in sites.values()}) == 1:
         return Axis(_common_size(run, sites, "rows", lambda site: site.rows))
     is_log = all(site.is_log for site in sites.values())
@@ -98,22 +113,57 @@ def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Co
     steps = [step if index in sites else None for index in range(len(descriptions))]
     cache_keys = [site.rows_fingerprint ^ (step.smallest + 1) for site in descriptions]
     round_ = Round("row labels", steps, setup=True, cache_keys=cache_keys)
-    replies = yield from run.ask_each(round_, pb.RowList)
-    keys = {i: np.cumsum(codec.decode(r.gaps)[0]) for i, r in zip(sites, replies, strict=True)}
-    union = matching.joined_hashes(keys.values(), intersect)
-    if any(len(keys[index]) < site.rows for index, site in sites.items()):
-        estimate = round((_ROW_SAMPLE - 1) * _KEY_RANGE / float(union[_ROW_SAMPLE - 1]))
+    replies = dict(zip(sites, (yield from run.ask_each(round_, pb.RowList)), strict=True))
+    keys = {index: np.cumsum(codec.decode(reply.gaps)[0]) for index, reply in replies.items()}
+    ends = [own[-1] for index, own in keys.items() if len(own) < sites[index].rows]
+    # Up to the end of the shortest sample, every site has sent all its hashes.
+    compared = {i: own[own <= min(ends)] for i, own in keys.items()} if ends else keys
+    every, holders = np.unique(np.concatenate(list(compared.values())), return_counts=True)
+    shared, common = every[holders > 1], every[holders == len(sites)]
+    apart = [i for i, own in compared.items() if len(own) and not np.isin(own, shared).any()]
+    short = [
+        i for i, own in keys.items() if strict and not sites[i].is_log and len(own) < len(every)
+    ]
+    near = None
+    if len(common) < len(every):
+        fails = bool(short) or (intersect and not len(common))
+        near = yield from _near_rows(run, sites, replies, fails, bool(apart))
+    if short:
+        advice = _CHECK_IDS if apart else _ADVICE
+        raise InputError(
+            f"server {run.servers[short[0]]} lacks {len(every) - len(keys[short[0]]):,} of the "
+            f"{len(every):,} row labels that the sites have between them; {near or advice}"
+        )
+    if intersect and not len(common):
+        raise InputError(f"the sites have no row label in common; {near or _CHECK_IDS}")
+    if len(common) < len(every):
+        sizes = {run.servers[index]: len(own) for index, own in compared.items()}
+        what = "row labels in a sample" if ends else "row labels"
+        run.note(joins.summary(what, sizes, len(every), len(common), intersect))
+    if apart:
+        run.note("none of its row labels was found at another site", run.servers[apart[0]])
+    if near:
+        run.note(near)
+    if ends:
+        last = matching.joined_hashes(keys.values(), False)[_ROW_SAMPLE - 1]
+        estimate = round((_ROW_SAMPLE - 1) * _KEY_RANGE / float(last))
         return Axis(max(estimate, *(site.rows for site in sites.values())), is_unmatched=True)
-    for index, own in keys.items():
-        if strict and not sites[index].is_log and len(own) < len(union):
-            raise InputError(
-                f"server {run.servers[index]} lacks {len(union) - len(own):,} of the "
-                f"{len(union):,} row labels that the sites have between them; {_ADVICE}"
-            )
-    if not len(union):
-        raise InputError("the sites have no row label in common")
+    union = common if intersect else every
     positions = dict(zip(keys, matching.positions_in_hashes(union, keys.values()), strict=True))
     return Axis(len(union), positions=positions)
+
+
+def _near_rows(
+    run: Run, sites: Sites, replies: dict[int, pb.RowList], fails: bool, is_apart: bool
+) -> Conversation[str | None]:
+    """Bytes are spent on spellings only where there is cause, or the run fails anyway."""
+    able = {index: sites[index] for index, reply in replies.items() if reply.styles}
+    styles = functools.reduce(operator.or_, (reply.styles for reply in replies.values()))
+    is_doubtful = fails or may_nearly_match(styles)
+    if len(able) < 2 or not (is_doubtful or is_apart):
+        return None
+    sample = row_checks.MIXED_STYLES_SAMPLE if is_doubtful else row_checks.DISJOINT_SAMPLE
+    return (yield from row_checks.near_rows(run, able, sample))
 
 
 def with_data(descriptions: list[pb.Description]) -> Sites:
@@ -164,7 +214,11 @@ def column_labels(run: Run, sites: Sites) -> Conversation[dict[int, list[str]]]:
 
 
 def _refuse_different_columns(
-    run: Run, sites: Sites, keys: dict[int, list[str]], written: dict[str, str]
+    run: Run,
+    sites: Sites,
+    keys: dict[int, list[str]],
+    written: dict[str, str],
+    names: dict[str, list[str]],
 ) -> None:
     """A log may lack columns; a wide table may not."""
     first = next((index for index in keys if not sites[index].is_log), 0)
@@ -176,4 +230,5 @@ def _refuse_different_columns(
 
     for index in keys:
         if difference := only(first, index) + only(index, first):
-            raise InputError(f"the sites' columns differ: {difference}{_ADVICE}")
+            advice = joins.near_names("columns", names) or _ADVICE
+            raise InputError(f"the sites' columns differ: {difference}{advice}")

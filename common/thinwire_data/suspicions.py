@@ -1,4 +1,4 @@
-"""Columns that seem to identify the rows, or to add up the others, though nobody said so."""
+"""What looks wrong in a site's table: ids or totals read as features, labels that nearly match."""
 
 import re
 from dataclasses import replace
@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_data.labels import near
 from thinwire_data.labels.names import name_key
+from thinwire_data.notes import Quoting
 from thinwire_data.table import RowHint, Table
 
 # Such a name is enough.
@@ -23,6 +25,23 @@ _FEWEST_ROWS = 8
 
 def id_note(origin: str, title: str) -> str:
     return f"{origin}: {title} is read as a feature; if it labels the rows, pass --row-id or --drop"
+
+
+def near_notes(labels: list[str] | None, what: str, origin: str) -> list[str]:
+    """On the labels of one site that nearly match each other."""
+    if not labels or not near.may_nearly_match(near.styles_of(labels)):
+        return []
+    if not (groups := near.near_groups(labels)):
+        return []
+    count = sum(map(len, groups))
+    note = f"{origin}: {count:,} {what} nearly match others but count as different, such as "
+    outlines = near.in_words([near.outline(label) for label in groups[0]])
+    return [
+        Quoting(
+            f"{note}{near.in_words(groups[0])}; if they are the same, spell them alike",
+            f"{note}{outlines} (with 9, A and a in place of digits and letters)",
+        )
+    ]
 
 
 def with_suspicions(table: Table, advise: bool = True) -> Table:
