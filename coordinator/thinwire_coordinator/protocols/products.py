@@ -58,7 +58,7 @@ def multiply(
         for product in step.products:
             if product.rounding.dither_seed:  # equal shares must not make equal errors
                 product.rounding.dither_seed += index
-    axes = [_stacking_axis(layout, product) for product in products]
+    axes = [_stacking_axis(layout, product) for product in steps[0].products]
     return (yield from sums.ask(run, name, steps, axes))
 
 
