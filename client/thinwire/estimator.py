@@ -135,6 +135,8 @@ class Transformer(TransformerMixin, Estimator):
     _n_features_out: int
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
+        if isinstance(X, Shards) and len(X.pieces) == 1 and not X._are_files:
+            return self.fit(X, y).transform(X.pieces[0])  # type: ignore[attr-defined]
         if isinstance(X, Shards | Dataset):
             raise InputError(
                 "the sites' rows stay at the sites, so fit_transform has none to return; "

@@ -1,5 +1,6 @@
 """A model's vectors, put back on the grid that its columns came from."""
 
+import io
 import math
 import re
 from dataclasses import dataclass
@@ -46,7 +47,8 @@ def write_netcdf(file: BinaryIO, name: str, maps: GridValues, figures: dict[str,
 
     dimensions = [re.sub(r"\W", "_", text, flags=re.ASCII) for text in maps.dimensions]
     numbers = np.arange(1, len(maps.values) + 1)
-    out = netcdf_file(file, "w", version=2)
+    buffer = io.BytesIO()  # SciPy closes what it writes to
+    out = netcdf_file(buffer, "w", version=2)
     out.Conventions = "CF-1.8"
     axes = zip(["component", *dimensions], [numbers, *maps.axes], ["", *maps.units], strict=True)
     for dimension, axis, unit in axes:
@@ -61,4 +63,5 @@ def write_netcdf(file: BinaryIO, name: str, maps: GridValues, figures: dict[str,
     for figure, values in figures.items():
         out.createVariable(figure, "d", ("component",))[:] = values
     out.flush()
-    out.fp = None  # the file is the caller's to close
+    file.write(buffer.getvalue())
+    out.close()

@@ -20,4 +20,6 @@ def unused_text(
     if wanted is None:
         return left_out
     used = [*wanted, *encoded]
-    return [name for name in text if name in left_out or index_of(name, used) is None]
+    return left_out + [
+        name for name in text if name not in left_out and index_of(name, used) is None
+    ]

@@ -37,7 +37,7 @@ class Alignment:
 
     def notes(self) -> list[str]:
         return [
-            f"{len(names):,} variants {what}: {listed(names)}"
+            f"{len(names):,} variants {what}" + f": {listed(names)}" * (what != _SWAPPED)
             for what in (_SWAPPED, _FLIPPED, _AMBIGUOUS, _IRRECONCILABLE)
             if (names := self.findings.get(what))
         ]

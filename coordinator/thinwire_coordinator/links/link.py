@@ -207,7 +207,8 @@ def _digest(reply: Message) -> int:
     if isinstance(reply, Description):
         reply = Description.FromString(reply.SerializeToString())
         reply.instance = 0  # a restart draws another
-        # An upgrade adds these, and no later reply depends on them.
-        reply.revision, reply.needs_components = 0, False
-        del reply.notes[:]
+        # An upgrade may add fields. The fingerprint among the first ones vouches for the data.
+        for known, _ in reply.ListFields():
+            if known.number >= Description.REVISION_FIELD_NUMBER:
+                reply.ClearField(known.name)  # type: ignore[arg-type]
     return hash(reply.SerializeToString(deterministic=True))

@@ -66,7 +66,7 @@ def _prepared(
         wanted = columns if site.columns_fingerprint else None
         unused = unused_text(text, wanted, list(recipe.categories), recipe.left_out)
         steps.append(arranging.arrange_step(recipe, unused))
-        steps[-1].for_model = True
+        steps[-1].for_model, steps[-1].choices.fill_means = True, recipe.fills_gaps
     has_variants = any(site.has_variants for site in sites)
     labels = (yield from _labels(run, sites, columns)) if has_variants else {}
     for index, names in labels.items():

@@ -16,6 +16,7 @@ from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description
 from thinwire_common.wire import codec
 from thinwire_data.genotypes.calls import Calls
+from thinwire_data.labels.names import listed_briefly
 from thinwire_data.prepare import columns
 from thinwire_data.shard import Shard
 from thinwire_server.session import Session
@@ -51,6 +52,12 @@ def arrange(session: Session, step: pb.Arrange) -> Description:
     categories = categories_from(step.categories)
     for own in categories.values():
         limits.check("the number of a column's categories", len(own), limits.CATEGORIES)
+    slips = [x.name for x in shard.table.text if x.is_mostly_numbers and x.name in left_out]
+    if slips and not step.for_model:
+        notes.append(
+            f"left out {listed_briefly(slips)}, though they are mostly numbers; if their text "
+            "means that a value is missing, name it with --missing-words"
+        )
     table = columns.arranged(shard.table, left_out, categories, notes.append)
     if table.grid and not step.for_model:
         table = columns.unmasked(table, choices.fill_means, notes.append)

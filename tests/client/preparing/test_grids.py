@@ -43,6 +43,7 @@ def test_a_point_masked_anywhere_is_left_out_everywhere_and_maps_are_exported(tm
 
     assert command("export", "m.npz", "--out", "maps.nc").status == 0
     with xr.open_dataset("maps.nc") as maps:
+        np.testing.assert_array_equal(maps.explained_variance, model.explained_variance_)
         assert maps.components.dims == ("component", "lat", "lon")
         assert maps.lat.units == "degrees_north" and maps.lat.values.tolist() == LATITUDES.tolist()
         flat = maps.components.to_numpy().reshape(2, -1)

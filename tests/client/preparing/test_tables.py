@@ -128,7 +128,8 @@ def test_a_function_leaves_indicators_alone():
     frame = CLINIC[["arm"]].assign(x=COUNTS[:, 0])
     shards = thinwire.Shards([frame], one_hot=["arm"], entrywise="log1p")
     expected = np.column_stack([np.log1p(frame.x), pd.get_dummies(frame.arm)])
-    assert_is_pca_of(thinwire.PCA(2, eps=0).fit(shards), expected)
+    scores = (model := thinwire.PCA(2, eps=0)).fit_transform(shards)
+    np.testing.assert_allclose(scores, assert_is_pca_of(model, expected), atol=1e-8)
 
 
 def test_one_server_serves_runs_with_different_choices():
@@ -137,7 +138,9 @@ def test_one_server_serves_runs_with_different_choices():
             thinwire.PCA(1).fit(cluster.dataset("data"))
         for words in ("line", "'arm'", "--numeric-only", "--one-hot", "--missing mean"):
             assert words in str(refusal.value)
-        with pytest.raises(thinwire.InputError, match=r"\.csv, row \d+.*--missing mean"):
+        with pytest.raises(
+            thinwire.InputError, match=r"\.csv, (row|line) \d+.*bmi.*--missing mean"
+        ):
             thinwire.PCA(1).fit(cluster.dataset("data", numeric_only=True, one_hot=["arm"]))
         for choices, width in (({"missing": "mean", "numeric_only": True}, 4), (CLINIC_CHOICES, 8)):
             assert thinwire.PCA(1).fit(cluster.dataset("data", **choices)).n_features_in_ == width
