@@ -87,7 +87,8 @@ class Estimator(BaseEstimator):
         )
 
     def _preparation(self) -> Preparation:
-        return Preparation.of(self._fitted(), self.n_features_in_)
+        preparation = Preparation.of(self._fitted(), self.n_features_in_)
+        return dataclasses.replace(preparation, advice="give it the columns that the fit was given")
 
     def _of_width(self, matrix: Any) -> Any:
         if matrix.shape[1] != self.n_features_in_:

@@ -33,6 +33,7 @@ class Preparation:
     recipe: Recipe
     names: list[str] | None
     width: int
+    advice: str | None = None  # for data that lacks columns, where there is no --match to give
 
     @classmethod
     def of(cls, result: Result, width: int) -> Self:
@@ -85,8 +86,10 @@ class Preparation:
             (lambda _: None) if table.grid else note,  # its masked points are no news
             is_log=table.is_log,
             lacking_is_zero=match == "union",
-            advice=self.recipe.advice_if_lacking,
+            advice=self.advice or self.recipe.advice_if_lacking,
         )
+        if said := self.recipe.note_if_lacking(positions, self.width):
+            note(f"{table.origin}: {said}")
         if np.array_equal(positions, np.arange(self.width)):
             return table
         lacking = placing.lacking_value(shard, self.recipe.fills_gaps)

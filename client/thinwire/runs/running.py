@@ -4,7 +4,8 @@ import contextlib
 import numbers
 import os
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from google.protobuf.message import Message
@@ -18,6 +19,8 @@ from thinwire.warning import warn
 from thinwire_common.errors import InputError
 from thinwire_common.v1.coordinator_pb2 import RunSpec
 from thinwire_common.wire import envelope
+from thinwire_data.suspicions import with_suspicions
+from thinwire_data.table import Corpus, Table
 
 
 @contextlib.contextmanager
@@ -31,10 +34,21 @@ def opened(data: Any) -> Iterator[Dataset]:
         loading = local.Loading(note=warn)
         cluster = local.from_files([os.fspath(p) for p in shards.pieces], shards._options, loading)
     else:
-        pieces, labelled = enumerate(shards.pieces, 1), shards.partition != "rows"
-        cluster = local.in_process([as_table(p, f"site{n}", labelled) for n, p in pieces])
+        cluster = local.in_process(_tables(shards))
     with cluster as running:
         yield Dataset(running, local.DATASET, shards.partition, shards.match, shards._choices)
+
+
+def _tables(shards: Shards) -> Sequence[Table | Corpus]:
+    pieces, labelled = enumerate(shards.pieces, 1), shards.partition != "rows"
+    contents = [as_table(piece, f"site{number}", labelled) for number, piece in pieces]
+    tables = [content for content in contents if isinstance(content, Table)]
+    if labelled and len(tables) == len(contents) and any(table.text for table in tables):
+        numbering = list(map(str, range(tables[0].matrix.shape[0])))
+        # If pandas only numbered the rows, a column of text may show that they do not pair up.
+        if all(table.rows == numbering for table in tables):
+            return [with_suspicions(replace(table, rows=None), advise=False) for table in tables]
+    return contents
 
 
 def execute(

@@ -82,6 +82,8 @@ def _prepared(
     held = [own[own >= 0] if partition == "columns" else np.arange(width) for own in positions]
     for index, (site, own, kept) in enumerate(zip(sites, positions, held, strict=True)):
         places = np.where(own >= 0, np.cumsum(own >= 0) - 1, -1) if partition == "columns" else own
+        if partition == "rows" and site.rows and (lacks := recipe.note_if_lacking(own, width)):
+            run.note(lacks, run.servers[index])
         run.placements[index] = Place(rows=site.rows, columns=len(kept))
         if not np.array_equal(places, np.arange(len(kept))):
             run.placements[index].column_positions.CopyFrom(

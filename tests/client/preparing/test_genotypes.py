@@ -112,6 +112,19 @@ def test_the_command_needs_no_flag_and_other_tasks_run():
     assert np.bincount(clusters.predict(COPIES)).tolist() == clusters.cluster_sizes_.tolist()
 
 
+def test_new_people_who_lack_variants_are_scored_only_on_request(tmp_path):
+    model = fit(write_bed("a.bed", COPIES, VARIANTS))
+    model.save("m.npz")
+    few = write_vcf("few.vcf", COPIES[:5, 3:], VARIANTS[3:])
+    assert "--match union" in command("transform", "m.npz", few, "--out", "s.csv").err
+    done = command("transform", "m.npz", few, "--out", "s.csv", "--match", "union")
+    assert "lacks 3 of the 203 variants" in done.err
+    expected = (standardised(COPIES)[:5] * (np.arange(203) >= 3)) @ model.components_.T
+    np.testing.assert_allclose(pd.read_csv("s.csv").iloc[:, -2:], expected, atol=1e-8)
+    found = scores_at_sites([held(few)], "m.npz", tmp_path, match="union")
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
 def cut(data):
     return data[:-3]
 

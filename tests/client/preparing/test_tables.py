@@ -281,3 +281,13 @@ def test_peers_that_would_pass_over_the_choices_are_named(monkeypatch):
         monkeypatch.setattr(Coordinator, "status", lambda self: type(status(self))(revision=99))
         with pytest.raises(thinwire.PeerError, match="server site1 cannot prepare"):
             thinwire.PCA(1).fit(data)
+
+
+def test_an_id_that_is_left_out_still_stops_rows_from_being_paired_wrongly():
+    frame = pd.DataFrame(COUNTS[:, :3], columns=list("abc")).assign(id=[f"p{i}" for i in range(30)])
+    left, right = frame[["id", "a", "b"]], frame[["id", "c"]]
+    model = thinwire.PCA(2, eps=0).fit(thinwire.Shards([left, right], "columns", numeric_only=True))
+    assert_is_pca_of(model, COUNTS[:, :3])
+    shuffled = [left, right[::-1].reset_index(drop=True)]
+    with pytest.raises(thinwire.InputError, match="different orders"):
+        model.fit(thinwire.Shards(shuffled, "columns", numeric_only=True))

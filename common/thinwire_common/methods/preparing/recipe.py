@@ -39,6 +39,13 @@ class Recipe:
         """For new data that lacks some of the model's columns."""
         return f"give --match union to count them as {'their means' if self.fills_gaps else 'zero'}"
 
+    def note_if_lacking(self, positions: Array, width: int) -> str | None:
+        """`positions` are where new data's columns stand among the model's, or -1."""
+        lacking = width - np.count_nonzero(positions >= 0)
+        if not lacking or self.allele_counts is None:
+            return None
+        return f"it lacks {lacking:,} of the {width:,} variants, which draws its scores towards 0"
+
     def indicators(self, columns: Sequence[str] | None) -> Array | None:
         """Which of the columns stand for categories."""
         if not self.categories or columns is None:
