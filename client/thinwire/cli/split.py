@@ -27,7 +27,9 @@ def run(args: argparse.Namespace) -> None:
     from thinwire.text import printable
     from thinwire_data.readers.load import read_table
 
-    table = read_table(args.file, read_options(args))
+    table = read_table(args.file, read_options(args), unprepared=True)
+    if table.grid:
+        table.notes.append("the shards are plain tables, without the grid and its mask")
     shards = split_table(table, args.partition, args.servers, args.seed)
     paths, flags = write_shards(shards, args.out)
     print(*paths, sep="\n")

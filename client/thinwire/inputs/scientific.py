@@ -56,7 +56,7 @@ def _grid(array: Any, origin: str) -> Table:
     notes: list[str] = []
     sizes = {str(name): size for name, size in array.sizes.items()}
     flat = flattening(as_label(getattr(array, "name", "")), sizes, coordinates, origin, [])
-    cf.note_codes(array.attrs, origin, notes)
+    cf.note_categories(array.dtype, array.attrs, origin, notes)
     # xarray removes the attributes that it has applied. Limits it leaves, though they no longer
     # fit values that were unpacked or computed on.
     declared = {k: v for k, v in array.attrs.items() if not str(k).startswith("valid_")}

@@ -1,10 +1,10 @@
 """Cuts a table into shards, and writes them in a form that keeps their labels."""
 
 import csv
-import dataclasses
 import io
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -24,13 +24,15 @@ _LOG_FIELDS = ("row", "column", "value")
 
 def split_table(table: Table, partition: str, count: int, seed: int) -> list[Table]:
     """Under `sum`, each entry goes whole to one site, so that the shares add up exactly."""
-    source = Shard(table).source
+    # Shares of a sum cannot have gaps or text, and nor can the logs that sparse tables become.
+    is_wide = partition != "sum" and not sp.issparse(table.matrix)
+    source = Shard(table, unprepared=is_wide).source
     if not isinstance(source, InMemory):
-        raise InputError("split needs the whole file in memory; leave out --memory")
-    table = dataclasses.replace(table, matrix=source.matrix)
+        raise InputError("split needs a plain table, whole in memory; leave out --memory")
+    table = replace(table, matrix=source.matrix)
     if partition == "sum":
         parts = _deal(table.matrix, count, seed)
-        return [dataclasses.replace(table, matrix=part, target=None) for part in parts]
+        return [replace(table, matrix=part, target=None) for part in parts]
     length = table.matrix.shape[partition == "columns"]
     if count > length:
         raise InputError(f"{table.origin} has {length} {partition}, too few for {count} servers")
@@ -47,6 +49,7 @@ def write_shards(shards: list[Table], folder: Path) -> tuple[list[Path], list[st
     first = shards[0]
     is_sparse = sp.issparse(first.matrix)
     plain = first.columns is None and first.rows is None and first.target is None
+    plain = plain and not first.text
     as_log = is_sparse and first.target is None and first.rows is not None
     suffix = ("npz" if is_sparse else "npy") if plain else "csv"
     paths = [folder / f"site{number}.{suffix}" for number in range(1, len(shards) + 1)]
@@ -76,12 +79,14 @@ def _matrix(table: Table) -> Block:
 
 
 def _cut(table: Table, rows: slice, columns: slice) -> Table:
-    return dataclasses.replace(
+    return replace(
         table,
         matrix=_matrix(table)[rows, columns],
         rows=table.rows and table.rows[rows],
         columns=table.columns and table.columns[columns],
         target=table.target and table.target[rows],
+        # Cut by columns, the text goes with the first shard.
+        text=[] if columns.start else [replace(c, values=c.values[rows]) for c in table.text],
     )
 
 
@@ -100,6 +105,7 @@ def _deal(matrix: Block, count: int, seed: int) -> Iterator[Block]:
 def _extra_columns(shards: list[Table]) -> dict[str, str]:
     """A free header for the row labels and for the target, under the flag that names it."""
     taken = {label.casefold() for shard in shards for label in shard.columns or ()}
+    taken |= {column.name.casefold() for column in shards[0].text}
     wanted = (("--row-id", "id", shards[0].rows), ("--target", "target", shards[0].target))
     return {
         flag: next(name for n in itertools.count() if (name := stem + "_" * n) not in taken)
@@ -113,8 +119,9 @@ def _names(table: Table) -> list[str]:
 
 
 def _wide_lines(table: Table, extras: dict[str, str]) -> Iterator[list[Any]]:
-    yield [*extras.values(), *_names(table)]
+    yield [*extras.values(), *(column.name for column in table.text), *_names(table)]
     texts = [column for column in (table.rows, table.target) if column is not None]
+    texts += [column.values for column in table.text]
     for index in range(table.matrix.shape[0]):
         numbers = dense(_matrix(table)[index : index + 1])[0] + 0
         yield [*(column[index] for column in texts), *numbers.tolist()]

@@ -8,21 +8,23 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from itertools import filterfalse
 
 from thinwire_data.labels.spelling import respelled
 
 # All the labels go through each pattern at once, a line each, which keeps the loop out of Python.
 _MARKS = re.compile("[\u0300-\u036f\u00ad\u200b-\u200d\u2060\ufeff]")
 _EXPONENT = re.compile(r"(?m)^-?\d+(\.\d+)?e[-+]\d\d?$")
+# Each with characters that it cannot do without, which are quicker to look for.
 _LOOSENINGS = [
-    (re.compile(pattern, re.MULTILINE), replacement)
-    for pattern, replacement in (
-        (r"^(\d{4}-\d\d-\d\d)[t ](\d\d:\d\d[\d:.]*)(?:z| ?utc|\+00:?00)?$", r"\1 \2"),
-        (r"(?<=\d)(?:[.,]0+|(\.\d*[1-9])0+)$", r"\1"),
-        (r"(?<= \d\d:\d\d):00$", ""),
-        (r"(?<=-\d\d) 00:00$", ""),
-        (r"(?<![\d.])0+(?=\d)", ""),
-        (r"(?<=\w)[-_./ \t]+(?=\w)", " "),
+    (needed, re.compile(pattern, re.MULTILINE), replacement)
+    for needed, pattern, replacement in (
+        (":", r"^(\d{4}-\d\d-\d\d)[t ](\d\d:\d\d[\d:.]*)(?:z| ?utc|\+00:?00)?$", r"\1 \2"),
+        (".,", r"(?<=\d)(?:[.,]0+|(\.\d*[1-9])0+)$", r"\1"),
+        (":", r"(?<= \d\d:\d\d):00$", ""),
+        (":", r"(?<=-\d\d) 00:00$", ""),
+        ("0", r"0(?<![\d.]0)0*(?=\d)", ""),
+        ("-_./ \t", r"(?<=\w)[-_./ \t]+(?=\w)", " "),
     )
 ]
 
@@ -51,22 +53,22 @@ _RIVALS = (
 
 
 def styles_of(labels: Sequence[str]) -> Style:
-    text = _lines(labels)
+    text = f"\n{_lines(labels)}\n"
     has_case = text.lower() != text.upper()
-    cased = [label for label in labels if label.lower() != label.upper()] if has_case else []
-    varied = [label for label in cased if not (label.islower() or label.isupper())]
-    is_padded = re.search(r"(?m)^0\d+$", text)
+    cased = labels if has_case else []
+    varied = list(filterfalse(str.islower, filterfalse(str.isupper, cased)))
+    is_padded = re.search(r"\n0\d+\n", text)
     # Numbers that are padded to one width have one spelling each.
     is_even = is_padded and len(set(map(len, filter(str.isdigit, labels)))) == 1
     found = {
         Style.LOWER: any(map(str.islower, cased)),
         Style.UPPER: any(map(str.isupper, cased)),
         Style.TITLE: any(map(str.istitle, varied)),
-        Style.MIXED: not all(map(str.istitle, varied)),
-        Style.WHOLE: not is_even and re.search(r"(?m)^-?([1-9]\d*|0)$", text),
+        Style.MIXED: any(x.lower() != x for x in filterfalse(str.istitle, varied)),
+        Style.WHOLE: not is_even and re.search(r"\n-?([1-9]\d*|0)\n", text),
         Style.PADDED: is_padded,
-        Style.AS_REAL: re.search(r"[.,]0+(\n|$)|[eE]\+\d\d?(\n|$)", text),
-        Style.DATE: re.search(r"-\d\d-\d\d(\n|$)", text),
+        Style.AS_REAL: any(re.search(end, text) for end in (r"\.0+\n", r",0+\n", r"\+\d\d?\n")),
+        Style.DATE: re.search(r"-\d\d-\d\d\n", text),
         Style.MIDNIGHT: " 00:00" in text or "T00:00" in text,
         Style.UNUSUAL: "  " in text or not unicodedata.is_normalized("NFKD", text),
     }
@@ -81,18 +83,24 @@ def may_nearly_match(styles: int) -> bool:
 
 def loose_keys(labels: Sequence[str]) -> list[str]:
     """Equal for labels that nearly match."""
-    text = _MARKS.sub("", unicodedata.normalize("NFKD", _lines(labels))).casefold()
-    text = _EXPONENT.sub(lambda number: respelled(number[0]), text)
-    for pattern, replacement in _LOOSENINGS:
-        text = pattern.sub(replacement, text)
+    text = unicodedata.normalize("NFKD", _lines(labels)).casefold()
+    if not text.isascii():
+        text = _MARKS.sub("", text)
+    if "e+" in text or "e-" in text:
+        text = _EXPONENT.sub(lambda number: respelled(number[0]), text)
+    for needed, pattern, replacement in _LOOSENINGS:
+        if any(character in text for character in needed):
+            text = pattern.sub(replacement, text)
     return text.split("\n") if labels else []
 
 
 def near_groups(labels: Sequence[str]) -> list[list[str]]:
     """Of distinct labels, those that nearly match each other."""
     keys = loose_keys(labels)
+    if len(set(keys)) == len(keys):
+        return []
     groups: dict[str, list[str]] = {key: [] for key, n in Counter(keys).items() if n > 1}
-    for key, label in zip(keys, labels, strict=True) if groups else ():
+    for key, label in zip(keys, labels, strict=True):
         groups.get(key, []).append(label)
     return list(groups.values())
 

@@ -1,7 +1,7 @@
 """What the CF conventions let a variable declare about its values: packing, and codes for gaps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,11 @@ class Packing:
         low, high = bounds
         return cls(dtype, np.concatenate(list(map(as_stored, codes))), low, high, scale, offset)
 
+    def with_codes(self, codes: list[float]) -> "Packing":
+        """The user's codes for gaps may be those of the packed values."""
+        is_packed = self.scale is not None or self.offset is not None
+        return replace(self, codes=np.append(self.codes, codes)) if is_packed and codes else self
+
     @property
     def dtype(self) -> np.dtype[Any]:
         """Of the unpacked values."""
@@ -93,6 +98,8 @@ class Packing:
         return np.where(absent, np.nan, values) if absent.any() else values
 
 
-def note_codes(attributes: Mapping[str, Any], origin: str, notes: list[str]) -> None:
-    if "flag_meanings" in attributes:
+def note_categories(
+    dtype: np.dtype[Any], attributes: Mapping[str, Any], origin: str, notes: list[str]
+) -> None:
+    if "flag_meanings" in attributes or "enum" in (dtype.metadata or ()):
         notes.append(f"{origin}: its values are codes for categories, and are read as numbers")

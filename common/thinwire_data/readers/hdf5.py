@@ -23,6 +23,11 @@ def open_frame(opening: Opening) -> ArrayFrame:
     source = opening.source
     with opened(source) as file:
         dataset = _dataset(file, source)
+        if dataset.name == "/matrix" and "row_attrs/Gene" in file and "col_attrs/CellID" in file:
+            raise InputError(
+                f"{source.name} is a loom file, with genes as rows and their names apart; "
+                "save it as .h5ad"
+            )
         # MATLAB stores a matrix column by column.
         frame = dense_frame(dataset, opening, is_transposed="MATLAB_class" in dataset.attrs)
         rows, names = (_labels(dataset, axis) for axis in (0, 1))
@@ -35,7 +40,8 @@ def dense_frame(dataset: Any, opening: Opening, is_transposed: bool = False) -> 
     rows, columns = matrix_shape((dataset.shape or ())[:: -1 if is_transposed else 1], source.name)
     check_storage(dataset, source.name, opening.notes)
     packing = cf.Packing.declared(dataset.dtype, dataset.attrs, source.name)
-    cf.note_codes(dataset.attrs, source.name, opening.notes)
+    packing = packing.with_codes(opening.options.missing_codes)
+    cf.note_categories(dataset.dtype, dataset.attrs, source.name, opening.notes)
     chunk_rows = dataset.chunks[-is_transposed] if dataset.chunks else 1
 
     def slices(step: int) -> Iterator[Array]:

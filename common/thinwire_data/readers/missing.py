@@ -1,13 +1,13 @@
 """Missing values: refused by place, or handled by the policy that the user chose."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_data.notes import Quoting
 from thinwire_data.readers.column_choice import ColumnChoice, is_row_role
 from thinwire_data.readers.frame import Batch
 from thinwire_data.readers.options import ReadOptions
@@ -23,11 +23,9 @@ class MissingValues:
         self._choice, self._policy, self._keeps_gaps = choice, options.missing, keeps_gaps
         self.gap_refusal: str | None = None
         self._words = options.missing_words or ()
-        self._sentinels = []
-        for word in self._words:
-            with suppress(ValueError):
-                self._sentinels.append(float(word))
-        self._zeroed = self.rows_read = 0
+        self._sentinels = options.missing_codes
+        self._zeroed = self._empty = self.rows_read = 0
+        self._first_empty = ""
         self.dropped: list[int] = []
 
     def resolve(self, batch: Batch) -> Batch:
@@ -51,6 +49,10 @@ class MissingValues:
             )
         if self.dropped:
             return [f"{origin}: left out {len(self.dropped):,} rows with missing values"]
+        if self._empty:
+            first = self._first_empty.removeprefix(f"{origin}, ")
+            note = f"{origin}: {self._empty:,} rows hold no number at all"
+            return [Quoting(f"{note}, the first in {first}", note)]
         return [f"{origin}: read {self._zeroed:,} missing values as 0"] if self._zeroed else []
 
     def _check_labels(self, batch: Batch) -> tuple[Batch, Array]:
@@ -89,7 +91,7 @@ class MissingValues:
             return batch, incomplete
         if np.isinf(values).any():
             raise self._fault(batch, np.isinf(values), "the value is infinite")
-        absent = np.isnan(values) | is_code(values, self._sentinels)
+        absent = np.isnan(values) | _is_code(values, self._sentinels)
         if not absent.any():
             return batch, incomplete
         if self._policy in ("refuse", "mean"):
@@ -107,6 +109,9 @@ class MissingValues:
             self.gap_refusal = str(self._fault(batch, absent, _MISSING))
         if not self._keeps_gaps:
             raise InputError(self.gap_refusal)
+        if absent.ndim == 2 and absent.shape[1] > 1 and (empty := absent.all(axis=1)).any():
+            self._first_empty = self._first_empty or batch.place(int(empty.argmax()))
+            self._empty += int(empty.sum())
         if not self._sentinels:
             return batch
         numbers = batch.numbers.astype(np.result_type(batch.numbers.dtype, np.float32))
@@ -126,7 +131,7 @@ _MISSING = (
 _TARGET_WORDS = ("NaN", *(word.upper() for word in MISSING_WORDS if word != "none"), "nan", "null")
 
 
-def is_code(values: Array, codes: Sequence[float]) -> Array:
+def _is_code(values: Array, codes: Sequence[float]) -> Array:
     """-999.9 is another number in single precision, also once it has been widened again."""
     if values.dtype.kind != "f":
         return np.isin(values, codes)

@@ -59,7 +59,8 @@ def open_frame(opening: Opening) -> ArrayFrame:
         coordinates = [_coordinate(other, source) for other in _coordinates_of(variable)]
         flat = flattening(variable.name, sizes, coordinates, source.name, notes)
         packing, shape = _packing(variable, source), list(variable.shape)
-        cf.note_codes(vars(variable), source.name, notes)
+        packing = packing.with_codes(opening.options.missing_codes)
+        cf.note_categories(np.dtype(variable.dtype), vars(variable), source.name, notes)
         units = as_label(vars(variable).get("units"))
     rows = shape.pop(flat.axis)
 

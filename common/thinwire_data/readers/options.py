@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -62,6 +63,15 @@ class ReadOptions:
         self._check_choices()
         self._check_long()
         self._check_text()
+
+    @property
+    def missing_codes(self) -> list[float]:
+        """Those of the missing words that are numbers."""
+        codes = []
+        for word in self.missing_words or ():
+            with suppress(ValueError):
+                codes.append(float(word))
+        return codes
 
     def to_json(self) -> dict[str, Any]:
         """A dictionary that `json.dumps` accepts."""

@@ -108,6 +108,9 @@ def _in_order_of(first: Part, part: Part, notes: list[str]) -> ColumnChoice:
     units = part.frame.schema.units, first.frame.schema.units
     if all(units) and units[0] != units[1]:
         notes.append(f"{both} declare their units as {units[0]!r} and {units[1]!r}")
+    grid, first_grid = part.frame.schema.grid, first.frame.schema.grid
+    if grid and first_grid and grid.variable != first_grid.variable:
+        notes.append(f"{both} hold the variables {grid.variable!r} and {first_grid.variable!r}")
     if (ours is None) != (theirs is None):
         raise InputError(f"{both} only one names its columns; pass --names, or --header")
     if ours is None or theirs is None:

@@ -14,7 +14,6 @@ _MARKS = {
     ".hoodie": "a Hudi table",
     "snapshot/snapshot-*": "a Paimon table",
     "_versions/*.manifest": "a Lance dataset",
-    "_spark_metadata": "the output of a Spark stream",
     "delete_delta_*": "a transactional Hive table",
     "ducklake-*.parquet": "a DuckLake table",
 }
@@ -31,6 +30,8 @@ def live_files(paths: list[Path], notes: list[str]) -> list[Path]:
                 raise InputError(
                     f"{root} is {what}, whose files may hold deleted or unfinished rows; {_ADVICE}"
                 )
+        if (root / "_spark_metadata").is_dir():
+            notes.append(f"{root}: read every file, also any that its Spark stream never committed")
         if (root / _DELTA).is_dir():
             live = _delta_files(root)
             dead |= {p.absolute() for p in paths if p.absolute().is_relative_to(root)} - live

@@ -33,7 +33,7 @@ def read_sheet(opening: Opening) -> list[list[Any]]:
         _check_archive(opened.content, opening)
         opened.content.seek(0)
         book = calamine.CalamineWorkbook.from_filelike(opened.content)
-        sheet = _choose(book, calamine, source.member or opening.options.sheet, source.name)
+        sheet = _choose(book, calamine, opening)
         rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
         # A cell that is merged downwards holds for each of its rows.
         for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
@@ -51,7 +51,8 @@ def _check_archive(file: Any, opening: Opening) -> None:
                 raise zipfile.BadZipFile(f"the checksum of {part} is wrong")
 
 
-def _choose(book: Any, calamine: Any, wanted: str | None, origin: str) -> Any:
+def _choose(book: Any, calamine: Any, opening: Opening) -> Any:
+    wanted, origin = opening.source.member or opening.options.sheet, opening.origin
     sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
     if wanted is not None:
         for sheet in sheets:
@@ -63,10 +64,20 @@ def _choose(book: Any, calamine: Any, wanted: str | None, origin: str) -> Any:
     filled = [sheet for sheet in map(book.get_sheet_by_name, visible) if sheet.height]
     if not filled:
         raise InputError(f"{origin} is empty: no visible sheet holds a cell")
-    if len(filled) > 1:
+    if len(filled) == 1:
+        return filled[0]
+    tables = [sheet for sheet in filled if not _is_prose(sheet)]
+    if len(tables) != 1:
         names = listed_briefly(sheet.name for sheet in filled)
         raise InputError(f"{origin} has the sheets {names}; choose one with --sheet or FILE:NAME")
-    return filled[0]
+    opening.notes.append(f"{origin}: read the sheet {tables[0].name!r}; no other has numbers")
+    return tables[0]
+
+
+def _is_prose(sheet: Any) -> bool:
+    """No cell is a number, or text that starts like one."""
+    cells = (str(cell).lstrip(" +-.")[:1] for row in sheet.to_python() for cell in row)
+    return not any(map(str.isdigit, cells))
 
 
 @contextmanager

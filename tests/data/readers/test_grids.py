@@ -124,3 +124,17 @@ def test_a_file_that_is_cut_short_is_refused(site, kind, unlimited):
     for length in (3, 30, 200, len(whole) // 2, len(whole) - 1):
         message = site.refusal(whole[:length], name=f"cut{length}.nc")
         assert f"cut{length}.nc" in message and "cut short" in message
+
+
+def test_a_code_that_the_user_names_may_be_a_packed_value(site):
+    with h5py.File(site.folder / "a.h5", "w") as file:
+        file.create_dataset("x", data=np.int16([4, -999])).attrs["scale_factor"] = 0.5
+    assert site.values(site.open("a.h5", "--missing-words=-999 --missing drop-rows")) == [[2]]
+
+
+def test_a_folder_of_different_variables_gets_a_note(site):
+    (site.folder / "all").mkdir()
+    write(site, FIELD[:4].assign_attrs(units="K"), "all/1.nc")
+    write(site, FIELD[4:].rename("slp").assign_attrs(units="Pa"), "all/2.nc")
+    units, variables = site.open("all").notes
+    assert "'Pa' and 'K'" in units and "'slp' and 'sst'" in variables

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from thinwire.inputs.splitting import split_table, write_shards
 from thinwire_data.notes import discreet
 from thinwire_data.readers.load import read_table
 from thinwire_data.readers.text_columns import text_refusal
@@ -74,3 +75,18 @@ def test_a_policy_that_settles_gaps_still_applies(site, unprepared):
     assert (dropped.rows, dropped.text[0].values) == (["p1", "p3"], ["F", "M"])
     zeroed = unprepared("site.csv", "--row-id id --missing zero")
     assert (site.values(zeroed), zeroed.gap_refusal) == ([[30], [0], [50]], None)
+
+
+def test_a_row_of_nothing_but_gaps_gets_a_note(site, unprepared):
+    site.write("id,a,b\nx,1,2\ny,3,\nExported today,,\n")
+    (note,) = unprepared("site.csv", "--row-id id").notes
+    assert note.endswith("1 rows hold no number at all, the first in line 4")
+
+
+def test_split_keeps_gaps_and_text(site, unprepared):
+    site.write(CLINIC)
+    shards = split_table(unprepared("site.csv", "--row-id id"), "rows", 2, 0)
+    _, flags = write_shards(shards, site.folder / "parts")
+    table = unprepared("parts", " ".join(flags))
+    np.testing.assert_array_equal(table.matrix, [[30], [np.nan], [50]])
+    assert {c.name: c.values for c in table.text}["sex"] == ["F", "", "M"]

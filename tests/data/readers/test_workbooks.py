@@ -122,6 +122,7 @@ def test_one_of_several_sheets_must_be_chosen(site):
     assert site.values(site.open("a.xlsx:Other")) == [[2]]
     assert "has no sheet 'x'" in site.refusal(None, "--sheet x", "a.xlsx")
     book["Other"].sheet_state = "hidden"
+    book["Blank"].append(["Exported in 2024 by the study office"])
     assert site.values(site.read(saved(book), name="a.xlsx")) == [[1]]
 
 
