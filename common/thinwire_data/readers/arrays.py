@@ -84,8 +84,7 @@ class ArrayFrame:
     def _place(self, start: int, row: int) -> str:
         if not self.is_transposed:
             return place_of_row(self.origin, start, row)
-        column = repr(self.row_labels[start + row]) if self.row_labels else start + row + 1
-        return f"{self.origin}, column {column}"
+        return f"{self.origin}, data column {start + row + 1}"
 
 
 def place_of_row(origin: str, start: int, row: int) -> str:

@@ -192,7 +192,7 @@ def test_transpose(site, corner):
     site.write(f"{corner},s1,s2\ng1,1,2\ng2,3,\ng3,5,6\n", "runs/1.csv")
     site.write(f"{corner},s3\ng3,9\ng2,8\ng1,7\n", "runs/2.csv")
     refusal = site.refusal(None, "--transpose", "runs")
-    assert "1.csv, column 's2', data row 2 ('g2'): the value is missing" in refusal
+    assert "1.csv, data column 2, data row 2 ('g2'): the value is missing" in refusal
     options = site.options("--transpose --missing drop-rows --target g3")
     location = str(site.folder / "runs")
     for table in (read_table(location, options), *row_blocks(location, options, 9)):
