@@ -1,6 +1,7 @@
 """Parquet files."""
 
 import json
+import re
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -26,6 +27,7 @@ _BATCH_BYTES = 16 << 20
 # For each column that it reads, Arrow holds a dictionary and a page, both packed and unpacked.
 _PAGE_BYTES = 1 << 20
 _PAGES_HELD = 4
+_PERIOD_UNITS = {"D": "D", "M": "M", "Y-DEC": "Y", "A-DEC": "Y"}
 
 
 def open_frame(opening: Opening) -> "ParquetFrame":
@@ -99,6 +101,10 @@ class ParquetFrame:
             if choice.numbers:
                 numbers = _side_by_side([columns[i] for i in choice.numbers], dtype)
             labels = {role: columns[position] for role, position in choice.labels.items()}
+            for role, position in choice.labels.items():
+                if position < len(self._origins):
+                    field = self._fields.field(self._origins[position][0])
+                    labels[role] = _with_periods(labels[role], field)
             start += count
             yield Batch(numbers, labels, place, self._source.size * start // max(self.rows, 1))
 
@@ -198,6 +204,20 @@ def _range_index(levels: list[Any], rows: int) -> tuple[str, range] | None:
     return (name or "__index_level_0__", ids) if is_ids else None
 
 
+def _with_periods(column: Any, field: Any) -> Any:
+    """pandas stores days, months and years as counts from 1970, and the unit beside them."""
+    metadata, frequency = field.metadata or {}, getattr(field.type, "freq", "")
+    if frequency:  # pandas is loaded, and has made a type of it
+        column = column.storage
+    elif metadata.get(b"ARROW:extension:name") == b"pandas.period":
+        found = re.search(rb'"freq": ?"(.*?)"', metadata.get(b"ARROW:extension:metadata", b""))
+        frequency = found[1].decode(errors="replace") if found else ""
+    if (unit := _PERIOD_UNITS.get(frequency)) is None:
+        return column
+    dates = column.fill_null(0).to_numpy().astype(f"M8[{unit}]")
+    return pa.array(dates.astype(str), mask=np.asarray(column.is_null()))
+
+
 def _list_length(file: Any, field: Any) -> int:
     """Of the first list in a column of lists of numbers, as embeddings are stored; else 0."""
     kind, types = field.type, pa.types
@@ -237,6 +257,8 @@ def _side_by_side(columns: list[Any], dtype: np.dtype[Any]) -> Array:
     if dtype.kind != "f" and any(column.null_count for column in columns):
         dtype = np.dtype(np.float64)  # to hold NaN
     kind = pa.from_numpy_dtype(dtype)
+    # Arrow's own conversion of a decimal can miss the nearest float, and so a code such as -99.99.
+    columns = [c.cast(pa.string()) if pa.types.is_decimal(c.type) else c for c in columns]
     same = [column if column.type == kind else column.cast(kind, safe=False) for column in columns]
     batch = pa.RecordBatch.from_arrays(same, [""] * len(same))
     return np.asarray(batch.to_tensor(null_to_nan=dtype.kind == "f", row_major=True))

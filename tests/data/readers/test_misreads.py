@@ -1,6 +1,7 @@
 """Files that are easily misread in silence, and ordinary ones that are easily refused."""
 
 import json
+from decimal import Decimal
 
 import h5py
 import numpy as np
@@ -31,6 +32,21 @@ def test_a_code_for_missing_is_found_in_single_precision(site, name):
         np.save(path, values.astype("f8") if name == "wide.npy" else values)
     table = site.open(name, "--missing-words=-999.9 --missing drop-rows")
     assert site.values(table) == np.delete(values, 7, axis=0).tolist()
+
+
+def test_a_code_for_missing_is_found_among_decimals(site):
+    values = [Decimal("-99.99"), Decimal("1.10"), None]
+    pq.write_table(pa.table({"a": values}), site.folder / "a.parquet")
+    assert site.values(site.open("a.parquet", "--missing-words=-99.99 --missing drop-rows")) == [
+        [1.1]
+    ]
+
+
+@pytest.mark.parametrize("frequency", ["D", "M", "Y"])
+def test_periods_are_labelled_as_pandas_shows_them(site, frequency):
+    periods = pd.period_range("2024-01-30", periods=40, freq=frequency, name="when")
+    T.set_axis(periods).to_parquet(site.folder / "a.parquet")
+    assert site.open("a.parquet").rows == list(map(str, periods))
 
 
 def commit(site, version, *actions):
