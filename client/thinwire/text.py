@@ -6,6 +6,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def degrees(angle: float) -> str:
+    shown = "<0.001" if angle < 0.001 else f"{angle:.0f}" if angle >= 9.95 else f"{angle:.2g}"
+    return f"{shown}\N{DEGREE SIGN}"
+
+
 def size(count: float) -> str:
     for unit in ("B", "kB", "MB", "GB"):
         if count < 999.5:

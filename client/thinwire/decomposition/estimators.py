@@ -7,18 +7,24 @@ from typing import Any, Self
 import numpy as np
 
 from thinwire.decomposition import rank_search
+from thinwire.decomposition.accuracy import ask_for_components, check_was_heard, roughness_advice
 from thinwire.estimator import Transformer, as_seed, checked, whole_number
 from thinwire.inputs import tables
 from thinwire.models.components import Components
 from thinwire.runs.result import Result
+from thinwire.warning import warn
 from thinwire_common.arrays import Array, dense
 from thinwire_common.errors import InputError
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_data.projection import Projection
 
+_DEFAULT_EPS = 0.01
+
 
 class _LowRank(Transformer):
     n_components: int | float | None
+    angle: float | None
+    start: Any
     eps: float
     protocol: str
     scale: bool
@@ -35,14 +41,14 @@ class _LowRank(Transformer):
         )
         if isinstance(wanted, numbers.Integral):
             task.k = whole_number("n_components", wanted)
-            return self._adopt(self._execute(X, task))
+            return self._adopt_checked(task, self._execute(X, task))
         if not (wanted is None or (isinstance(wanted, numbers.Real) and 0 < float(wanted) < 1)):
             raise InputError(
                 "n_components is a whole number, a fraction of the variance between 0 and 1, "
                 f"or None for all; not {wanted!r}"
             )
         seed = as_seed(self.random_state)
-        return self._adopt(rank_search.search(checked(X), task, wanted, seed, budget))
+        return self._adopt_checked(task, rank_search.search(checked(X), task, wanted, seed, budget))
 
     def transform(self, X: Any) -> Any:
         """Each row's scores. A Dask array gives a Dask array, which is computed when asked for."""
@@ -66,13 +72,22 @@ class _LowRank(Transformer):
             raise InputError(f"eps must be a number, not {self.eps!r}")
         if self.rounding not in ("auto", "none"):
             raise InputError(f"rounding is 'auto' or 'none', not {self.rounding!r}")
-        return LowRankTask(
+        task = LowRankTask(
             eps=float(self.eps),
             protocol=str(self.protocol),
             scale=_flag("scale", self.scale),
             certify=_flag("certify", self.certify),
             lossless=self.rounding == "none",
         )
+        start = self.start._fitted() if isinstance(self.start, _LowRank) else self.start
+        ask_for_components(task, self.angle, start, chose_eps=self.eps != _DEFAULT_EPS)
+        return task
+
+    def _adopt_checked(self, task: LowRankTask, result: Result) -> Self:
+        check_was_heard(task, result.run)
+        if advice := roughness_advice(task, self.max_bytes, result.run, "angle=1 (--angle 1)"):
+            warn(advice)
+        return self._adopt(result)
 
     def _adopt(self, result: Result) -> Self:
         model = Components.of(result)
@@ -111,6 +126,10 @@ class PCA(_LowRank):
         How many; or the fraction of the variance to exceed; or None for all.
     whiten : bool
         Give each score unit variance.
+    angle : float or None
+        Asks for every component within this many degrees of the true one, or named as tied.
+    start : path, fitted estimator or None
+        An earlier model to begin from. Columns are matched by name, and its signs are kept.
     eps : float
         Asks for a residual within 1 + eps times the best; 0 asks for working precision.
     protocol, scale, certify, rounding, max_bytes
@@ -126,7 +145,7 @@ class PCA(_LowRank):
     scale_
         What each column was divided by.
     run_
-        The run's report: its bytes, rounds, residual and error bound.
+        The run's report: its bytes, rounds, residual, and each component's estimated angle.
     """
 
     def __init__(
@@ -134,7 +153,9 @@ class PCA(_LowRank):
         n_components: int | float | None = None,
         *,
         whiten: bool = False,
-        eps: float = 0.01,
+        angle: float | None = None,
+        start: Any = None,
+        eps: float = _DEFAULT_EPS,
         protocol: str = "auto",
         scale: bool = False,
         certify: bool = False,
@@ -144,6 +165,8 @@ class PCA(_LowRank):
     ) -> None:
         self.n_components = n_components
         self.whiten = whiten
+        self.angle = angle
+        self.start = start
         self.eps = eps
         self.protocol = protocol
         self.scale = scale
@@ -177,7 +200,9 @@ class TruncatedSVD(_LowRank):
         self,
         n_components: int | float | None = 2,
         *,
-        eps: float = 0.01,
+        angle: float | None = None,
+        start: Any = None,
+        eps: float = _DEFAULT_EPS,
         protocol: str = "auto",
         scale: bool = False,
         certify: bool = False,
@@ -186,6 +211,8 @@ class TruncatedSVD(_LowRank):
         random_state: Any = 0,
     ) -> None:
         self.n_components = n_components
+        self.angle = angle
+        self.start = start
         self.eps = eps
         self.protocol = protocol
         self.scale = scale
@@ -212,6 +239,7 @@ def from_result(result: Result) -> PCA | TruncatedSVD:
     params = {
         "n_components": len(model.vectors),
         "eps": run.eps,
+        "angle": getattr(run, "angle", None),
         "scale": bool((model.scale != 1).any()),
         "random_state": run.seed,
     }

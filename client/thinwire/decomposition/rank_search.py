@@ -24,7 +24,8 @@ def search(
     """The fewest components that explain more than `fraction`; all of them if that is None."""
     with running.opened(data) as dataset:
         runs = _Runs(dataset, task, secrets.randbits(32) if seed is None else seed, max_bytes)
-        limit = min(runs.run(1, plan_only=True).run.shape)
+        plan = runs.run(1, plan_only=True).run
+        limit, runs.wants_angle = min(plan.shape), bool(getattr(plan, "angle", None))
         if fraction is None:
             runs.run(limit)
         else:
@@ -46,7 +47,7 @@ def _shrink(runs: "_Runs", enough: Result, fraction: float) -> None:
     """Cutting `enough` short would void its error statement, and differ from the servers' model."""
     most = enough.run.k
     k, step = _needed(enough, fraction) or most, 1
-    if k == most:
+    if k == most and not runs.wants_angle:
         return
     while _needed(runs.run(k), fraction) is None and k < most:
         k, step = min(k + step, most), 2 * step
@@ -67,10 +68,15 @@ class _Runs:
     seed: int
     max_bytes: int | None
     results: list[Result] = dataclasses.field(default_factory=list)
+    wants_angle: bool = False
 
-    def run(self, k: int, budget_fraction: float = 1.0, plan_only: bool = False) -> Result:
+    def run(
+        self, k: int, budget_fraction: float = 1.0, plan_only: bool = False, is_trial: bool = False
+    ) -> Result:
         task = LowRankTask(k=k, plan_only=plan_only)
         task.MergeFrom(self.task)
+        if is_trial:  # only the variances matter yet
+            task.angle, task.accuracy_is_open = 0, False
         spent = sum(result.run.bytes.total for result in self.results)
         left = None if self.max_bytes is None else int(budget_fraction * (self.max_bytes - spent))
         if left is not None and left < 1:

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from thinwire_common.v1 import matrix_pb2 as thinwire_dot_v1_dot_matrix__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1athinwire/v1/low_rank.proto\x12\x0bthinwire.v1\x1a\x18thinwire/v1/matrix.proto\"\xad\x02\n\x0bLowRankTask\x12\x0e\n\x06\x63\x65ntre\x18\x01 \x01(\x08\x12\r\n\x05scale\x18\x02 \x01(\x08\x12\t\n\x01k\x18\x03 \x01(\r\x12\x0b\n\x03\x65ps\x18\x04 \x01(\x01\x12\x10\n\x08protocol\x18\x05 \x01(\t\x12\x10\n\x08lossless\x18\x06 \x01(\x08\x12\x0f\n\x07\x63\x65rtify\x18\x07 \x01(\x08\x12\x13\n\x0bsketch_size\x18\x08 \x01(\r\x12\x1a\n\x12second_sketch_size\x18\t \x01(\r\x12\x11\n\tplan_only\x18\n \x01(\x08\x12\x1b\n\x13with_score_variance\x18\x0b \x01(\x08\x12\r\n\x05\x61ngle\x18\x0c \x01(\x01\x12(\n\x05start\x18\r \x01(\x0b\x32\x19.thinwire.v1.EarlierModel\x12\x18\n\x10\x61\x63\x63uracy_is_open\x18\x0e \x01(\x08\"\x8b\x01\n\x0c\x45\x61rlierModel\x12\'\n\ncomponents\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12,\n\x0fsingular_values\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12$\n\x07\x63olumns\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Labelsb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1athinwire/v1/low_rank.proto\x12\x0bthinwire.v1\x1a\x18thinwire/v1/matrix.proto\"\xad\x02\n\x0bLowRankTask\x12\x0e\n\x06\x63\x65ntre\x18\x01 \x01(\x08\x12\r\n\x05scale\x18\x02 \x01(\x08\x12\t\n\x01k\x18\x03 \x01(\r\x12\x0b\n\x03\x65ps\x18\x04 \x01(\x01\x12\x10\n\x08protocol\x18\x05 \x01(\t\x12\x10\n\x08lossless\x18\x06 \x01(\x08\x12\x0f\n\x07\x63\x65rtify\x18\x07 \x01(\x08\x12\x13\n\x0bsketch_size\x18\x08 \x01(\r\x12\x1a\n\x12second_sketch_size\x18\t \x01(\r\x12\x11\n\tplan_only\x18\n \x01(\x08\x12\x1b\n\x13with_score_variance\x18\x0b \x01(\x08\x12\r\n\x05\x61ngle\x18\x0c \x01(\x01\x12(\n\x05start\x18\r \x01(\x0b\x32\x19.thinwire.v1.EarlierModel\x12\x18\n\x10\x61\x63\x63uracy_is_open\x18\x0e \x01(\x08\"]\n\x0c\x45\x61rlierModel\x12\'\n\ncomponents\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12$\n\x07\x63olumns\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Labelsb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,6 +34,6 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_LOWRANKTASK']._serialized_start=70
   _globals['_LOWRANKTASK']._serialized_end=371
-  _globals['_EARLIERMODEL']._serialized_start=374
-  _globals['_EARLIERMODEL']._serialized_end=513
+  _globals['_EARLIERMODEL']._serialized_start=373
+  _globals['_EARLIERMODEL']._serialized_end=466
 # @@protoc_insertion_point(module_scope)

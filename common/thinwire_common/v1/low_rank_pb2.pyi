@@ -94,15 +94,10 @@ class EarlierModel(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     COMPONENTS_FIELD_NUMBER: _builtins.int
-    SINGULAR_VALUES_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def components(self) -> _matrix_pb2.Matrix:
         """A row for each component."""
-
-    @_builtins.property
-    def singular_values(self) -> _matrix_pb2.Matrix:
-        """One row, with an entry for each component."""
 
     @_builtins.property
     def columns(self) -> _matrix_pb2.Labels:
@@ -112,12 +107,11 @@ class EarlierModel(_message.Message):
         self,
         *,
         components: _matrix_pb2.Matrix | None = ...,
-        singular_values: _matrix_pb2.Matrix | None = ...,
         columns: _matrix_pb2.Labels | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "components", b"components", "singular_values", b"singular_values"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "components", b"components"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "components", b"components", "singular_values", b"singular_values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "components", b"components"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

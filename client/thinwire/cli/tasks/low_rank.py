@@ -19,6 +19,19 @@ if TYPE_CHECKING:
 _LOADINGS_SHOWN = 3
 
 
+class _ChosenEps(argparse.Action):
+    """Tells --eps 0.01 from the default."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        args: argparse.Namespace,
+        value: object,
+        option: str | None = None,
+    ) -> None:
+        args.eps, args.chose_eps = value, True
+
+
 def register(commands: Commands) -> None:
     for name, summary in (
         ("pca", "principal components of the centred matrix"),
@@ -39,23 +52,32 @@ def add_accuracy_options(parser: argparse.ArgumentParser) -> "argparse._Argument
     add = group.add_argument
     add("-k", type=whole_number(), required=True, help="how many")
     add(
+        "--angle",
+        type=float,
+        metavar="DEG",
+        help="every component within DEG degrees of the true one, or named as tied",
+    )
+    add(
         "--eps",
+        action=_ChosenEps,
         type=float,
         default=0.01,
         metavar="E",
         help="a residual within 1+E times the best; 0 for working precision (default: 0.01)",
     )
+    add("--start", metavar="MODEL.npz", help="begin from an earlier model, and keep its signs")
     add("--scale", action="store_true", help="divide each column by its standard deviation")
     add("--certify", action="store_true", help="continue until 1+E is proved (rows only)")
     add("--rounding", choices=("auto", "none"), default="auto", help="none sends exact numbers")
-    parser.set_defaults(protocol="auto", sketch_size=None, second_sketch_size=None)
+    parser.set_defaults(protocol="auto", sketch_size=None, second_sketch_size=None, chose_eps=False)
     return group
 
 
 def task_from(args: argparse.Namespace) -> "LowRankTask":
+    from thinwire.decomposition.accuracy import ask_for_components
     from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
-    return LowRankTask(
+    task = LowRankTask(
         centre=args.task == "pca",
         scale=args.scale,
         k=args.k,
@@ -66,17 +88,27 @@ def task_from(args: argparse.Namespace) -> "LowRankTask":
         sketch_size=args.sketch_size,
         second_sketch_size=args.second_sketch_size,
     )
+    ask_for_components(task, args.angle, args.start, chose_eps=args.chose_eps)
+    return task
 
 
 def run(args: argparse.Namespace) -> None:
-    from thinwire.cli.tasks.launch import run_task
+    from thinwire.cli.outputs import note
+    from thinwire.cli.tasks.launch import deliver, open_data, run_on
+    from thinwire.decomposition.accuracy import check_was_heard, roughness_advice
 
-    run_task(args, task_from(args), show)
+    task = task_from(args)
+    with open_data(args) as dataset:
+        result = run_on(dataset, args, task)
+    check_was_heard(task, result.run)
+    deliver(args, result, show)
+    if advice := roughness_advice(task, args.max_bytes, result.run, "--angle 1"):
+        note(advice)
 
 
 def show(result: "Result") -> None:
     from thinwire.cli import display
-    from thinwire.models.statements import error_statement
+    from thinwire.models.statements import accuracy_columns, error_statement
 
     report = result.run
     n, d = report.shape
@@ -86,12 +118,16 @@ def show(result: "Result") -> None:
     )
     display.say(f"Protocol: {report.protocol}, because {report.reason}.")
     figures = report.singular_values, report.explained_variance, report.explained_variance_ratio
-    rows = [
+    rows: list[tuple[object, ...]] = [
         (index + 1, f"{value:.6g}", f"{variance:.6g}", f"{ratio:.2%}", _loadings(result, index))
         for index, (value, variance, ratio) in enumerate(zip(*figures, strict=True))
     ]
     headers = ("component", "singular value", "variance", "share", "largest loadings")
-    display.table(headers, rows, left=(4,))
+    extra = accuracy_columns(report)
+    rows = [
+        (*row[:-1], *(cells[i] for cells in extra.values()), row[-1]) for i, row in enumerate(rows)
+    ]
+    display.table((*headers[:-1], *extra, headers[-1]), rows, left=(4 + len(extra),))
     for line in error_statement(report):
         display.say(line)
 

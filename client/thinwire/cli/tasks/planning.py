@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command, add_task_options, byte_count
 from thinwire.cli.tasks.low_rank import add_accuracy_options, task_from
-from thinwire.text import size
+from thinwire.text import degrees, size
 from thinwire_common.errors import InputError
 from thinwire_coordinator.protocols.low_rank import catalogue
 
@@ -83,12 +83,13 @@ def compare(args: argparse.Namespace) -> None:
             "shape",
             "k",
             "eps",
+            "angle",
             "seed",
             "servers",
             "floor_numbers",
             "shipping_bytes",
         )
-        summary = {"task": "compare", **{key: planned[key] for key in shared}}
+        summary = {"task": "compare", **{key: planned.get(key) for key in shared}}
         print(json.dumps(summary | {"runs": runs, "skipped": skipped}))
         return
     _show(runs)
@@ -99,10 +100,13 @@ def compare(args: argparse.Namespace) -> None:
 
 def _plan(dataset: "Dataset", args: argparse.Namespace) -> dict[str, Any]:
     from thinwire.cli.tasks.launch import run_noting
+    from thinwire.decomposition.accuracy import check_was_heard
 
     task = task_from(args)
     task.plan_only = True
-    return run_noting(dataset, task, args.seed).run.to_json()
+    report = run_noting(dataset, task, args.seed).run
+    check_was_heard(task, report)
+    return report.to_json()
 
 
 def _attempt(dataset: "Dataset", args: argparse.Namespace, plan: dict[str, Any]) -> dict[str, Any]:
@@ -133,10 +137,20 @@ def _show(runs: list[dict[str, Any]]) -> None:
             + f" +- {run['residual_spread']:.2g}" * bool(run["residual_spread"]),
             f"{run['residual'] / least:.4f}" if least and are_exact else "",
             f"{run['ratio_bound']:.4f}" if run["ratio_bound"] else "",
+            degrees(max(run["component_angles"])) if "component_angles" in run else "",
         )
         for run in runs
     ]
-    headers = ("protocol", "bytes", "rounds", "seconds", "residual", "over least", "bound")
+    headers = (
+        "protocol",
+        "bytes",
+        "rounds",
+        "seconds",
+        "residual",
+        "over least",
+        "bound",
+        "worst angle",
+    )
     display.table(headers, rows)
     if not are_exact:
         display.say("A residual with +- is an estimate: smaller differences rank nothing.")

@@ -5,6 +5,7 @@ from thinwire_common.wire.codec.matrix import decode, decode_compact, dither_ene
 from thinwire_common.wire.codec.rounding import (
     Rounded,
     decode_fine,
+    dithered_errors,
     encode_fine,
     fine_errors,
     round_matrix,
@@ -17,6 +18,7 @@ __all__ = [
     "decode_fine",
     "decode_labels",
     "dither_energy",
+    "dithered_errors",
     "encode",
     "encode_fine",
     "encode_labels",

@@ -70,6 +70,11 @@ def round_matrix(values: Array, rounding: Rounding) -> Rounded:
     return rounded
 
 
+def dithered_errors(errors: Array) -> Array:
+    """The errors that dithered rounding really makes when asked for these: steps lie on a grid."""
+    return np.asarray(matrix.steps(_exponents(errors))[:, 0] / 12**0.5)
+
+
 def encode_fine(values: Array, errors: Array | float) -> FineVector:
     """Round each entry on its own, by at most its error. An error of 0 keeps the entry."""
     values = np.asarray(values, np.float64)

@@ -45,6 +45,6 @@ def prepare(run: Run, kernel: Kernel) -> Conversation[Inputs]:
         return Inputs(layout, RowKernel(kernel))
     if layout.shape[0] < 2:
         raise InputError("the matrix has 1 sample, and scaling needs at least 2")
-    scale, _ = yield from standardise.scale_columns(run, layout, True, layout.shape[0])
+    scale, _ = yield from standardise.scale_columns(run, layout, True, error=0.0)
     means = yield from standardise.centre_globally(run, layout)
     return Inputs(layout, RowKernel(kernel, means.whole, scale))

@@ -16,6 +16,7 @@ _MODULES = {
     "bwz": "one_shot.bwz",
     "lanczos": "exact.lanczos",
     "tsqr": "exact.tsqr",
+    "lobpcg": "lobpcg.protocol",
 }
 NAMES = tuple(_MODULES)
 

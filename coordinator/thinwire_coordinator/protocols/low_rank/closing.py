@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products, sums
+from thinwire_coordinator.protocols.low_rank import noise_model
 from thinwire_coordinator.protocols.low_rank.problem import (
     BASIS_SLOT,
     NEGLIGIBLE,
@@ -25,6 +28,10 @@ from thinwire_coordinator.protocols.rounds import Conversation
 FAILURE_PROBABILITY = 1e-6
 HELD_BASIS = pb.Operand(slot=BASIS_SLOT)
 RESIDUAL_SKETCH = 96
+_SHORTEST_SKETCH, _LONGEST_SKETCH = 8, 1024
+SKETCH_BYTES = 0.4  # an entry
+# A residual above this part of the energy keeps six digits when it is found by subtraction.
+_DIFFERENCE_RANGE = 1e-3
 
 # However little it would cost, a component is never rounded by more than this of its length.
 _COARSEST = 0.25
@@ -82,11 +89,12 @@ def value_rows(problem: Problem) -> float:
     )
 
 
-def _close_rows(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
+def measure_rows(
+    problem: Problem, operand: pb.Operand, basis: Array, unsquared: bool
+) -> Conversation[Solution]:
+    """`operand` leaves the basis in BASIS_SLOT. `unsquared` keeps the digits of small values."""
     run, k = problem.run, problem.k
-    survey = pb.Survey(rank=k, directions=2 * k + 20, passes=2, seed=run.seed("survey"))
-    spectra = yield from run.ask("survey", survey, pb.Spectrum)
-    operand, basis = broadcast(problem, candidate, 0.9 * problem.room - problem.s * 16 * k * k)
+    spectra = yield from _survey(problem)
     step = pb.Examine(basis=operand, failure_probability=FAILURE_PROBABILITY / problem.s)
     evidence = yield from run.ask("examine", step, pb.Evidence)
     facts = bound_facts(
@@ -95,11 +103,68 @@ def _close_rows(problem: Problem, candidate: Candidate) -> Conversation[Solution
         sum(spectrum.energy for spectrum in spectra),
         all(reply.is_certain for reply in evidence),
     )
-    if not problem.eps:
+    if unsquared:
         evidence = yield from run.ask("measure", pb.Triangle(basis=HELD_BASIS), pb.Evidence)
     values, rotation = rotation_of(evidence, k)
-    residual = sum(reply.residual for reply in evidence)
-    return Solution(basis, rotation, values, residual, candidate.facts | facts)
+    return Solution(basis, rotation, values, sum(reply.residual for reply in evidence), facts)
+
+
+def measure_residual(
+    problem: Problem,
+    operand: pb.Operand,
+    basis: Array,
+    values: Array,
+    tail: float,
+    size: float,
+    energy: float,
+) -> Conversation[Solution]:
+    """For singular vectors whose values are known, unless the partition is `rows`.
+
+    Columns' energies add up to the whole `energy`. The shares of a sum need a sketch of this size.
+    """
+    residual, rotation = energy - linalg.energy(values), np.eye(problem.k)
+    if problem.layout.partition == "columns" and residual > _DIFFERENCE_RANGE * energy:
+        return Solution(basis, rotation, values, residual, {}, unsent=operand)
+    most = min(math.sqrt(max(problem.room / 2, 0) / (problem.s * SKETCH_BYTES)), _LONGEST_SKETCH)
+    size = max(min(max(size, RESIDUAL_SKETCH), most), _SHORTEST_SKETCH)
+    rows = min(size, max(limits.most_directions(problem.n), 1))  # the share itself stays
+    product, sides = _residual_product(problem, operand, rows, size)
+    error = _SKETCH_NOISE * math.sqrt(tail / (_entries(problem, sides) * problem.s))
+    seed = problem.run.seed("dither", "residual")
+    if error and not problem.task.lossless:
+        product.rounding.CopyFrom(products.rounding(error, seed))
+    (outside,) = yield from problem.multiply("measure", product)
+    residual, spread = _estimate(outside, [sketch is not None for sketch in sides])
+    facts = {"residual_spread": spread, "estimates": ["residual", "explained_variance_ratio"]}
+    return Solution(basis, rotation, values, residual, facts)
+
+
+def _survey(problem: Problem) -> Conversation[list[pb.Spectrum]]:
+    if problem.known.spectra is None:
+        k, run = problem.k, problem.run
+        step = pb.Survey(rank=k, directions=2 * k + 20, passes=2, seed=run.seed("survey"))
+        problem.known.spectra = yield from run.ask("survey", step, pb.Spectrum)
+    return problem.known.spectra
+
+
+def _close_rows(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
+    yield from _survey(problem)
+    room = 0.9 * problem.room - problem.s * 16 * problem.k**2
+    operand, basis = broadcast(problem, candidate, room)
+    solution = yield from measure_rows(problem, operand, basis, unsquared=not problem.eps)
+    return noise_model.settled(problem, candidate, solution)
+
+
+def _residual_product(
+    problem: Problem, basis: pb.Operand, rows: float, columns: float
+) -> tuple[pb.Product, tuple[Sketch | None, Sketch | None]]:
+    """A sketch of A (I - V V^T) from both sides."""
+    sides = problem.row_sketch(rows, "residual", 1), problem.column_sketch(columns, "residual", 2)
+    return pb.Product(left=side(sides[0]), right=side(sides[1]), without=basis), sides
+
+
+def _entries(problem: Problem, sides: tuple[Sketch | None, Sketch | None]) -> int:
+    return products.size_of(sides[0], problem.n) * products.size_of(sides[1], problem.d)
 
 
 def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
@@ -107,8 +172,11 @@ def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]
     k, s, room = problem.k, problem.s, problem.room
     operand, basis = broadcast(problem, candidate, 0.55 * room)
     room -= s * operand.ByteSize()
-    rows = min(value_rows(problem), max(0.5 * room / (s * k * 0.4), 2 * k), problem.n + 1)
-    size = min(RESIDUAL_SKETCH, max(math.sqrt(max(0.1 * room, 0) / (s * 0.4)), 8))
+    rows = min(value_rows(problem), max(0.5 * room / (s * k * SKETCH_BYTES), 2 * k), problem.n + 1)
+    rows = min(rows, problem.most_sketch_rows(k))
+    size = min(
+        RESIDUAL_SKETCH, max(math.sqrt(max(0.1 * room, 0) / (s * SKETCH_BYTES)), _SHORTEST_SKETCH)
+    )
     left = problem.row_sketch(rows, "values")
     height = products.size_of(left, problem.n)
     noise = _SKETCH_NOISE if left else min(_SKETCH_NOISE, 0.2 * problem.eps * math.sqrt(height))
@@ -122,17 +190,12 @@ def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]
             noise * scales / math.sqrt(height * s), "values", max_bytes=0.6 * room
         ),
     )
-    sides = problem.row_sketch(size, "residual", 1), problem.column_sketch(size, "residual", 2)
-    entries = products.size_of(sides[0], problem.n) * products.size_of(sides[1], problem.d)
-    rest = pb.Product(
-        left=side(sides[0]),
-        right=side(sides[1]),
-        without=HELD_BASIS,
-        coarse=problem.coarse is not None,  # which is far longer than this sketch
-        rounding=problem.rounding(
-            noise * math.sqrt(candidate.tail / (entries * s)), "residual", max_bytes=0.15 * room
-        ),
+    rest, sides = _residual_product(
+        problem, HELD_BASIS, min(size, problem.most_sketch_rows(size)), size
     )
+    rest.coarse = problem.coarse is not None  # which is far longer than this sketch
+    error = noise * math.sqrt(candidate.tail / (_entries(problem, sides) * s))
+    rest.rounding.CopyFrom(problem.rounding(error, "residual", max_bytes=0.15 * room))
     image, outside = yield from problem.multiply("measure", scores, rest, single=candidate.single)
     values, rotation = _denoised(image, scales)
     residual, spread = _estimate(outside, [sketch is not None for sketch in sides])
@@ -141,7 +204,13 @@ def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]
     if left is not None or not problem.lossless:
         estimates += ["singular_values", "explained_variance"]
     facts = {"residual_spread": spread, "estimates": estimates}
-    return Solution(basis, rotation, values, residual, candidate.facts | facts)
+    # Sketches and dither both blur the k x k problem that orders the components.
+    added = image.noise * image.values.size / linalg.energy(scales) if image.noise else 0.0
+    variance = (
+        (left is not None) + 2 * added + added**2
+    ) / height + problem.is_presketch / problem.n
+    solution = Solution(basis, rotation, values, residual, facts)
+    return noise_model.settled(problem, candidate, solution, variance)
 
 
 def _denoised(image: sums.Total, scales: Array) -> tuple[Array, Array]:

@@ -21,13 +21,17 @@ class Protocol:
     fits_a_budget: bool = False
     # It can go on until 1 + eps is proved.
     certifies: bool = False
-    # It finds the column means along its way, and returns them in its solution.
+    # It goes on until every component is within --angle. It also refines others' answers.
+    holds_angles: bool = False
+    # Under `rows`, it finds the column means along its way, and returns them in its solution.
     finds_mean: bool = False
     # It multiplies without a sketch, so the sites must first agree on one order of the rows.
     needs_matched_rows: bool = False
+    # The least revision of a server that knows its steps.
+    revision: int = 0
     # Whether it would solve this problem without iterating, so that its cost is known.
     is_direct: Callable[[Problem], bool] = lambda _: False
-    # Whether it would give away the rows of a site that withholds them. `auto` then avoids it.
-    reveals_withheld_rows: Callable[[Problem], bool] = lambda _: False
+    # Whether it would give away more than a site allows, or than is needed. `auto` then avoids it.
+    reveals_too_much: Callable[[Problem], bool] = lambda _: False
     # For eps > 0, `auto` takes the first protocol that fits the partition and gives a reason here.
     default_reason: str = ""

@@ -1,5 +1,6 @@
 """A finished decomposition, and the round that leaves it with every server as a model."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank import planner
+from thinwire_coordinator.protocols.low_rank import earlier, planner
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
 from thinwire_coordinator.protocols.low_rank.problem import (
     MEAN_SLOT,
@@ -19,6 +20,9 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Solution,
 )
 from thinwire_coordinator.protocols.rounds import Conversation
+
+# Rounding the rotation may add this part to the angle of the best component.
+_ANGLE_PART = 0.2
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Decomposition:
     scale: Array
     column_means: Array | None  # exact, if the task asks for the scores' variance
     facts: dict[str, Any]
+    earlier: Array | None = None  # components whose signs are kept
 
     @property
     def name(self) -> str:
@@ -51,8 +56,12 @@ def keep_model(
     """The model's arrays. Another task gives its own `name`, and `extra` arrays for the servers."""
     problem, solution = found.problem, found.solution
     rotation = codec.round_matrix(solution.rotation, _rotation_rounding(found))
-    step = pb.Keep(task=name or found.name, rotation=rotation.message)
-    basis = pb.Operand(value=codec.encode(solution.basis)) if solution.unsent else HELD_BASIS
+    components, flipped = linalg.final_components(solution.basis, rotation.values), []
+    if found.earlier is not None:
+        flipped = earlier.flipped(components, found.earlier)
+        components[flipped] *= -1
+    step = pb.Keep(task=name or found.name, rotation=rotation.message, flipped=flipped)
+    basis = solution.unsent or HELD_BASIS
     step.arrays["components"].CopyFrom(basis)
     mean = np.zeros(problem.d)
     if solution.mean is not None:
@@ -66,7 +75,7 @@ def keep_model(
         step.arrays[key].value.CopyFrom(codec.encode(array))
     yield from problem.run.ask("keep", step, pb.Done, last=last)
     return {
-        "components": linalg.final_components(solution.basis, rotation.values),
+        "components": components,
         "mean": mean,
         "scale": found.scale,
         "singular_values": np.array(found.facts["singular_values"]),
@@ -79,6 +88,8 @@ def _rotation_rounding(found: Decomposition) -> Rounding:
     asked = planner.asked_for(problem.task)
     spread = values[-1] / (values[0] or 1)
     error = (1e-5 if asked and asked.is_accurate else 0.01) * problem.eps * spread
+    finest = math.radians(min(found.facts["component_angles"]))
+    error = min(error, _ANGLE_PART * finest / math.sqrt(problem.k))
     reserved = keep_bytes(problem, found.mean, found.scale)
     room = problem.run.remaining - reserved + 2.5 * problem.s * problem.k**2
     return problem.rounding(error, max_bytes=room)

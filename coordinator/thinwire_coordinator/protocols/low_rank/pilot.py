@@ -32,7 +32,8 @@ def pilot(problem: Problem, always: bool = False) -> Conversation[Pilot]:
 
 def _look(problem: Problem) -> Conversation[Pilot]:
     size = pilot_size(problem.k)
-    left, right = problem.row_sketch(size, "pilot", 1), problem.column_sketch(size, "pilot", 2)
+    rows = min(size, problem.most_sketch_rows(size))
+    left, right = problem.row_sketch(rows, "pilot", 1), problem.column_sketch(size, "pilot", 2)
     rough = problem.rounding(_RELATIVE_ERROR, "pilot")
     rough.relative = True
     shares, single = 0.0, False
@@ -49,4 +50,6 @@ def _look(problem: Problem) -> Conversation[Pilot]:
     tail *= (size / (size - problem.k)) ** ((left is not None) + (right is not None) - 0.5)
     is_low_rank = tail <= 100 * NEGLIGIBLE * shares
     has_cancellation = is_low_rank and tail > 1e-12 * linalg.energy(values)
-    return Pilot(values, max(tail, NEGLIGIBLE * shares), single, is_low_rank, has_cancellation)
+    return Pilot(
+        values, max(tail, NEGLIGIBLE * shares), single, is_low_rank, has_cancellation, shares
+    )

@@ -6,15 +6,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from thinwire_common import limits
-from thinwire_common.errors import InputError
+from thinwire_common.errors import InputError, PeerError
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_coordinator.protocols.low_rank.catalogue import NAMES, protocols
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
-from thinwire_coordinator.protocols.low_rank.problem import Problem
+from thinwire_coordinator.protocols.low_rank.problem import SMALL_BYTES, Problem
+from thinwire_coordinator.protocols.setup.layout import outdated_servers
 
-# An exact route this cheap is taken whatever eps allows.
-_SMALL_BYTES = 24_000
+# At this eps and below, sketches and coresets must be so long that iterating costs less.
+FINE_EPS = 2e-4
+# An exact route cannot adapt to a byte budget, so the budget must be this many times its price.
+_BUDGET_MARGIN = 1.5
+# An exact route's price is known, and an adaptive one's is a guess that tends to be low.
+_EXACT_BIAS = 1.3
+# With a byte budget below this part of its price, iterating gains less than a sketch does.
+_LEAST_BUDGET = 0.6
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class Choice:
     name: str
     reason: str
     problem: Problem
+    refiner: Protocol | None = None  # goes on from the answer until --angle is met
 
     @property
     def protocol(self) -> Protocol:
@@ -52,29 +60,116 @@ def objection(name: str, partition: str, eps: float, certify: bool) -> str | Non
 
 
 def choose(problem: Problem) -> Choice:
-    name = problem.task.protocol or "auto"
-    if name != "auto":
-        if reason := too_large(name, protocols()[name].cost(problem), problem):
-            raise InputError(reason)
-        return Choice(name, "it was asked for", problem)
-    exact = dataclasses.replace(problem, lossless=True)
-    routes = _exact_routes(problem)
+    choice = _automatic(problem) if problem.is_auto else _named(problem)
+    for protocol in (choice.protocol, choice.refiner):
+        if protocol and (why := _needs_upgrade(protocol, problem)):
+            raise PeerError(why)
+    return choice
+
+
+def _named(problem: Problem) -> Choice:
+    choice = _as_if_named(problem.task.protocol, problem)
+    if reason := too_large(choice.name, choice.protocol.cost(choice.problem), problem):
+        raise InputError(reason)
+    return choice
+
+
+def _as_if_named(name: str, problem: Problem) -> Choice:
+    protocol, problem = protocols()[name], _with(problem, protocol=name)
+    if problem.task.angle and protocol.is_accurate and not protocol.holds_angles:
+        problem = _exactly(problem)
+    return _refined(Choice(name, "it was asked for", problem))
+
+
+def _automatic(problem: Problem) -> Choice:
+    exact, task = _exactly(problem), problem.task
+    routes = _exact_routes(exact)
     cheapest = min(routes, key=lambda route: _preference(routes[route], exact))
     if not problem.eps:
-        return Choice(cheapest, "it is the cheaper route to working precision", exact)
-    small = min(_SMALL_BYTES, problem.run.remaining / 1.5)
-    if routes[cheapest].is_direct(exact) and routes[cheapest].cost(exact).bytes <= small:
+        return Choice(cheapest, "it is the cheapest route to working precision", exact)
+    price, is_direct = routes[cheapest].cost(exact).bytes, routes[cheapest].is_direct(exact)
+    if is_direct and price <= min(SMALL_BYTES, problem.run.remaining / _BUDGET_MARGIN):
         return Choice(cheapest, "the problem is so small that the exact answer costs little", exact)
+    choice = _approximate(problem)
+    usual = _cost(choice).bytes
+    if problem.layout.partition == "rows" and not (problem.run.spec.max_bytes or task.angle):
+        for other, route in routes.items():
+            if route.is_direct(problem) and route.cost(problem).bytes < usual:
+                return Choice(other, "k is so near d that a coreset would save nothing", problem)
+    is_cheaper = price < min(usual * _EXACT_BIAS, problem.run.remaining / _BUDGET_MARGIN)
+    if is_direct and is_cheaper and not problem.layout.rows_by_label:
+        return Choice(
+            cheapest, "with k so near the shards' size, the exact answer costs least", exact
+        )
+    return choice
+
+
+def _approximate(problem: Problem) -> Choice:
     name, default = next(
         (name, protocol)
         for name, protocol in _fitting(problem.layout.partition).items()
         if protocol.default_reason
     )
-    if problem.layout.partition == "rows" and not problem.run.spec.max_bytes:
-        for other, route in routes.items():
-            if route.is_direct(problem) and route.cost(problem).bytes < default.cost(problem).bytes:
-                return Choice(other, "k is so near d that a coreset would save nothing", problem)
-    return Choice(name, default.default_reason, problem)
+    usual = Choice(name, default.default_reason, problem)
+    if problem.task.certify:
+        return _refined(usual)
+    name, iteration = _angle_holder()
+    is_usable = not (_needs_upgrade(iteration, problem) or problem.layout.rows_by_label)
+    reason = ""
+    if problem.task.angle:
+        reason = "it goes on until every component is within the angle"
+    elif problem.guess is not None:
+        reason = "it can begin from an earlier model"
+    elif is_usable and problem.eps <= FINE_EPS and not problem.task.lossless:
+        reason = "eps is so small that iterating costs less than sketching"
+    elif is_usable and problem.layout.partition == "rows" and _limits_coresets(problem):
+        reason = "a site withholds summaries as long as a coreset may need"
+    if not reason or problem.run.remaining < _LEAST_BUDGET * iteration.cost(problem).bytes:
+        return usual
+    return Choice(name, reason, problem)
+
+
+def _refined(choice: Choice) -> Choice:
+    protocol, problem = choice.protocol, choice.problem
+    if not problem.task.angle or protocol.holds_angles or protocol.is_accurate:
+        return choice
+    name, refiner = _angle_holder()
+    reason = f"{choice.reason}; {name} then refines each component"
+    return dataclasses.replace(choice, reason=reason, refiner=refiner)
+
+
+def _angle_holder() -> tuple[str, Protocol]:
+    return next((name, protocol) for name, protocol in protocols().items() if protocol.holds_angles)
+
+
+def _limits_coresets(problem: Problem) -> bool:
+    return problem.most_vectors < min(problem.d, problem.k + problem.k / problem.eps)
+
+
+def _needs_upgrade(protocol: Protocol, problem: Problem) -> str | None:
+    if names := outdated_servers(problem.run, problem.layout, protocol.revision):
+        return (
+            f"server {', '.join(names)} runs a thinwire that is too old for --angle, --start and "
+            "lobpcg; upgrade it there, or ask for --eps alone"
+        )
+    return None
+
+
+def _exactly(problem: Problem) -> Problem:
+    return dataclasses.replace(_with(problem, eps=0.0), lossless=True)
+
+
+def _with(problem: Problem, **fields: object) -> Problem:
+    task = LowRankTask()
+    task.CopyFrom(problem.task)
+    for name, value in fields.items():
+        setattr(task, name, value)
+    return dataclasses.replace(problem, task=task)
+
+
+def _cost(choice: Choice) -> Cost:
+    cost = choice.protocol.cost(choice.problem)
+    return cost + choice.refiner.cost(choice.problem) if choice.refiner else cost
 
 
 def too_large(name: str, cost: Cost, problem: Problem) -> str | None:
@@ -96,8 +191,9 @@ def plan(problem: Problem) -> dict[str, object]:
     for name, protocol in protocols().items():
         entry: dict[str, object] = {"protocol": name, "rounds": None, "bytes": None}
         entry["objection"] = objection(name, problem.layout.partition, task.eps, task.certify)
+        entry["objection"] = entry["objection"] or _needs_upgrade(protocol, problem)
         if entry["objection"] is None:
-            cost = protocol.cost(choice.problem if name == choice.name else problem)
+            cost = _cost(choice if name == choice.name else _as_if_named(name, problem))
             entry.update(rounds=cost.rounds, bytes=round(cost.bytes) + problem.run.spent)
             entry["objection"] = too_large(name, cost, problem)
         plans.append(entry)
@@ -112,8 +208,10 @@ def _exact_routes(problem: Problem) -> dict[str, Protocol]:
     routes = {
         name: protocol
         for name, protocol in _fitting(problem.layout.partition).items()
-        if protocol.is_accurate and not protocol.reveals_withheld_rows(problem)
+        if protocol.is_accurate and not _needs_upgrade(protocol, problem)
     }
+    # Where none is allowed, the site's own refusal says why.
+    routes = {name: p for name, p in routes.items() if not p.reveals_too_much(problem)} or routes
     certifying = {name: protocol for name, protocol in routes.items() if protocol.certifies}
     return certifying if problem.task.certify and certifying else routes
 

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
 from thinwire_coordinator.protocols import products, sums
+from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.setup.layout import Layout
 
@@ -19,6 +21,8 @@ MEAN_SLOT = 2
 
 # Below this fraction of the energy, a tail cannot be told from zero in double precision.
 NEGLIGIBLE = 1e-28
+# `auto` takes an exact route this cheap whatever eps allows, and sends no more of the shares.
+SMALL_BYTES = 24_000
 # What a round costs a server besides its matrices.
 ROUND_BYTES = 80
 
@@ -34,6 +38,7 @@ class Pilot:
     single: bool
     is_low_rank: bool  # the tail is no larger than the arithmetic's own error
     has_cancellation: bool = False  # and the shares cancel so far that this error hides the tail
+    shares: float = 0.0  # about the sum of their energies
 
 
 @dataclass
@@ -41,6 +46,10 @@ class Findings:
     """What several parts of a run need, so that each is paid for once."""
 
     pilot: Pilot | None = None
+    spectra: list[pb.Spectrum] | None = None  # of a survey of the shares as they are centred now
+    # Row shards subtract one common mean, and then have this much energy in all.
+    is_centred: bool = False
+    energy: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,9 @@ class Problem:
     weights: Array | float = 1.0  # what the servers multiply each column by
     reserved: float = 0.0  # bytes of the budget that the last round needs
     coarse: "Problem | None" = None  # the same, on a shorter sketch of the presketches
+    is_presketch: bool = False
     is_coarse: bool = False
+    guess: Array | None = None  # orthonormal rows to begin from
     known: Findings = field(default_factory=Findings)  # one object for all copies of a problem
 
     @property
@@ -89,6 +100,39 @@ class Problem:
         counts = [site.busy_columns for site in sites]
         count = sum(counts) if self.layout.partition == "columns" else max(counts)
         return min(self.d, 10 * count)
+
+    @property
+    def is_auto(self) -> bool:
+        return self.task.protocol in ("", "auto")
+
+    @property
+    def withholding(self) -> list[int]:
+        """The sites that withhold raw data, and have some."""
+        sites = enumerate(self.layout.sites)
+        return [index for index, site in sites if site.withholds_raw and site.rows and site.columns]
+
+    def most_directions(self, site: int) -> int:
+        """The longest summary of its rows that a site lets out."""
+        rank = int(self.layout.counts[site]) - self.task.centre
+        return limits.most_directions(rank) if site in self.withholding else self.d
+
+    @property
+    def most_vectors(self) -> int:
+        """The most unsketched products at a time that every site lets out."""
+        if self.layout.partition == "rows":
+            return min(map(self.most_directions, range(self.s)))
+        sides = (min(self.n, self._width(site)) - 1 for site in self.withholding)
+        return min(sides, default=self.d)
+
+    def most_sketch_rows(self, vectors: float) -> float:
+        """The longest sketch of the rows that every site lets out, times so many vectors."""
+        if any(self._width(site) <= vectors for site in self.withholding):
+            return max(limits.most_directions(self.n), 1)
+        return math.inf
+
+    def _width(self, site: int) -> int:
+        span = self.layout.column_spans[site]
+        return int(span.stop - span.start)
 
     @property
     def in_integers(self) -> bool:
@@ -182,6 +226,7 @@ class Candidate:
     single: bool = False
     facts: dict[str, Any] = field(default_factory=dict)
     rounding_fraction: float = 0.1  # of eps, for the broadcast
+    uncertainty: Uncertainty | None = None  # None: as much as eps allows
 
 
 @dataclass(frozen=True)
@@ -194,7 +239,9 @@ class Solution:
     residual: float
     facts: dict[str, Any]
     mean: Array | None = None  # set if the servers hold it in MEAN_SLOT
-    unsent: bool = False  # the basis is still to be sent
+    unsent: pb.Operand | None = None  # the basis, if it is still to be sent
+    uncertainty: Uncertainty | None = None
+    holds_angle: bool = False  # the protocol went on until --angle was met
 
 
 def padded(values: Array, count: int) -> Array:

@@ -12,9 +12,11 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank import planner
+from thinwire_coordinator.protocols.low_rank import accuracy, earlier, noise_model, planner
+from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.model import Decomposition, keep_bytes, keep_model
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
+from thinwire_coordinator.protocols.low_rank.power import presketching
 from thinwire_coordinator.protocols.low_rank.problem import (
     Problem,
     Solution,
@@ -26,6 +28,13 @@ from thinwire_coordinator.protocols.setup import standardise
 from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, partition_name
 
 _SMALLEST_EPS = 1e-9
+_SMALLEST_ANGLE = 1e-6
+# In degrees, for data whose users read components one by one and have chosen no accuracy.
+_USUAL_ANGLE = 1.0
+# Estimated angles can be too low, so only this part of --angle counts as having met it.
+_ESTIMATE_MARGIN = 0.25
+# Under `sum`, the standard deviations may err by the root of this part of eps, and this of --angle.
+_SCALE_EPS, _SCALE_ANGLE = 1 / 128, 0.1
 # Singular values this far below the first are the arithmetic's own noise.
 _ZERO = 1e-14
 
@@ -34,7 +43,8 @@ def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     partition = partition_name(run)
     check(task, partition, run.spec.max_bytes)
     asked = planner.asked_for(task)
-    sketches_only = task.eps and not task.lossless and not (asked and asked.needs_matched_rows)
+    iterates = task.angle or task.HasField("start") or (asked and asked.needs_matched_rows)
+    sketches_only = task.eps and not task.lossless and not iterates
     layout = yield from lay_out(
         run,
         centre=task.centre or (task.scale and partition == "sum"),
@@ -59,26 +69,33 @@ def decompose(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decom
     Call `check` before it, and `keep_model` after it for the components.
     """
     problem = _pose(run, layout, task)
-    choice = planner.choose(problem)
+    start = earlier.components(task.start, layout) if task.HasField("start") else None
+    facts, task, choice = _problem_facts(problem), problem.task, planner.choose(problem)
     problem, scale, column_means = choice.problem, np.ones(problem.d), None
+    scale_error = 0.0
     estimates = ["shape"] * layout.rows_by_label
     if task.scale:
-        rows = problem.n if not task.eps else math.ceil(64 / task.eps)
-        scale, estimated = yield from standardise.scale_columns(run, layout, task.centre, rows)
+        scale, scale_error = yield from standardise.scale_columns(
+            run, layout, task.centre, _scale_error(problem)
+        )
         problem = dataclasses.replace(problem, weights=1 / scale)
-        estimates += ["scale"] * estimated
+        estimates += ["scale"] * bool(scale_error)
     if task.with_score_variance:
         means, _ = yield from standardise.fetch_means(run, layout)
         column_means = means.whole
     mean = None
-    if task.centre and not choice.protocol.finds_mean:
+    if task.centre and not (choice.protocol.finds_mean and layout.partition == "rows"):
         mean = yield from _prepare_mean(problem)
     problem = dataclasses.replace(problem, reserved=keep_bytes(problem, mean, scale))
     solution = yield from choice.protocol.solve(problem)
-    facts = _problem_facts(problem)
-    facts |= {"protocol": choice.name, "reason": choice.reason} | _figures(problem, solution)
+    if choice.refiner:
+        solution = yield from _refine(problem, choice.refiner, solution)
+    facts |= {"protocol": choice.name, "reason": choice.reason} | _figures(
+        problem, solution, task.eps
+    )
+    facts |= _angle_facts(problem, solution, scale_error)
     facts["estimates"] = facts["estimates"] + estimates
-    return Decomposition(problem, solution, mean, scale, column_means, facts)
+    return Decomposition(problem, solution, mean, scale, column_means, facts, start)
 
 
 def check(task: LowRankTask, partition: str, max_bytes: int) -> None:
@@ -86,6 +103,10 @@ def check(task: LowRankTask, partition: str, max_bytes: int) -> None:
         raise InputError("k must be at least 1")
     if not (task.eps == 0 or _SMALLEST_EPS <= task.eps <= 1):
         raise InputError(f"eps must be 0, or between {_SMALLEST_EPS:g} and 1; it is {task.eps:g}")
+    if not (task.angle == 0 or _SMALLEST_ANGLE <= task.angle <= 90):
+        raise InputError(
+            f"the angle must be from {_SMALLEST_ANGLE:g} to 90 degrees; it is {task.angle:g}"
+        )
     if task.certify and partition != "rows":
         raise InputError("--certify needs --partition rows: no bound is proved under the others")
     is_auto, asked = task.protocol in ("", "auto"), planner.asked_for(task)
@@ -108,12 +129,60 @@ def _pose(run: Run, layout: Layout, task: LowRankTask) -> Problem:
         )
     if n < 2 and (task.centre or task.scale):
         raise InputError("the matrix has 1 sample, and a variance needs at least 2")
-    return Problem(run, layout, task, lossless=task.lossless or not task.eps)
+    is_open = task.accuracy_is_open and not (task.angle or run.spec.max_bytes)
+    if is_open and any(site.needs_components for site in layout.sites):
+        task = LowRankTask.FromString(task.SerializeToString())
+        task.angle = _USUAL_ANGLE
+    guess = (
+        earlier.guess(earlier.components(task.start, layout)) if task.HasField("start") else None
+    )
+    return Problem(run, layout, task, lossless=task.lossless or not task.eps, guess=guess)
+
+
+def _scale_error(problem: Problem) -> float:
+    angle = math.radians(problem.task.angle) or math.inf
+    return min(math.sqrt(_SCALE_EPS * problem.eps), _SCALE_ANGLE * angle)
+
+
+def _refine(problem: Problem, refiner: Protocol, rough: Solution) -> Conversation[Solution]:
+    if problem.layout.partition != "rows":
+        yield from presketching.drop(problem)
+    guess = linalg.final_components(rough.basis, rough.rotation)
+    plain = LowRankTask(
+        k=problem.k, centre=problem.task.centre, eps=problem.eps, angle=problem.task.angle
+    )
+    plain.lossless = problem.task.lossless
+    solution = yield from refiner.solve(dataclasses.replace(problem, task=plain, guess=guess))
+    # What was proved of the best residual still holds.
+    if rough.facts.get("ratio_bound") and rough.residual:
+        bound = max(rough.facts["ratio_bound"] * solution.residual / rough.residual, 1.0)
+        if bound < (solution.facts["ratio_bound"] or math.inf):
+            chance = rough.facts["ratio_bound_failure_probability"]
+            solution.facts.update(ratio_bound=bound, ratio_bound_failure_probability=chance)
+    solution.facts["sketch_sizes"] = rough.facts.get("sketch_sizes", [])
+    return solution
+
+
+def _angle_facts(problem: Problem, solution: Solution, scale_error: float) -> dict[str, Any]:
+    known, angle = solution.uncertainty, math.radians(problem.task.angle)
+    assert known is not None, "closing a candidate finds it"
+    if scale_error:
+        components = linalg.final_components(solution.basis, solution.rotation)
+        known = noise_model.with_scale_error(known, components, scale_error)
+    found = accuracy.assess(known, problem.k)
+    allowed = angle if solution.holds_angle else _ESTIMATE_MARGIN * angle
+    reached = bool(found.angles.max() <= allowed) if angle else None
+    return {"angle_reached": reached} | found.facts(problem.n)
 
 
 def _problem_facts(problem: Problem) -> dict[str, Any]:
     floor = problem.s * problem.k * problem.d
-    return problem.layout.facts() | {"k": problem.k, "eps": problem.eps, "floor_numbers": floor}
+    return problem.layout.facts() | {
+        "k": problem.k,
+        "eps": problem.eps,
+        "angle": problem.task.angle or None,
+        "floor_numbers": floor,
+    }
 
 
 def _prepare_mean(problem: Problem) -> Conversation[pb.FineVector]:
@@ -129,7 +198,7 @@ def _prepare_mean(problem: Problem) -> Conversation[pb.FineVector]:
     return codec.encode_fine(means.whole, means.errors)
 
 
-def _figures(problem: Problem, solution: Solution) -> dict[str, Any]:
+def _figures(problem: Problem, solution: Solution, eps: float) -> dict[str, Any]:
     values = np.where(solution.values > _ZERO * solution.values[0], solution.values, 0.0)
     total = linalg.energy(values) + solution.residual
     figures: dict[str, Any] = {
@@ -145,7 +214,7 @@ def _figures(problem: Problem, solution: Solution) -> dict[str, Any]:
         "sketch_sizes": [],
     } | solution.facts
     bound = figures["ratio_bound"]
-    if bound is not None and bound <= 1 + max(problem.eps, _SMALLEST_EPS):
+    if bound is not None and bound <= 1 + max(eps, _SMALLEST_EPS):
         figures["eps_reached"] = True
     return figures
 

@@ -1,14 +1,15 @@
 """The whole matrix's column means and standard deviations."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from thinwire_common import limits
 from thinwire_common.arrays import Array
-from thinwire_common.numerics import integers
+from thinwire_common.numerics import integers, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
-from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
@@ -18,6 +19,11 @@ EXACT = pb.MeanRounding()
 # A column whose spread is this small beside its values is constant but for rounding.
 _CONSTANT = 8 * np.finfo(np.float64).eps
 _PILOT_ROWS = 16
+# Rounding adds this part of a sketched column's energy. More rows cost less than finer bits do.
+_SCALE_NOISE = 0.1
+# A sketch up to this many times too short, which doubles the error, is better than sending rows.
+_SHORT_SKETCH = 4
+_EXACT_SCALE_BYTES = 24_000
 
 
 @dataclass(frozen=True)
@@ -75,22 +81,22 @@ def centre_globally(run: Run, layout: Layout) -> Conversation[Means]:
 
 
 def scale_columns(
-    run: Run, layout: Layout, centre: bool, sketch_rows: int
-) -> Conversation[tuple[Array, bool]]:
-    """Divide by the standard deviations. Returns them, 1 for a constant column, and whether they
-    are estimates. The shares of a sum must have been placed centred."""
+    run: Run, layout: Layout, centre: bool, error: float
+) -> Conversation[tuple[Array, float]]:
+    """Divide by the standard deviations. Returns them, 1 for a constant column, and their relative
+    error. Only under `sum` is there any: about `error`. Its shares must be placed centred."""
     step = pb.Moments(means=EXACT, with_squares=True)
     replies = yield from run.ask("moments", step, pb.ColumnMoments)
     means, n = combine_means(layout, replies, EXACT), layout.shape[0]
     own = [codec.decode(r.squares, (1, len(m)))[0] for r, m in zip(replies, means.own, strict=True)]
-    sizes, estimated = np.abs(means.whole), False
+    sizes, achieved = np.abs(means.whole), 0.0
     if layout.partition == "columns":
         squares = np.concatenate(own)
     elif layout.partition == "rows":
         squares = np.sum(own, axis=0) + layout.counts @ (np.array(means.own) - means.whole) ** 2
     else:
         sizes = np.sum(np.abs(means.own) + np.sqrt(np.array(own) / n), axis=0)
-        squares, estimated = yield from _squares_of_sum(run, layout, sketch_rows)
+        squares, achieved = yield from _squares_of_sum(run, layout, error)
     deviations = np.sqrt(squares / max(n - 1, 1))
     constant = deviations <= _CONSTANT * sizes
     scale = np.where(constant, 1.0, deviations)
@@ -100,21 +106,39 @@ def scale_columns(
         for standardise in steps:
             standardise.mean.CopyFrom(codec.encode_fine(np.zeros(len(scale)), 0))
     yield from run.ask_each(Round("scale", steps), pb.Done)
-    return scale, estimated
+    return scale, achieved
 
 
-def _squares_of_sum(run: Run, layout: Layout, rows: int) -> Conversation[tuple[Array, bool]]:
-    """Variances cannot be added up from shares, so they come from a sketch of the sum."""
-    n, servers = layout.shape[0], len(run.servers)
-    left = products.row_sketch(layout, rows, run.seed("scale"))
-    rounding = Rounding()
-    if left is not None:
-        pilot = pb.Product(left=products.side(products.row_sketch(layout, _PILOT_ROWS, left.seed)))
-        (rough,) = yield from products.multiply(run, layout, "scale pilot", [pilot])
-        norms = np.linalg.norm(rough.values, axis=0)
-        if np.any(norms > 0):
-            norms = np.where(norms > 0, norms, norms[norms > 0].min())
-            rounding = products.rounding(0.05 * norms / np.sqrt(min(rows, n) * servers))
+def _squares_of_sum(run: Run, layout: Layout, error: float) -> Conversation[tuple[Array, float]]:
+    """Variances cannot be added up from shares, so they come from a sketch of the sum.
+
+    Where no sketch is long enough for the error, every row is sent, as noisy as the error allows.
+    """
+    (n, d), servers = layout.shape, len(run.servers)
+    withholds = any(site.withholds_raw for site in layout.sites)
+    wanted, most = (1 + _SCALE_NOISE) ** 2 / (2 * error**2 or 1e-300), limits.most_directions(n)
+    if not withholds and (not error or 8 * n * d * servers <= _EXACT_SCALE_BYTES):
+        product = pb.Product(transpose=True, left=products.side(products.row_sketch(layout, n, 0)))
+        (whole,) = yield from products.multiply(run, layout, "scale sketch", [product])
+        return np.square(whole.values).sum(axis=1), 0.0
+    is_sketched = withholds or layout.rows_by_label or wanted <= _SHORT_SKETCH * most
+    rows = max(math.ceil(min(wanted, most)), 1) if is_sketched else n
+    left = sketch.sparse_sign(rows, run.seed("scale")) if is_sketched else None
+    noise = _SCALE_NOISE if is_sketched else min(n * error**2 / 2, _SCALE_NOISE)
+    pilot = pb.Product(
+        left=products.side(
+            sketch.dense_sign(min(_PILOT_ROWS, max(most, 1)), run.seed("scale pilot"))
+        )
+    )
+    (rough,) = yield from products.multiply(run, layout, "scale pilot", [pilot])
+    norms = np.linalg.norm(rough.values, axis=0)
+    if not norms.any():
+        return norms, 0.0
+    steps = np.where(norms > 0, norms, norms[norms > 0].min()) * math.sqrt(noise / (rows * servers))
+    rounding = products.rounding(steps, run.seed("dither", "scale"))
     product = pb.Product(left=products.side(left), transpose=True, rounding=rounding)
     (sketched,) = yield from products.multiply(run, layout, "scale sketch", [product])
-    return np.square(sketched.values).sum(axis=1), left is not None
+    squares = np.square(sketched.values).sum(axis=1)
+    squares = np.maximum(squares - rows * servers * codec.dithered_errors(steps) ** 2, squares / 10)
+    variance = (is_sketched + 2 * noise + noise**2) / (2 * rows)
+    return squares * (norms > 0), math.sqrt(variance)

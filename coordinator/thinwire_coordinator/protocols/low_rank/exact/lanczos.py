@@ -10,6 +10,7 @@ and the solver starts again on what is left, a few orders of magnitude at a time
 Departure: a sum whose shorter side is hardly longer than one block is multiplied by the identity.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -20,7 +21,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank import costs
+from thinwire_coordinator.protocols.low_rank import accuracy, costs, noise_model
 from thinwire_coordinator.protocols.low_rank.closing import close
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.exact.tsqr import ROUNDING_FRACTION
@@ -28,6 +29,7 @@ from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.problem import (
     NEGLIGIBLE,
+    SMALL_BYTES,
     Candidate,
     Problem,
     Solution,
@@ -62,7 +64,16 @@ def goes_direct(problem: Problem) -> bool:
     if problem.layout.partition == "rows" or any(s.withholds_raw for s in problem.layout.sites):
         return False
     shorter = min(problem.n, problem.d)
-    return shorter <= 2 * block_size(problem) or (problem.lossless and shorter <= _DIRECT_SIDE)
+    pays = shorter <= 2 * block_size(problem) or (problem.lossless and shorter <= _DIRECT_SIDE)
+    if not problem.is_auto:
+        return pays
+    return _shares_are_narrow(problem) or (pays and _direct_cost(problem).bytes <= SMALL_BYTES)
+
+
+def _shares_are_narrow(problem: Problem) -> bool:
+    """The scores of k components alone are enough to rebuild every share."""
+    widths = [span.stop - span.start for span in problem.layout.column_spans]
+    return bool(min(problem.n, max(widths)) <= problem.k)
 
 
 def solve(problem: Problem) -> Conversation[Solution]:
@@ -76,13 +87,18 @@ def solve(problem: Problem) -> Conversation[Solution]:
     basis, energies = np.zeros((0, problem.d)), np.zeros(0)
     while len(basis) < problem.k:
         vectors, found = yield from _stage(problem, basis, scales)
-        basis, energies = np.concatenate([basis, vectors]), np.concatenate([energies, found])
+        energies = np.concatenate([energies[: len(basis)], found])
+        basis = np.concatenate([basis, vectors])
+    values = np.sqrt(energies.clip(0))
+    loss = 10 * ROUNDING_FRACTION * problem.eps * seen.tail / problem.k
+    known = noise_model.of_sketch(problem, values, seen.tail, loss=loss)
     candidate = Candidate(
         linalg.orthonormalise(basis),
-        np.sqrt(energies.clip(0)),
+        values,
         seen.tail,
         facts={"sketch_sizes": [block_size(problem)], "eps_reached": True},
         rounding_fraction=ROUNDING_FRACTION,
+        uncertainty=dataclasses.replace(known, shares_norm=math.sqrt(shares)),
     )
     return (yield from close(problem, candidate))
 
@@ -92,11 +108,17 @@ def _direct(problem: Problem) -> Conversation[Solution]:
     values, vectors = linalg.right_singular(whole.values, problem.k)
     k, tail = problem.k, linalg.energy(values[problem.k :])
     facts = {"eps_reached": True}
-    return Solution(linalg.fill(vectors, k), np.eye(k), padded(values, k), tail, facts, unsent=True)
+    basis = linalg.fill(vectors, k)
+    known = accuracy.of_exact(values, min(k + 1, problem.d), math.sqrt(linalg.energy(values)))
+    unsent = pb.Operand(value=codec.encode(basis))
+    return Solution(
+        basis, np.eye(k), padded(values, k), tail, facts, unsent=unsent, uncertainty=known
+    )
 
 
 def _stage(problem: Problem, locked: Array, scales: _Scales) -> Conversation[tuple[Array, Array]]:
-    """The leading eigenpairs outside `locked`, down to _STAGE_RANGE of the first."""
+    """The leading eigenpairs outside `locked`, down to _STAGE_RANGE of the first, and the
+    energies that follow them."""
     d, wanted = problem.d, problem.k - len(locked)
     size = min(max(block_size(problem), wanted), d - len(locked))
     block = hashing.normal(problem.run.seed("start", len(locked)), np.arange(size), d)
@@ -115,12 +137,12 @@ def _stage(problem: Problem, locked: Array, scales: _Scales) -> Conversation[tup
         vectors = turn[:size] @ basis
         block = turn[:size] @ images - energies[:size, None] * vectors
         if energies[0] <= NEGLIGIBLE * scales.shares:
-            return vectors[:wanted], energies[:wanted]
+            return vectors[:wanted], energies[:size]
         count = int(np.sum(energies[:wanted] >= _STAGE_RANGE * energies[0]))
         norms = np.linalg.norm(block[:count], axis=1)
         settled = np.all(norms <= _tolerances(problem, energies[:count], scales))
         if len(locked) + len(basis) >= d or (settled and iteration >= _LEAST_ITERATIONS):
-            return vectors[:count], energies[:count]
+            return vectors[:count], energies[:size]
     raise InputError(
         f"lanczos did not converge in {_MOST_ITERATIONS} iterations; try a larger --sketch-size"
     )
@@ -174,15 +196,19 @@ def _gram_times(
     return down.values, image.values
 
 
+def _direct_cost(problem: Problem) -> Cost:
+    stored = sum(site.stored for site in problem.layout.sites)
+    filled = problem.n * costs.own_columns(problem) * problem.s
+    size = costs.EXACT_BYTES * (
+        filled if problem.task.centre and stored > filled / 9 else 9 * stored
+    )
+    whole = Cost(0, min(size, costs.EXACT_BYTES * filled), problem.n * problem.d)
+    return costs.rounds(problem, 2) + whole + costs.means(problem) + costs.model(problem, 0)
+
+
 def cost(problem: Problem) -> Cost:
     if goes_direct(problem):
-        stored = sum(site.stored for site in problem.layout.sites)
-        filled = problem.n * costs.own_columns(problem) * problem.s
-        size = costs.EXACT_BYTES * (
-            filled if problem.task.centre and stored > filled / 9 else 9 * stored
-        )
-        whole = Cost(0, min(size, costs.EXACT_BYTES * filled), problem.n * problem.d)
-        return costs.rounds(problem, 2) + whole + costs.means(problem) + costs.model(problem, 0)
+        return _direct_cost(problem)
     by_rows = problem.layout.partition == "rows"
     iterations = _TYPICAL_ITERATIONS * (1 if problem.eps else 3)
     length = problem.d + (0 if by_rows else problem.n)
@@ -192,4 +218,11 @@ def cost(problem: Problem) -> Cost:
     return costs.pilot(problem) + steps + one + costs.close(problem, ROUNDING_FRACTION)
 
 
-PROTOCOL = Protocol(solve, cost, is_accurate=True, needs_matched_rows=True, is_direct=goes_direct)
+PROTOCOL = Protocol(
+    solve,
+    cost,
+    is_accurate=True,
+    needs_matched_rows=True,
+    is_direct=goes_direct,
+    reveals_too_much=lambda problem: block_size(problem) > problem.most_vectors,
+)

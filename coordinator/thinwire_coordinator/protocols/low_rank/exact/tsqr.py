@@ -11,14 +11,20 @@ import math
 
 import numpy as np
 
+from thinwire_common import limits
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank import closing, costs
+from thinwire_coordinator.protocols.low_rank import closing, costs, noise_model
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
-from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
+from thinwire_coordinator.protocols.low_rank.problem import (
+    SMALL_BYTES,
+    Candidate,
+    Problem,
+    Solution,
+)
 from thinwire_coordinator.protocols.rounds import Conversation
 
 ROUNDING_FRACTION = 1e-4
@@ -35,8 +41,13 @@ def solve(problem: Problem) -> Conversation[Solution]:
     stacked = np.concatenate([codec.decode(reply.triangle, (None, d)) for reply in replies])
     values, vectors = linalg.right_singular(stacked, k)
     tail = linalg.energy(values[k:])
+    known = noise_model.of_sketch(problem, values, tail, loss=noise**2 * d / entries)
     candidate = Candidate(
-        linalg.fill(vectors, k), values, tail, rounding_fraction=ROUNDING_FRACTION
+        linalg.fill(vectors, k),
+        values,
+        tail,
+        rounding_fraction=ROUNDING_FRACTION,
+        uncertainty=known,
     )
     operand, basis = closing.broadcast(problem, candidate)
     evidence = yield from run.ask("measure", pb.Triangle(basis=operand), pb.Evidence)
@@ -44,7 +55,8 @@ def solve(problem: Problem) -> Conversation[Solution]:
     optimum = max(math.sqrt(tail) - math.sqrt(3) * noise, 0) ** 2
     facts = closing.bound_facts(evidence, optimum, linalg.energy(values), certain=True)
     values, rotation = closing.rotation_of(evidence, k)
-    return Solution(basis, rotation, values, sum(reply.residual for reply in evidence), facts)
+    solution = Solution(basis, rotation, values, sum(reply.residual for reply in evidence), facts)
+    return noise_model.settled(problem, candidate, solution)
 
 
 def cost(problem: Problem) -> Cost:
@@ -59,10 +71,15 @@ def cost(problem: Problem) -> Cost:
     return costs.pilot(problem) + costs.rounds(problem, 3) + triangles + rest
 
 
-def _reveals_withheld_rows(problem: Problem) -> bool:
-    """A share with no more rows than columns can be read back from its triangle."""
-    small = np.flatnonzero(problem.layout.counts <= problem.d + 1)
-    return any(problem.layout.sites[index].withholds_raw for index in small)
+def _reveals_too_much(problem: Problem) -> bool:
+    """A share with hardly more rows than columns can be read back from its triangle."""
+    ranks = (problem.layout.counts - problem.task.centre).clip(0)
+    spanned = [site for site, rank in enumerate(ranks) if problem.d > limits.most_directions(rank)]
+    if set(spanned) & set(problem.withholding):
+        return True
+    # With k so near its rows, any route gives a share away. A proof needs the triangles.
+    rows = sum(ranks[site] for site in spanned if problem.k < limits.most_directions(ranks[site]))
+    return bool(costs.EXACT_BYTES * rows * problem.d > SMALL_BYTES and not problem.task.certify)
 
 
 PROTOCOL = Protocol(
@@ -72,5 +89,5 @@ PROTOCOL = Protocol(
     is_accurate=True,
     certifies=True,
     is_direct=lambda _: True,
-    reveals_withheld_rows=_reveals_withheld_rows,
+    reveals_too_much=_reveals_too_much,
 )

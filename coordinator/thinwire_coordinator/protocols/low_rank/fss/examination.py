@@ -1,5 +1,6 @@
 """Has the servers measure the union's top directions against their data."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec
 from thinwire_common.wire.handshake import PROBES
 from thinwire_coordinator.protocols.low_rank import closing
 from thinwire_coordinator.protocols.low_rank.fss.coresets import Coresets
 from thinwire_coordinator.protocols.low_rank.fss.stopping import Losses
+from thinwire_coordinator.protocols.low_rank.fss.uncertainty import of_coresets
 from thinwire_coordinator.protocols.low_rank.fss.union import Union
 from thinwire_coordinator.protocols.low_rank.problem import (
     MEAN_SLOT,
@@ -53,16 +56,19 @@ def examine(
     )
     certain = all(reply.is_certain for reply in evidence)
     facts = closing.bound_facts(evidence, optimum, residual + linalg.energy(values), certain)
-    dropped = _row_norms([codec.decode(reply.dropped_cross, (k, None)) for reply in evidence])
-    rounded = _row_norms([codec.decode(reply.rounding_cross, (k, None)) for reply in evidence])
+    dropped_cross = _total([reply.dropped_cross for reply in evidence], k)
+    rounding_cross = _total([reply.rounding_cross for reply in evidence], k)
+    dropped, rounded = (np.linalg.norm(cross, axis=1) for cross in (dropped_cross, rounding_cross))
     energies = np.square(values[:, None] * rotation).sum(axis=0)
     allowed = problem.eps * min(union.tail, residual) or math.inf
-    return Solution(basis, rotation, values, residual, facts, mean), Losses(
+    solution = Solution(basis, rotation, values, residual, facts, mean)
+    known = of_coresets(problem, union, solution, dropped_cross, rounding_cross)
+    return dataclasses.replace(solution, uncertainty=known), Losses(
         dropped=union.dropped_loss(energies, dropped) / allowed,
         up=float(np.sum(rounded**2 / (energies + rounded + 1e-300))) / allowed,
         down=union.loss_of(basis) / allowed,
     )
 
 
-def _row_norms(parts: list[Array]) -> Array:
-    return np.asarray(np.linalg.norm(np.sum(parts, axis=0), axis=1))
+def _total(terms: list[Matrix], k: int) -> Array:
+    return np.asarray(np.sum([codec.decode(term, (k, None)) for term in terms], axis=0))

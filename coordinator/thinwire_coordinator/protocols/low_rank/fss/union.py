@@ -42,6 +42,11 @@ class Union:
         self.energies = np.pad(self.values**2, (0, k))[:k]
         self._rivals, self._expected_cross = self._hostile_view()
 
+    @property
+    def strongest_rival(self) -> float:
+        """The most energy that a direction outside the basis can have."""
+        return float(self._rivals.max(initial=0))
+
     def lower_bound(self) -> float:
         """On the energy of the unrounded union beyond rank k, by the triangle inequality."""
         return max(math.sqrt(self.own_tail) - math.sqrt(self.noise), 0) ** 2
@@ -63,7 +68,7 @@ class Union:
         gain of the 2 x 2 eigenproblem [[energy, cross], [cross, rival]].
         """
         swaps = (self._rivals - np.sort(energies)[: len(self._rivals)]).clip(0)
-        gaps = np.abs(energies - self._rivals.max(initial=0)) / 2
+        gaps = np.abs(energies - self.strongest_rival) / 2
         tilts = np.divide(cross**2, np.hypot(gaps, cross) + gaps, np.zeros(self.k), where=cross > 0)
         return float(swaps.sum() + tilts.sum())
 

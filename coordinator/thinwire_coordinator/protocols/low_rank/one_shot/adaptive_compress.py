@@ -53,9 +53,11 @@ def compress(
     u, compressed = space.orthonormal(image.values)
     values, v = linalg.right_singular(compressed, problem.k)
     facts = {"sketch_sizes": [size_of(s, problem.n), size_of(p, problem.n)]}
-    return Candidate(
-        linalg.fill(np.asarray(v @ u), problem.k), values, seen.tail, seen.single, facts
+    basis, known = (
+        linalg.fill(np.asarray(v @ u), problem.k),
+        row_space.uncertainty(problem, values, seen, s, p),
     )
+    return Candidate(basis, values, seen.tail, seen.single, facts, uncertainty=known)
 
 
 def cost(problem: Problem) -> Cost:

@@ -22,7 +22,7 @@ from thinwire_common.numerics import linalg, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank import costs
+from thinwire_coordinator.protocols.low_rank import costs, noise_model
 from thinwire_coordinator.protocols.low_rank.closing import close
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
@@ -57,12 +57,17 @@ def solve(problem: Problem) -> Conversation[Solution]:
         first = short if short.size < problem.n else None
         candidate = yield from adaptive_compress.compress(problem, first, s, seen)
         return (yield from close(problem, candidate))
+    variance = sum(1 / sketch_.size for sketch_ in (s, t) if sketch_)
+    loss = 0.0 if problem.lossless else 3 * _ROUNDING_FRACTION * problem.eps * seen.tail / k
+    known = noise_model.of_sketch(problem, values, seen.tail, variance, loss)
     error = problem.error(_ROUNDING_FRACTION, seen.tail, problem.d, problem.s)
     product = pb.Product(left=side(s, _pack(problem, u, values)), rounding=problem.rounding(error))
     (rows,) = yield from problem.multiply("project", product, single=seen.single, exact=exact)
     values, basis = linalg.right_singular(rows.values.astype(np.float64), k)
     facts = {"sketch_sizes": [height, width]}
-    candidate = Candidate(linalg.fill(basis, k), values, seen.tail, seen.single, facts)
+    candidate = Candidate(
+        linalg.fill(basis, k), values, seen.tail, seen.single, facts, uncertainty=known
+    )
     return (yield from close(problem, candidate))
 
 

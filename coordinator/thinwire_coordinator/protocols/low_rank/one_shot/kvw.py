@@ -53,7 +53,9 @@ def solve(problem: Problem) -> Conversation[Solution]:
     facts = {
         "sketch_sizes": [size_of(s, problem.n), size_of(t1, problem.n), size_of(t2, problem.d)]
     }
-    return (yield from close(problem, Candidate(basis, values, seen.tail, seen.single, facts)))
+    known = row_space.uncertainty(problem, values, seen, s, t1, t2)
+    candidate = Candidate(basis, values, seen.tail, seen.single, facts, uncertainty=known)
+    return (yield from close(problem, candidate))
 
 
 def _regress(c: Array, r: Array, m: Array, k: int) -> tuple[Array, Array]:

@@ -10,6 +10,8 @@ from thinwire_common.numerics import integers, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Sketch
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.low_rank import noise_model
+from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.low_rank.problem import Pilot, Problem
 from thinwire_coordinator.protocols.products import side, size_of
 from thinwire_coordinator.protocols.rounds import Conversation
@@ -60,6 +62,18 @@ def find_row_space(problem: Problem, left: Sketch | None, seen: Pilot) -> Conver
     errors = problem.error(ROUNDING_FRACTION, seen.tail, d) / np.maximum(values, 1e-300)
     rounded = codec.round_matrix(basis, problem.rounding(np.minimum(errors, 0.05 / math.sqrt(d))))
     return RowSpace(rounded.message, rounded.values)
+
+
+def uncertainty(
+    problem: Problem, values: Array, seen: Pilot, first: Sketch | None, *others: Sketch | None
+) -> Uncertainty:
+    """The row space of `first` lacks some of each direction, and the other sketches add noise."""
+    lacking = 1 / first.size if first and first.size < problem.d else 0.0
+    rounding = 0.0 if problem.lossless else 3 * ROUNDING_FRACTION * problem.eps / problem.k
+    variance = sum(1 / sketch.size for sketch in others if sketch)
+    return noise_model.of_sketch(
+        problem, values, seen.tail, variance, (lacking + rounding) * seen.tail
+    )
 
 
 def image_product(

@@ -39,6 +39,11 @@ class Resolution:
         return math.sqrt((1 - _UP_PART) * self.noise)
 
 
+def least_variance(rows: float) -> float:
+    """Of a step whose sketch has so many rows."""
+    return (1 + _ROUNDING) / rows
+
+
 def resolution(variance: float, n: int, least_rows: int, must_sketch: bool) -> Resolution:
     """The cheaper way to reach a noise variance: a sketch, or all n rows and only rounding."""
     rows = max(math.ceil((1 + _ROUNDING) / variance), least_rows)

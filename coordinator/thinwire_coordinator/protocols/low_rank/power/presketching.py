@@ -47,14 +47,14 @@ def begin(whole: Problem, variance: float) -> Conversation[tuple[Problem, Pilot]
     seen = yield from pilot(problem.coarse or problem, always=True)
     if problem is whole or seen.single:
         return problem, seen
-    yield from _drop(whole)
+    yield from drop(whole)
     whole.known.pilot = None
     return whole, (yield from pilot(whole))
 
 
 def drop_if_too_noisy(problem: Problem, whole: Problem, variance: float) -> Conversation[Problem]:
     if problem is not whole and variance * problem.n < _LEAST_FINENESS:
-        yield from _drop(whole)
+        yield from drop(whole)
         return whole
     return problem
 
@@ -95,8 +95,8 @@ def _presketch(problem: Problem, variance: float) -> Conversation[Problem]:
 def _with_rows(problem: Problem, rows: int) -> Problem:
     spans = [slice(0, rows)] * problem.s
     layout = dataclasses.replace(problem.layout, shape=(rows, problem.d), row_spans=spans)
-    return dataclasses.replace(problem, layout=layout)
+    return dataclasses.replace(problem, layout=layout, is_presketch=True)
 
 
-def _drop(problem: Problem) -> Conversation[None]:
+def drop(problem: Problem) -> Conversation[None]:
     yield from problem.run.ask("unfold", pb.Fold(), pb.Done)

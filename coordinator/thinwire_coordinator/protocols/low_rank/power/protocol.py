@@ -14,9 +14,13 @@ and the noise of the last sketch together fit within eps. That is an estimate, n
 """
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
+from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg
-from thinwire_coordinator.protocols.low_rank import closing, costs
+from thinwire_coordinator.protocols.low_rank import closing, costs, noise_model
+from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.power import (
@@ -26,6 +30,7 @@ from thinwire_coordinator.protocols.low_rank.power import (
     stopping,
 )
 from thinwire_coordinator.protocols.low_rank.power.byte_budget import START_PART, ByteBudget
+from thinwire_coordinator.protocols.low_rank.power.noise import least_variance
 from thinwire_coordinator.protocols.low_rank.power.precision import Precision, next_variance
 from thinwire_coordinator.protocols.low_rank.power.sizes import (
     FIRST_COARSENESS,
@@ -41,11 +46,40 @@ from thinwire_coordinator.protocols.low_rank.problem import (
 from thinwire_coordinator.protocols.rounds import Conversation
 
 
+@dataclass(frozen=True)
+class Block:
+    """The last iterate."""
+
+    problem: Problem  # what it was found on
+    basis: Array
+    values: Array
+    tail: float
+    single: bool
+    facts: dict[str, Any]
+    uncertainty: Uncertainty | None
+
+
 def solve(whole: Problem) -> Conversation[Solution]:
+    block = yield from iterate(whole)
+    basis = linalg.fill(block.basis[: whole.k], whole.k)
+    candidate = Candidate(
+        basis,
+        block.values,
+        block.tail,
+        block.single,
+        block.facts,
+        error_budget.DOWN,
+        block.uncertainty,
+    )
+    return (yield from closing.close(block.problem, candidate))
+
+
+def iterate(whole: Problem) -> Conversation[Block]:
     problem, seen = yield from presketching.begin(whole, final_variance(whole))
     budget, variance = ByteBudget(problem), FIRST_COARSENESS * final_variance(problem)
     current = yield from iteration.start(problem.coarse or problem, seen, START_PART * problem.room)
     tail, loss, rows, converged = seen.tail, math.inf, 0, False
+    uncertainty = None
     for number in range(1, stopping.MOST_ITERATIONS + 1):
         affordable = budget.affordable(problem, variance, is_first=number == 1)
         if affordable is None:
@@ -61,7 +95,17 @@ def solve(whole: Problem) -> Conversation[Solution]:
         budget.learn(stage, variance)
 
         added = presketching.variances(whole, problem, stage)
+        if (most := stage.most_sketch_rows(block_size(stage))) < stage.n:
+            variance = max(variance, least_variance(most))
         progress = stopping.assess(problem, seen, number, current.values, gains, variance, added)
+        uncertainty = noise_model.of_sketch(
+            whole,
+            current.values,
+            progress.tail,
+            progress.variance,
+            precision.energy_added,
+            progress.lags,
+        )
         tail, rows = progress.tail, resolution(stage, variance).rows
         converged = stopping.has_converged(progress, seen)
         if converged or stopping.gives_up(problem, progress):
@@ -72,9 +116,7 @@ def solve(whole: Problem) -> Conversation[Solution]:
         "sketch_sizes": [min(rows, problem.n), block_size(problem)],
         "eps_reached": converged and not problem.task.sketch_size and not seen.has_cancellation,
     }
-    basis = linalg.fill(current.basis[: problem.k], problem.k)
-    candidate = Candidate(basis, current.values, tail, seen.single, facts, error_budget.DOWN)
-    return (yield from closing.close(problem, candidate))
+    return Block(problem, current.basis, current.values, tail, seen.single, facts, uncertainty)
 
 
 def cost(problem: Problem) -> Cost:

@@ -14,6 +14,8 @@ _LEAST_ROWS_A_DIRECTION = 16
 
 def block_size(problem: Problem) -> int:
     size = problem.task.second_sketch_size or problem.k + max(_LEAST_OVERSAMPLING, problem.k // 4)
+    if problem.withholding:  # as many combinations as there are rows would give them away
+        size = max(min(size, int(problem.layout.counts[problem.withholding].min()) - 1), problem.k)
     return min(size, problem.n, problem.d)
 
 
@@ -25,4 +27,5 @@ def final_variance(problem: Problem) -> float:
 def resolution(problem: Problem, variance: float) -> Resolution:
     least = _LEAST_ROWS_A_DIRECTION * block_size(problem)
     chosen = noise.resolution(variance, problem.n, least, problem.layout.rows_by_label)
-    return Resolution(problem.task.sketch_size or chosen.rows, chosen.noise)
+    rows = min(chosen.rows, problem.most_sketch_rows(block_size(problem)))
+    return Resolution(problem.task.sketch_size or int(rows), chosen.noise)

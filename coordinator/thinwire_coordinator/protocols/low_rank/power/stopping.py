@@ -11,6 +11,7 @@ from thinwire_common.arrays import Array
 from thinwire_coordinator.protocols.low_rank.power import error_budget
 from thinwire_coordinator.protocols.low_rank.power.noise import noise_loss
 from thinwire_coordinator.protocols.low_rank.power.presketching import Variances
+from thinwire_coordinator.protocols.low_rank.power.sizes import block_size
 from thinwire_coordinator.protocols.low_rank.problem import (
     Pilot,
     Problem,
@@ -19,7 +20,8 @@ from thinwire_coordinator.protocols.low_rank.problem import (
 # Fewer could stop on a flat spectrum before a value a few times the rest has shown itself.
 LEAST_ITERATIONS = 3
 MOST_ITERATIONS = 60
-# With --sketch-size the noise cannot be lowered, so eps may never be reached.
+# With --sketch-size, or a site that withholds longer sketches, the noise cannot be lowered, so eps
+# may never be reached.
 _MOST_WITH_A_FIXED_SKETCH = 9
 # On a flat spectrum the series of gains has no useful sum, so it is cut at this many last gains.
 _MOST_GAINS_AHEAD = 4.0
@@ -29,7 +31,7 @@ _TAIL_DISCOUNT = 0.8
 
 @dataclass(frozen=True)
 class Progress:
-    """Where the run stands after an iteration. The last three are amounts of residual."""
+    """After an iteration. `ahead`, `noise` and `allowed` are amounts of residual."""
 
     iterations: int
     energies: Array
@@ -37,6 +39,8 @@ class Progress:
     ahead: float  # what further iterations would gain
     noise: float  # what this one's noise has cost
     allowed: float  # for the two together
+    lags: Array  # `ahead`, for each direction
+    variance: float  # of all the step's noise
 
     @property
     def loss(self) -> float:
@@ -55,13 +59,17 @@ def assess(
     """`variance` is the step's own noise. The presketches that it ran on add theirs."""
     k, energies = problem.k, values**2
     tail = max(seen.tail, _TAIL_DISCOUNT * float(energies[k:].sum()))
+    gains, rates = gains[:k] - variance * tail, _gains_to_come(energies, k)
+    variance = variance + added.fine + added.coarse
     return Progress(
         iterations,
         energies,
         tail,
-        ahead=_gain_ahead(gains - variance * tail, energies, k),
-        noise=noise_loss(variance + added.fine + added.coarse, energies, k, tail),
+        ahead=max(float(gains @ rates), 0.0),
+        noise=noise_loss(variance, energies, k, tail),
         allowed=error_budget.ITERATION * problem.eps * tail,
+        lags=(gains * rates).clip(0),
+        variance=variance,
     )
 
 
@@ -71,13 +79,16 @@ def has_converged(progress: Progress, seen: Pilot) -> bool:
 
 
 def gives_up(problem: Problem, progress: Progress) -> bool:
-    return bool(problem.task.sketch_size) and progress.iterations >= _MOST_WITH_A_FIXED_SKETCH
+    is_fixed = problem.task.sketch_size or problem.most_sketch_rows(block_size(problem)) < problem.n
+    return bool(is_fixed) and progress.iterations >= _MOST_WITH_A_FIXED_SKETCH
 
 
-def _gain_ahead(gains: Array, energies: Array, k: int) -> float:
-    """Each half step shrinks direction i's error by the ratio of energies. The error is spread
-    over the tail, whose typical energy is well below the block's last, unless the tail is flat."""
+def _gains_to_come(energies: Array, k: int) -> Array:
+    """For each direction, as a multiple of its last gain.
+
+    Each half step shrinks direction i's error by the ratio of energies. The error is spread
+    over the tail, whose typical energy is well below the block's last, unless the tail is flat.
+    """
     rates = np.minimum(energies[-1] / np.maximum(energies[:k], 1e-300), 1)
     rates *= (1 + rates) / 2
-    ahead = np.minimum(rates / np.maximum(1 - rates, 1e-9), _MOST_GAINS_AHEAD)
-    return max(float(gains[:k] @ ahead), 0.0)
+    return np.asarray(np.minimum(rates / np.maximum(1 - rates, 1e-9), _MOST_GAINS_AHEAD))

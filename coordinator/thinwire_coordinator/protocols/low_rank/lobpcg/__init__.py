@@ -1,0 +1,1 @@
+"""The block iteration that makes each component accurate, from sums over the sites alone."""

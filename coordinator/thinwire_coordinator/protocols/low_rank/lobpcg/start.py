@@ -1,0 +1,196 @@
+"""Where a search begins. A good start saves most of the iterations."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common import limits
+from thinwire_common.arrays import Array
+from thinwire_common.errors import CorruptError
+from thinwire_common.numerics import linalg
+from thinwire_common.numerics.compact import Compact, aligned
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_common.v1.matrix_pb2 import Rounding
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols.low_rank.pilot import pilot
+from thinwire_coordinator.protocols.low_rank.power import presketching
+from thinwire_coordinator.protocols.low_rank.power import protocol as power
+from thinwire_coordinator.protocols.low_rank.problem import Problem, padded
+from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round
+
+# Guard vectors beyond the k wanted widen the gap that sets the speed, and show the k-th's rivals.
+_GUARDS = 4
+# A guess brings no guards, and random ones are dear to converge, so it gets fewer.
+_GUARDS_OF_A_GUESS = 2
+# The length of the random part of a guard that starts from a sketch.
+_RANDOM_PART = 0.5
+
+# Directions from each site, over the block's size, and how many more its survey finds.
+_CORESET_OVERSAMPLING = 1.3
+_SURVEY_EXTRA = 6
+# A randomized survey finds its last energies too low, by less than this factor.
+_SURVEY_MARGIN = 1.3
+# Coresets are rounded by no more than this part of the k-th singular value.
+_COARSEST_CORESET = 0.12
+# Rounding adds this part of the error that the start has anyway.
+_ROUNDING_PART = 0.5
+_COARSEST_VECTOR = 0.25
+# A sketched start is this accurate. A finer one costs more than the iterations that it saves.
+_START_EPS = 0.01
+# It is rounded by this part of the k-th vector's length.
+_SKETCHED_ERROR = 0.06
+# Rows of the presketch of a tall dense share, for each component.
+_PRESKETCH_ROWS = 200
+# Under --max-bytes, the part of what is left that a start may take.
+_BUDGET_PART = 0.3
+
+
+@dataclass(frozen=True)
+class Start:
+    vectors: Array  # orthonormal; the block's other vectors are random
+    errors: Array  # for rounding each
+    random_lengths: Array  # of the random part of each of the block's vectors
+    coreset: Compact | None = None  # the sites' coresets, stacked
+    was_random: Array | float = 0.0  # 1 for a vector that has grown from a random one
+
+    @property
+    def size(self) -> int:
+        return len(self.random_lengths)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Rough figures, which set the precision of the first messages."""
+
+    shares_norm: float
+    top: float  # the largest singular value
+    kth: float  # hardly above the k-th
+    tail: float  # hardly above the best residual
+
+
+def block_size(problem: Problem, guards: int = _GUARDS) -> int:
+    size = min(problem.task.sketch_size or problem.k + guards, problem.n, problem.d)
+    return max(min(size, problem.most_vectors), problem.k)
+
+
+def begin(problem: Problem, energy: float, angle: float) -> Conversation[tuple[Start, Scales]]:
+    """`energy` is the sum of the shares' energies, and `angle` in radians is what is wanted."""
+    by_rows, size = problem.layout.partition == "rows", block_size(problem)
+    norm = math.sqrt(energy * (problem.s if problem.layout.partition == "sum" else 1))
+    if problem.guess is not None:
+        return (yield from _from_guess(problem, problem.guess, norm, angle))
+    if problem.task.lossless or not energy:
+        least = math.sqrt(energy / min(problem.n, problem.d))
+        nothing = np.zeros((0, problem.d))
+        return Start(nothing, np.zeros(0), np.ones(size)), Scales(norm, norm, least, 0.0)
+    if by_rows:
+        return (yield from _from_coresets(problem, size, norm, angle))
+    return (yield from _from_sketches(problem, size, norm))
+
+
+def again(vectors: Array, errors: Array, wanted: int) -> Start:
+    """From an earlier search's Ritz vectors, of which the first are wanted."""
+    lengths = _RANDOM_PART * (np.arange(len(vectors)) >= wanted)
+    return Start(linalg.orthonormalise(vectors), errors.clip(1e-9, _COARSEST_VECTOR), lengths)
+
+
+def _from_guess(
+    problem: Problem, guess: Array, norm: float, angle: float
+) -> Conversation[tuple[Start, Scales]]:
+    """Rounded finely enough that a component which has not moved needs no more work."""
+    size = block_size(problem, _GUARDS_OF_A_GUESS)
+    vectors = guess[:size]
+    errors = np.full(len(vectors), np.clip(_ROUNDING_PART * angle, 1e-3, _COARSEST_VECTOR))
+    start = Start(vectors, errors, 1.0 * (np.arange(size) >= len(vectors)))
+    seen = yield from pilot(roughly(problem))
+    least = math.sqrt(seen.tail / min(problem.n, problem.d))
+    return start, Scales(norm, float(seen.values[0]), least, seen.tail)
+
+
+def _from_sketches(problem: Problem, size: int, norm: float) -> Conversation[tuple[Start, Scales]]:
+    rough = roughly(problem)
+    if problem.run.spec.max_bytes:
+        rough = dataclasses.replace(
+            rough, reserved=problem.run.remaining - _BUDGET_PART * problem.room
+        )
+    found = yield from power.iterate(rough)
+    if found.problem.is_presketch:
+        yield from presketching.drop(problem)
+    values, k = padded(found.values, size), problem.k
+    vectors = linalg.fill(found.basis[:size], size)
+    errors = _SKETCHED_ERROR * values[k - 1] / np.maximum(values, 1e-300)
+    start = Start(vectors, errors.clip(1e-9, _COARSEST_VECTOR), np.zeros(size))
+    start = dataclasses.replace(start, was_random=1.0 * (np.arange(size) >= k))
+    return start, Scales(norm, float(values[0]), float(values[k - 1]) / 2, found.tail)
+
+
+def _from_coresets(
+    problem: Problem, size: int, norm: float, angle: float
+) -> Conversation[tuple[Start, Scales]]:
+    """The steeper the spectrum, the finer the coresets, until they alone give the answer."""
+    run, k = problem.run, problem.k
+    count = math.ceil(_CORESET_OVERSAMPLING * size)
+    survey = pb.Survey(
+        rank=k,
+        directions=count + _SURVEY_EXTRA,
+        passes=2,
+        fold_rows=min(_PRESKETCH_ROWS * k, 1 << 30),
+        seed=run.seed("survey"),
+    )
+    spectra = yield from run.ask("survey", survey, pb.Spectrum)
+    problem.known.spectra = spectra
+    energies = np.array([padded(np.square(own.values), count + 1) * own.energy for own in spectra])
+    tail = float(energies[:, k:].sum()) + sum(own.rest for own in spectra)
+    kth = float(energies[:, k - 1].max()) or float(np.sort(energies, None)[::-1][k - 1])
+    counts = [
+        min(count, len(own.values), _most_directions(problem, site))
+        for site, own in enumerate(spectra)
+    ]
+    unsent = float(sum(own[sent] for own, sent in zip(energies, counts, strict=True)))
+    kth = kth or float(energies.max()) * 1e-12
+    wanted = min(angle, math.sqrt(problem.eps * tail / (k * kth))) if problem.eps else 0.0
+    relative = float(
+        np.clip(_ROUNDING_PART * max(unsent / kth, wanted / 4), 1e-6, _COARSEST_CORESET)
+    )
+    cap = int(_BUDGET_PART * problem.room / problem.s) + 1 if run.spec.max_bytes else 0
+    rounding = products.rounding(relative * math.sqrt(kth / problem.d), 0, cap)
+    coreset = yield from _coresets(problem, counts, rounding)
+
+    values, top = linalg.right_singular(coreset.values, size)
+    vectors, values = linalg.fill(coreset.spread(top), size), padded(values, size + 1)
+    floor = math.sqrt(kth)
+    start = again(vectors, relative * floor / np.maximum(values[:size], floor * 1e-3), k)
+    # No direction outside the block can have more than the coresets show and the sites held back.
+    if values[size] ** 2 + _SURVEY_MARGIN * unsent < values[k - 1] ** 2:
+        start = dataclasses.replace(start, random_lengths=np.zeros(size))
+    scales = Scales(norm, float(values[0]), float(values[k - 1]), tail)
+    return dataclasses.replace(start, coreset=coreset), scales
+
+
+def _most_directions(problem: Problem, site: int) -> int:
+    """A start is not worth giving a site's rows away, even where the site would allow it."""
+    return limits.most_directions(max(int(problem.layout.counts[site]) - problem.task.centre, 0))
+
+
+def _coresets(problem: Problem, counts: list[int], rounding: Rounding) -> Conversation[Compact]:
+    steps = [pb.Coreset(directions=count, rounding=rounding) for count in counts]
+    decoder = Decoder[pb.Directions, Compact](
+        lambda reply: codec.decode_compact(reply.correction, (None, problem.d))
+    )
+    round_ = Round("coresets", steps, decoder=decoder)
+    parts = aligned(
+        [decoder(reply) for reply in (yield from problem.run.ask_each(round_, pb.Directions))]
+    )
+    if [len(part.values) for part in parts] != counts:
+        raise CorruptError("a server sent a coreset of the wrong size")
+    columns = slice(None) if parts[0].values.shape[1] == problem.d else parts[0].columns
+    return Compact(np.concatenate([part.values for part in parts]), columns, problem.d)
+
+
+def roughly(problem: Problem) -> Problem:
+    task = LowRankTask(k=problem.k, centre=problem.task.centre, eps=max(problem.eps, _START_EPS))
+    return dataclasses.replace(problem, task=task, lossless=False)
