@@ -16,6 +16,7 @@ _MODULES = (
     "tasks.planning",
     "split",
     "models",
+    "report",
     "tasks.selection",
     "tasks.frequency",
     "tasks.kernels",

@@ -1,28 +1,24 @@
-"""The commands that take a saved model: `transform`, `export` and `report`."""
+"""The commands that take a saved model: `transform` and `export`."""
 
 import argparse
-import contextlib
 import dataclasses
 import functools
 import os
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING
 
 from thinwire.cli import display
-from thinwire.cli.flags.options import Commands, add_command, add_task_options, whole_number
+from thinwire.cli.flags.options import Commands, add_command, add_task_options
 from thinwire.cli.flags.preparation import clear_preparation_options, preparation_choices
-from thinwire.cli.outputs import check_output, note, site_folders
+from thinwire.cli.outputs import note, output, site_folders
 from thinwire_common.errors import InputError
-from thinwire_common.files import written_atomically
 
 if TYPE_CHECKING:
     from thinwire.runs.result import Result, RunReport
     from thinwire_data.table import Table
 
 _TABLES = ("components", "loadings", "variance")
-_OTHER_FORMATS = (".npz", ".npy", ".parquet", ".xlsx", ".gz", ".tsv", ".h5")
 
 
 def register(commands: Commands) -> None:
@@ -48,13 +44,6 @@ def register(commands: Commands) -> None:
         "--out", metavar="TABLE.csv", help="or MAPS.nc for a grid; default: standard output"
     )
 
-    parser = add_command(commands, "report", "one HTML page about a model and its run", report)
-    parser.add_argument("model", metavar="MODEL.npz")
-    parser.add_argument("--out", metavar="REPORT.html", help="default: beside the model")
-    parser.add_argument(
-        "--top", type=whole_number(), default=8, metavar="N", help="loadings a component (8)"
-    )
-
 
 def transform(args: argparse.Namespace) -> None:
     from thinwire.models.model_file import read_model
@@ -76,32 +65,13 @@ def export(args: argparse.Namespace) -> None:
     if args.out and Path(args.out).suffix.lower() == ".nc":
         if "grid_points" not in result.arrays:
             raise InputError(f"{args.model} is not a model of a grid; name --out a .csv")
-        with _output(args.out, [args.model]) as file, loading.damage_named(args.model):
+        with output(args.out, [args.model]) as file, loading.damage_named(args.model):
             exporting.write_maps(file, result, args.table)
         return
     with loading.damage_named(args.model):
         sheet = exporting.sheet(result, args.table)
-    with _output(args.out, [args.model]) as file:
+    with output(args.out, [args.model]) as file:
         sheet.write(file)
-
-
-def report(args: argparse.Namespace) -> None:
-    from thinwire.models import loading
-    from thinwire.models.model_file import read_model
-    from thinwire.report.page import render
-
-    result = read_model(args.model)
-    if result.task == "features":
-        raise InputError(
-            f"{args.model} holds random features, which no run made, so there is nothing to "
-            "report; `thinwire transform` applies them"
-        )
-    with loading.damage_named(args.model):
-        page = render(result, Path(args.model).name, args.top)
-    out = args.out or str(Path(args.model).with_suffix(".html"))
-    with _output(out, [args.model]) as file:
-        file.write(page.encode(errors="backslashreplace"))
-    display.say(f"Wrote {out}.")
 
 
 def _drop_repeated_choices(args: argparse.Namespace, result: "Result") -> None:
@@ -130,7 +100,7 @@ def _transform_here(args: argparse.Namespace, result: "Result") -> None:
     if args.json:
         raise InputError("--json describes a run at the sites; give --per-site or --dataset")
     model = scoring.scorer(result, args.model)
-    with _output(args.out, [args.model, *args.files]) as file:
+    with output(args.out, [args.model, *args.files]) as file:
         tables = _read(args)
         model = model.suiting(tables)
         if args.partition == "rows":
@@ -196,15 +166,3 @@ def _show_written(run: "RunReport", folders: Sequence[Path]) -> None:
             "No site has whole rows. A row's scores are the sum of its lines in these files, "
             "plus the one line of the .offset.csv beside each."
         )
-
-
-@contextlib.contextmanager
-def _output(out: str | None, inputs: Sequence[str]) -> Iterator[BinaryIO]:
-    if out is None:
-        yield sys.stdout.buffer
-        return
-    check_output(out, inputs)
-    if Path(out).suffix.lower() in _OTHER_FORMATS:
-        raise InputError(f"this command does not write the format that the name {out} suggests")
-    with written_atomically(out) as file:
-        yield file

@@ -1,14 +1,18 @@
 """Where a command's files and remarks go."""
 
 import argparse
+import contextlib
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from thinwire.text import printable
 from thinwire_common.errors import InputError
-from thinwire_common.files import check_writable
+from thinwire_common.files import check_writable, written_atomically
+
+_OTHER_FORMATS = (".npz", ".npy", ".parquet", ".xlsx", ".gz", ".tsv", ".h5")
 
 
 def check_output(out: str, inputs: Iterable[str | Path]) -> None:
@@ -28,3 +32,15 @@ def site_folders(args: argparse.Namespace) -> list[Path]:
 
 def note(text: str) -> None:
     print(f"note: {printable(text)}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def output(out: str | None, inputs: Iterable[str]) -> Iterator[BinaryIO]:
+    if out is None:
+        yield sys.stdout.buffer
+        return
+    check_output(out, inputs)
+    if Path(out).suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"this command does not write the format that the name {out} suggests")
+    with written_atomically(out) as file:
+        yield file
