@@ -236,7 +236,7 @@ def test_misuse_is_explained():
     with pytest.raises(exceptions.NotFittedError):
         PCA().save("unused.npz")
     with pytest.raises(InputError, match="stay at the sites"):
-        PCA(1).fit_transform(Shards([X]))
+        PCA(1).fit_transform(Shards([X, X]))
     with pytest.raises(InputError, match="thinwire transform"):
         PCA(1).fit(X).transform(Shards([X]))
     with pytest.raises(InputError, match="7 columns, and the model 1"):
