@@ -41,15 +41,25 @@ def pack(pieces: Iterable[Array], variants: int, people: int) -> Packed:
     array = np.zeros((-(-variants // _PANEL_VARIANTS) * native.PANEL, people), np.uint8)
     first = 0
     for piece in pieces:
-        for place in range(4):
-            skipped = (place - first) % 4
-            rows = piece[skipped::4]
-            groups = array[(first + skipped) // 4 :][: len(rows)]
-            for person in range(4):
-                own = groups[:, person::4]
-                own |= (rows[:, : own.shape[1]] >> 2 * person & 3) << 2 * place
+        # Calls of all zeros fill the piece's first and last group, and change nothing there.
+        before = first % 4
+        rows = np.pad(piece, ((before, -(before + len(piece)) % 4), (0, 0)))
+        groups = array[first // 4 :][: len(rows) // 4]
+        groups |= _regrouped(rows)[:, :people]
         first += len(piece)
     return Packed(array)
+
+
+def _regrouped(rows: Array) -> Array:
+    """Four variants' bytes make a word, which is a 4 x 4 matrix of calls. This transposes it."""
+    squares = np.empty((len(rows) // 4, rows.shape[1], 4), np.uint8)
+    for variant in range(4):
+        squares[:, :, variant] = rows[variant::4]
+    words = squares.view("<u4")
+    for distance, mask in ((6, 0x00CC00CC), (12, 0x0000F0F0)):
+        differences = (words ^ words >> distance) & mask
+        words ^= differences | differences << distance
+    return squares.reshape(len(squares), 4 * rows.shape[1])
 
 
 def as_bed(codes: Array) -> Array:

@@ -4,6 +4,7 @@ A variant's name is CHROMOSOME:POSITION:OTHER:COUNTED. An allele that a file doe
 none of its people has it, is "0".
 """
 
+import functools
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -49,8 +50,12 @@ class Alignment:
 
 
 def variant_name(chromosome: str, position: str, other: str, counted: str) -> str:
-    alleles = (UNKNOWN if x in (".", "") else x.upper().replace(":", "_") for x in (other, counted))
-    return ":".join((chromosome, position, *alleles))
+    return f"{chromosome}:{position}:{_allele(other)}:{_allele(counted)}"
+
+
+@functools.lru_cache(maxsize=64)
+def _allele(written: str) -> str:
+    return UNKNOWN if written in (".", "") else written.upper().replace(":", "_")
 
 
 def are_palindromes(names: Sequence[str]) -> Array:
