@@ -1,31 +1,15 @@
 """Runs the code in the tutorial, and checks what the tutorial says of it."""
 
-import re
-import shlex
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from tests.support import ROOT
-from tests.support.command import thinwire
 from tests.support.matrices import Oracle
+from tests.support.pages import follow
 
 DOCS = ROOT / "docs"
-
-
-def follow(page):
-    """The names that the page's Python blocks define."""
-    names = {}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.S):
-        if language == "python":
-            exec(code, names)
-            continue
-        for line in code.replace("\\\n", " ").splitlines():
-            program, *arguments = shlex.split(line)
-            done = thinwire(*arguments)
-            assert (program, done.status) == ("thinwire", 0), done.err
-    return names
 
 
 def test_the_tutorial_leads_to_named_components(tmp_path, monkeypatch):

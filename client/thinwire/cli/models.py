@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING
 from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command, add_task_options
 from thinwire.cli.flags.preparation import clear_preparation_options, preparation_choices
+from thinwire.cli.flags.read_options import read_options
 from thinwire.cli.outputs import note, output, site_folders
 from thinwire_common.errors import InputError
+from thinwire_data.readers.options import ReadOptions
 
 if TYPE_CHECKING:
     from thinwire.runs.result import Result, RunReport
@@ -101,7 +103,7 @@ def _transform_here(args: argparse.Namespace, result: "Result") -> None:
         raise InputError("--json describes a run at the sites; give --per-site or --dataset")
     model = scoring.scorer(result, args.model)
     with output(args.out, [args.model, *args.files]) as file:
-        tables = _read(args)
+        tables = read_files(args, read_options(args))
         model = model.suiting(tables)
         if args.partition == "rows":
             if len(tables) > 1 and (fitted := getattr(result.run, "partition", "rows")) != "rows":
@@ -123,14 +125,12 @@ def _transform_here(args: argparse.Namespace, result: "Result") -> None:
         display.say(f"Wrote the scores of {count:,} rows to {args.out}.")
 
 
-def _read(args: argparse.Namespace) -> list["Table"]:
+def read_files(args: argparse.Namespace, options: ReadOptions) -> list["Table"]:
     from thinwire.cli import progress
-    from thinwire.cli.flags.read_options import read_options
     from thinwire_data.readers.load import read_table
 
     if len(set(map(os.path.realpath, args.files))) < len(args.files):
         raise InputError("a file is listed twice")
-    options = read_options(args)
     with progress.loading(args.quiet) as loading:
         tables = [
             read_table(path, options, functools.partial(loading.progress, path), unprepared=True)

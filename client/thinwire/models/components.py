@@ -60,6 +60,9 @@ class Components:
         norms: Array = self.singular_values / self._units()
         return norms
 
+    def column_name(self, index: int) -> str:
+        return self.columns[index] if self.columns else f"column {index + 1}"
+
     def projection(self) -> Projection:
         return Projection(self.vectors / self.scale / self._units()[:, None], self.mean)
 

@@ -107,7 +107,7 @@ def write_scores(file: BinaryIO, model: Scorer, sites: Sequence[tuple[str, Rows]
     named, labelled = len(sites) > 1, any(rows.labels is not None for _, rows in sites)
     csv_file.write_header(file, ["site"] * named + ["row"] * labelled + model.names)
     for site, rows in sites:
-        for start, values in _scores(model, rows):
+        for start, values in scores_by_block(model, rows):
             count = len(values)
             own = rows.labels[start : start + count] if rows.labels else [""] * count
             labels = [[site] * count] * named + [own] * labelled
@@ -131,7 +131,7 @@ def write_eigenvectors(
     return len(people)
 
 
-def _scores(model: Scorer, rows: Rows) -> Iterator[tuple[int, Array]]:
+def scores_by_block(model: Scorer, rows: Rows) -> Iterator[tuple[int, Array]]:
     if isinstance(rows.source, Calls) and isinstance(model.apply, Projection):
         return iter([(0, model.apply(rows.source))])
     return rows.source.map_blocks(lambda block, start: (start, model.apply(block)))

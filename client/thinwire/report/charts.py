@@ -11,9 +11,16 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 12, 14, 44
 _MOST_TICKS = 12
 
 
-def by_component(title: str, values: Array, written: Callable[[float], str], kind: str) -> Html:
+def by_component(
+    title: str,
+    values: Array,
+    written: Callable[[float], str],
+    kind: str,
+    errors: Array | None = None,
+) -> Html:
     """A bar for each component, over an axis whose numbers are `written`."""
-    ticks = _ticks(float(values.max()))
+    highs = values if errors is None else values + errors
+    ticks = round_values(0, float(highs.max()))
     pitch, floor = (_WIDTH - _LEFT - _RIGHT) / len(values), _HEIGHT - _BOTTOM
     width = round(min(0.75 * pitch, 56), 2)
 
@@ -29,11 +36,19 @@ def by_component(title: str, values: Array, written: Callable[[float], str], kin
         hint = tag("title", f"component {index + 1}: {written(value)}")
         box = {"x": round(x - width / 2, 2), "y": y(value), "height": round(floor - y(value), 2)}
         marks.append(tag("rect", hint, width=width, class_=kind, **box))
+        if errors is not None and errors[index] > 0:
+            high, low, cap = y(highs[index]), y(max(value - errors[index], 0)), min(width / 4, 5)
+            ends = "".join(f"M{x - cap:.2f} {end}h{2 * cap:.2f}" for end in (high, low))
+            marks.append(tag("path", d=f"M{x} {high}V{low}{ends}", class_="error"))
         if index % math.ceil(len(values) / _MOST_TICKS) == 0:
             marks.append(tag("text", index + 1, x=x, y=floor + 17, text_anchor="middle"))
     middle = (_LEFT + _WIDTH - _RIGHT) / 2
     marks.append(tag("text", "component", x=middle, y=_HEIGHT - 5, text_anchor="middle"))
-    picture = tag("svg", *marks, viewBox=f"0 0 {_WIDTH} {_HEIGHT}", role="img", aria_label=title)
+    return figure(title, marks, _WIDTH, _HEIGHT)
+
+
+def figure(title: str, marks: Sequence[Html], width: int, height: int) -> Html:
+    picture = tag("svg", *marks, viewBox=f"0 0 {width} {height}", role="img", aria_label=title)
     return tag("figure", tag("figcaption", title), picture)
 
 
@@ -59,9 +74,10 @@ def legend(names: Sequence[str]) -> Html:
     )
 
 
-def _ticks(top: float) -> list[float]:
-    """Round values from 0 to `top` or just past it."""
-    top = top * (1 - 1e-9) if top > 0 else 1.0
-    unit = 10.0 ** math.floor(math.log10(top / 5))
-    step = next(unit * factor for factor in (1, 2, 5, 10) if 5 * unit * factor >= top)
-    return [step * index for index in range(math.ceil(top / step) + 1)]
+def round_values(low: float, high: float, steps: int = 5) -> list[float]:
+    """At most about `steps` steps, from `low` or just below it to `high` or just above."""
+    span = (high - low) * (1 - 1e-9) if high > low else 1.0
+    unit = 10.0 ** math.floor(math.log10(span / steps))
+    step = next(unit * factor for factor in (1, 2, 5, 10) if steps * unit * factor >= span)
+    first, last = math.floor(low / step), math.ceil((low + span) / step)
+    return [step * index for index in range(first, last + 1)]

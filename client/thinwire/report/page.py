@@ -1,25 +1,43 @@
 """Lays out the report. A section appears if the model has what it shows."""
 
 import json
+from collections.abc import Sequence
 from importlib import resources
 from typing import Any
 
 import numpy as np
 
-from thinwire.models import components
-from thinwire.models.statements import error_statement
-from thinwire.report import charts
+from thinwire.models.components import TASKS
+from thinwire.models.preparation import facts_of, sentences
+from thinwire.report import charts, components
+from thinwire.report.maps import maps
 from thinwire.report.markup import Html, caption, section, table, tag
+from thinwire.report.score_plots import Plotted, score_plots
 from thinwire.report.traffic import traffic
 from thinwire.runs.result import Result, RunReport
-from thinwire.text import size
+from thinwire.text import degrees
 from thinwire_common import __version__
-from thinwire_common.arrays import Array
 
 _TITLES = {"pca": "Principal components", "svd": "Truncated SVD"}
-_MOST_COMPONENTS = 50
 _MOST_LISTED = 40
-_SHOWN_ELSEWHERE = {"bytes", "rounds", "shipping_bytes", "task", "shape", "servers"}
+_SHOWN_ELSEWHERE = {
+    "bytes",
+    "rounds",
+    "shipping_bytes",
+    "task",
+    "shape",
+    "servers",
+    "notes",
+    "preparation",
+}
+_SHOWN_BY_COMPONENT = {
+    "singular_values",
+    "explained_variance",
+    "explained_variance_ratio",
+    "explained_variance_errors",
+    "component_angles",
+    "tied",
+}
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     '<meta http-equiv="Content-Security-Policy" '
@@ -27,11 +45,17 @@ _HEAD = Html(
 )
 
 
-def render(result: Result, name: str, top: int) -> str:
-    """`top` is the number of loadings shown for each component."""
+def render(result: Result, name: str, top: int, plotted: Plotted | None = None) -> str:
+    """`top` is the number of columns that are named for each component, and in a biplot."""
     title = _TITLES.get(result.task, f"thinwire {result.task}")
-    if result.task in components.TASKS:
-        parts = [_accuracy(result.run), _variance(result), _loadings(result, top)]
+    if result.task in TASKS:
+        parts = [
+            components.variance(result),
+            drawn := maps(result),
+            score_plots(result, plotted, top) if plotted else Html(),
+            Html() if drawn else components.largest_entries(result, top),
+            components.accuracy(result.run),
+        ]
     else:
         parts = [_spectrum(result), _contents(result)]
     body = tag(
@@ -39,9 +63,12 @@ def render(result: Result, name: str, top: int) -> str:
         tag("h1", title),
         caption(name),
         _headlines(result),
+        _cautions(result),
         *parts,
-        traffic(result.run),
+        _preparation(result),
+        _notes(result.run),
         _facts(result.run),
+        traffic(result.run),
         tag("footer", caption(f"Written by thinwire {__version__}.")),
     )
     style = Html(resources.files(__package__).joinpath("style.css").read_text("utf-8"))
@@ -56,83 +83,48 @@ def _headlines(result: Result) -> Html:
         figures.append((_about(run, "shape") + sides, "matrix"))
     partition = f", partition: {run.partition}" if hasattr(run, "partition") else ""
     figures.append((f"{run.servers}", f"site{'s' * (run.servers != 1)}{partition}"))
-    if result.task in components.TASKS:
+    if result.task in TASKS:
         kept = _about(run, "explained_variance_ratio") + f"{sum(run.explained_variance_ratio):.1%}"
-        figures.append((kept, f"of the {_whole(result)}, at k = {run.k}"))
-    figures.append((size(run.bytes.total), "on the wire"))
+        figures.append((kept, f"of the {components.whole(result)}, at k = {run.k}"))
+        if angles := getattr(run, "component_angles", None):
+            figures.append((degrees(max(angles)), "worst angle error, estimated"))
     cards = (tag("div", tag("b", value), tag("span", what)) for value, what in figures)
     return tag("div", *cards, class_="headlines")
 
 
-def _accuracy(run: RunReport) -> Html:
-    kind = "statement missed" if run.eps_reached is False else "statement"
-    return section(
-        "Error",
-        tag("p", " ".join(error_statement(run)), class_=kind),
-        caption(
-            "The residual is the sum of squares that the components leave unexplained. Components "
-            "with nearly equal shares can mix with each other while the residual stays small."
-        ),
-    )
-
-
-def _variance(result: Result) -> Html:
-    run = result.run
-    fractions = np.array(run.explained_variance_ratio, float)
-    figures = zip(
-        run.singular_values, run.explained_variance, fractions, fractions.cumsum(), strict=True
-    )
-    rows = [
-        (number, f"{value:.6g}", f"{variance:.6g}", f"{fraction:.2%}", f"{total:.2%}")
-        for number, (value, variance, fraction, total) in enumerate(figures, 1)
-    ]
-    headers = ("component", "singular value", "variance", "share", "running total")
-    plots = (
-        charts.by_component(f"Share of the {_whole(result)}", fractions, _percent, "first"),
-        charts.by_component("Running total", fractions.cumsum(), _percent, "second"),
-    )
-    return section(
-        "Scree plot",
-        tag("div", *plots, class_="plots"),
-        tag("details", tag("summary", "The figures"), table(headers, rows, "numbers")),
-    )
-
-
-def _loadings(result: Result, top: int) -> Html:
-    model = components.Components.of(result)
-    shown = zip(model.vectors[:_MOST_COMPONENTS], result.run.explained_variance_ratio, strict=False)
-    cards = [
-        tag(
-            "article",
-            tag("h3", f"Component {number} ", tag("small", f"{fraction:.1%}")),
-            _largest(vector, model.columns, top),
+def _cautions(result: Result) -> Html:
+    """What a reader of the first screen alone should not miss."""
+    run, lines = result.run, []
+    if result.task in TASKS and components.has_missed(run):
+        lines.append("The run did NOT reach the accuracy that was asked for; see Accuracy below.")
+    kind = "statement missed" if lines else "caption"
+    if count := len(getattr(run, "notes", ())):
+        lines.append(
+            f"The run left {count:,} note{'s' * (count > 1)} on the data; see Notes below."
         )
-        for number, (vector, fraction) in enumerate(shown, 1)
-    ]
-    rest = f" These are the first {len(cards)} components." * (len(cards) < len(model.vectors))
-    return section(
-        "Top loadings",
-        caption(
-            "The largest entries of each component, a vector of length 1. Columns of one sign "
-            f"rise together.{rest} For every entry, run ",
-            tag("code", "thinwire export"),
-            ".",
-        ),
-        tag("div", *cards, class_="cards"),
-    )
+    return tag("p", " ".join(lines), class_=kind) if lines else Html()
 
 
-def _largest(vector: Array, columns: list[str] | None, top: int) -> Html:
-    order = (-abs(vector)).argsort(kind="stable")[:top]
-    rows = [
-        (
-            columns[index] if columns else f"column {index + 1}",
-            charts.signed_bar(vector[index] / (abs(vector[order[0]]) or 1)),
-            f"{vector[index]:+z.3f}",
-        )
-        for index in order
-    ]
-    return table((), rows, "loadings")
+def _preparation(result: Result) -> Html:
+    facts, steps = facts_of(result.run), sentences(result.run)
+    if result.task == "pca":
+        is_scaled = (result.arrays["scale"] != 1).any()
+        scaled = " and divided by its standard deviation" if is_scaled else ""
+        steps.append(f"Each column was centred on its mean over all sites{scaled}.")
+    if not steps:
+        return Html()
+    rows = [("left out", ", ".join(facts["left_out"]))] if facts.get("left_out") else []
+    rows += [(f"categories of {name}", _written(v)) for name, v in facts.get("one_hot", {}).items()]
+    return section("Preparation", _listed(steps), table((), rows, "facts") if rows else "")
+
+
+def _notes(run: RunReport) -> Html:
+    notes = getattr(run, "notes", ())
+    return section("Notes", _listed(notes)) if notes else Html()
+
+
+def _listed(lines: Sequence[str]) -> Html:
+    return tag("ul", *(tag("li", line) for line in lines))
 
 
 def _spectrum(result: Result) -> Html:
@@ -155,8 +147,8 @@ def _contents(result: Result) -> Html:
 
 def _facts(run: RunReport) -> Html:
     hidden = set(_SHOWN_ELSEWHERE)
-    if run.task in components.TASKS:
-        hidden |= {"singular_values", "explained_variance", "explained_variance_ratio"}
+    if run.task in TASKS:
+        hidden |= _SHOWN_BY_COMPONENT
     rows = [
         (key, _written(value))
         for key, value in run.to_json().items()
@@ -179,13 +171,5 @@ def _written(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def _percent(fraction: float) -> str:
-    return f"{100 * fraction:.3g}%"
-
-
 def _about(run: RunReport, figure: str) -> str:
     return "≈ " * (figure in getattr(run, "estimates", ()))
-
-
-def _whole(result: Result) -> str:
-    return "variance" if result.task == "pca" else "sum of squares"

@@ -5,8 +5,6 @@ import io
 import json
 import shutil
 import subprocess
-from html.parser import HTMLParser
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,6 +14,7 @@ from hypothesis import strategies as st
 
 from tests.support import FIXTURES
 from tests.support.command import thinwire
+from tests.support.pages import Page, reported
 from thinwire import PCA, InputError, Shards, load
 from thinwire.models.model_file import read_model, write_model
 from thinwire.runs.result import Result, RunReport
@@ -69,26 +68,6 @@ def test_any_label_and_number_read_back(label, number):
     assert not text.lstrip().startswith(tuple("=+-@"))
 
 
-class Page(HTMLParser):
-    def __init__(self, markup):
-        super().__init__()
-        self.tags, self.attributes, self.texts = [], set(), []
-        self.feed(markup)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.attributes |= {name for name, _ in attributes}
-
-    def handle_data(self, data):
-        self.texts.append(data)
-
-
-def reported(model):
-    done = thinwire("report", model)
-    assert done.status == 0, done.err
-    return Page(Path(model).with_suffix(".html").read_text("utf-8"))
-
-
 def test_the_report_shows_the_run_and_fetches_nothing():
     page, run = reported(saved(["tea", "café"])), read_model("model.npz").run
     assert {"tea", "café", "+0.800", "-0.600", "component 1: 80%", "site2"} <= set(page.texts)
@@ -137,7 +116,7 @@ def test_another_tasks_result_gets_the_sections_that_apply():
     write_model("new.npz", Result("new", arrays, {"words": ["x", "y"]}, RunReport(fields)))
     texts = set(reported("new.npz").texts)
     assert {"Scree plot", "shape (3, 2)", "x, y", "1.5", "Bytes on the wire"} <= texts
-    assert "Top loadings" not in texts
+    assert "Largest entries" not in texts
     assert "pca or svd" in thinwire("export", "new.npz").err
 
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from thinwire.runs.result import Result
     from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
-_LOADINGS_SHOWN = 3
+_ENTRIES_SHOWN = 3
 
 
 class _ChosenEps(argparse.Action):
@@ -119,10 +119,10 @@ def show(result: "Result") -> None:
     display.say(f"Protocol: {report.protocol}, because {report.reason}.")
     figures = report.singular_values, report.explained_variance, report.explained_variance_ratio
     rows: list[tuple[object, ...]] = [
-        (index + 1, f"{value:.6g}", f"{variance:.6g}", f"{ratio:.2%}", _loadings(result, index))
+        (index + 1, f"{value:.6g}", f"{variance:.6g}", f"{ratio:.2%}", _entries(result, index))
         for index, (value, variance, ratio) in enumerate(zip(*figures, strict=True))
     ]
-    headers = ("component", "singular value", "variance", "share", "largest loadings")
+    headers = ("component", "singular value", "variance", "share", "largest entries")
     extra = accuracy_columns(report)
     rows = [
         (*row[:-1], *(cells[i] for cells in extra.values()), row[-1]) for i, row in enumerate(rows)
@@ -132,7 +132,7 @@ def show(result: "Result") -> None:
         display.say(line)
 
 
-def _loadings(result: "Result", index: int) -> str:
+def _entries(result: "Result", index: int) -> str:
     component, labels = result.arrays["components"][index], result.labels.get("columns")
-    largest = (-abs(component)).argsort(kind="stable")[:_LOADINGS_SHOWN]
+    largest = (-abs(component)).argsort(kind="stable")[:_ENTRIES_SHOWN]
     return ", ".join(f"{labels[j] if labels else f'#{j + 1}'} {component[j]:+.2f}" for j in largest)

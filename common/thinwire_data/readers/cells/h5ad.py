@@ -7,6 +7,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.extras import require
 from thinwire_data.labels.names import listed_briefly
 from thinwire_data.labels.spelling import as_label
+from thinwire_data.labels.text_columns import index_of
 from thinwire_data.readers import hdf5
 from thinwire_data.readers.arrays import ArrayFrame, compressed_rows
 from thinwire_data.readers.cells.genes import check_shape, distinct_names
@@ -44,6 +45,23 @@ def open_frame(opening: Opening) -> ArrayFrame:
                 genes = distinct_names(genes, _column(table["gene_ids"]))
         check_shape(frame.shape, len(cells), len(genes or range(frame.shape[1])), source.name)
         return replace(frame, names=genes, row_labels=cells)
+
+
+def annotation(source: Source, name: str) -> dict[str, str] | None:
+    """A column of `obs`, by barcode, with "" for a gap. None if there is no such column."""
+    with hdf5.opened(source) as file:
+        obs = file["obs"]
+        if hdf5.is_dataset(obs):
+            return None
+        names = list(obs)
+        if (index := index_of(name, names)) is None:
+            return None
+        node = obs[names[index]]
+        cells = _column(node)
+        if "categories" in node.attrs:  # before AnnData 0.8, codes refer to a list kept apart
+            categories = [*hdf5.labels_of(file[node.attrs["categories"]]), ""]
+            cells = [categories[code] for code in node[()]]
+        return dict(zip(_index(obs), cells, strict=True))
 
 
 def _sparse(group: Any, opening: Opening) -> ArrayFrame:
