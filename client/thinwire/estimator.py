@@ -40,9 +40,16 @@ class Estimator(BaseEstimator):
         return cls(**params)._adopt(result)
 
     def _execute(self, data: Any, task: Message) -> Result:
-        """Honours the parameters `random_state` and `max_bytes`, where the class has them."""
+        """Honours the parameters `random_state`, `max_bytes` and `masked`, where it has them."""
         seed = as_seed(getattr(self, "random_state", 0))
-        return running.execute(checked(data), task, seed, getattr(self, "max_bytes", None))
+        return running.execute(
+            checked(data), task, seed, getattr(self, "max_bytes", None), masked=self._is_masked()
+        )
+
+    def _is_masked(self) -> bool:
+        if not isinstance(masked := getattr(self, "masked", False), bool | np.bool_):
+            raise InputError(f"masked is True or False, not {masked!r}")
+        return bool(masked)
 
     def _adopt(self, result: Result) -> Self:
         """Become the model in `result`. Subclasses extend this with their own attributes."""

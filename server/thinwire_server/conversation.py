@@ -3,9 +3,11 @@
 import threading
 import time
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from thinwire_common import limits
+from thinwire_common.errors import RefusedError
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.wire import envelope
 from thinwire_common.wire.envelope import ForgottenError
@@ -24,6 +26,7 @@ class Answer:
     reply: pb.Reply
     dataset: str = ""
     revealed: tuple[str, ...] = ()
+    masks: dict[str, Any] = field(default_factory=dict)  # for the audit log; empty in an open run
 
 
 class Conversation:
@@ -52,6 +55,10 @@ class Conversation:
             if self._latest and self._latest[0] == digest:
                 return self._latest[1]
             session = self._session
+            if session and session.masked and request.sequence == self._next - 1:
+                raise RefusedError(
+                    f"request {request.sequence} of this masked run was another one before"
+                )
             if session is None or request.sequence != self._next:
                 raise ForgottenError(_MISSING)
             try:
@@ -71,7 +78,8 @@ class Conversation:
         session.revealed.clear()
         reply = envelope.wrap(perform(session, request), pb.Reply(sequence=request.sequence))
         self._policy.check(session)
-        return Answer(reply, session.dataset_name, tuple(session.revealed))
+        masks = session.masked.audit_fields() if session.masked else {}
+        return Answer(reply, session.dataset_name, tuple(session.revealed), masks)
 
 
 class Conversations:

@@ -70,7 +70,9 @@ class Handler:
                 entry.is_sparse = dataset.is_sparse
         if self._audit:
             size = reply.ByteSize()
-            self._audit.record(reply, caller=caller, step="Inventory", outcome="ok", bytes=size)
+            self._audit.record(
+                reply, caller=caller, step="Inventory", outcome="ok", bytes=size, masked=False
+            )
         return reply
 
     def _record(
@@ -88,7 +90,16 @@ class Handler:
             facts["outcome"] = pb.Failure.Kind.Name(reply.failure.kind)[len("KIND_") :].lower()
             facts["error"] = reply.failure.message
         if self._audit:
-            self._audit.record(reply, caller=caller, **facts, bytes=tally.up, raw=answer.revealed)
+            is_masked = bool(answer.masks) and reply.core.HasField("matrices")
+            self._audit.record(
+                reply,
+                caller=caller,
+                **facts,
+                bytes=tally.up,
+                raw=answer.revealed,
+                masked=is_masked,
+                **answer.masks,
+            )
         events.emit("step", **facts, up=tally.up, down=tally.down, seconds=round(seconds, 4))
 
 

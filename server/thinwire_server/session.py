@@ -14,9 +14,12 @@ from thinwire_common.errors import CancelledError, InputError, RefusedError
 from thinwire_common.numerics import linalg
 from thinwire_common.numerics.compact import Compact
 from thinwire_common.v1.core_steps_pb2 import Operand
+from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
 from thinwire_data.shard import Dataset, Shard, TextShard
 from thinwire_data.table import Corpus
+from thinwire_server.masking.conditions import MaskConditions
+from thinwire_server.masking.masked_run import MaskedRun
 from thinwire_server.share import Share
 
 T = TypeVar("T")
@@ -50,6 +53,7 @@ class Site:
     instance: int = 0
     # The caller holds the data, so an error may quote it.
     is_local: bool = False
+    masks: MaskConditions = field(default_factory=MaskConditions)
     # The latest model of each dataset.
     models: dict[str, Model] = field(default_factory=dict)
 
@@ -70,6 +74,8 @@ class Session:
         self.row_positions: Array | None = None
         # The raw data that the step under way returns, for the audit log.
         self.revealed: list[str] = []
+        self.masked: MaskedRun | None = None
+        self.has_unmasked_steps = False
         self._slots: dict[int, Array] = {}
         self._states: dict[type, object] = {}
 
@@ -114,6 +120,14 @@ class Session:
         if self.site.withholds_raw:
             raise RefusedError(f"this site withholds raw data, and the step would return {what}")
         self.revealed.append(what)
+
+    def term(self, values: Array, rounding: Rounding) -> codec.Rounded:
+        """The reply's next matrix, which is a term of a sum: masked, if the run is."""
+        return self.cover(values) if self.masked else codec.round_matrix(values, rounding)
+
+    def cover(self, values: Array) -> codec.Rounded:
+        assert self.masked
+        return self.masked.cover(values, self.placed.first_column if self.placed else 0)
 
     def keep(self, state: T) -> T:
         """Leave `state` for later steps, in place of any other of its class."""

@@ -48,7 +48,9 @@ class _LowRank(Transformer):
                 f"or None for all; not {wanted!r}"
             )
         seed = as_seed(self.random_state)
-        return self._adopt_checked(task, rank_search.search(checked(X), task, wanted, seed, budget))
+        return self._adopt_checked(
+            task, rank_search.search(checked(X), task, wanted, seed, budget, self._is_masked())
+        )
 
     def transform(self, X: Any) -> Any:
         """Each row's scores. A Dask array gives a Dask array, which is computed when asked for."""
@@ -134,6 +136,8 @@ class PCA(_LowRank):
         Asks for a residual within 1 + eps times the best; 0 asks for working precision.
     protocol, scale, certify, rounding, max_bytes
         As the command line's flags of those names.
+    masked : bool
+        The coordinator sees only sums over the sites, of which there must be three or more.
     random_state : int, NumPy generator or None
         None draws a seed, which `run_.seed` records.
 
@@ -161,6 +165,7 @@ class PCA(_LowRank):
         certify: bool = False,
         rounding: str = "auto",
         max_bytes: int | None = None,
+        masked: bool = False,
         random_state: Any = 0,
     ) -> None:
         self.n_components = n_components
@@ -173,6 +178,7 @@ class PCA(_LowRank):
         self.certify = certify
         self.rounding = rounding
         self.max_bytes = max_bytes
+        self.masked = masked
         self.random_state = random_state
 
     def _task(self) -> LowRankTask:
@@ -208,6 +214,7 @@ class TruncatedSVD(_LowRank):
         certify: bool = False,
         rounding: str = "auto",
         max_bytes: int | None = None,
+        masked: bool = False,
         random_state: Any = 0,
     ) -> None:
         self.n_components = n_components
@@ -219,6 +226,7 @@ class TruncatedSVD(_LowRank):
         self.certify = certify
         self.rounding = rounding
         self.max_bytes = max_bytes
+        self.masked = masked
         self.random_state = random_state
 
     def _task(self) -> LowRankTask:

@@ -19,10 +19,16 @@ _TRIAL_BUDGET_FRACTION = 0.5
 
 
 def search(
-    data: Any, task: LowRankTask, fraction: float | None, seed: int | None, max_bytes: int | None
+    data: Any,
+    task: LowRankTask,
+    fraction: float | None,
+    seed: int | None,
+    max_bytes: int | None,
+    masked: bool,
 ) -> Result:
     """The fewest components that explain more than `fraction`; all of them if that is None."""
     with running.opened(data) as dataset:
+        dataset = dataclasses.replace(dataset, masked=masked or dataset.masked)
         runs = _Runs(dataset, task, secrets.randbits(32) if seed is None else seed, max_bytes)
         plan = runs.run(1, plan_only=True).run
         limit, runs.wants_angle = min(plan.shape), bool(getattr(plan, "angle", None))

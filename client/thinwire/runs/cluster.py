@@ -116,6 +116,7 @@ class Dataset:
     partition: str = "rows"
     match: str = "same"
     choices: Choices = field(default_factory=Choices)
+    masked: bool = False  # every run on it is masked
 
 
 def connect(
@@ -137,6 +138,7 @@ def submit(dataset: Dataset, spec: pb.RunSpec, listener: Listener | None = None)
         partition=pb.Partition.Value(f"PARTITION_{dataset.partition.upper()}"),
         match=pb.Match.Value(f"MATCH_{dataset.match.upper()}"),
         request_id=dataset.cluster._request_id,
+        masked=dataset.masked,
     )
     request.MergeFrom(spec)
     if dataset.choices:
@@ -146,6 +148,8 @@ def submit(dataset: Dataset, spec: pb.RunSpec, listener: Listener | None = None)
     backend = dataset.cluster._backend
     if _prepares(request) and backend.status().revision < handshake.PREPARATION:
         raise PeerError("the coordinator cannot prepare data yet; upgrade thinwire there")
+    if request.masked and backend.status().revision < handshake.MASKS:
+        raise PeerError("the coordinator cannot mask sums yet; upgrade thinwire there")
     run_id = backend.start(request)
     try:
         return await_result(dataset.cluster, run_id, listener)

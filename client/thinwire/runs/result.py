@@ -90,8 +90,8 @@ def decode_result(message: pb.Result) -> Result:
         "seed": message.spec.seed,
         "servers": len(message.rounds[0].servers),
         "seconds": message.seconds,
-        # A coordinator of the first release reports neither.
-        **{"preparation": {}, "notes": []} | json.loads(message.facts),
+        # A coordinator of the first release reports none of these.
+        **{"preparation": {}, "notes": [], "masked": False} | json.loads(message.facts),
         "bytes": {"total": up + down, "up": up, "down": down, "setup": setup},
         "rounds": rounds,
     }

@@ -58,6 +58,7 @@ def execute(
     max_bytes: int | None = None,
     listener: Listener | None = None,
     note: Callable[[str], None] = warn,
+    masked: bool = False,
 ) -> Result:
     """`seed` None draws one, which the report records."""
     seed = secrets.randbits(32) if seed is None else seed
@@ -65,7 +66,9 @@ def execute(
         sound = value is None or (isinstance(value, numbers.Integral) and least <= value < 1 << 63)
         if not sound:
             raise InputError(f"{name} must be a whole number from {least} to 2^63, not {value!r}")
-    spec = envelope.wrap(task, RunSpec(seed=int(seed), max_bytes=int(max_bytes or 0)))
+    spec = envelope.wrap(
+        task, RunSpec(seed=int(seed), max_bytes=int(max_bytes or 0), masked=masked)
+    )
     with opened(data) as dataset:
         result = submit(dataset, spec, listener)
     for text in result.run.notes:

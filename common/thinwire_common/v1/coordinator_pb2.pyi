@@ -111,6 +111,7 @@ class RunSpec(_message.Message):
     EMBEDDING_FIELD_NUMBER: _builtins.int
     SCORE_FIELD_NUMBER: _builtins.int
     PREPARATION_FIELD_NUMBER: _builtins.int
+    MASKED_FIELD_NUMBER: _builtins.int
     dataset: _builtins.str
     partition: Global___Partition.ValueType
     match: Global___Match.ValueType
@@ -120,6 +121,8 @@ class RunSpec(_message.Message):
     """If not 0, the most bytes that the run may put on the wire."""
     request_id: _builtins.str
     """If not empty, sending the same spec again finds the first run and starts no other."""
+    masked: _builtins.bool
+    """The coordinator is to see only sums over the sites. The first release ignores this too."""
     @_builtins.property
     def low_rank(self) -> _low_rank_pb2.LowRankTask: ...
     @_builtins.property
@@ -152,10 +155,11 @@ class RunSpec(_message.Message):
         embedding: _embedding_pb2.EmbeddingTask | None = ...,
         score: _scores_pb2.ScoreTask | None = ...,
         preparation: _preparation_pb2.Preparation | None = ...,
+        masked: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "preparation", b"preparation", "score", b"score", "selection", b"selection", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset", "embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "match", b"match", "max_bytes", b"max_bytes", "partition", b"partition", "preparation", b"preparation", "request_id", b"request_id", "score", b"score", "seed", b"seed", "selection", b"selection", "task", b"task"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset", "embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "masked", b"masked", "match", b"match", "max_bytes", b"max_bytes", "partition", b"partition", "preparation", b"preparation", "request_id", b"request_id", "score", b"score", "seed", b"seed", "selection", b"selection", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["low_rank", "selection", "frequency", "kernel", "embedding", "score"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015

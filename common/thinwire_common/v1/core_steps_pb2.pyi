@@ -205,15 +205,19 @@ class Open(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     DATASET_FIELD_NUMBER: _builtins.int
+    MASKED_PARTITION_FIELD_NUMBER: _builtins.int
     dataset: _builtins.str
+    masked_partition: _builtins.str
+    """If not empty, the run is masked, and this is its partition: "rows", "columns" or "sum"."""
     def __init__(
         self,
         *,
         dataset: _builtins.str = ...,
+        masked_partition: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset", "masked_partition", b"masked_partition"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -249,6 +253,8 @@ class Description(_message.Message):
     DROPPED_ROWS_FIELD_NUMBER: _builtins.int
     HAS_ROW_HINTS_FIELD_NUMBER: _builtins.int
     UNITS_FIELD_NUMBER: _builtins.int
+    REQUIRES_MASKS_FIELD_NUMBER: _builtins.int
+    SITE_NAME_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     stored: _builtins.int
@@ -291,6 +297,13 @@ class Description(_message.Message):
     """Its rows have no labels, but some column seems to identify them."""
     units: _builtins.str
     """Of all its values, if its files declare them."""
+    requires_masks: _builtins.bool
+    """The site answers no unmasked step. Its description is then always that of a masked run, in
+    which `stored` and `busy_columns` follow from the shape, and `is_integer`, `fingerprint` and
+    `shipping_bytes` are unset.
+    """
+    site_name: _builtins.str
+    """In a masked run under TLS: the name in its certificate."""
     @_builtins.property
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What the site decided or left out. They quote no cell and no row label."""
@@ -324,10 +337,12 @@ class Description(_message.Message):
         dropped_rows: _builtins.int = ...,
         has_row_hints: _builtins.bool = ...,
         units: _builtins.str = ...,
+        requires_masks: _builtins.bool = ...,
+        site_name: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "needs_components", b"needs_components", "notes", b"notes", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "needs_components", b"needs_components", "notes", b"notes", "requires_masks", b"requires_masks", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "site_name", b"site_name", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -595,6 +610,8 @@ class Place(_message.Message):
     ROW_POSITIONS_FIELD_NUMBER: _builtins.int
     ROWS_BY_LABEL_FIELD_NUMBER: _builtins.int
     CENTRE_FIELD_NUMBER: _builtins.int
+    ALL_COLUMNS_FIELD_NUMBER: _builtins.int
+    LACKING_ROWS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     """The shape of the share once it is laid out."""
     columns: _builtins.int
@@ -613,6 +630,16 @@ class Place(_message.Message):
     def row_positions(self) -> _matrix_pb2.Matrix:
         """Where each row goes, in the order of their hashes, as differences. Unset: in place."""
 
+    @_builtins.property
+    def all_columns(self) -> _matrix_pb2.Labels:
+        """In a masked run, these show each site that its entries meet their like at the others.
+        If any site's columns move: the labels of all the whole matrix's columns.
+        """
+
+    @_builtins.property
+    def lacking_rows(self) -> _matrix_pb2.Matrix:
+        """If any site's rows move: the gaps between the sorted hashes of the rows that this site lacks."""
+
     def __init__(
         self,
         *,
@@ -624,10 +651,12 @@ class Place(_message.Message):
         row_positions: _matrix_pb2.Matrix | None = ...,
         rows_by_label: _builtins.bool = ...,
         centre: _builtins.bool = ...,
+        all_columns: _matrix_pb2.Labels | None = ...,
+        lacking_rows: _matrix_pb2.Matrix | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["column_positions", b"column_positions", "row_positions", b"row_positions"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["all_columns", b"all_columns", "column_positions", b"column_positions", "lacking_rows", b"lacking_rows", "row_positions", b"row_positions"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre", b"centre", "column_positions", b"column_positions", "columns", b"columns", "first_column", b"first_column", "first_row", b"first_row", "row_positions", b"row_positions", "rows", b"rows", "rows_by_label", b"rows_by_label"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_columns", b"all_columns", "centre", b"centre", "column_positions", b"column_positions", "columns", b"columns", "first_column", b"first_column", "first_row", b"first_row", "lacking_rows", b"lacking_rows", "row_positions", b"row_positions", "rows", b"rows", "rows_by_label", b"rows_by_label"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18thinwire/v1/matrix.proto\x12\x0bthinwire.v1\"\xde\x01\n\x06Matrix\x12\x0c\n\x04rows\x18\x01 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\r\x12&\n\x04kind\x18\x03 \x01(\x0e\x32\x18.thinwire.v1.Matrix.Kind\x12\x16\n\x0estep_exponents\x18\x04 \x03(\x11\x12\x13\n\x0b\x64ither_seed\x18\x05 \x01(\r\x12\"\n\x06\x63hunks\x18\x06 \x03(\x0b\x32\x12.thinwire.v1.Chunk\"<\n\x04Kind\x12\x11\n\rKIND_INTEGERS\x10\x00\x12\x10\n\x0cKIND_ROUNDED\x10\x01\x12\x0f\n\x0bKIND_FLOATS\x10\x02\"c\n\x05\x43hunk\x12%\n\x06planes\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.PlanesH\x00\x12)\n\x08modelled\x18\x02 \x01(\x0b\x32\x15.thinwire.v1.ModelledH\x00\x42\x08\n\x06\x63oding\"9\n\x06Planes\x12\r\n\x05width\x18\x01 \x01(\r\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x12\x12\n\ncompressed\x18\x03 \x01(\x08\"\x97\x01\n\x08Modelled\x12\x0c\n\x04lags\x18\x01 \x03(\r\x12\x13\n\x0brow_classes\x18\x02 \x01(\x0c\x12\x1b\n\x13\x63olumn_class_counts\x18\x03 \x03(\r\x12\x15\n\rdistributions\x18\x04 \x01(\x0c\x12\r\n\x05words\x18\x05 \x01(\x0c\x12%\n\x08outliers\x18\x06 \x01(\x0b\x32\x13.thinwire.v1.Planes\"j\n\x08Rounding\x12\x0e\n\x06\x65rrors\x18\x01 \x03(\x01\x12\x13\n\x0b\x64ither_seed\x18\x02 \x01(\r\x12\x11\n\tmax_bytes\x18\x03 \x01(\x04\x12\x10\n\x08relative\x18\x04 \x01(\x08\x12\x14\n\x0clargest_step\x18\x05 \x01(\x01\"\x91\x01\n\x06Sketch\x12&\n\x04kind\x18\x01 \x01(\x0e\x32\x18.thinwire.v1.Sketch.Kind\x12\x0c\n\x04size\x18\x02 \x01(\r\x12\x0c\n\x04seed\x18\x03 \x01(\x06\x12\x10\n\x08nonzeros\x18\x04 \x01(\r\"1\n\x04Kind\x12\x14\n\x10KIND_SPARSE_SIGN\x10\x00\x12\x13\n\x0fKIND_DENSE_SIGN\x10\x01\"\x16\n\x06Labels\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18thinwire/v1/matrix.proto\x12\x0bthinwire.v1\"\x94\x02\n\x06Matrix\x12\x0c\n\x04rows\x18\x01 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\r\x12&\n\x04kind\x18\x03 \x01(\x0e\x32\x18.thinwire.v1.Matrix.Kind\x12\x16\n\x0estep_exponents\x18\x04 \x03(\x11\x12\x13\n\x0b\x64ither_seed\x18\x05 \x01(\r\x12\"\n\x06\x63hunks\x18\x06 \x03(\x0b\x32\x12.thinwire.v1.Chunk\x12#\n\x06masked\x18\x07 \x01(\x0b\x32\x13.thinwire.v1.Masked\"M\n\x04Kind\x12\x11\n\rKIND_INTEGERS\x10\x00\x12\x10\n\x0cKIND_ROUNDED\x10\x01\x12\x0f\n\x0bKIND_FLOATS\x10\x02\x12\x0f\n\x0bKIND_MASKED\x10\x03\"*\n\x06Masked\x12\r\n\x05words\x18\x01 \x01(\x0c\x12\x11\n\tchecksums\x18\x02 \x03(\x06\"c\n\x05\x43hunk\x12%\n\x06planes\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.PlanesH\x00\x12)\n\x08modelled\x18\x02 \x01(\x0b\x32\x15.thinwire.v1.ModelledH\x00\x42\x08\n\x06\x63oding\"9\n\x06Planes\x12\r\n\x05width\x18\x01 \x01(\r\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x12\x12\n\ncompressed\x18\x03 \x01(\x08\"\x97\x01\n\x08Modelled\x12\x0c\n\x04lags\x18\x01 \x03(\r\x12\x13\n\x0brow_classes\x18\x02 \x01(\x0c\x12\x1b\n\x13\x63olumn_class_counts\x18\x03 \x03(\r\x12\x15\n\rdistributions\x18\x04 \x01(\x0c\x12\r\n\x05words\x18\x05 \x01(\x0c\x12%\n\x08outliers\x18\x06 \x01(\x0b\x32\x13.thinwire.v1.Planes\"j\n\x08Rounding\x12\x0e\n\x06\x65rrors\x18\x01 \x03(\x01\x12\x13\n\x0b\x64ither_seed\x18\x02 \x01(\r\x12\x11\n\tmax_bytes\x18\x03 \x01(\x04\x12\x10\n\x08relative\x18\x04 \x01(\x08\x12\x14\n\x0clargest_step\x18\x05 \x01(\x01\"\x91\x01\n\x06Sketch\x12&\n\x04kind\x18\x01 \x01(\x0e\x32\x18.thinwire.v1.Sketch.Kind\x12\x0c\n\x04size\x18\x02 \x01(\r\x12\x0c\n\x04seed\x18\x03 \x01(\x06\x12\x10\n\x08nonzeros\x18\x04 \x01(\r\"1\n\x04Kind\x12\x14\n\x10KIND_SPARSE_SIGN\x10\x00\x12\x13\n\x0fKIND_DENSE_SIGN\x10\x01\"\x16\n\x06Labels\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,21 +32,23 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'thinwire_common.v1.matrix_p
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_MATRIX']._serialized_start=42
-  _globals['_MATRIX']._serialized_end=264
-  _globals['_MATRIX_KIND']._serialized_start=204
-  _globals['_MATRIX_KIND']._serialized_end=264
-  _globals['_CHUNK']._serialized_start=266
-  _globals['_CHUNK']._serialized_end=365
-  _globals['_PLANES']._serialized_start=367
-  _globals['_PLANES']._serialized_end=424
-  _globals['_MODELLED']._serialized_start=427
-  _globals['_MODELLED']._serialized_end=578
-  _globals['_ROUNDING']._serialized_start=580
-  _globals['_ROUNDING']._serialized_end=686
-  _globals['_SKETCH']._serialized_start=689
-  _globals['_SKETCH']._serialized_end=834
-  _globals['_SKETCH_KIND']._serialized_start=785
-  _globals['_SKETCH_KIND']._serialized_end=834
-  _globals['_LABELS']._serialized_start=836
-  _globals['_LABELS']._serialized_end=858
+  _globals['_MATRIX']._serialized_end=318
+  _globals['_MATRIX_KIND']._serialized_start=241
+  _globals['_MATRIX_KIND']._serialized_end=318
+  _globals['_MASKED']._serialized_start=320
+  _globals['_MASKED']._serialized_end=362
+  _globals['_CHUNK']._serialized_start=364
+  _globals['_CHUNK']._serialized_end=463
+  _globals['_PLANES']._serialized_start=465
+  _globals['_PLANES']._serialized_end=522
+  _globals['_MODELLED']._serialized_start=525
+  _globals['_MODELLED']._serialized_end=676
+  _globals['_ROUNDING']._serialized_start=678
+  _globals['_ROUNDING']._serialized_end=784
+  _globals['_SKETCH']._serialized_start=787
+  _globals['_SKETCH']._serialized_end=932
+  _globals['_SKETCH_KIND']._serialized_start=883
+  _globals['_SKETCH_KIND']._serialized_end=932
+  _globals['_LABELS']._serialized_start=934
+  _globals['_LABELS']._serialized_end=956
 # @@protoc_insertion_point(module_scope)

@@ -37,6 +37,8 @@ class Matrix(_message.Message):
         """Value = integer * the step of its row."""
         KIND_FLOATS: Matrix._Kind.ValueType  # 2
         """The integers are the bit patterns of IEEE 754 doubles."""
+        KIND_MASKED: Matrix._Kind.ValueType  # 3
+        """A term of a masked sum, in `masked`. Alone it cannot be decoded."""
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_INTEGERS: Matrix.Kind.ValueType  # 0
@@ -45,6 +47,8 @@ class Matrix(_message.Message):
     """Value = integer * the step of its row."""
     KIND_FLOATS: Matrix.Kind.ValueType  # 2
     """The integers are the bit patterns of IEEE 754 doubles."""
+    KIND_MASKED: Matrix.Kind.ValueType  # 3
+    """A term of a masked sum, in `masked`. Alone it cannot be decoded."""
 
     ROWS_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
@@ -52,6 +56,7 @@ class Matrix(_message.Message):
     STEP_EXPONENTS_FIELD_NUMBER: _builtins.int
     DITHER_SEED_FIELD_NUMBER: _builtins.int
     CHUNKS_FIELD_NUMBER: _builtins.int
+    MASKED_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     kind: Global___Matrix.Kind.ValueType
@@ -67,6 +72,8 @@ class Matrix(_message.Message):
         most 2^20 entries each.
         """
 
+    @_builtins.property
+    def masked(self) -> Global___Masked: ...
     def __init__(
         self,
         *,
@@ -76,14 +83,43 @@ class Matrix(_message.Message):
         step_exponents: _abc.Iterable[_builtins.int] | None = ...,
         dither_seed: _builtins.int = ...,
         chunks: _abc.Iterable[Global___Chunk] | None = ...,
+        masked: Global___Masked | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["masked", b"masked"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["chunks", b"chunks", "columns", b"columns", "dither_seed", b"dither_seed", "kind", b"kind", "rows", b"rows", "step_exponents", b"step_exponents"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["chunks", b"chunks", "columns", b"columns", "dither_seed", b"dither_seed", "kind", b"kind", "masked", b"masked", "rows", b"rows", "step_exponents", b"step_exponents"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Matrix: _TypeAlias = Matrix  # noqa: Y015
+
+@_typing.final
+class Masked(_message.Message):
+    """In the form that the request's Masking asked for. Every bit of it is uniformly random."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WORDS_FIELD_NUMBER: _builtins.int
+    CHECKSUMS_FIELD_NUMBER: _builtins.int
+    words: _builtins.bytes
+    """The rows of each width in turn, narrowest first: byte planes, and then bit planes."""
+    @_builtins.property
+    def checksums(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each row that was sent, a random combination of its unwrapped entries, modulo 2^64 - 59."""
+
+    def __init__(
+        self,
+        *,
+        words: _builtins.bytes = ...,
+        checksums: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checksums", b"checksums", "words", b"words"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Masked: _TypeAlias = Masked  # noqa: Y015
 
 @_typing.final
 class Chunk(_message.Message):

@@ -12,6 +12,7 @@ from thinwire_common.v1 import core_steps_pb2 as _core_steps_pb2
 from thinwire_common.v1 import embedding_pb2 as _embedding_pb2
 from thinwire_common.v1 import frequency_pb2 as _frequency_pb2
 from thinwire_common.v1 import kernels_pb2 as _kernels_pb2
+from thinwire_common.v1 import masks_pb2 as _masks_pb2
 from thinwire_common.v1 import preparation_pb2 as _preparation_pb2
 from thinwire_common.v1 import scores_pb2 as _scores_pb2
 from thinwire_common.v1 import selection_pb2 as _selection_pb2
@@ -110,6 +111,8 @@ class Request(_message.Message):
     EMBEDDING_FIELD_NUMBER: _builtins.int
     SCORE_FIELD_NUMBER: _builtins.int
     PREPARATION_FIELD_NUMBER: _builtins.int
+    MASK_FIELD_NUMBER: _builtins.int
+    MASKING_FIELD_NUMBER: _builtins.int
     run: _builtins.int
     sequence: _builtins.int
     """How many requests of this run the server was sent before."""
@@ -135,6 +138,12 @@ class Request(_message.Message):
     def score(self) -> _scores_pb2.ScoreStep: ...
     @_builtins.property
     def preparation(self) -> _preparation_pb2.PreparationStep: ...
+    @_builtins.property
+    def mask(self) -> _masks_pb2.MaskStep: ...
+    @_builtins.property
+    def masking(self) -> _masks_pb2.Masking:
+        """Set on each step of a masked run whose reply holds terms of sums."""
+
     def __init__(
         self,
         *,
@@ -150,12 +159,14 @@ class Request(_message.Message):
         embedding: _embedding_pb2.EmbeddingStep | None = ...,
         score: _scores_pb2.ScoreStep | None = ...,
         preparation: _preparation_pb2.PreparationStep | None = ...,
+        mask: _masks_pb2.MaskStep | None = ...,
+        masking: _masks_pb2.Masking | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "place", b"place", "preparation", b"preparation", "score", b"score", "selection", b"selection"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "mask", b"mask", "masking", b"masking", "place", b"place", "preparation", b"preparation", "score", b"score", "selection", b"selection"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "last", b"last", "place", b"place", "preparation", b"preparation", "reply_limit", b"reply_limit", "run", b"run", "score", b"score", "selection", b"selection", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "last", b"last", "mask", b"mask", "masking", b"masking", "place", b"place", "preparation", b"preparation", "reply_limit", b"reply_limit", "run", b"run", "score", b"score", "selection", b"selection", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_family: _TypeAlias = _typing.Literal["core", "selection", "frequency", "kernel", "embedding", "score", "preparation"]  # noqa: Y015
+    _WhichOneofReturnType_family: _TypeAlias = _typing.Literal["core", "selection", "frequency", "kernel", "embedding", "score", "preparation", "mask"]  # noqa: Y015
     _WhichOneofArgType_family: _TypeAlias = _typing.Literal["family", b"family"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_family) -> _WhichOneofReturnType_family | None: ...
 
@@ -174,6 +185,7 @@ class Reply(_message.Message):
     EMBEDDING_FIELD_NUMBER: _builtins.int
     SCORE_FIELD_NUMBER: _builtins.int
     PREPARATION_FIELD_NUMBER: _builtins.int
+    MASK_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """The request's own, so that a late or repeated reply is never taken for another."""
     @_builtins.property
@@ -192,6 +204,8 @@ class Reply(_message.Message):
     def score(self) -> _scores_pb2.ScoreReply: ...
     @_builtins.property
     def preparation(self) -> _preparation_pb2.PreparationReply: ...
+    @_builtins.property
+    def mask(self) -> _masks_pb2.MaskReply: ...
     def __init__(
         self,
         *,
@@ -204,12 +218,13 @@ class Reply(_message.Message):
         embedding: _embedding_pb2.EmbeddingReply | None = ...,
         score: _scores_pb2.ScoreReply | None = ...,
         preparation: _preparation_pb2.PreparationReply | None = ...,
+        mask: _masks_pb2.MaskReply | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "failure", b"failure", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "preparation", b"preparation", "score", b"score", "selection", b"selection"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "failure", b"failure", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "mask", b"mask", "preparation", b"preparation", "score", b"score", "selection", b"selection"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "failure", b"failure", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "preparation", b"preparation", "score", b"score", "selection", b"selection", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "failure", b"failure", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "mask", b"mask", "preparation", b"preparation", "score", b"score", "selection", b"selection", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_family: _TypeAlias = _typing.Literal["core", "selection", "frequency", "kernel", "embedding", "score", "preparation"]  # noqa: Y015
+    _WhichOneofReturnType_family: _TypeAlias = _typing.Literal["core", "selection", "frequency", "kernel", "embedding", "score", "preparation", "mask"]  # noqa: Y015
     _WhichOneofArgType_family: _TypeAlias = _typing.Literal["family", b"family"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_family) -> _WhichOneofReturnType_family | None: ...
 

@@ -15,7 +15,8 @@ WIRE_VERSION = 1
 # protocol that needs newer ones must check for the revision that brought them.
 BLOCK_ITERATION = 1
 PREPARATION = 2
-REVISION = PREPARATION
+MASKS = 3
+REVISION = MASKS
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10
 

@@ -17,6 +17,7 @@ from thinwire_common.errors import (
 from thinwire_common.net import events
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Place
+from thinwire_common.v1.masks_pb2 import Masking
 from thinwire_common.wire import envelope, framing
 from thinwire_common.wire.envelope import ForgottenError
 from thinwire_common.wire.meter import Tally
@@ -33,6 +34,10 @@ SMALLEST_REPLY = 16
 _UNKNOWN_STEP = "is empty, or comes from a newer thinwire"
 _FIRST_PAUSE = 0.05
 _LONGEST_PAUSE = 2.0
+
+
+class KeyLostError(PeerError):
+    """No replay can give a server its key back, so all must agree on new ones."""
 
 
 @dataclass(frozen=True)
@@ -82,12 +87,15 @@ class Link:
         """The server still holds the run."""
         return bool(self._history) and not self._history[-1][0].last
 
-    def request(self, step: Message, last: bool, place: Place | None) -> pb.Request:
+    def request(
+        self, step: Message, last: bool, place: Place | None, masking: Masking | None = None
+    ) -> pb.Request:
         request = pb.Request(
             run=self._terms.run,
             sequence=len(self._history),
             last=last,
             place=place,
+            masking=masking,
             reply_limit=int(self._terms.has_budget),
         )
         return envelope.wrap(step, request)
@@ -148,6 +156,8 @@ class Link:
 
     def _remind(self, account: Account) -> None:
         """Send the run's requests again to a server that has lost what they left."""
+        if any(request.mask.HasField("offer_key") for request, _ in self._history):
+            raise KeyLostError("it has lost its key for this masked run")
         for request, digest in self._history:
             if _digest(self._attempt(request, account)) != digest:
                 raise PeerError("its shard or its software changed during the run")

@@ -1,5 +1,6 @@
 """Products of the whole matrix, put together from the servers' products of their shares."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from thinwire_common.numerics import sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
 from thinwire_coordinator.protocols import sums
+from thinwire_coordinator.protocols.masked.forms import Forecast
 from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.setup.layout import Layout
 
@@ -49,17 +51,46 @@ def multiply(
     single: bool = False,
     exact: bool = False,
     own_vectors: Sequence[Matrix] | None = None,
+    lengths: Sequence[Array | float] = (),
 ) -> Conversation[list[sums.Total]]:
-    """One round. `own_vectors` gives each server its own right vectors for the first product."""
+    """One round. `own_vectors` gives each server its own right vectors for the first product.
+
+    `lengths` are about those of each product's rows. Under masks they save a round, and bits.
+    """
     steps = [pb.Multiply(products=products, single=single, exact=exact) for _ in run.servers]
     for index, step in enumerate(steps):
         if own_vectors:
             step.products[0].right.vectors.value.CopyFrom(own_vectors[index])
         for product in step.products:
-            if product.rounding.dither_seed:  # equal shares must not make equal errors
+            if run.is_masked:
+                product.ClearField("rounding")
+            elif product.rounding.dither_seed:  # equal shares must not make equal errors
                 product.rounding.dither_seed += index
     axes = [_stacking_axis(layout, product) for product in steps[0].products]
-    return (yield from sums.ask(run, name, steps, axes))
+    precisions = [
+        _masked_precision(run, layout, sent, product.rounding, known)
+        for sent, product, known in itertools.zip_longest(steps[0].products, products, lengths)
+        if run.is_masked
+    ]
+    return (yield from sums.ask(run, name, steps, axes, precisions))
+
+
+def _masked_precision(
+    run: Run, layout: Layout, product: pb.Product, asked: Rounding, lengths: Array | float | None
+) -> sums.Precision:
+    if not asked.errors:
+        return None
+    # Rounded to the nearest, the small terms of many sites could all vanish.
+    dithered = rounding(np.array(asked.errors), asked.dither_seed or run.seed("masked dither"))
+    dithered.max_bytes, dithered.relative = asked.max_bytes, asked.relative
+    if lengths is None:
+        return dithered
+    height, width = _size(product.left, layout.shape[0]), _size(product.right, layout.shape[1])
+    return Forecast((width, height) if product.transpose else (height, width), dithered, lengths)
+
+
+def _size(side_: pb.Side, dimension: int) -> int:
+    return side_.vectors.value.rows or side_.sketch.size or dimension
 
 
 def _stacking_axis(layout: Layout, product: pb.Product) -> int | None:

@@ -17,6 +17,7 @@ from thinwire_common.errors import CorruptError
 from thinwire_common.numerics import hashing
 from thinwire_common.v1.coordinator_pb2 import RunSpec
 from thinwire_common.v1.core_steps_pb2 import Place
+from thinwire_common.v1.masks_pb2 import Masking
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Message)
@@ -47,6 +48,7 @@ class Round:
     # For steps that change nothing: a key under which each reply may be reused by later runs.
     cache_keys: Sequence[int] | None = None
     decoder: Decoder[Any, Any] | None = None
+    masking: Masking | None = None  # set by `sums`, in a masked run
 
 
 Conversation: TypeAlias = Generator[Round, list[Message | None], T]
@@ -74,6 +76,11 @@ class Run:
     # What was done to the values. It joins the outcome: its facts as the report's `preparation`.
     prepared: Outcome = field(default_factory=lambda: Outcome("preparation"))
 
+    def __post_init__(self) -> None:
+        # A site that requires masks makes it so too.
+        self.is_masked = self.spec.masked
+        self.columns = 0  # of the whole matrix, once it is laid out
+
     def note(self, text: str, server: str | None = None) -> None:
         """Tell the user what was left out, decided or found suspicious, at a server or overall."""
         text = text if server is None else f"{server}: {text}"
@@ -89,7 +96,8 @@ class Run:
             outcome.task,
             outcome.arrays | self.prepared.arrays,
             outcome.labels | labels,
-            outcome.facts | {"preparation": self.prepared.facts, "notes": notes},
+            outcome.facts
+            | {"preparation": self.prepared.facts, "notes": notes, "masked": self.is_masked},
         )
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from google.protobuf.message import Message
@@ -10,9 +11,17 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError
 from thinwire_common.numerics import integers
 from thinwire_common.v1.core_steps_pb2 import Matrices
-from thinwire_common.v1.matrix_pb2 import Matrix
+from thinwire_common.v1.masks_pb2 import TermForm
+from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.masked import forms, unknown_size
+from thinwire_coordinator.protocols.masked.forms import Forecast
+from thinwire_coordinator.protocols.masked.rounds import Sums
 from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round, Run
+
+# How finely a masked sum is taken. A forecast needs one round, and the fewest bits. A rounding
+# alone needs a masked sum of norms first. None is exact, at about 12 bytes an entry.
+Precision: TypeAlias = Forecast | Rounding | None
 
 _SMALL_ENTRIES = 1 << 18
 
@@ -24,13 +33,22 @@ class Total:
 
 
 def ask(
-    run: Run, name: str, steps: Sequence[Message], axes: Sequence[int | None]
+    run: Run,
+    name: str,
+    steps: Sequence[Message],
+    axes: Sequence[int | None],
+    precisions: Sequence[Precision] = (),
 ) -> Conversation[list[Total]]:
     """One round, in which each server's step gives its term of each of several sums.
 
     `axes` has an entry for each sum: None, or the axis along which the terms do not overlap, so
     that each server sends only its own stretch.
+
+    In a masked run every server must get the same step, unless the partition is `columns`, and
+    `precisions` takes the place of the steps' own roundings. It may take further rounds.
     """
+    if run.is_masked:
+        return (yield from _ask_masked(run, name, steps, axes, precisions or [None] * len(axes)))
     decoder = Decoder(_small_matrices)
     replies = yield from run.ask_each(Round(name, steps, decoder=decoder), Matrices)
     for server, reply in zip(run.servers, replies, strict=True):
@@ -44,12 +62,43 @@ def ask(
     return totals
 
 
-def ask_for_one(run: Run, name: str, step: Message, shape: tuple[int, int]) -> Conversation[Array]:
+def ask_for_one(
+    run: Run, name: str, step: Message, shape: tuple[int, int], precision: Precision = None
+) -> Conversation[Array]:
     """Every server takes the same step."""
-    (total,) = yield from ask(run, name, [step] * len(run.servers), [None])
+    (total,) = yield from ask(run, name, [step] * len(run.servers), [None], [precision])
     if total.values.shape != shape:
         raise CorruptError(f"the servers sent matrices of shape {total.values.shape}, not {shape}")
     return total.values
+
+
+def _ask_masked(
+    run: Run,
+    name: str,
+    steps: Sequence[Message],
+    axes: Sequence[int | None],
+    precisions: Sequence[Precision],
+) -> Conversation[list[Total]]:
+    blanks = [
+        TermForm() if axis is None else TermForm(own_axis=axis + 1, whole_length=run.columns)
+        for axis in axes
+    ]
+    sums = Sums(run, name, steps, blanks, setup=False)
+    forecasts = {i: own for i, own in enumerate(precisions) if isinstance(own, Forecast)}
+    unknown = {index: TermForm() for index in range(len(axes)) if index not in forecasts}
+    norms = (yield from sums.norms(unknown)) if unknown else {}
+    totals = {}
+    for index, norm in norms.items():
+        rounding = precisions[index]
+        if norm and isinstance(rounding, Rounding) and rounding.errors:
+            forecasts[index] = forms.from_norm(sums.shapes[index], rounding, norm, sums.sites)
+        else:
+            totals[index] = Total((yield from unknown_size.exactly(sums, index, norm)), 0.0)
+    seed = run.seed("rotation", name)
+    chosen = {index: forms.rounded(own, sums.sites, seed) for index, own in forecasts.items()}
+    for index, values in (yield from sums.totals(chosen)).items():
+        totals[index] = Total(values, forms.dither_variance(chosen[index], sums.sites))
+    return [totals[index] for index in range(len(axes))]
 
 
 def _small_matrices(reply: Matrices) -> dict[int, Array]:

@@ -17,8 +17,10 @@ from thinwire_common.v1.core_steps_pb2 import Close
 from thinwire_common.v1.server_pb2 import Request
 from thinwire_common.wire import codec
 from thinwire_coordinator.links.link import (
+    MOST_ATTEMPTS,
     SMALLEST_REPLY,
     Account,
+    KeyLostError,
     Line,
     Link,
     Terms,
@@ -50,7 +52,7 @@ class Driver:
         self._record = record
         self._cache = facilities.cache
         self._journal = facilities.journal
-        terms = Terms(
+        self._terms = Terms(
             int(record.run_id, 16),
             bool(record.spec.max_bytes),
             facilities.patience,
@@ -58,8 +60,8 @@ class Driver:
             record.stop,
             facilities.clock,
         )
-        self._links = [Link(server, terms) for server in facilities.servers]
-        self._run = Run(record.spec, [server.name for server in facilities.servers])
+        self._servers = facilities.servers
+        self._begin_afresh()
         self._rounds: list[pb.RoundTraffic] = []
         self._metered = 0
         self._earlier_seconds = 0.0
@@ -70,7 +72,7 @@ class Driver:
         started, arrivals = time.perf_counter(), self._arrivals
         self._record.stop.on_set(lambda: arrivals.put(None))
         try:
-            outcome = self._converse()
+            outcome = self._converse_with_keys()
         finally:
             self._pool.shutdown(wait=False)
         return self._result(outcome, self._earlier_seconds + time.perf_counter() - started)
@@ -78,6 +80,23 @@ class Driver:
     def holders(self) -> list[Server]:
         """The servers that the last round left out."""
         return [link.server for link in self._links if link.is_open]
+
+    def _begin_afresh(self) -> None:
+        self._links = [Link(server, self._terms) for server in self._servers]
+        self._run = Run(self._record.spec, [server.name for server in self._servers])
+
+    def _converse_with_keys(self) -> Outcome:
+        """A masked run whose server lost its key is begun again, and all the servers draw new ones.
+
+        Nothing of the old attempt is used, so no old term meets a new one.
+        """
+        for _ in range(MOST_ATTEMPTS):
+            try:
+                return self._converse()
+            except KeyLostError:
+                events.emit("new_keys", run=self._record.run_id)
+                self._begin_afresh()
+        raise PeerError(f"servers lost their keys for this masked run {MOST_ATTEMPTS} times")
 
     def _converse(self) -> Outcome:
         conversation = begin(self._run)
@@ -94,20 +113,24 @@ class Driver:
     def _play(self, round_: Round) -> list[Message | None]:
         assert not (round_.cache_keys and self._run.placements), "they might never be sent"
         requests = {
-            index: link.request(step, round_.last, self._run.placements.pop(index, None))
+            index: link.request(
+                step, round_.last, self._run.placements.pop(index, None), round_.masking
+            )
             for index, (link, step) in enumerate(zip(self._links, round_.steps, strict=True))
             if step is not None
         }
         entry = self._entry(round_)
         self._record.begin_round(entry)
         replies = self._ask(round_, requests, entry) if entry.replies is None else entry.replies
-        for index, request in requests.items():
-            reply, is_cached = replies[index], entry.lines[index].is_cached
-            assert reply is not None
-            self._run.spent += self._links[index].settle(request, reply, is_cached)
         self._metered += entry.bytes
         self._rounds.append(entry.traffic(self._run.servers))
         self._record.end_round(self._rounds[-1])
+        for index, request in requests.items():
+            if (reply := replies[index]) is None:
+                raise KeyLostError
+            self._run.spent += self._links[index].settle(
+                request, reply, entry.lines[index].is_cached
+            )
         return list(replies)
 
     def _entry(self, round_: Round) -> Entry:
@@ -139,6 +162,8 @@ class Driver:
                 replies[index] = reply
                 if index in keys:
                     self._cache.put(keys[index], reply)
+        except KeyLostError:  # journalled as a round that ended without replies
+            replies = [None] * len(replies)
         finally:
             entry.seconds = time.perf_counter() - started
             self._log(entry)
@@ -163,6 +188,8 @@ class Driver:
             arrival = self._arrivals.get()
             self._record.stop.check()
             assert arrival, "only a stop sends None"
+            if isinstance(arrival.exception(), KeyLostError):
+                continue  # no request may still be on its way when the run begins again
             reply = arrival.result()
             if round_.decoder:
                 round_.decoder.anticipate(reply)
@@ -215,7 +242,7 @@ def _cache_keys(round_: Round) -> dict[int, Hashable]:
 
 
 def _checksum(round_: Round) -> int:
-    checksum = 0
+    checksum = zlib.crc32(round_.masking.SerializeToString()) if round_.masking else 0
     for step in round_.steps:
         data = b"" if step is None else step.SerializeToString(deterministic=True)
         checksum = zlib.crc32(data + type(step).__name__.encode(), checksum)

@@ -27,6 +27,9 @@ _PART_BYTES = 16 << 20  # SQLite limits the size of one value
 # A run's blobs are in slots: these two, and its rounds from 0 up.
 _SPEC, _RESULT = -1, -2
 
+# The write-ahead log keeps old pages, and so deleted entries, until it is cut back.
+_EMPTY_THE_LOG = "PRAGMA wal_checkpoint(TRUNCATE)"
+
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE runs (
@@ -75,6 +78,8 @@ class DurableStore:
             self._db.execute("DELETE FROM blobs WHERE run = ?", [info.run_id])
             if result:
                 self._put(info.run_id, _RESULT, result.SerializeToString())
+        with self._transaction(flush=True):
+            self._db.execute(_EMPTY_THE_LOG)
 
     def info(self, run_id: str) -> pb.RunInfo | None:
         with self._transaction():
@@ -189,6 +194,8 @@ def _prepare(db: sqlite3.Connection, path: Path) -> None:
     db.execute("PRAGMA journal_mode = WAL")
     db.execute("PRAGMA journal_size_limit = 8000000")
     db.executescript("BEGIN EXCLUSIVE; COMMIT;" if tables else _SCHEMA)
+    db.execute("PRAGMA secure_delete = ON")  # what is deleted is overwritten with zeros
+    db.execute(_EMPTY_THE_LOG)  # the last coordinator may have been killed before it could
 
 
 def _pack(entry: Entry) -> bytes:

@@ -14,6 +14,7 @@ from thinwire_data.labels import near, pairing
 from thinwire_data.prepare import placing
 from thinwire_data.shard import Shard
 from thinwire_data.sources import memory
+from thinwire_server.masking.description import without_values
 from thinwire_server.notes import outgoing
 from thinwire_server.session import Session
 from thinwire_server.share import Share
@@ -64,6 +65,8 @@ def describe(session: Session, notes: list[str]) -> pb.Description:
         description.has_variants = isinstance(dataset.source, Calls)
         description.has_grid = dataset.table.grid is not None
         description.is_unprepared = bool(session.refusal) or description.has_grid
+    if session.masked or session.site.masks.are_required:
+        return without_values(description, session.site.masks)
     return description
 
 

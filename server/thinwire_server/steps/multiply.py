@@ -12,7 +12,6 @@ from thinwire_common.native import library
 from thinwire_common.numerics import integers, linalg, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Sketch
-from thinwire_common.wire import codec
 from thinwire_data.centred import Centred, Precision
 from thinwire_data.sources.memory import InMemory, tiles
 from thinwire_server.session import Session
@@ -62,7 +61,7 @@ def multiply(session: Session, step: pb.Multiply) -> pb.Matrices:
             factor = _right_factor(share, right, without, dtype)
             result = _product(share, left, factor, product.gram, dtype)
         result = result.T if product.transpose else result
-        reply.matrices.append(codec.round_matrix(result, product.rounding).message)
+        reply.matrices.append(session.term(result, product.rounding).message)
     return reply
 
 

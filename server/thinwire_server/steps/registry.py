@@ -1,4 +1,4 @@
-"""Finds the function that answers a step."""
+"""Finds the function that answers a step. `exposure` says which steps a masked run may take."""
 
 import importlib
 from collections.abc import Callable
@@ -8,9 +8,11 @@ from google.protobuf.message import Message
 
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as core
+from thinwire_common.v1 import masks_pb2 as masks
 from thinwire_common.v1.server_pb2 import Request
 from thinwire_common.wire import envelope
 from thinwire_data.notes import Quoting
+from thinwire_server.masking.gate import guarded
 from thinwire_server.session import Session
 
 Handler = TypeVar("Handler", bound=Callable[[Session, Any], Message])
@@ -32,6 +34,7 @@ _FAMILIES = {
     "kernel": ("kernels",),
     "embedding": ("embedding.counting",),
     "score": ("scores",),
+    "mask": ("masks",),
     "preparation": ("arranging", "preparing"),
 }
 # All that may be asked of a shard with gaps or text, beside the steps that prepare it.
@@ -44,6 +47,8 @@ _WITHOUT_VALUES = (
     core.ShowSpelling,
     core.Place,
     core.Close,
+    masks.OfferKey,
+    masks.AgreeKeys,
 )
 _handlers: dict[type[Message], Callable[[Session, Any], Message]] = {}
 
@@ -58,8 +63,10 @@ def answers(step_type: type[Message]) -> Callable[[Handler], Handler]:
 
 def perform(session: Session, request: Request) -> Message:
     if request.HasField("place"):
-        _perform(session, request.place, "core")
-    return _perform(session, envelope.unwrap(request), str(request.WhichOneof("family")))
+        place = request.place
+        guarded(session, place, request.masking, lambda: _perform(session, place, "core"))
+    step, family = envelope.unwrap(request), str(request.WhichOneof("family"))
+    return guarded(session, step, request.masking, lambda: _perform(session, step, family))
 
 
 def _perform(session: Session, step: Message, family: str) -> Message:

@@ -15,7 +15,9 @@ from thinwire_common.errors import InputError
 if TYPE_CHECKING:
     import grpc
 
+    from thinwire_common.net.tls import Identity
     from thinwire_data.table import Corpus, Table
+    from thinwire_server.masking.conditions import MaskConditions
     from thinwire_server.session import Site
 
 _GRACE_SECONDS = 1.0
@@ -39,6 +41,9 @@ def _register_serve(commands: Commands) -> None:
     add = parser.add_argument_group("what may leave the site").add_argument
     add("--min-rows", type=whole_number(0), default=0, metavar="N", help="refuse runs on fewer")
     add("--withhold-raw", action="store_true", help="return no raw rows, columns or entries")
+    add("--require-masked", action="store_true", help="answer only runs with masked sums")
+    add("--peers", metavar="NAME,...", help="the sites it is summed with, by their certificates")
+    add("--allow-partitions", metavar="NAME,...", help="of masked runs (default: all three)")
     add("--audit", type=Path, metavar="FILE", help="append a JSON line for every reply")
     add_read_options(parser)
     parser.add_argument("--numeric-only", action="store_true", help="hold no columns of text")
@@ -81,12 +86,15 @@ def serve(args: argparse.Namespace) -> None:
 
     locations = _locations(args.data)
     with Lifetime(args, "server", service.NAME) as life:
+        masks = _mask_conditions(args, life.identity)
         server = service.Service(args.listen, args.insecure, life.identity, life.health.attach)
         life.callback(server.close, _GRACE_SECONDS)
         audit = AuditLog(args.audit) if args.audit else None
         life.serve_metrics({"open_runs": server.count_runs})
         events.emit("loading", address=server.address)
-        server.handler = Handler(_load_site(locations, args), audit)
+        server.handler = Handler(
+            dataclasses.replace(_load_site(locations, args), masks=masks), audit
+        )
         life.wait(server.address)
 
 
@@ -137,6 +145,20 @@ def _locations(entries: list[str]) -> dict[str, str]:
         limits.check("the length of a dataset's name", len(name), limits.NAME_LENGTH)
         locations[name] = location
     return locations
+
+
+def _mask_conditions(args: argparse.Namespace, identity: "Identity | None") -> "MaskConditions":
+    from thinwire_server.masking.conditions import PARTITIONS, MaskConditions
+
+    def names(text: str) -> tuple[str, ...]:
+        return tuple(name.strip() for name in text.split(",") if name.strip())
+
+    return MaskConditions(
+        args.require_masked,
+        identity,
+        None if args.peers is None else frozenset(names(args.peers)),
+        PARTITIONS if args.allow_partitions is None else names(args.allow_partitions),
+    )
 
 
 def _load_site(locations: dict[str, str], args: argparse.Namespace) -> "Site":

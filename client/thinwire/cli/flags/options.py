@@ -42,6 +42,7 @@ def add_task_options(
         add("--match", choices=MATCHES, default="same", help="if the sites' labels differ")
     add = parser.add_argument_group("run").add_argument
     add("--seed", type=whole_number(0, 63), default=0, metavar="N", help="default: 0")
+    add("--masked", action="store_true", help="show the coordinator only sums over the sites")
     if out:
         add("--out", metavar="MODEL.npz", help="save the model")
     add("--json", action="store_true", help="print one JSON object in place of the tables")

@@ -53,7 +53,7 @@ def open_data(
             cluster = stack.enter_context(connect_from(args))
         name = local.DATASET if args.files else args.dataset
         dataset = cluster.dataset(name, args.partition, match=args.match)
-        yield dataclasses.replace(dataset, choices=choices)
+        yield dataclasses.replace(dataset, choices=choices, masked=getattr(args, "masked", False))
 
 
 def run_on(dataset: "Dataset", args: argparse.Namespace, task: "Message") -> "Result":

@@ -88,7 +88,7 @@ def quantised(scaled: Array, factor: float, seed: int) -> Array:
         return rounding.quantise(scaled, factor, seed)
     moved = scaled * factor
     if seed:
-        moved += _dither(seed, scaled.shape)
+        moved += dither_of(seed, scaled.shape)
     return np.asarray(np.rint(moved, out=moved), np.int32 if narrow else np.int64)
 
 
@@ -96,7 +96,7 @@ def dequantised(integers: Array, exponents: Array, seed: int) -> Array:
     if integers.dtype == np.int32 and integers.size and library.is_loaded():
         return rounding.dequantise(integers, steps(exponents), seed)
     if seed and integers.size:
-        integers = integers - _dither(seed, integers.shape)
+        integers = integers - dither_of(seed, integers.shape)
     with np.errstate(over="ignore"):
         return np.asarray(integers * steps(exponents))
 
@@ -110,7 +110,7 @@ def dither_energy(message: Matrix) -> float:
     return sum(size * size for size in sizes) / len(sizes) * message.rows * message.columns / 12
 
 
-def _dither(seed: int, shape: tuple[int, ...]) -> Array:
+def dither_of(seed: int, shape: tuple[int, ...]) -> Array:
     """Uniform on (-1/2, 1/2), at 16 bits an entry."""
     words = hashing.words(seed, np.arange(shape[0]), -(-shape[1] // 4))
     return np.asarray((words.astype("<u8").view("<i2")[:, : shape[1]] + 0.5) * 2.0**-16)

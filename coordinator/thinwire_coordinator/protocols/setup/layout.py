@@ -11,6 +11,7 @@ from thinwire_common.methods.preparing.recipe import choices_from
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import Partition
 from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols.masked import agreement
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup import matching, preparation
 from thinwire_coordinator.protocols.setup.matching import Axis
@@ -47,7 +48,8 @@ def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Descr
     """Every run's first round. `prepares` says that the caller honours the run's preparation."""
     if not prepares and (flags := choices_from(run.spec.preparation).flags()):
         raise InputError(f"{flags[0]} does not apply to this task")
-    steps = [pb.Open(dataset=run.spec.dataset)] * len(run.servers)
+    masked = partition_name(run) if run.is_masked else ""
+    steps = [pb.Open(dataset=run.spec.dataset, masked_partition=masked)] * len(run.servers)
     sites = yield from run.ask_each(Round("open", steps, setup=True), pb.Description)
     seen: dict[int, str] = {}
     for name, site in zip(run.servers, sites, strict=True):
@@ -66,6 +68,7 @@ def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Descr
         seen[site.instance] = name
         for text in site.notes:
             run.note(text, name)
+    yield from agreement.settle(run, sites)
     return sites
 
 
@@ -74,7 +77,8 @@ def lay_out(
 ) -> Conversation[Layout]:
     """Open, prepare and place.
 
-    `centre` makes each share subtract its own column means. Without `match_rows`, labelled rows
+    `centre` makes each share subtract its own column means; sites refuse that in a masked run
+    under `rows`. Without `match_rows`, labelled rows
     of a large sum stay unmatched. Without `column_labels`, a columns partition sends no labels.
     """
     sites = yield from open_dataset(run, prepares=True)
@@ -84,6 +88,8 @@ def lay_out(
             raise InputError(f"server {name} holds text, and this task needs a matrix")
     preparing = None
     if preparation.is_needed(run, sites):
+        if run.is_masked:
+            raise InputError("the sites' data must be prepared, which cannot be masked")
         preparing = preparation.Preparation(run, partition, sites)
         columns = yield from preparing.settle_columns()
         sites, match_rows = preparing.sites, match_rows or preparing.needs_matched_rows
@@ -110,6 +116,9 @@ def lay_out(
         rows.is_unmatched,
     )
     steps = [_placement(layout, index, rows, columns, centre) for index in range(len(sites))]
+    run.columns = columns.size
+    if run.is_masked and partition != "columns":
+        _justify(steps, rows, columns)
     if rows.positions or columns.positions:
         yield from run.ask_each(Round("place", steps, setup=True), pb.Done)
     else:  # too small to be worth a round, or metering apart
@@ -136,6 +145,18 @@ def _spans(sizes: list[int], whole: int, stacked: bool) -> list[slice]:
         return [slice(0, whole)] * len(sizes)
     ends = [0, *itertools.accumulate(sizes)]
     return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+
+def _justify(steps: list[pb.Place], rows: Axis, columns: Axis) -> None:
+    """Under masks a site moves its entries only to where it can see that they belong."""
+    labels = codec.encode_labels(columns.labels) if columns.positions and columns.labels else None
+    for index, step in enumerate(steps):
+        if labels:
+            step.all_columns.CopyFrom(labels)
+        if rows.keys is not None:
+            own = rows.positions.get(index, np.zeros(0, np.int64))
+            lacking = np.delete(rows.keys, own[own >= 0])
+            step.lacking_rows.CopyFrom(codec.encode(np.diff(lacking, prepend=0)))
 
 
 def _placement(layout: Layout, index: int, rows: Axis, columns: Axis, centre: bool) -> pb.Place:

@@ -36,6 +36,7 @@ class Axis:
     # Where each site's entries go, for the sites that are not in place already.
     positions: dict[int, Array] = field(default_factory=dict)
     is_unmatched: bool = False
+    keys: Array | None = None  # the sorted hashes of all the rows, if any site's must move
 
 
 def match_columns(run: Run, descriptions: list[pb.Description]) -> Conversation[Axis]:
@@ -150,7 +151,7 @@ def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Co
         return Axis(max(estimate, *(site.rows for site in sites.values())), is_unmatched=True)
     union = common if intersect else every
     positions = dict(zip(keys, matching.positions_in_hashes(union, keys.values()), strict=True))
-    return Axis(len(union), positions=positions)
+    return Axis(len(union), positions=positions, keys=union)
 
 
 def _near_rows(

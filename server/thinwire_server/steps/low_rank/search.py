@@ -43,7 +43,7 @@ def extend(session: Session, step: pb.Extend) -> pb.Matrices:
     session.hold(search.terms.slot, search.space.right.spanned)
     coordinates = (images @ opposite.basis.T).astype(np.float64)
     probed = images @ opposite.probes.T - coordinates @ opposite.probed
-    term = codec.round_matrix(np.hstack([coordinates, probed]), step.rounding)
+    term = session.term(np.hstack([coordinates, probed]), step.rounding)
     return pb.Matrices(matrices=[term.message])
 
 
@@ -54,7 +54,7 @@ def correct(session: Session, step: pb.Correct) -> pb.Matrices:
     coefficients = codec.decode(step.coefficients, (None, side.size)).astype(np.float64)
     limits.check("the number of corrections", len(coefficients), side.size)
     _guard(session, search, side, len(coefficients))
-    rounded = codec.round_matrix(search.space.remainders(side, coefficients), step.rounding)
+    rounded = session.term(search.space.remainders(side, coefficients), step.rounding)
     side.add(-coefficients, rounded.values)
     return pb.Matrices(matrices=[rounded.message])
 

@@ -1,0 +1,1 @@
+"""The coordinator's side of masked sums. Protocols reach it through `sums`."""

@@ -1,0 +1,90 @@
+"""The rounds of a masked sum: the step itself, and as many further forms of its terms as needed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from google.protobuf.message import Message
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import CorruptError, PeerError
+from thinwire_common.v1.core_steps_pb2 import Matrices
+from thinwire_common.v1.masks_pb2 import Masking, Resend, TermForm
+from thinwire_common.v1.matrix_pb2 import Matrix
+from thinwire_common.wire.masks import norms, terms
+from thinwire_common.wire.masks.words import MOST_BITS
+from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+
+# A row that wrapped is sent again with so many more bits, then with three times as many more.
+_MORE_BITS, _GROWTH = 1, 3
+_NOISE = (
+    "the sites' masks do not cancel: they were not all asked the same, or a site's values are so "
+    "large that its term overflowed"
+)
+
+
+class Sums:
+    """The matrices of one step. A dict of forms asks for some of them, by their index."""
+
+    def __init__(
+        self, run: Run, name: str, steps: Sequence[Message], blanks: list[TermForm], setup: bool
+    ) -> None:
+        """Every form is laid over the matrix's blank one."""
+        self.sites = len(run.servers)
+        self.shapes: dict[int, tuple[int, int]] = {}  # as first sent
+        self._run, self._name, self._steps = run, name, steps
+        self._blanks, self._setup = blanks, setup
+
+    def norms(self, forms: dict[int, TermForm]) -> Conversation[dict[int, float]]:
+        """Just above the sum of the terms' norms."""
+        forms = {index: _over(form, TermForm(norm_only=True)) for index, form in forms.items()}
+        found = {}
+        for index, own in (yield from self._ask(self._name, forms)).items():
+            if (total := norms.total(term.masked.words for term in own)) is None:
+                raise PeerError(_NOISE)
+            found[index] = total
+        return found
+
+    def totals(self, forms: dict[int, TermForm]) -> Conversation[dict[int, Array]]:
+        totals: dict[int, terms.Total] = {}
+        name, more = self._name, _MORE_BITS
+        while forms:
+            for index, own in (yield from self._ask(name, forms)).items():
+                if index not in totals:
+                    shape = own[0].rows, own[0].columns
+                    totals[index] = terms.Total(forms[index], shape, self.sites)
+                totals[index].add(own, forms[index])
+            forms = {
+                index: _wider(form, totals[index].missing, more)
+                for index, form in forms.items()
+                if totals[index].missing.any()
+            }
+            name, more = "more bits", more * _GROWTH
+        return {index: total.values() for index, total in totals.items()}
+
+    def _ask(self, name: str, forms: dict[int, TermForm]) -> Conversation[dict[int, list[Matrix]]]:
+        left_out = TermForm(step_exponents=[0], bits=b"\0")
+        all_forms = [_over(blank, forms.get(i, left_out)) for i, blank in enumerate(self._blanks)]
+        round_ = Round(name, self._steps, setup=self._setup, masking=Masking(forms=all_forms))
+        self._steps = [Resend()] * self.sites
+        replies = yield from self._run.ask_each(round_, Matrices)
+        for server, reply in zip(self._run.servers, replies, strict=True):
+            if [matrix.kind for matrix in reply.matrices] != [Matrix.KIND_MASKED] * len(all_forms):
+                raise CorruptError(f"server {server} did not send the masked matrices asked for")
+        for index, matrix in enumerate(replies[0].matrices):
+            self.shapes.setdefault(index, (matrix.rows, matrix.columns))
+        return {index: [reply.matrices[index] for reply in replies] for index in forms}
+
+
+def _over(base: TermForm, form: TermForm) -> TermForm:
+    merged = TermForm()
+    merged.CopyFrom(base)
+    merged.MergeFrom(form)
+    return merged
+
+
+def _wider(form: TermForm, missing: Array, more: int) -> TermForm:
+    bits = np.frombuffer(form.bits, np.uint8) * missing.astype(np.int64)
+    if bits.max() >= MOST_BITS:
+        raise PeerError(_NOISE)
+    wider = np.minimum(bits + more, MOST_BITS) * missing
+    return _over(form, TermForm(bits=wider.astype(np.uint8).tobytes()))

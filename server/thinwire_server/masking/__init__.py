@@ -1,0 +1,1 @@
+"""What a site does, and refuses to do, in a masked run."""

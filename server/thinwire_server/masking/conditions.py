@@ -1,0 +1,57 @@
+"""A site's own conditions for masked runs, which hold whatever the coordinator asks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.net import tls
+from thinwire_common.wire.masks.keys import LEAST_SITES
+
+PARTITIONS = ("rows", "columns", "sum")
+
+
+@dataclass(frozen=True)
+class MaskConditions:
+    are_required: bool = False
+    identity: tls.Identity | None = None  # signs the site's key, and checks the others'
+    peers: frozenset[str] | None = None  # the sites that it is summed with; itself or not
+    partitions: tuple[str, ...] = PARTITIONS
+
+    def __post_init__(self) -> None:
+        if self.peers is not None and not self.identity:
+            raise InputError("--peers needs --tls: without certificates no name can be checked")
+        if self.are_required and self.identity and self.peers is None:
+            raise InputError(
+                "under --tls, --require-masked needs --peers: the names in the certificates of "
+                "the sites that this one may be summed with"
+            )
+        if self.peers is not None and len(self.peers | {self.name}) < LEAST_SITES:
+            raise InputError(f"--peers must name at least {LEAST_SITES - 1} other sites")
+        if not self.partitions or set(self.partitions) - set(PARTITIONS):
+            raise InputError(f"--allow-partitions takes some of {', '.join(PARTITIONS)}")
+        if set(self.partitions) != set(PARTITIONS) and not self.are_required:
+            raise InputError("--allow-partitions needs --require-masked")
+
+    @property
+    def name(self) -> str:
+        return tls.holder_of(self.identity.certificate).name if self.identity else ""
+
+    def check_partition(self, partition: str) -> None:
+        if partition not in self.partitions:
+            allowed = " or ".join(self.partitions)
+            raise RefusedError(f"this site takes part only under --partition {allowed}")
+
+    def check_sites(self, sites: Sequence[str], position: int) -> None:
+        if len(sites) < LEAST_SITES:
+            raise RefusedError(
+                f"a masked run needs at least {LEAST_SITES} sites, and this has {len(sites)}"
+            )
+        if position >= len(sites) or len(set(sites)) < len(sites):
+            raise RefusedError("the list of sites lacks this one, or has a name twice")
+        if self.identity and sites[position] != self.name:
+            raise RefusedError(f"this site is {self.name}, not {sites[position]}")
+        if self.peers is not None and set(sites) != self.peers | {self.name}:
+            raise RefusedError(
+                f"this site is summed only with {', '.join(sorted(self.peers - {self.name}))}, "
+                f"and the run is of {', '.join(sites)}"
+            )

@@ -1,0 +1,32 @@
+"""What each step may do in a masked run. A step that is not declared here is refused."""
+
+import enum
+
+
+class Exposure(enum.Enum):
+    # Its reply is visible, and holds shapes, labels or keys. No later sum depends on it.
+    VISIBLE = enum.auto()
+    # It changes what later sums mean, so masks are bound to it. Its reply holds no values.
+    SETTING = enum.auto()
+    # Every matrix of its reply is a term of a sum, and is masked. The reply holds nothing else.
+    SUM = enum.auto()
+    # Its reply would show a site's own part.
+    UNMASKABLE = enum.auto()
+
+
+_STEPS = {
+    Exposure.VISIBLE: """
+        Open ListColumns ListRows ListRowHints SampleSpellings ShowSpelling OfferKey Close
+    """,
+    Exposure.SETTING: "Place Standardise Fold Keep",
+    Exposure.SUM: "AgreeKeys Resend ColumnSums Multiply Extend Correct",
+    Exposure.UNMASKABLE: """
+        Moments Survey Coreset Examine Triangle DrawVectors RegressVectors FetchColumns FitColumns
+        NonNegativeTriangle GroupRows MoveCentres AssignRows WeighCounts DrawKeys LookUpKeys
+        FindDiagonal SketchSquare FetchLandmarks MapToLandmarks RowCoordinates MapToFeatures
+        NormalEquations CountWords CountPairs MultiplyPairs KeepVectors WriteScores ListText
+        Arrange ListGrid Tally ApplyRecipe
+    """,
+}
+# By the name of the step's message.
+DECLARED = {name: exposure for exposure, names in _STEPS.items() for name in names.split()}
