@@ -15,7 +15,7 @@ from PIL import Image
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 PICTURE = DOCS / "images/report.png"
-WINDOW = "1000,1045"  # pixels: the page down to the end of the loadings
+WINDOW = "1000,1630"  # pixels: the page down to the end of the largest entries
 COLOURS = 128  # a palette keeps the file small, and the page has few colours
 
 
@@ -27,9 +27,10 @@ def write_report(folder: Path) -> Path:
     write_logs = re.findall(r"```python\n(.*?)```", tutorial, re.S)[0]
     python("-c", write_logs)
     logs = sorted(log.name for log in folder.glob("*.csv"))
-    flags = "-k 3 --long customer,product,quantity --partition sum --out tastes.npz"
-    python("-m", "thinwire", "pca", *logs, *flags.split())
-    python("-m", "thinwire", "report", "tastes.npz", "--top", "5")
+    reading = ["--long", "customer,product,quantity"]
+    flags = "-k 3 --angle 1 --partition sum --out tastes.npz"
+    python("-m", "thinwire", "pca", *logs, *reading, *flags.split())
+    python("-m", "thinwire", "report", "tastes.npz", *logs, *reading, "--top", "6")
     return folder / "tastes.html"
 
 

@@ -85,6 +85,11 @@ def _plotted(args: argparse.Namespace, result: "Result") -> "Plotted":
     cells: list[str] = []
     if args.scores:
         groups = [g for path in args.scores for g in scored_rows.from_scores(path, model.names)]
+        remarks += [
+            f"By its name, {Path(path).name} holds the scores of another model than this."
+            for path in args.scores
+            if scored_rows.names_another_model(path, result, args.model)
+        ]
     else:
         partition = args.partition or result.run.partition
         is_own_column = args.colour and not args.labels

@@ -9,6 +9,7 @@ import numpy as np
 
 from thinwire.models.components import Components
 from thinwire.models.grids import GridValues, on_grid
+from thinwire.models.preparation import facts_of
 from thinwire.report import charts, colours
 from thinwire.report.markup import Html, caption, section, tag
 from thinwire.runs.result import Result
@@ -43,6 +44,8 @@ def maps(result: Result) -> Html:
         for index, values in enumerate(grid.values)
     ]
     lines = [f"Each component's entries on the grid of {grid.variable}. Masked points are grey."]
+    if facts_of(result.run).get("area_weights"):
+        lines.append("The maps are of the area-weighted field.")
     if any(len(side.order) > most for side, most in zip(sides, _MOST_CELLS, strict=True)):
         lines.append("Neighbouring points are averaged.")
     if len(figures) < len(vectors):

@@ -1,5 +1,6 @@
 """The scores to plot: worked out from data files, or read from what `transform` wrote."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from pyarrow import csv
 
 from thinwire.models import scoring, whole_rows
 from thinwire.runs.local import server_names
+from thinwire.runs.result import Result
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_data.table import Table
@@ -76,6 +78,15 @@ def from_scores(path: str, names: list[str]) -> list[ScoredRows]:
         _checked(site, scores[own], None if labels is None else labels[own].tolist())
         for site, own in own_rows.items()
     ]
+
+
+def names_another_model(path: str, result: Result, model_path: str) -> bool:
+    """A site puts a digest of the model into the name of its scores."""
+    from thinwire_coordinator.protocols.scores import model_digest
+
+    if not (named := re.search(r"-([0-9a-f]{8})\.scores\.csv$", path)):
+        return False
+    return int(named[1], 16) != model_digest(scoring.site_task(result, model_path))
 
 
 def _checked(name: str, scores: Array, labels: list[str] | None) -> ScoredRows:

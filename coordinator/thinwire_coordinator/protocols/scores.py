@@ -35,7 +35,7 @@ def conduct(run: Run, task: pb.ApplyModel) -> Conversation[Outcome]:
     for name, site in zip(run.servers, sites, strict=True):
         if site.is_corpus:
             raise InputError(f"server {name} holds text, and this task needs a matrix")
-    model = hashing.digest(task.SerializeToString(deterministic=True)) & 0xFFFFFFFF
+    model = model_digest(task)
     is_partial = partition_name(run) != "rows"
     if task.HasField("recipe") or any(site.is_unprepared for site in sites):
         positions = yield from _prepared(run, sites, recipe, columns, len(shift))
@@ -155,6 +155,11 @@ def _positions(
         for index, own in zip(group, np.split(found, np.cumsum(sizes)), strict=False):
             positions[index] = own
     return positions
+
+
+def model_digest(task: pb.ApplyModel) -> int:
+    """It is part of the name of each file of scores."""
+    return hashing.digest(task.SerializeToString(deterministic=True)) & 0xFFFFFFFF
 
 
 def _step(

@@ -108,6 +108,15 @@ def test_labels_are_joined_by_id_to_data_or_to_scores():
         assert "1 of 4 rows are not in the table" in page.text
 
 
+def test_a_sites_scores_are_plotted_and_another_models_are_remarked_on():
+    assert thinwire("transform", "m.npz", "rows.csv", "--per-site", "out").status == 0
+    (scores,) = Path("out/site1").iterdir()
+    page = reported("m.npz", "--scores", scores)
+    assert dots(page) == dots(reported("m.npz", "rows.csv")) and "another model" not in page.text
+    PCA(2).fit(ROWS[:3]).save("m.npz")
+    assert "another model" in reported("m.npz", "--scores", scores).text
+
+
 def test_files_that_share_ids_can_each_have_their_labels():
     ROWS[:2].assign(id=["a", "b"]).to_csv("1.csv", index=False)
     ROWS[2:].assign(id=["a", "b"]).to_csv("2.csv", index=False)
