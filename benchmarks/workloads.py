@@ -1,21 +1,22 @@
-"""The four reference workloads, each on four sites, and the true ratio of an answer to them."""
+"""The reference workloads, each on four sites, and the true errors of an answer to them."""
 
 import argparse
 import csv
 import functools
 import gzip
 import subprocess
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import svds
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
-NAMES = ("fashion-rows", "gcide-rows", "retail-sum", "fashion-sum")
+NAMES = ("fashion-rows", "hapmap-rows", "gcide-rows", "retail-sum", "fashion-sum")
 SITES = 4
 
 
@@ -27,8 +28,8 @@ class Workload:
     k: int
     shards: list[Block]
 
-    def task(self, eps: float = 0.01, protocol: str = "auto") -> LowRankTask:
-        return LowRankTask(centre=self.centre, k=self.k, eps=eps, protocol=protocol)
+    def task(self, eps: float = 0.01, protocol: str = "auto", angle: float = 0) -> LowRankTask:
+        return LowRankTask(centre=self.centre, k=self.k, eps=eps, protocol=protocol, angle=angle)
 
     def pooled(self) -> Block:
         """The whole matrix, in double precision and not centred."""
@@ -46,24 +47,45 @@ class Workload:
         return paths
 
     def ratio(self, components: Array) -> float:
-        gram_times, energy, best = self._optimum
+        gram_times, energy = self._operator
         basis = np.linalg.qr(components.T.astype(np.float64))[0]
+        best = np.sum(self.truth[0] ** 2)
         return float((energy - np.vdot(basis, gram_times(basis))) / (energy - best))
 
+    def angles(self, components: Array) -> Array:
+        """Of each component to the true one, in degrees. They may come in any order."""
+        components = components.astype(np.float64)
+        energies = np.vecdot(components, self._operator[0](components.T).T)
+        if np.all(np.diff(energies) >= 0):  # SciPy gives the smallest first
+            components = components[::-1]
+        cosines = np.vecdot(components, self.truth[1])
+        sines = np.linalg.norm(components - cosines[:, None] * self.truth[1], axis=1)
+        return np.degrees(np.arctan2(sines, np.abs(cosines)))
+
     @functools.cached_property
-    def _optimum(self) -> tuple[Block, float, float]:
+    def truth(self) -> tuple[Array, Array]:
+        """The top singular values and right singular vectors."""
+        width = self.shards[0].shape[1]
+        gram = LinearOperator((width, width), self._operator[0], dtype=np.float64)
+        energies, vectors = eigsh(gram, self.k, v0=np.random.default_rng(0).normal(size=width))
+        return np.sqrt(energies[::-1]), vectors.T[::-1]
+
+    @functools.cached_property
+    def _operator(self) -> tuple[Callable[[Array], Array], float]:
+        """Products with A^T A, and its trace."""
         whole = self.pooled()
         if sp.issparse(whole) and not self.centre:
-            top = svds(whole, self.k, return_singular_vectors=False, random_state=0)
-            return lambda x: whole.T @ (whole @ x), whole.data @ whole.data, top @ top
+            return lambda x: whole.T @ (whole @ x), whole.data @ whole.data
         whole = whole.toarray() if sp.issparse(whole) else whole
         whole -= whole.mean(axis=0) * self.centre
+        if whole.shape[0] < whole.shape[1]:
+            return lambda x: whole.T @ (whole @ x), np.vdot(whole, whole)
         gram = whole.T @ whole
-        return lambda x: gram @ x, np.trace(gram), np.linalg.eigvalsh(gram)[-self.k :].sum()
+        return lambda x: gram @ x, np.trace(gram)
 
 
 def add_data_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", type=Path, help="the folder that holds gcide/ and online_retail/")
+    parser.add_argument("data", type=Path, help="holds hapmap3/, gcide/ and online_retail/")
 
 
 def load(name: str, data: Path) -> Workload:
@@ -72,6 +94,8 @@ def load(name: str, data: Path) -> Workload:
         return Workload(name, True, "rows", 10, np.array_split(by_class, SITES))
     if name == "fashion-sum":
         return Workload(name, False, "sum", 10, deal_counts(fashion_images(), SITES))
+    if name == "hapmap-rows":
+        return Workload(name, True, "rows", 10, np.array_split(_genotypes(data / "hapmap3"), SITES))
     if name == "gcide-rows":
         terms = sp.csr_array(sp.load_npz(data / "gcide/matrix.npz"))
         return Workload(
@@ -103,6 +127,17 @@ def _fashion(part: str, header_bytes: int) -> Array:
     if not paths:
         raise SystemExit("This needs Debian's package dataset-fashion-mnist.")
     return np.frombuffer(gzip.decompress(Path(paths[0]).read_bytes()), np.uint8)[header_bytes:]
+
+
+def _genotypes(folder: Path) -> Array:
+    """People by variants, standardised as plink does, with missing calls at the mean."""
+    people = len((folder / "hapmap3.fam").read_text().splitlines())
+    bits = np.unpackbits(np.fromfile(folder / "hapmap3.bed", np.uint8)[3:], bitorder="little")
+    low, high = bits.reshape(-1, -(-people // 4) * 4, 2)[:, :people].T
+    counts = np.ma.masked_array(2.0 - low - high, low > high)
+    frequencies = counts.mean(axis=0) / 2
+    scaled = (counts - 2 * frequencies) / np.sqrt(2 * frequencies * (1 - frequencies))
+    return np.ascontiguousarray(scaled.filled(0), np.float32)
 
 
 def _retail(path: Path) -> list[Block]:

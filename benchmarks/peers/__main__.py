@@ -10,7 +10,7 @@ from benchmarks.peers.contestant import PeerFailedError, has_own_loopback
 from benchmarks.peers.measuring import cores
 from benchmarks.peers.race import RATIO, Record, race
 from benchmarks.publish import publish, table
-from thinwire.text import size
+from thinwire.text import degrees, size
 
 Results = dict[str, dict[str, Record]]
 
@@ -20,17 +20,19 @@ def main() -> None:
     peers = {name: PEERS[name] for name in args.peers}
     try:
         results = {
-            name: race(workloads.load(name, args.data), peers, args.repeats)
+            name: race(workloads.load(name, args.data), peers, args.repeats, args.angle)
             for name in args.workloads
         }
     except PeerFailedError as error:
         raise SystemExit(f"A peer failed:\n{error}") from None
     text = _report(results, args.repeats)
     whole = set(results) == set(workloads.NAMES) and set(_usual_peers()) <= set(peers)
-    if whole and not args.dry_run:
-        publish("peers.md", "peers", text)
-    else:
+    if args.dry_run or not whole or args.angle not in (0, 1):
         print(text)
+    elif args.angle:
+        publish("peers.md", "one-degree", text)
+    else:
+        publish("peers.md", "peers", text)
 
 
 def _arguments() -> argparse.Namespace:
@@ -40,6 +42,7 @@ def _arguments() -> argparse.Namespace:
     add("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
     add("--peers", nargs="+", choices=PEERS, default=_usual_peers(), help="default: not mpi, spark")
     add("--also", nargs="+", choices=PEERS, default=[], help="peers to add to those")
+    add("--angle", type=float, default=0, help="everyone aims at this angle, not at a ratio")
     add("--repeats", type=int, default=5)
     add("--dry-run", action="store_true", help="leave the docs alone, as a partial run does")
     args = parser.parse_args()
@@ -57,7 +60,14 @@ def _usual_peers() -> list[str]:
 
 
 def _report(results: Results, repeats: int) -> str:
-    figures = ("seconds", "thinwire's time over it", "peak memory", "worst ratio", "loopback bytes")
+    figures = (
+        "seconds",
+        "thinwire's time over it",
+        "peak memory",
+        "worst ratio",
+        "worst angle",
+        "loopback bytes",
+    )
     note = f"Medians of {repeats} paired runs on {cores()} cores."
     if not has_own_loopback():
         note += " The byte counts include whatever else used this machine's loopback."
@@ -78,6 +88,7 @@ def _rows(results: Results) -> Iterator[tuple[str, ...]]:
                 "" if record is ours else f"{ours.time_over(record):.2f}",
                 size(record.memory),
                 f"{worst:.4f}" + ("" if worst <= RATIO else f" (over {RATIO})"),
+                degrees(max(record.angles)),
                 "-" if record.peer.one_process else size(round(record.bytes)),
             )
 

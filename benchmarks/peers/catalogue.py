@@ -28,7 +28,7 @@ def _narrow(workload: Workload) -> bool:
 
 
 def _svds(solver: str) -> Peer:
-    ladder = [{"tol": tolerance} for tolerance in (0.5, 0.3, 0.1, 0.03, 0.01, 0)]
+    ladder = [{"tol": tolerance} for tolerance in (0.5, 0.3, 0.1, 0.03, 0.01, 0.001, 0)]
     return Peer(f"SciPy svds, {solver.upper()}", f"pooled:{solver}", ladder, one_process=True)
 
 
@@ -37,13 +37,14 @@ PEERS = {
     "sklearn": Peer(
         "scikit-learn PCA",
         "pooled:sklearn_pca",
+        [{}, {"svd_solver": "arpack"}],
         fits=lambda workload: workload.centre,
         one_process=True,
     ),
     "randomized": Peer(
         "scikit-learn randomized_svd",
         "pooled:sklearn_randomized",
-        [{"n_iter": count} for count in range(8)],
+        [{"n_iter": count} for count in (*range(8), 10, 14, 20, 30, 45)],
         one_process=True,
     ),
     "arpack": _svds("arpack"),
@@ -51,7 +52,7 @@ PEERS = {
     "dask": Peer(
         "Dask svd_compressed",
         "dask_cluster:started",
-        [{"n_power_iter": count} for count in range(6)],
+        [{"n_power_iter": count} for count in (*range(6), 8, 12, 20)],
         fits=_narrow,
     ),
     "mpi": Peer(

@@ -4,7 +4,7 @@ import contextlib
 import statistics
 import sys
 import tempfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from benchmarks.peers.catalogue import THINWIRE, Peer
@@ -22,6 +22,7 @@ class Record:
     memory: int
     runs: list[Measurement] = field(default_factory=list)
     ratios: list[float] = field(default_factory=list)
+    angles: list[float] = field(default_factory=list)  # of each run's worst component
 
     @property
     def seconds(self) -> float:
@@ -37,8 +38,13 @@ class Record:
         return statistics.median(own.seconds / theirs.seconds for own, theirs in pairs)
 
 
-def race(workload: Workload, peers: dict[str, Peer], repeats: int) -> dict[str, Record]:
-    entrants = {"thinwire": THINWIRE} | {n: p for n, p in peers.items() if p.fits(workload)}
+def race(
+    workload: Workload, peers: dict[str, Peer], repeats: int, angle: float
+) -> dict[str, Record]:
+    """Everyone aims at `angle` in degrees; if that is 0, at RATIO."""
+    entrants = {"thinwire": replace(THINWIRE, ladder=[{"angle": angle} if angle else {}])} | {
+        n: p for n, p in peers.items() if p.fits(workload)
+    }
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         paths = [str(path) for path in workload.save(Path(folder))]
         contestants, records = {}, {}
@@ -47,21 +53,26 @@ def race(workload: Workload, peers: dict[str, Peer], repeats: int) -> dict[str, 
             scratch = tempfile.mkdtemp(dir=folder)
             job = Job(paths, workload.centre, workload.partition, workload.k, scratch)
             contestants[name] = stack.enter_context(entered(peer, job))
-            records[name] = _tuned(contestants[name], peer, workload, repeats)
+            records[name] = _tuned(contestants[name], peer, workload, repeats, angle)
         for seed in range(1, repeats + 1):
             print(f"{workload.name}: repeat {seed} of {repeats}", file=sys.stderr, flush=True)
             for name, record in records.items():
                 record.runs.append(contestants[name].run(record.settings, seed))
     for record in records.values():
         record.ratios = [workload.ratio(run.components) for run in record.runs]
+        record.angles = [workload.angles(run.components).max() for run in record.runs]
     return records
 
 
-def _tuned(contestant: Contestant, peer: Peer, workload: Workload, repeats: int) -> Record:
-    """The cheapest settings that reach the ratio on every seed to be timed, or else the last."""
+def _tuned(
+    contestant: Contestant, peer: Peer, workload: Workload, repeats: int, angle: float
+) -> Record:
+    """The cheapest settings that are accurate enough on every seed to be timed, or else the last."""
 
     def reaches(settings: Settings) -> bool:
         answers = (contestant.run(settings, seed).components for seed in range(1, repeats + 1))
+        if angle:
+            return all(workload.angles(answer).max() <= angle for answer in answers)
         return all(workload.ratio(answer) <= RATIO for answer in answers)
 
     settings = next(filter(reaches, peer.ladder[:-1]), peer.ladder[-1])

@@ -46,7 +46,9 @@ def started(job: Job) -> Iterator[Solver]:
     warm_up = dataclasses.replace(job, paths=[_sample(path, job.scratch) for path in job.paths])
 
     def solve(settings: Settings, seed: int) -> Measurement:
-        task = LowRankTask(centre=job.centre, k=job.k, eps=_DEFAULT_EPS, protocol="auto")
+        task = LowRankTask(
+            centre=job.centre, k=job.k, eps=_DEFAULT_EPS, protocol="auto", **settings
+        )
         with _cluster(job, warm_up) as cluster:
             execute(cluster.dataset("warm-up", job.partition), task, seed)
             sent = loopback_bytes()

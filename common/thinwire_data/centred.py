@@ -17,6 +17,8 @@ from thinwire_data.sources.memory import tiles
 Precision = type[np.floating[Any]]
 
 _FEW = 16
+# So many vectors pass through a wide block more quickly one by one.
+_VERY_FEW = 4
 _CACHED_ROWS = 1024
 
 
@@ -66,6 +68,11 @@ class Centred:
     def gram_times(self, x: Array) -> tuple[Array, Array]:
         """A x and A^T A x, converting each piece once."""
         moved = self._moved(x)
+        if self._suits_single_vectors(x.shape[1]):
+            rows = np.ascontiguousarray(x.T, self.dtype)
+            y = np.column_stack([self._block @ row for row in rows])
+            y -= 0 if moved is None else moved
+            return y, self._without_offset(np.array([row @ self._block for row in y.T]).T, y)
         if products := self._native_products(x.shape[1]):
             y, total = products(Operands.forward(self.shape, x, moved, and_back=True))
             return y, self._without_offset(total, y)
@@ -148,6 +155,11 @@ class Centred:
             return functools.partial(native_sparse.products, self._block)
         return self._converted().products if self._suits_native_dense(vectors) else None
 
+    def _suits_single_vectors(self, vectors: int) -> bool:
+        is_ready = self._shift is None and self._weights is None and self._block.dtype == self.dtype
+        is_few = 0 < vectors <= _VERY_FEW and self.shape[0] < self.shape[1]
+        return is_ready and is_few and not self.is_sparse
+
     def _suits_native_dense(self, vectors: int = 1) -> bool:
         return self.dtype is np.float32 and native_dense.suits(self._block, vectors)
 
@@ -195,7 +207,10 @@ class Centred:
     def _without_offset(self, total: Array, y: Array) -> Array:
         if self._offset is not None:
             sums = np.ones(len(y), self.dtype) @ y
-            total -= np.outer(self._offset.astype(self.dtype), sums)
+            offset = self._offset.astype(self.dtype)
+            total -= (
+                np.outer(offset, sums) if total.flags.c_contiguous else np.outer(sums, offset).T
+            )
         return total
 
     def _prepare_sparse(self) -> None:

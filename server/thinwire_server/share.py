@@ -104,7 +104,7 @@ class Share:
             return self.map_raw(lambda _, start: work(prepared, start))
         if isinstance(self.source, Calls):
             return self._map_calls(work, self.source, dtype)
-        mild = dtype is np.float32 and self.centres_itself and self._means_are_mild()
+        mild = dtype is np.float32 and shift is not None and self._is_mild(shift)
         return self.map_raw(
             lambda block, start: work(Centred(block, shift, weights, dtype, mild), start), source
         )
@@ -118,10 +118,12 @@ class Share:
             self._checkpoint()
             yield work(block, start)
 
-    def _means_are_mild(self) -> bool:
+    def _is_mild(self, shift: Array) -> bool:
+        if not self._statistics:  # finding out would cost more than it saves
+            return False
         known = self.statistics(np.float32)
         weights = np.ones(self.shape[1]) if self.weights is None else self.weights**2
-        return bool(known.count * known.means**2 @ weights <= 4 * known.squares @ weights)
+        return bool(known.count * shift**2 @ weights <= 4 * known.squares @ weights)
 
     def statistics(self, dtype: Precision = np.float64) -> Statistics:
         if isinstance(self.source, Calls) and not self._statistics:
@@ -188,6 +190,11 @@ class Share:
         if isinstance(source, InMemory):
             source = dataclasses.replace(source, least_rows=min(16 * left.size, 1 << 20))
         return add_up(self.map(work, dtype, source), (left.size, self.shape[1]), dtype)
+
+    def explicit(self) -> Array:
+        """A_t itself, as a dense copy."""
+        parts = self.map(lambda block, _: [tile.copy() for _, tile in block.explicit()])
+        return np.concatenate([tile for part in parts for tile in part])
 
     def triangle(self, basis: Array | None = None) -> Array:
         """R of the QR factorisation of A_t, or of A_t basis^T."""

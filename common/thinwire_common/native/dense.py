@@ -13,7 +13,7 @@ _TILE_ENTRIES = 1 << 16
 _CORNER_ROWS = 12
 _SUMMED_ROWS = 1 << 15
 # Beyond these, the tiles leave the cache, or BLAS is as quick and can use more cores.
-_MOST_COLUMNS = 8192
+_MOST_COLUMNS = 1 << 15
 _MOST_VECTORS = 64
 
 

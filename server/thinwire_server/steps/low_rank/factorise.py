@@ -81,6 +81,13 @@ def _exact(share: Share, rank: int) -> Factors:
             values = np.sqrt(energies[::-1].clip(0))
             rows = values[:, None] * vectors[:, ::-1].T
             return Factors(values, rows, energy, 0.0, np.float64, _DOUBLE_ERROR * energy)
+    if n < d and n * n * d > _CHEAP_FLOPS:
+        whole = share.explicit()
+        energies, left = np.linalg.eigh(whole @ whole.T)
+        energy = float(energies.sum())
+        if energies[: max(n - rank, 0)].sum() > _SQUARED_TAIL * energy:
+            values, rows = np.sqrt(energies[::-1].clip(0)), left[:, ::-1].T @ whole
+            return Factors(values, rows, energy, 0.0, np.float64, _DOUBLE_ERROR * energy)
     _, values, vectors = np.linalg.svd(share.triangle(), full_matrices=False)
     energy = linalg.energy(values)
     error = _unsquared_error(energy, linalg.energy(values[rank:]))

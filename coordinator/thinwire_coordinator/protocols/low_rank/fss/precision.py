@@ -21,7 +21,7 @@ _SPARSE_FRACTION = 0.25
 
 # Coresets grow geometrically, which keeps the rounds few: by this, and at most by its square.
 _GROWTH = 1.4
-_MOST_GROWTH = _GROWTH**2
+MOST_GROWTH = _GROWTH**2
 _CERTIFIED_GROWTH = 2
 # Growth aims a little past the predicted need, lest it just miss.
 _GROWTH_MARGIN = 1.1
@@ -63,9 +63,9 @@ def enlarged(problem: Problem, precision: Precision, union: Union, on_hand: int)
     """After a union that is not worth examining. The servers have `on_hand` directions ready."""
     # The loss falls about as the square of the number of directions.
     excess = union.expected_loss() / (allowed_for_dropping(problem, union) or 1e-300)
-    factor = min(_GROWTH_MARGIN * math.sqrt(excess), _MOST_GROWTH)
+    factor = min(_GROWTH_MARGIN * math.sqrt(excess), MOST_GROWTH)
     directions = _grown(problem, precision, factor)
-    if factor < _MOST_GROWTH and precision.directions < on_hand:
+    if factor < MOST_GROWTH and precision.directions < on_hand:
         directions = min(directions, on_hand)  # a new survey costs passes over the data
     return Precision(directions, precision.up, precision.down, precision.exact)
 
@@ -81,7 +81,7 @@ def refined(problem: Problem, precision: Precision, losses: Losses) -> Precision
         )
     directions = precision.directions
     if losses.dropped > error_budget.DROPPED or max(losses.up, losses.down) < _SMALL_ROUNDING_LOSS:
-        directions = _grown(problem, precision, _MOST_GROWTH)
+        directions = _grown(problem, precision, MOST_GROWTH)
     up = precision.up / (_ONE_BIT if losses.up > _LARGE_UP_LOSS else 1)
     return Precision(directions, up, precision.down / 2)
 

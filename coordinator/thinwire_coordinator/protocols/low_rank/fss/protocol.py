@@ -10,14 +10,15 @@ so m starts there. More directions, or finer bits, are asked for while a directi
 could matter, or the measured cross terms say that V is off. Cost: s (m + k + 2) d numbers.
 
 Departures: a large share finds its directions by a randomized method; shares are centred on their
-own means, and the sites' offsets from the global mean join the union as s more rows.
+own means, and the sites' offsets from the global mean join the union as s more rows. Under `auto`,
+coresets that would have to hold most of their shares are given up, and `lobpcg` goes on from them.
 """
 
 import numpy as np
 
 from thinwire_coordinator.protocols.low_rank import costs
 from thinwire_coordinator.protocols.low_rank.costs import Cost
-from thinwire_coordinator.protocols.low_rank.fss import error_budget, stopping
+from thinwire_coordinator.protocols.low_rank.fss import error_budget, handover, stopping
 from thinwire_coordinator.protocols.low_rank.fss.coresets import Coresets
 from thinwire_coordinator.protocols.low_rank.fss.examination import examine, overhead_bytes
 from thinwire_coordinator.protocols.low_rank.fss.precision import (
@@ -46,10 +47,14 @@ def solve(problem: Problem) -> Conversation[Solution]:
     for _ in range(stopping.MOST_ATTEMPTS):
         before = problem.run.spent
         union, precision = yield from _gather(problem, coresets, precision)
+        if handover.is_due(problem, union, precision):
+            return (yield from handover.iterate_from(problem, union))
         solution, losses = yield from examine(problem, coresets, union, precision.down)
         reached = stopping.has_reached_eps(problem, solution, losses)
         if reached or stopping.gives_up(problem, losses, problem.run.spent - before):
             break
+        if handover.is_due_after_a_miss(problem, union, losses):
+            return (yield from handover.iterate_from(problem, union))
         precision = refined(problem, precision, losses)
     solution.facts.update(eps_reached=reached, sketch_sizes=[coresets.most_directions])
     return solution
@@ -64,6 +69,8 @@ def _gather(
         before = problem.run.spent
         union = yield from coresets.fetch(precision, _CORESET_PART * (problem.room - overhead))
         if stopping.is_worth_examining(problem, union) or not can_grow(problem, precision):
+            return union, precision
+        if handover.is_due(problem, union, precision):
             return union, precision
         if problem.room - overhead < 2 * (problem.run.spent - before):  # for more, and the answer
             return union, precision

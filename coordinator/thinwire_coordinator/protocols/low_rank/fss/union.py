@@ -47,6 +47,12 @@ class Union:
         """The most energy that a direction outside the basis can have."""
         return float(self._rivals.max(initial=0))
 
+    def flatness(self, sides: Array) -> float:
+        """The mean unsent energy over the largest, where the shares have these ranks at most."""
+        parts = zip(self._parts, sides, strict=True)
+        mean = sum(part.dropped / max(side - len(part.rows.values), 1) for part, side in parts)
+        return float(mean / (sum(part.next_energy for part in self._parts) or math.inf))
+
     def lower_bound(self) -> float:
         """On the energy of the unrounded union beyond rank k, by the triangle inequality."""
         return max(math.sqrt(self.own_tail) - math.sqrt(self.noise), 0) ** 2

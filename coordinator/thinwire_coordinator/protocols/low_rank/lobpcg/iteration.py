@@ -132,6 +132,9 @@ class Iteration:
             wanted[:] = False
         if not self._scouting.rules_out(verdict.rival, ritz, bounds):
             scouts = slice(k, k + _SCOUTS)
+            # Until the scouts have shown how wide the gaps are, work on a good guess may be wasted.
+            if self._start.is_guess and np.any(bounds[side][scouts] > verdict.floors[scouts]):
+                wanted[:] = False
             wanted[scouts] = bounds[side][scouts] > verdict.floors[scouts]
             verdict.targets[side][scouts] = verdict.floors[scouts]
         return verdict, wanted

@@ -43,6 +43,8 @@ _COARSEST_VECTOR = 0.25
 _START_EPS = 0.01
 # It is rounded by this part of the k-th vector's length.
 _SKETCHED_ERROR = 0.06
+# A pilot's k-th value holds some of the tail too, and may be this many times too high.
+_PILOT_EXCESS = 8
 # Rows of the presketch of a tall dense share, for each component.
 _PRESKETCH_ROWS = 200
 # Under --max-bytes, the part of what is left that a start may take.
@@ -56,6 +58,7 @@ class Start:
     random_lengths: Array  # of the random part of each of the block's vectors
     coreset: Compact | None = None  # the sites' coresets, stacked
     was_random: Array | float = 0.0  # 1 for a vector that has grown from a random one
+    is_guess: bool = False
 
     @property
     def size(self) -> int:
@@ -105,10 +108,19 @@ def _from_guess(
     size = block_size(problem, _GUARDS_OF_A_GUESS)
     vectors = guess[:size]
     errors = np.full(len(vectors), np.clip(_ROUNDING_PART * angle, 1e-3, _COARSEST_VECTOR))
-    start = Start(vectors, errors, 1.0 * (np.arange(size) >= len(vectors)))
-    seen = yield from pilot(roughly(problem))
-    least = math.sqrt(seen.tail / min(problem.n, problem.d))
-    return start, Scales(norm, float(seen.values[0]), least, seen.tail)
+    start = Start(vectors, errors, 1.0 * (np.arange(size) >= len(vectors)), is_guess=True)
+    if problem.layout.partition == "rows":
+        energies, tail = yield from _survey(problem, problem.k)
+        top, kth = np.sqrt([energies[:, 0].sum(), energies[:, problem.k - 1].max()])
+    else:
+        seen = yield from pilot(roughly(problem))
+        top, kth, tail = (
+            seen.values[0],
+            padded(seen.values, problem.k)[-1] / _PILOT_EXCESS,
+            seen.tail,
+        )
+    least = math.sqrt(tail / min(problem.n, problem.d))
+    return start, Scales(norm, float(top), max(float(kth), least), tail)
 
 
 def _from_sketches(problem: Problem, size: int, norm: float) -> Conversation[tuple[Start, Scales]]:
@@ -134,21 +146,11 @@ def _from_coresets(
     """The steeper the spectrum, the finer the coresets, until they alone give the answer."""
     run, k = problem.run, problem.k
     count = math.ceil(_CORESET_OVERSAMPLING * size)
-    survey = pb.Survey(
-        rank=k,
-        directions=count + _SURVEY_EXTRA,
-        passes=2,
-        fold_rows=min(_PRESKETCH_ROWS * k, 1 << 30),
-        seed=run.seed("survey"),
-    )
-    spectra = yield from run.ask("survey", survey, pb.Spectrum)
-    problem.known.spectra = spectra
-    energies = np.array([padded(np.square(own.values), count + 1) * own.energy for own in spectra])
-    tail = float(energies[:, k:].sum()) + sum(own.rest for own in spectra)
+    energies, tail = yield from _survey(problem, count)
     kth = float(energies[:, k - 1].max()) or float(np.sort(energies, None)[::-1][k - 1])
     counts = [
         min(count, len(own.values), _most_directions(problem, site))
-        for site, own in enumerate(spectra)
+        for site, own in enumerate(problem.known.spectra or [])
     ]
     unsent = float(sum(own[sent] for own, sent in zip(energies, counts, strict=True)))
     kth = kth or float(energies.max()) * 1e-12
@@ -169,6 +171,21 @@ def _from_coresets(
         start = dataclasses.replace(start, random_lengths=np.zeros(size))
     scales = Scales(norm, float(values[0]), float(values[k - 1]), tail)
     return dataclasses.replace(start, coreset=coreset), scales
+
+
+def _survey(problem: Problem, count: int) -> Conversation[tuple[Array, float]]:
+    """Each site's energies, to a little past `count`, and the sum of their tails beyond rank k."""
+    run, k, found = problem.run, problem.k, count + _SURVEY_EXTRA
+    step = pb.Survey(
+        rank=k,
+        directions=found,
+        passes=2,
+        fold_rows=min(_PRESKETCH_ROWS * k, 1 << 30),
+        seed=run.seed("survey"),
+    )
+    spectra = problem.known.spectra = yield from run.ask("survey", step, pb.Spectrum)
+    energies = np.array([padded(np.square(own.values), found) * own.energy for own in spectra])
+    return energies, float(energies[:, k:].sum()) + sum(own.rest for own in spectra)
 
 
 def _most_directions(problem: Problem, site: int) -> int:
