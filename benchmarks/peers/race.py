@@ -67,7 +67,7 @@ def race(
 def _tuned(
     contestant: Contestant, peer: Peer, workload: Workload, repeats: int, angle: float
 ) -> Record:
-    """The cheapest settings that are accurate enough on every seed to be timed, or else the last."""
+    """The cheapest settings that are accurate enough on every timed seed, or else the last."""
 
     def reaches(settings: Settings) -> bool:
         answers = (contestant.run(settings, seed).components for seed in range(1, repeats + 1))
