@@ -111,4 +111,4 @@ def test_clinical():
     np.testing.assert_allclose(abs(loadings), abs(whole.corrwith(pd.Series(left[:, 0]))), atol=0.03)
     text = page("patients.html").text
     assert "ill (15)well (15)" in text and "left outoutcome" in text
-    assert f"{numbers.isna().sum().sum()} gaps were filled" in text
+    assert f"was put in {numbers.isna().sum().sum()} gaps" in text

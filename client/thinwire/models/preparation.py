@@ -12,7 +12,7 @@ from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.labels import variants
 from thinwire_data.labels.lining_up import line_up
-from thinwire_data.labels.names import listed_briefly
+from thinwire_data.labels.names import counted, listed_briefly
 from thinwire_data.labels.text_columns import unused_text
 from thinwire_data.notes import about
 from thinwire_data.prepare import columns as arranging
@@ -123,11 +123,11 @@ def sentences(run: RunReport) -> list[str]:
     """What was done to the values, in the order in which it was done."""
     facts, lines = facts_of(run), []
     if left_out := facts.get("left_out"):
-        lines.append(f"{len(left_out):,} columns hold text, and were left out.")
+        lines.append(f"The run left out {counted(len(left_out), 'column')} of text.")
     for column, categories in facts.get("one_hot", {}).items():
         lines.append(f"{column!r} became {len(categories):,} columns, one for each category.")
     if (grid := facts.get("grid")) and grid["masked"]:
-        lines.append(f"{grid['masked']:,} points of the grid were masked, and were left out.")
+        lines.append(f"The run left out {counted(grid['masked'], 'masked point')} of the grid.")
     if genotypes := facts.get("genotypes"):
         lines.append(
             f"{genotypes['variants']:,} variants were centred and scaled by their allele "
@@ -137,7 +137,7 @@ def sentences(run: RunReport) -> list[str]:
             lines.append(f"{genotypes['unused']:,} of them are constant or unsafe, and count as 0.")
     if "gaps_filled" in facts:
         gaps = facts["gaps_filled"]
-        lines.append(f"{gaps:,} gaps were filled with their column's mean over all sites.")
+        lines.append(f"The column's mean over all sites was put in {counted(gaps, 'gap')}.")
     if total := facts.get("normalize_rows"):
         lines.append(f"Each row was scaled to add up to {total:g}.")
     if function := facts.get("entrywise"):

@@ -44,7 +44,12 @@ def of_parts(
         parts = [_entrywise(shard.table, function) for shard in shards]
         return pooling.pooled(parts, preparation.names or preparation.width, partition, match, note)
 
-    rows = pooled(np.nan_to_num, note)
+    def unless_masked(text: str) -> None:
+        """A grid's masked points are no news."""
+        if not (tables[0].grid and text.endswith("which the model does not know")):
+            note(text)
+
+    rows = pooled(np.nan_to_num, unless_masked)
     matrix = gathered(rows.source)
     # Pooling knows no gaps, so where they lie is pooled apart.
     if all(lacking_value(shard, recipe.fills_gaps) for shard in shards):

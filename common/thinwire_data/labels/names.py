@@ -40,3 +40,7 @@ def listed(labels: Iterable[str]) -> str:
 
 def listed_briefly(names: Iterable[str]) -> str:
     return listed(name[:_LONGEST_BRIEF_NAME] for name in names)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.methods.preparing.recipe import indicator_names
-from thinwire_data.labels.names import listed
+from thinwire_data.labels.names import counted, listed
 from thinwire_data.labels.spelling import as_label
 from thinwire_data.labels.text_columns import index_of
 from thinwire_data.notes import Quoting
@@ -67,8 +67,8 @@ def unmasked(table: Table, fills_gaps: bool, note: Note) -> Table:
     sometimes = (gaps > 0) & (gaps < rows)
     if sometimes.any() and not fills_gaps:
         note(
-            f"left out {np.count_nonzero(sometimes):,} points that are masked at some times only; "
-            "--missing mean would keep them"
+            f"left out {counted(int(sometimes.sum()), 'point')} masked at some times only; "
+            "--missing mean would fill the gaps"
         )
     kept = np.flatnonzero((gaps == 0) | (sometimes & fills_gaps))
     return table if len(kept) == width else _with_columns(table, kept, [])
@@ -87,9 +87,9 @@ def _indicators(table: Table, name: str, categories: Sequence[str], note: Note) 
     values, places = column_values(table, name) or [], {x: j for j, x in enumerate(categories)}
     codes = np.array([places.get(value, -1) for value in values], np.int64)
     if gaps := values.count(""):
-        note(f"{gaps:,} rows have no value for {name!r}, and so are in none of its categories")
+        note(f"{name!r} is missing in {counted(gaps, 'row')}, where no category is set")
     if unknown := Counter(value for value in values if value and value not in places):
-        said = f"{unknown.total():,} rows have a value for {name!r} that the model does not know"
+        said = f"the model does not know the {name!r} of {counted(unknown.total(), 'row')}"
         note(Quoting(f"{said}: {listed(unknown)}", said))
     rows = np.flatnonzero(codes >= 0)
     entries = np.ones(len(rows), np.int8), (rows, codes[rows])

@@ -34,7 +34,7 @@ def test_a_point_masked_anywhere_is_left_out_everywhere_and_maps_are_exported(tm
     sites = files(FIELD[:10], FIELD[10:, ::-1])
     model = thinwire.PCA(2, eps=0).fit(thinwire.Shards(sites, area_weights=True))
     scores = assert_is_pca_of(model, WEIGHTED[:, KEPT])
-    assert any("1 points that are masked at some times" in note for note in model.run_.notes)
+    assert any("1 point masked at some times" in note for note in model.run_.notes)
     model.save("m.npz")
     assert command("transform", "m.npz", "0.nc", "1.nc", "--out", "s.csv").status == 0
     np.testing.assert_allclose(pd.read_csv("s.csv").iloc[:, -2:], scores, atol=1e-8)
@@ -60,8 +60,11 @@ def test_filling_keeps_a_point_that_is_masked_now_and_then():
 def test_regions_side_by_side_make_one_map():
     shards = thinwire.Shards(files(FIELD[:, :1], FIELD[:, 1:]), "columns", area_weights=True)
     model = thinwire.PCA(2, eps=0).fit(shards)
-    assert_is_pca_of(model, WEIGHTED[:, KEPT])
+    scores = assert_is_pca_of(model, WEIGHTED[:, KEPT])
     model.save("m.npz")
+    done = command("transform", "m.npz", "0.nc", "1.nc", "--partition", "columns", "--out", "s.csv")
+    assert done.status == 0 and "left out" not in done.err
+    np.testing.assert_allclose(pd.read_csv("s.csv").iloc[:, -2:], scores, atol=1e-8)
     assert command("export", "m.npz", "--out", "maps.nc").status == 0
     with xr.open_dataset("maps.nc") as maps:
         flat = maps.components.sel(lat=LATITUDES).to_numpy().reshape(2, -1)

@@ -120,7 +120,7 @@ def test_categories_and_text_are_settled_over_all_sites(tmp_path):
     np.testing.assert_allclose(model.transform(CLINIC), scores, atol=1e-8)
     model.save("m.npz")
     np.testing.assert_allclose(scores_at_sites(clinics(), "m.npz", tmp_path), scores, atol=1e-8)
-    with pytest.warns(match="1 rows have a value for 'arm' that the model does not know: 'z'"):
+    with pytest.warns(match="does not know the 'arm' of 1 row: 'z'"):
         model.transform(CLINIC[:1].assign(arm="z"))
 
 
@@ -250,7 +250,7 @@ def test_many_text_columns_get_one_message_and_then_the_flags_work():
     done = command(
         "pca", "trial.csv", "-k", 2, "--numeric-only", "--missing", "mean", "--one-hot", "arm"
     )
-    assert "left out 72 columns that hold text" in done.err and "'arm' became 3 columns" in done.out
+    assert "left out 72 columns of text" in done.err and "'arm' became 3 columns" in done.out
 
 
 @pytest.mark.parametrize(

@@ -179,7 +179,7 @@ def _load_site(locations: dict[str, str], args: argparse.Namespace) -> "Site":
 
 
 def _read(location: str, args: argparse.Namespace) -> "Table | Corpus":
-    from thinwire_data.labels.names import listed_briefly
+    from thinwire_data.labels.names import counted, listed_briefly
     from thinwire_data.readers.load import read
     from thinwire_data.table import Table
 
@@ -191,7 +191,7 @@ def _read(location: str, args: argparse.Namespace) -> "Table | Corpus":
         content = read(location, read_options(args), unprepared=True)
     if isinstance(content, Table) and content.text and args.numeric_only:
         names = [column.name for column in content.text]
-        said = f"left out {len(names):,} columns that hold text: {listed_briefly(names)}"
+        said = f"left out {counted(len(names), 'column')} of text: {listed_briefly(names)}"
         notes = [*content.notes, f"{content.origin}: {said}"]
         return dataclasses.replace(content, text=[], notes=notes)
     return content

@@ -23,7 +23,7 @@ from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description
 from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
-from thinwire_data.labels.names import listed_briefly, name_key
+from thinwire_data.labels.names import counted, listed_briefly, name_key
 
 
 def require_revision(run: Run, sites: list[Description]) -> None:
@@ -43,7 +43,7 @@ def survey_text(run: Run, choices: Choices) -> Conversation[Recipe]:
     text = (name for reply in replies for name in codec.decode_labels(reply.columns))
     left_out = [name for name in dict.fromkeys(text) if name_key(name) not in encoded]
     if left_out and choices.numeric_only:
-        run.note(f"left out {len(left_out):,} columns that hold text: {listed_briefly(left_out)}")
+        run.note(f"left out {counted(len(left_out), 'column')} of text: {listed_briefly(left_out)}")
     return Recipe(choices, categories, left_out if choices.numeric_only else [])
 
 

@@ -25,7 +25,7 @@ from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import sums
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup import arranging, grids, matching, variants
-from thinwire_data.labels.names import listed_briefly
+from thinwire_data.labels.names import counted, listed_briefly
 from thinwire_data.labels.variants import are_palindromes
 
 
@@ -132,14 +132,17 @@ class Preparation:
         self._recipe = dataclasses.replace(self._recipe, means=totals / np.maximum(counts, 1))
         self._facts["gaps_filled"] = int(rows * columns.size - counts.sum())
         for which, what in (
-            (counts == 0, "have no value at any site, and count as 0"),
-            ((counts > 0) & (2 * counts < rows), "are mostly gaps, and so mostly their mean"),
+            (counts == 0, "with no value at any site, and so taken as 0"),
+            (
+                (counts > 0) & (2 * counts < rows),
+                "with more gaps than values, and so mostly the mean",
+            ),
         ):
             names = [
                 columns.labels[j] if columns.labels else f"#{j + 1}" for j in which.nonzero()[0]
             ]
             if names:
-                self._run.note(f"{len(names):,} columns {what}: {listed_briefly(names)}")
+                self._run.note(f"{counted(len(names), 'column')} {what}: {listed_briefly(names)}")
 
     def _row_totals(
         self, columns: matching.Axis, rows: int, spans: list[slice]
