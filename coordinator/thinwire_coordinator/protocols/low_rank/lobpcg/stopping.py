@@ -21,7 +21,7 @@ _EPS_FRACTION = 0.7
 # A variance may be off by this many times the angle squared: at 1 degree, 0.1% of a singular value.
 _VARIANCE_ERROR = 6.5
 # This part of the energy counts as no loss, even where the best residual is zero.
-_NEGLIGIBLE_LOSS = 1e-25
+_NEGLIGIBLE_LOSS = 3e-26
 # A guard vector is good enough once its residual is this part of its distance from the k-th.
 _GUARD_RESIDUAL = 0.4
 # The eigenvalues outside the block are taken to reach this many residuals above its last value.
@@ -124,7 +124,7 @@ def _excess(
         accuracy.assess(worst, k).angles / _WORST_CASE, accuracy.assess(likely, k).angles / _LIKELY
     )
     energies = worst.energies[:k]
-    blur = _NEGLIGIBLE_LOSS * goal.shares_norm**2
+    blur = _NEGLIGIBLE_LOSS * goal.shares_norm**2 / k
     shifts = np.minimum(loss, _VARIANCE_ERROR * min(goal.angle, 1) ** 2 * energies)
     shortfall = np.sqrt(losses[:k] / np.maximum(np.maximum(shifts, blur), 1e-300))
     return np.asarray(np.maximum(angles / goal.angle, shortfall))
