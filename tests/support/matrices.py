@@ -124,6 +124,18 @@ CATALOGUE = {
 }
 
 
+def _above_a_decay(rng, top, k):
+    return Case(with_spectrum(rng, 900, 120, np.r_[top, 1.5 * 0.9 ** np.arange(80)]), k)
+
+
+TIES = {
+    "tie_inside": lambda rng: _above_a_decay(rng, [5, 3, 3, 2], 4),
+    "tie_across_k": lambda rng: _above_a_decay(rng, [5, 3, 2, 2, 2], 4),
+    "narrow_gaps": lambda rng: _above_a_decay(rng, [5, 3, 2.9997, 2, 1.998], 4),
+    "narrow_gap_at_k": lambda rng: _above_a_decay(rng, [5, 3, 2, 1.99998], 3),
+}
+
+
 def large_spikes_in_noise(rng):
     """Just enough signal that returning anything misses eps = 0.2."""
     return Case(with_spectrum(rng, 1100, 800, np.r_[[10.0] * 3, [1.0] * 797]), 3)
@@ -192,3 +204,15 @@ class Oracle:
     def ratio(self, components):
         """Both sides are lifted to the arithmetic's floor, for matrices of exactly low rank."""
         return max(self.residual(components), self.floor) / max(self.best, self.floor)
+
+    def angles(self, components, tied=()):
+        """In degrees, to each true component; for one named as tied, to the span of its equals."""
+        sines, blur = [], 1e-12 * self.values[0]
+        for index, component in enumerate(components):
+            span = self.components[[index]]
+            if any(index in group for group in tied):
+                value = self.values[index]
+                span = self.components[np.abs(self.values - value) <= 1e-5 * value + blur]
+            missed = np.linalg.norm(component - component @ span.T @ span)
+            sines.append(0 if self.values[index] <= blur else min(missed, 1))
+        return np.degrees(np.arcsin(sines))

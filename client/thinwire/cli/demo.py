@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 
 from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command
-from thinwire.text import size
+from thinwire.text import degrees, size
 
 if TYPE_CHECKING:
     from thinwire_common.arrays import Array
 
 _EPS = 0.1
+_ANGLE = 1
 _PROTOCOLS = ("fss", "power", "kvw", "bwz")
 
 
@@ -35,11 +36,11 @@ def run(args: argparse.Namespace) -> None:
     )
     display.say(
         f"Each shop is a server process. They find {shops.TASTES} principal components over gRPC, "
-        f"to within eps = {_EPS}."
+        f"first to within eps = {_EPS} of the best residual, and then each to within an angle."
     )
     with tempfile.TemporaryDirectory() as folder:
         _compare(whole, _write(whole, Path(folder)), shops.TASTES)
-    display.say("Next, with one file for each site: thinwire pca site1.csv site2.csv -k 3")
+    display.say("Next, with one file for each site: thinwire pca site1.csv site2.csv -k 3 --angle 1")
 
 
 def _write(whole: "Array", folder: Path) -> list[Path]:
@@ -66,15 +67,22 @@ def _compare(whole: "Array", paths: list[Path], k: int) -> None:
     from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
     covariance = np.cov(whole, rowvar=False)
-    best = np.linalg.eigvalsh(covariance)[:-k].sum()
+    variances, directions = np.linalg.eigh(covariance)
+    best, true = variances[:-k].sum(), directions.T[::-1][:k]
+    tasks = {name: LowRankTask(centre=True, k=k, eps=_EPS, protocol=name) for name in _PROTOCOLS}
+    tasks[f"--angle {_ANGLE}"] = LowRankTask(centre=True, k=k, eps=_EPS, angle=_ANGLE)
     rows = []
     with opened(Shards(paths)) as dataset:
-        for protocol in _PROTOCOLS:
-            result = execute(dataset, LowRankTask(centre=True, k=k, eps=_EPS, protocol=protocol))
+        for name, task in tasks.items():
+            result = execute(dataset, task)
             components, report = result.arrays["components"], result.run
             ratio = (np.trace(covariance) - np.trace(components @ covariance @ components.T)) / best
             cost = len(report.rounds), size(report.bytes.total), f"{report.seconds:.2f}"
-            rows.append((protocol, *cost, f"{ratio:.4f}"))
-    display.table(("protocol", "rounds", "bytes", "seconds", "true error"), rows)
-    display.say("The true error is the residual over that of an exact PCA of the pooled data.")
+            worst = np.degrees(np.arccos(min(np.abs(np.vecdot(components, true)).min(), 1)))
+            rows.append((name, *cost, degrees(worst), f"{ratio:.4f}"))
+    display.table(("protocol", "rounds", "bytes", "seconds", "worst angle", "true error"), rows)
+    display.say(
+        "Both compare with an exact PCA of the pooled data: the angle of the roughest component, "
+        "and the residual over the best."
+    )
     display.say(f"Pooling the compressed files would take about {size(report.shipping_bytes)}.")

@@ -55,11 +55,12 @@ def _of_residual(run: RunReport) -> list[str]:
         caveat = f", except with probability {chance:g}" if chance else ""
         bound = f"{run.ratio_bound + 5e-5 * (run.ratio_bound > 1 + 1e-9):.4f}"
         lines.append(f"It is proved to be at most {bound} times the best possible{caveat}.")
+    has_angle = bool(getattr(run, "angle", None))
     proved = run.ratio_bound is not None and run.ratio_bound <= 1 + run.eps + 1e-9
     if run.eps_reached is False:
         lines.append(f"eps = {run.eps:g} was NOT reached, as far as the run can tell.")
     elif run.eps_reached and run.eps and not proved:
-        how = "; --certify would prove that" if run.ratio_bound is not None else ""
+        how = "; --certify would prove that" if run.ratio_bound and not has_angle else ""
         within = f"within {1 + run.eps:g} times the best"
         lines.append(f"By the run's own estimate, it is {within}{how}.")
     if estimated := [name.replace("_", " ") for name in run.estimates if name != "residual"]:
