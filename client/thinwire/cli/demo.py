@@ -40,7 +40,9 @@ def run(args: argparse.Namespace) -> None:
     )
     with tempfile.TemporaryDirectory() as folder:
         _compare(whole, _write(whole, Path(folder)), shops.TASTES)
-    display.say("Next, with one file for each site: thinwire pca site1.csv site2.csv -k 3 --angle 1")
+    display.say(
+        "Next, with one file for each site: thinwire pca site1.csv site2.csv -k 3 --angle 1"
+    )
 
 
 def _write(whole: "Array", folder: Path) -> list[Path]:

@@ -19,7 +19,8 @@ FINE_EPS = 2e-4
 # An exact route cannot adapt to a byte budget, so the budget must be this many times its price.
 _BUDGET_MARGIN = 1.5
 # An exact route's price is known, and an adaptive one's is a guess that tends to be low.
-_EXACT_BIAS = 1.3
+# The price of whole shares is that of numbers which do not compress.
+_EXACT_BIAS = {"rows": 1.3, "columns": 2, "sum": 2}
 # With a byte budget below this part of its price, iterating gains less than a sketch does.
 _LEAST_BUDGET = 0.6
 
@@ -96,7 +97,8 @@ def _automatic(problem: Problem) -> Choice:
         for other, route in routes.items():
             if route.is_direct(problem) and route.cost(problem).bytes < usual:
                 return Choice(other, "k is so near d that a coreset would save nothing", problem)
-    is_cheaper = price < min(usual * _EXACT_BIAS, problem.run.remaining / _BUDGET_MARGIN)
+    bias = _EXACT_BIAS[problem.layout.partition]
+    is_cheaper = price < min(usual * bias, problem.run.remaining / _BUDGET_MARGIN)
     if is_direct and is_cheaper and not problem.layout.rows_by_label:
         return Choice(
             cheapest, "with k so near the shards' size, the exact answer costs least", exact

@@ -41,7 +41,9 @@ def test_with_scaling(partition):
     assert worst_angle(model, matrix, scale=True) <= 1
 
 
-@pytest.mark.parametrize("settings", [{"protocol": "fss"}, {"protocol": "power"}, {"certify": True}])
+@pytest.mark.parametrize(
+    "settings", [{"protocol": "fss"}, {"protocol": "power"}, {"certify": True}]
+)
 def test_another_protocols_answer_is_refined(settings):
     model = PCA(5, angle=0.5, **settings).fit(sites(decaying()))
     assert worst_angle(model, decaying()) <= 0.5
