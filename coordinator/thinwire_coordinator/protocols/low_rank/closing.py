@@ -22,6 +22,7 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Solution,
     padded,
 )
+from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.products import side
 from thinwire_coordinator.protocols.rounds import Conversation
 
@@ -29,13 +30,18 @@ FAILURE_PROBABILITY = 1e-6
 HELD_BASIS = pb.Operand(slot=BASIS_SLOT)
 RESIDUAL_SKETCH = 96
 _SHORTEST_SKETCH, _LONGEST_SKETCH = 8, 1024
-SKETCH_BYTES = 0.4  # an entry
+_SKETCH_BYTES, _MASKED_SKETCH_BYTES = 0.4, 1.0
 # A residual above this part of the energy keeps six digits when it is found by subtraction.
 _DIFFERENCE_RANGE = 1e-3
 
 # However little it would cost, a component is never rounded by more than this of its length.
 _COARSEST = 0.25
 _SKETCH_NOISE = 0.3
+
+
+def sketch_bytes(problem: Problem) -> float:
+    """For an entry."""
+    return _MASKED_SKETCH_BYTES if problem.run.is_masked else _SKETCH_BYTES
 
 
 def broadcast(
@@ -109,6 +115,19 @@ def measure_rows(
     return Solution(basis, rotation, values, sum(reply.residual for reply in evidence), facts)
 
 
+def measure_masked_rows(
+    problem: Problem, operand: pb.Operand, basis: Array, values: Array, energy: float
+) -> Conversation[Solution]:
+    """For singular vectors whose values are known. No bound is proved: that needs each share's own
+    spectrum."""
+    residual, rotation = energy - linalg.energy(values), np.eye(problem.k)
+    if residual > _DIFFERENCE_RANGE * energy:
+        return Solution(basis, rotation, values, residual, {}, unsent=operand)
+    energies, residual = yield from moments.fit(problem.run, operand, problem.k)
+    order = np.argsort(-energies, kind="stable")
+    return Solution(basis, rotation[order], np.sqrt(energies[order]), residual, {})
+
+
 def measure_residual(
     problem: Problem,
     operand: pb.Operand,
@@ -125,7 +144,9 @@ def measure_residual(
     residual, rotation = energy - linalg.energy(values), np.eye(problem.k)
     if problem.layout.partition == "columns" and residual > _DIFFERENCE_RANGE * energy:
         return Solution(basis, rotation, values, residual, {}, unsent=operand)
-    most = min(math.sqrt(max(problem.room / 2, 0) / (problem.s * SKETCH_BYTES)), _LONGEST_SKETCH)
+    most = min(
+        math.sqrt(max(problem.room / 2, 0) / (problem.s * sketch_bytes(problem))), _LONGEST_SKETCH
+    )
     size = max(min(max(size, RESIDUAL_SKETCH), most), _SHORTEST_SKETCH)
     rows = min(size, max(limits.most_directions(problem.n), 1))  # the share itself stays
     product, sides = _residual_product(problem, operand, rows, size)
@@ -133,7 +154,9 @@ def measure_residual(
     seed = problem.run.seed("dither", "residual")
     if error and not problem.task.lossless:
         product.rounding.CopyFrom(products.rounding(error, seed))
-    (outside,) = yield from problem.multiply("measure", product)
+    (outside,) = yield from problem.multiply(
+        "measure", product, lengths=[_row_length(problem, tail, sides)]
+    )
     residual, spread = _estimate(outside, [sketch is not None for sketch in sides])
     facts = {"residual_spread": spread, "estimates": ["residual", "explained_variance_ratio"]}
     return Solution(basis, rotation, values, residual, facts)
@@ -167,15 +190,23 @@ def _entries(problem: Problem, sides: tuple[Sketch | None, Sketch | None]) -> in
     return products.size_of(sides[0], problem.n) * products.size_of(sides[1], problem.d)
 
 
+def _row_length(problem: Problem, tail: float, sides: tuple[Sketch | None, Sketch | None]) -> float:
+    """In the sketch of the residual. The tail tends to be put too low, and the rows differ."""
+    return 1.5 * math.sqrt(tail / products.size_of(sides[0], problem.n))
+
+
 def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
     """Sketches of A V and of A (I - V V^T), drawn afresh so that the fit cannot flatter them."""
     k, s, room = problem.k, problem.s, problem.room
     operand, basis = broadcast(problem, candidate, 0.55 * room)
     room -= s * operand.ByteSize()
-    rows = min(value_rows(problem), max(0.5 * room / (s * k * SKETCH_BYTES), 2 * k), problem.n + 1)
+    rows = min(
+        value_rows(problem), max(0.5 * room / (s * k * sketch_bytes(problem)), 2 * k), problem.n + 1
+    )
     rows = min(rows, problem.most_sketch_rows(k))
     size = min(
-        RESIDUAL_SKETCH, max(math.sqrt(max(0.1 * room, 0) / (s * SKETCH_BYTES)), _SHORTEST_SKETCH)
+        RESIDUAL_SKETCH,
+        max(math.sqrt(max(0.1 * room, 0) / (s * sketch_bytes(problem))), _SHORTEST_SKETCH),
     )
     left = problem.row_sketch(rows, "values")
     height = products.size_of(left, problem.n)
@@ -196,7 +227,13 @@ def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]
     rest.coarse = problem.coarse is not None  # which is far longer than this sketch
     error = noise * math.sqrt(candidate.tail / (_entries(problem, sides) * s))
     rest.rounding.CopyFrom(problem.rounding(error, "residual", max_bytes=0.15 * room))
-    image, outside = yield from problem.multiply("measure", scores, rest, single=candidate.single)
+    image, outside = yield from problem.multiply(
+        "measure",
+        scores,
+        rest,
+        single=candidate.single,
+        lengths=[scales, _row_length(problem, candidate.tail, sides)],
+    )
     values, rotation = _denoised(image, scales)
     residual, spread = _estimate(outside, [sketch is not None for sketch in sides])
     is_exact = problem.lossless and sides == (None, None)

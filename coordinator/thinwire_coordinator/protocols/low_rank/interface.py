@@ -27,6 +27,8 @@ class Protocol:
     finds_mean: bool = False
     # It multiplies without a sketch, so the sites must first agree on one order of the rows.
     needs_matched_rows: bool = False
+    # The partitions under which it needs nothing but sums over the sites.
+    masked_partitions: tuple[str, ...] = ()
     # The least revision of a server that knows its steps.
     revision: int = 0
     # Whether it would solve this problem without iterating, so that its cost is known.

@@ -60,6 +60,13 @@ def objection(name: str, partition: str, eps: float, certify: bool) -> str | Non
     return None
 
 
+def objection_to_masks(name: str, partition: str) -> str | None:
+    able = [n for n, protocol in protocols().items() if partition in protocol.masked_partitions]
+    if name in able:
+        return None
+    return f"{name} cannot be masked under --partition {partition}; use {' or '.join(able)}"
+
+
 def choose(problem: Problem) -> Choice:
     choice = _automatic(problem) if problem.is_auto else _named(problem)
     for protocol in (choice.protocol, choice.refiner):
@@ -83,6 +90,8 @@ def _as_if_named(name: str, problem: Problem) -> Choice:
 
 
 def _automatic(problem: Problem) -> Choice:
+    if problem.run.is_masked:
+        return _masked(problem)
     exact, task = _exactly(problem), problem.task
     routes = _exact_routes(exact)
     cheapest = min(routes, key=lambda route: _preference(routes[route], exact))
@@ -104,6 +113,13 @@ def _automatic(problem: Problem) -> Choice:
             cheapest, "with k so near the shards' size, the exact answer costs least", exact
         )
     return choice
+
+
+def _masked(problem: Problem) -> Choice:
+    if problem.eps and problem.layout.partition != "rows":
+        return _approximate(problem)
+    reason = "it needs nothing but sums over the sites"
+    return Choice(_angle_holder()[0], reason, problem if problem.eps else _exactly(problem))
 
 
 def _approximate(problem: Problem) -> Choice:
@@ -194,6 +210,8 @@ def plan(problem: Problem) -> dict[str, object]:
         entry: dict[str, object] = {"protocol": name, "rounds": None, "bytes": None}
         entry["objection"] = objection(name, problem.layout.partition, task.eps, task.certify)
         entry["objection"] = entry["objection"] or _needs_upgrade(protocol, problem)
+        if problem.run.is_masked and not entry["objection"]:
+            entry["objection"] = objection_to_masks(name, problem.layout.partition)
         if entry["objection"] is None:
             cost = _cost(choice if name == choice.name else _as_if_named(name, problem))
             entry.update(rounds=cost.rounds, bytes=round(cost.bytes) + problem.run.spent)

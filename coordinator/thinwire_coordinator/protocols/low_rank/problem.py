@@ -50,6 +50,7 @@ class Findings:
     # Row shards subtract one common mean, and then have this much energy in all.
     is_centred: bool = False
     energy: float = 0.0
+    exact_mean: Array | None = None  # under masks; centred row shards hold it in MEAN_SLOT
 
 
 @dataclass(frozen=True)
@@ -208,11 +209,19 @@ class Problem:
         single: bool = False,
         exact: bool = False,
         own_vectors: Sequence[Matrix] | None = None,
+        lengths: Sequence[Array | float] = (),
     ) -> Conversation[list[sums.Total]]:
         for product in wanted:
             product.coarse |= self.is_coarse
         return products.multiply(
-            self.run, self.layout, name, wanted, single=single, exact=exact, own_vectors=own_vectors
+            self.run,
+            self.layout,
+            name,
+            wanted,
+            single=single,
+            exact=exact,
+            own_vectors=own_vectors,
+            lengths=lengths,
         )
 
 

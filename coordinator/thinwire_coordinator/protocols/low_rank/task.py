@@ -18,10 +18,12 @@ from thinwire_coordinator.protocols.low_rank.model import Decomposition, keep_by
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.power import presketching
 from thinwire_coordinator.protocols.low_rank.problem import (
+    MEAN_SLOT,
     Problem,
     Solution,
 )
 from thinwire_coordinator.protocols.low_rank.suspicion import dominant_column
+from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup import standardise
@@ -35,6 +37,8 @@ _USUAL_ANGLE = 1.0
 _ESTIMATE_MARGIN = 0.25
 # Under `sum`, the standard deviations may err by the root of this part of eps, and this of --angle.
 _SCALE_EPS, _SCALE_ANGLE = 1 / 128, 0.1
+# Under masks no mean is held to its own column's deviation, so all get this part of the error.
+_MASKED_MEAN_PART = 0.1
 # Singular values this far below the first are the arithmetic's own noise.
 _ZERO = 1e-14
 
@@ -44,10 +48,13 @@ def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     check(task, partition, run.spec.max_bytes)
     asked = planner.asked_for(task)
     iterates = task.angle or task.HasField("start") or (asked and asked.needs_matched_rows)
+    iterates = iterates or (run.is_masked and task.accuracy_is_open)
+    # A share's own mean is not a sum, so stacked rows are centred later on the pooled one.
+    centres_itself = task.centre and not (run.is_masked and partition == "rows")
     sketches_only = task.eps and not task.lossless and not iterates
     layout = yield from lay_out(
         run,
-        centre=task.centre or (task.scale and partition == "sum"),
+        centre=centres_itself or (task.scale and partition == "sum"),
         match_rows=not sketches_only or task.with_score_variance,
     )
     if task.plan_only:
@@ -63,6 +70,16 @@ def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     return Outcome(found.name, arrays, column_labels(layout), facts)
 
 
+def obstacle_to_masks(run: Run, task: LowRankTask) -> str | None:
+    if task.certify:
+        return "--certify cannot be masked: its proof needs each site's own spectrum"
+    if task.lossless:
+        return "--rounding none cannot be masked: masked sums are rounded; ask for --eps 0"
+    if planner.asked_for(task):
+        return planner.objection_to_masks(task.protocol, partition_name(run))
+    return None
+
+
 def decompose(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decomposition]:
     """The part after placing, which other tasks may build on.
 
@@ -74,13 +91,17 @@ def decompose(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decom
     problem, scale, column_means = choice.problem, np.ones(problem.d), None
     scale_error = 0.0
     estimates = ["shape"] * layout.rows_by_label
+    if run.is_masked and (task.scale or task.with_score_variance):
+        column_means = yield from _masked_means(problem)
     if task.scale:
         scale, scale_error = yield from standardise.scale_columns(
-            run, layout, task.centre, _scale_error(problem)
+            run, layout, task.centre, _scale_error(problem), column_means
         )
         problem = dataclasses.replace(problem, weights=1 / scale)
         estimates += ["scale"] * bool(scale_error)
-    if task.with_score_variance:
+    if not task.with_score_variance:
+        column_means = None
+    elif column_means is None:
         means, _ = yield from standardise.fetch_means(run, layout)
         column_means = means.whole
     mean = None
@@ -130,7 +151,7 @@ def _pose(run: Run, layout: Layout, task: LowRankTask) -> Problem:
     if n < 2 and (task.centre or task.scale):
         raise InputError("the matrix has 1 sample, and a variance needs at least 2")
     is_open = task.accuracy_is_open and not (task.angle or run.spec.max_bytes)
-    if is_open and any(site.needs_components for site in layout.sites):
+    if is_open and (run.is_masked or any(site.needs_components for site in layout.sites)):
         task = LowRankTask.FromString(task.SerializeToString())
         task.angle = _USUAL_ANGLE
     guess = (
@@ -185,15 +206,30 @@ def _problem_facts(problem: Problem) -> dict[str, Any]:
     }
 
 
+def _masked_means(problem: Problem) -> Conversation[Array]:
+    """Exact. Stacked shares that are to be scaled subtract them, and so have their variances."""
+    means = problem.known.exact_mean = yield from moments.means(problem.run, problem.layout)
+    if problem.layout.partition == "rows" and (problem.task.scale or problem.task.centre):
+        yield from standardise.subtract(problem.run, means, 0.0, MEAN_SLOT)
+    return means
+
+
 def _prepare_mean(problem: Problem) -> Conversation[pb.FineVector]:
     """Has the shares centred, and returns the model's mean."""
     if problem.layout.partition == "rows":
         means = yield from standardise.centre_globally(problem.run, problem.layout)
         return codec.encode_fine(means.whole, 0)
     # Centring is linear, so each share has centred itself exactly; only the model needs the mean.
+    if problem.known.exact_mean is not None:
+        return codec.encode_fine(problem.known.exact_mean, 0)
     rounding = standardise.EXACT
     if problem.mean_rounding(1.0).error:
         rounding = problem.mean_rounding((yield from pilot(problem)).tail)
+    if problem.run.is_masked:
+        error = _MASKED_MEAN_PART * rounding.error
+        return codec.encode_fine(
+            (yield from moments.means(problem.run, problem.layout, error)), error
+        )
     means, _ = yield from standardise.fetch_means(problem.run, problem.layout, rounding)
     return codec.encode_fine(means.whole, means.errors)
 

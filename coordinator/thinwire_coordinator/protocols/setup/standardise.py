@@ -12,6 +12,7 @@ from thinwire_common.numerics import integers, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup.layout import Layout
 
@@ -80,11 +81,47 @@ def centre_globally(run: Run, layout: Layout) -> Conversation[Means]:
     return means
 
 
+def subtract(run: Run, means: Array, error: float, slot: int = 0) -> Conversation[Array]:
+    """Make row shards subtract these means, and return them as they were rounded."""
+    fine = codec.encode_fine(means, error)
+    yield from run.ask("centre", pb.Standardise(mean=fine, mean_slot=slot), pb.Done)
+    return codec.decode_fine(fine)
+
+
 def scale_columns(
-    run: Run, layout: Layout, centre: bool, error: float
+    run: Run, layout: Layout, centre: bool, error: float, masked_means: Array | None = None
 ) -> Conversation[tuple[Array, float]]:
     """Divide by the standard deviations. Returns them, 1 for a constant column, and their relative
-    error. Only under `sum` is there any: about `error`. Its shares must be placed centred."""
+    error. Only under `sum` is there any: about `error`. Its shares must be placed centred.
+
+    A masked run gives the exact means, and stacked shares must have subtracted them.
+    """
+    if masked_means is None:
+        squares, sizes, achieved = yield from _squares(run, layout, error)
+    elif layout.partition == "sum":
+        sizes = yield from moments.sizes(run, layout)
+        squares, achieved = yield from _squares_of_sum(run, layout, error)
+    else:
+        squares, sizes, achieved = (
+            (yield from moments.squares(run, layout)),
+            np.abs(masked_means),
+            0.0,
+        )
+    n = layout.shape[0]
+    deviations = np.sqrt(squares / max(n - 1, 1))
+    constant = deviations <= _CONSTANT * sizes
+    scale = np.where(constant, 1.0, deviations)
+    sent = np.where(constant & centre, 0.0, scale)
+    steps = [pb.Standardise(scale=codec.encode(sent[span])) for span in layout.column_spans]
+    if not centre and (layout.partition == "sum" or (layout.partition == "rows" and run.is_masked)):
+        for standardise in steps:
+            standardise.mean.CopyFrom(codec.encode_fine(np.zeros(len(scale)), 0))
+    yield from run.ask_each(Round("scale", steps), pb.Done)
+    return scale, achieved
+
+
+def _squares(run: Run, layout: Layout, error: float) -> Conversation[tuple[Array, Array, float]]:
+    """Each column's sum of squares about its mean, the size of its values, and the error."""
     step = pb.Moments(means=EXACT, with_squares=True)
     replies = yield from run.ask("moments", step, pb.ColumnMoments)
     means, n = combine_means(layout, replies, EXACT), layout.shape[0]
@@ -97,16 +134,7 @@ def scale_columns(
     else:
         sizes = np.sum(np.abs(means.own) + np.sqrt(np.array(own) / n), axis=0)
         squares, achieved = yield from _squares_of_sum(run, layout, error)
-    deviations = np.sqrt(squares / max(n - 1, 1))
-    constant = deviations <= _CONSTANT * sizes
-    scale = np.where(constant, 1.0, deviations)
-    sent = np.where(constant & centre, 0.0, scale)
-    steps = [pb.Standardise(scale=codec.encode(sent[span])) for span in layout.column_spans]
-    if layout.partition == "sum" and not centre:
-        for standardise in steps:
-            standardise.mean.CopyFrom(codec.encode_fine(np.zeros(len(scale)), 0))
-    yield from run.ask_each(Round("scale", steps), pb.Done)
-    return scale, achieved
+    return squares, sizes, achieved
 
 
 def _squares_of_sum(run: Run, layout: Layout, error: float) -> Conversation[tuple[Array, float]]:
@@ -137,7 +165,9 @@ def _squares_of_sum(run: Run, layout: Layout, error: float) -> Conversation[tupl
     steps = np.where(norms > 0, norms, norms[norms > 0].min()) * math.sqrt(noise / (rows * servers))
     rounding = products.rounding(steps, run.seed("dither", "scale"))
     product = pb.Product(left=products.side(left), transpose=True, rounding=rounding)
-    (sketched,) = yield from products.multiply(run, layout, "scale sketch", [product])
+    (sketched,) = yield from products.multiply(
+        run, layout, "scale sketch", [product], lengths=[1.5 * norms]
+    )
     squares = np.square(sketched.values).sum(axis=1)
     squares = np.maximum(squares - rows * servers * codec.dithered_errors(steps) ** 2, squares / 10)
     variance = (is_sketched + 2 * noise + noise**2) / (2 * rows)

@@ -92,11 +92,15 @@ def finish(
     operand, basis = found.combined(search, outcome, count, errors * bool(problem.eps))
     operand.slot = BASIS_SLOT
     tail = max(outcome.verdict.tail, 0.0)
-    if problem.layout.partition == "rows":
+    values = np.sqrt(known.energies[:k])
+    if problem.layout.partition == "rows" and problem.run.is_masked:
+        solution = yield from closing.measure_masked_rows(problem, operand, basis, values, energy)
+    elif problem.layout.partition == "rows":
         solution = yield from closing.measure_rows(problem, operand, basis, not search.terms.single)
     else:
-        size = math.sqrt(_RESIDUAL_PART * problem.run.spent / (problem.s * closing.SKETCH_BYTES))
-        values = np.sqrt(known.energies[:k])
+        size = math.sqrt(
+            _RESIDUAL_PART * problem.run.spent / (problem.s * closing.sketch_bytes(problem))
+        )
         solution = yield from closing.measure_residual(
             problem, operand, basis, values, tail, size, energy
         )

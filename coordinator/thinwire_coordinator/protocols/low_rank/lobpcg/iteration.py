@@ -55,6 +55,7 @@ class Iteration:
             ritz = search.ritz(self._start.size)
             residuals = {end: search.residuals(end, ritz.coefficients[end]) for end in search.sides}
             verdict, wanted = self._judge(side, ritz, residuals)
+            wanted = affordable = self._precision.affordable(search, side, wanted)
             for repeat in range(_MOST_CORRECTIONS):
                 parts = precision.relative_errors(ritz, residuals[side], verdict.targets[side])
                 errors = precision.of_corrections(
@@ -65,11 +66,19 @@ class Iteration:
                 if not self._precision.affords(search, side, int(wanted.sum())):
                     return Outcome(ritz, verdict, is_finished=False)
                 residuals[side] = yield from search.correct(
-                    side, ritz.coefficients[side], residuals[side], errors, self._precision.room / 2
+                    side,
+                    ritz.coefficients[side],
+                    residuals[side],
+                    errors,
+                    self._precision.upload_room,
                 )
                 verdict, wanted = self._judge(side, ritz, residuals)
+                if self._precision.is_nearly_spent(search, side, wanted):
+                    wanted &= affordable
+                    break
             if progress.has_stalled(ritz, residuals):
                 return Outcome(ritz, verdict, is_finished=True)
+            wanted = self._precision.affordable(search, side, wanted, is_corrected=True)
             directions, combinations = _independent(residuals[side].received, wanted)
             count = min(len(directions), search.space.opposite(side).room)
             idle = 0 if count else idle + 1
@@ -103,7 +112,7 @@ class Iteration:
         images = yield from search.correct(
             search.right, identity, images, errors, fineness.room / 3
         )
-        sizes = np.maximum(images.lengths, fineness.arithmetic)
+        sizes = np.maximum(images.lengths, fineness.arithmetic or 1)
         basis = linalg.orthonormalise(images.received / sizes[:, None])
         self._scouting.note_extension(
             search.right,

@@ -36,6 +36,8 @@ _RESTART = 0.1
 _SINGLE = 2e-7
 # It is tried if that error is below this part of what the goal allows on a wide gap.
 _SINGLE_MARGIN = 0.01
+# A start that shows nothing of the spectrum takes the largest energy as this many times the k-th.
+_USUAL_SPREAD = 100
 # Beyond this range of norms, its squares overflow or vanish.
 _SINGLE_RANGE = 1e-8, 1e12
 # A rough search resolves gaps down to about this part of the k-th energy.
@@ -46,6 +48,8 @@ _COORDINATE_MARGIN = 16
 # For the byte budget: bits of an entry of a residual or a direction, and bytes of a coordinate.
 _ENTRY_BITS = 3.3
 _COORDINATE_BYTES = 4
+_MASKED_RESIDUAL_BITS, _MASKED_DIRECTION_BITS = 5.5, 2.7
+_MASKED_UPLOAD_PART = 0.6
 
 
 def relative_errors(ritz: Ritz, residuals: Residuals, targets: Array) -> Array:
@@ -85,6 +89,11 @@ class Precision:
         return self.problem.room - self.reserved
 
     @property
+    def upload_room(self) -> float:
+        """For residuals. The rest is for the directions that they become."""
+        return self.room * (_MASKED_UPLOAD_PART if self.problem.run.is_masked else 0.5)
+
+    @property
     def arithmetic(self) -> float:
         """The error that it leaves in a singular value."""
         return (_SINGLE if self.single else accuracy.ARITHMETIC) * self.goal.shares_norm
@@ -100,23 +109,46 @@ class Precision:
         kth = self.kth if two_sided else self.kth**2
         needed = floor / _COORDINATE_MARGIN
         if self.is_rough:
-            needed = max(needed, _ROUGH_GAP * kth * _angle(goal, self.kth))
+            tail = goal.tail_beyond(np.zeros(0) if ritz is None else ritz.values[: goal.count])
+            needed = max(needed, _ROUGH_GAP * kth * _angle(goal, self.kth, tail))
         return needed
 
     def affords(self, search: Search, side: Side, count: int, is_corrected: bool = False) -> bool:
         """Whether the budget leaves room for a step on so many of the side's residuals."""
-        vector = _ENTRY_BITS / 8 * search.space.opposite(side).length * (1 if is_corrected else 2)
-        small = _COORDINATE_BYTES * (search.terms.capacity + PROBES) * 2
+        bits, coordinates = _ENTRY_BITS * (1 if is_corrected else 2), search.terms.capacity
+        if self.problem.run.is_masked:
+            bits = _MASKED_DIRECTION_BITS + _MASKED_RESIDUAL_BITS * (not is_corrected)
+            coordinates = (side.size + count) // 2
+        vector = bits / 8 * search.space.opposite(side).length
+        small = _COORDINATE_BYTES * (coordinates + PROBES) * 2
         return self.problem.s * (count * (vector + small) + 3 * ROUND_BYTES) <= self.room
+
+    def is_nearly_spent(self, search: Search, side: Side, wanted: Array) -> bool:
+        """Whether a masked run had better use these residuals as they are than ask again."""
+        return self.problem.run.is_masked and not self.affords(search, side, int(wanted.sum()))
+
+    def affordable(
+        self, search: Search, side: Side, wanted: Array, is_corrected: bool = False
+    ) -> Array:
+        """A masked step is dear, so the budget's end goes to a step on the first few residuals."""
+        count = int(wanted.sum())
+        while self.problem.run.is_masked and count > 1:
+            if self.affords(search, side, count, is_corrected):
+                break
+            count -= 1
+        return np.asarray(wanted & (np.cumsum(wanted) <= count))
 
 
 def first(problem: Problem, goal: Goal, scales: Scales, reserved: float) -> Precision:
     error = _SINGLE * scales.shares_norm / (scales.kth or 1e-300)
     if problem.layout.partition == "rows":
         error *= scales.top / (scales.kth or 1e-300)
+    if scales.is_blind:
+        error = _SINGLE * _USUAL_SPREAD
+    angle = _angle(goal, scales.kth, goal.tail_beyond(np.zeros(0)))
     is_rough = not problem.lossless
     in_range = _SINGLE_RANGE[0] < scales.shares_norm < _SINGLE_RANGE[1]
-    single = is_rough and in_range and error < _SINGLE_MARGIN * _angle(goal, scales.kth)
+    single = is_rough and in_range and error < _SINGLE_MARGIN * angle
     return Precision(problem, goal, single, is_rough, scales.top, scales.kth, reserved)
 
 
@@ -124,12 +156,13 @@ def finer(before: Precision, locked: int) -> Precision:
     """For the search after one that fell short, and of which so many vectors are now locked."""
     goal = dataclasses.replace(before.goal, count=before.goal.count - locked)
     if locked:
+        goal = dataclasses.replace(goal, energy=0.0)
         return dataclasses.replace(before, goal=goal, top=0.0, kth=0.0)
     if not before.is_rough:
         goal = dataclasses.replace(goal, angle=0.0)
     return dataclasses.replace(before, goal=goal, single=False, is_rough=False, kth=0.0)
 
 
-def _angle(goal: Goal, kth: float) -> float:
+def _angle(goal: Goal, kth: float, tail: float) -> float:
     """About how far the k-th vector may be off, by the goal's angle and its eps."""
-    return min(goal.angle, 10 * math.sqrt(goal.eps * goal.tail / goal.count) / (kth or 1e-300), 1)
+    return min(goal.angle, 10 * math.sqrt(goal.eps * tail / goal.count) / (kth or 1e-300), 1)

@@ -8,6 +8,7 @@
 The block has k + 4 vectors. The residuals become the next W, less those that have converged. Under
 `rows` the operator is A^T A. Otherwise it is A, and a left and a right basis grow in turn. Only
 sums over the sites are used, except by the start: coresets under `rows`, and `power` otherwise.
+A masked run under `rows` starts from random vectors.
 
 Guarantee: residuals bound each component's angle, unless a larger direction has stayed hidden,
 which random guard vectors make unlikely. Cost: about 6 s d bits for each vector and iteration, with
@@ -22,13 +23,15 @@ import math
 
 import numpy as np
 
+from thinwire_common import limits
 from thinwire_common.arrays import Array
+from thinwire_common.errors import LimitError
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.low_rank import accuracy, costs
 from thinwire_coordinator.protocols.low_rank.costs import Cost
-from thinwire_coordinator.protocols.low_rank.interface import Protocol
+from thinwire_coordinator.protocols.low_rank.interface import EVERY_PARTITION, Protocol
 from thinwire_coordinator.protocols.low_rank.lobpcg import finish, precision, start
 from thinwire_coordinator.protocols.low_rank.lobpcg.iteration import Iteration, Outcome
 from thinwire_coordinator.protocols.low_rank.lobpcg.precision import Precision
@@ -42,6 +45,7 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Problem,
     Solution,
 )
+from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.rounds import Conversation
 from thinwire_coordinator.protocols.setup import standardise
 
@@ -50,6 +54,9 @@ _BLOCKS = 4
 # A rough search centres on means that are rounded by this many standard deviations. That adds only
 # its square to A^T A, which is below single precision's own error.
 _ROUGH_MEANS = pb.MeanRounding(error=1e100, deviations=2.0**-12)
+# Under masks the deviations are not known yet. This part of a typical mean is fine enough unless
+# the means are some tens of deviations from zero.
+_ROUGH_MASKED_MEANS = 2.0**-16
 # One search finds energies down to this part of its largest to working precision.
 _STAGE_RANGE = 1e-4
 
@@ -57,6 +64,8 @@ _STAGE_RANGE = 1e-4
 # start and for each halving of the error.
 _START_BITS = 12
 _BITS_A_HALVING = {"rows": 3.5, "columns": 2.5, "sum": 2.5}
+# Masked words do not compress. These are bits for each iteration, the start included.
+_MASKED_BITS = {"rows": 8.0, "columns": 5.0, "sum": 5.0}
 _HALVINGS_AN_ITERATION = 1.2
 _WORKING_PRECISION = 1e-12
 
@@ -65,7 +74,8 @@ def solve(problem: Problem) -> Conversation[Solution]:
     angle = (math.radians(problem.task.angle) or math.inf) if problem.eps else 0.0
     mean, energy = yield from _centre(problem, is_exact=problem.lossless)
     first, scales = yield from start.begin(problem, energy, angle)
-    goal = Goal(problem.k, angle, problem.eps, scales.tail, scales.shares_norm)
+    whole_energy = energy if scales.is_blind else 0.0
+    goal = Goal(problem.k, angle, problem.eps, scales.tail, scales.shares_norm, whole_energy)
     fineness = precision.first(problem, goal, scales, finish.reserve(problem))
     if not (fineness.single or problem.lossless) and mean is not None:
         mean, energy = yield from _centre(problem, is_exact=True)
@@ -74,6 +84,9 @@ def solve(problem: Problem) -> Conversation[Solution]:
     while True:
         search = _search(problem, first, fineness, locked, found.vectors)
         outcome = yield from Iteration(search, fineness.goal, fineness, first).run()
+        is_random = scales.is_blind and not len(first.vectors) and search.right.size == first.size
+        if is_random and not outcome.is_finished:
+            raise LimitError(limits.BUDGET_TOO_SMALL)
         count = _finished_vectors(search, fineness, outcome)
         vectors = outcome.ritz.coefficients[search.right] @ search.right.basis
         if count == fineness.goal.count:
@@ -94,6 +107,8 @@ def solve(problem: Problem) -> Conversation[Solution]:
 def _centre(problem: Problem, is_exact: bool) -> Conversation[tuple[Array | None, float]]:
     """The mean, if the servers now hold it, and the sum of the shares' energies."""
     run, layout = problem.run, problem.layout
+    if run.is_masked:
+        return (yield from _centre_masked(problem, is_exact))
     if not (problem.task.centre and layout.partition == "rows"):
         replies = yield from run.ask("energy", pb.Moments(), pb.ColumnMoments)
         return None, sum(reply.energy for reply in replies)
@@ -111,6 +126,22 @@ def _centre(problem: Problem, is_exact: bool) -> Conversation[tuple[Array | None
     return codec.decode_fine(fine), energy
 
 
+def _centre_masked(problem: Problem, is_exact: bool) -> Conversation[tuple[Array | None, float]]:
+    run, known = problem.run, problem.known
+    if not (problem.task.centre and problem.layout.partition == "rows"):
+        return None, (yield from moments.energy(run))
+    if known.exact_mean is None and not is_exact:
+        mean, error = yield from moments.rough_means(run, problem.layout, _ROUGH_MASKED_MEANS)
+        mean = yield from standardise.subtract(run, mean, error, MEAN_SLOT)
+        energy = yield from moments.energy(run, single=True)
+        if problem.n * problem.d * error**2 <= _ROUGH_MEANS.deviations**2 * energy:
+            return mean, energy
+    if known.exact_mean is None:
+        mean = yield from moments.means(run, problem.layout)
+        known.exact_mean = yield from standardise.subtract(run, mean, 0.0, MEAN_SLOT)
+    return known.exact_mean, (yield from moments.energy(run))
+
+
 def _search(
     problem: Problem, first: Start, fineness: Precision, locked: pb.Operand | None, vectors: Array
 ) -> Search:
@@ -124,7 +155,9 @@ def _search(
         slot=SLOT,
         columns=problem.d,
     )
-    return Search(problem, terms, vectors, first.coreset, fineness.arithmetic)
+    return Search(
+        problem, terms, vectors, first.coreset, fineness.arithmetic, fineness.goal.shares_norm
+    )
 
 
 def _finished_vectors(search: Search, fineness: Precision, outcome: Outcome) -> int:
@@ -158,6 +191,8 @@ def cost(problem: Problem) -> Cost:
     iterations = math.ceil(halvings / _HALVINGS_AN_ITERATION) + 1
     sides = [int(problem.effective_columns)] + [problem.n] * (partition != "rows")
     bits = _START_BITS + _BITS_A_HALVING[partition] * halvings
+    if problem.run.is_masked:
+        bits = _MASKED_BITS[partition] * iterations
     if problem.task.lossless:
         bits = 16 * costs.EXACT_BYTES * iterations
     coordinates = 5 * min(_BLOCKS * size, problem.d) * len(sides) * iterations
@@ -177,6 +212,7 @@ PROTOCOL = Protocol(
     holds_angles=True,
     finds_mean=True,
     needs_matched_rows=True,
+    masked_partitions=EVERY_PARTITION,
     revision=handshake.BLOCK_ITERATION,
     reveals_too_much=lambda problem: problem.k > problem.most_vectors,
 )

@@ -15,6 +15,7 @@ from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products, sums
 from thinwire_coordinator.protocols.low_rank.problem import Problem
+from thinwire_coordinator.protocols.masked.forms import Forecast
 from thinwire_coordinator.protocols.rounds import Conversation
 
 SLOT = 3
@@ -22,6 +23,8 @@ SLOT = 3
 _PROBE_MARGIN = 2.5
 # Rounding the coefficients of a correction may leave this part of its allowed error unsent.
 _COEFFICIENT_PART = 0.3
+# For masked sums, new directions' images are forecast at this many times the last ones' length.
+_ROW_GROWTH = 2
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,11 @@ class Search:
         locked: Array | None,
         coreset: Compact | None,
         arithmetic: float,
+        norm: float,
     ) -> None:
-        """`arithmetic` is the error that the servers' products leave in a singular value."""
-        self._arithmetic = arithmetic
+        """`arithmetic` is the error that the servers' products leave in a singular value, and
+        `norm` is above the largest."""
+        self._arithmetic, self._norm = arithmetic, norm
         self.problem, self.terms, self._coreset = problem, terms, coreset
         self.space = SearchSpace((problem.n, problem.d), terms, locked)
         self.right, self.left = self.space.right, self.space.left
@@ -65,6 +70,7 @@ class Search:
         self._couplings = np.zeros((0, 0))  # a row for each right vector, a column for each left
         self._probed = {side: np.zeros((0, PROBES)) for side in self.sides}  # of whole images
         self._errors = {side: np.zeros(0) for side in self.sides}
+        self._longest_rows: dict[Side, list[float]] = {side: [] for side in self.sides}
         self._rounded = 0.0  # the energy of the errors in any one vector's coordinates
         self._restart: Matrix | None = None
 
@@ -100,7 +106,8 @@ class Search:
         rounding = self.rounding(errors / math.sqrt(s), opposite.length, max_bytes)
         step = pb.Correct(left=side is not self.right, coefficients=sent.message, rounding=rounding)
         shape = len(asked), opposite.length
-        total = yield from sums.ask_for_one(self.problem.run, "residuals", step, shape)
+        forecast = Forecast(shape, rounding, before.unsent[asked], is_flexible=True)
+        total = yield from sums.ask_for_one(self.problem.run, "residuals", step, shape, forecast)
         corrections = total.astype(side.dtype, copy=False)
         side.add(sent.values, corrections)
         received, turn = before.received, (coefficients @ sent.values.T).astype(side.dtype)
@@ -150,7 +157,9 @@ class Search:
             vectors, 0.0 if self._coreset is None else coreset_images(self._coreset, vectors)
         )
         shape = count, opposite.size + PROBES
-        total = yield from sums.ask_for_one(self.problem.run, "directions", step, shape)
+        forecast = Forecast(shape, step.rounding, self._next_row_length(side))
+        total = yield from sums.ask_for_one(self.problem.run, "directions", step, shape, forecast)
+        self._longest_rows[side].append(float(row_lengths(total).max()))
         new, outside = total[:, :-PROBES], total[:, -PROBES:]
         if opposite is side:
             new[:, -count:] = (new[:, -count:] + new[:, -count:].T) / 2
@@ -170,6 +179,12 @@ class Search:
             return Rounding()
         cap = 0 if math.isinf(max_bytes) else max(int(max_bytes / self.problem.s), 1)
         return products.rounding(np.maximum(errors / math.sqrt(length), 1e-280), 0, cap)
+
+    def _next_row_length(self, side: Side) -> float:
+        """Of the coordinates and probes of a new direction's image."""
+        if len(seen := self._longest_rows[side]) >= 2:
+            return _ROW_GROWTH * seen[-1]
+        return math.sqrt(PROBES + 1) * self._norm ** (1 if self.terms.two_sided else 2)
 
     def _coordinates(self, side: Side) -> Array:
         """Of the images of the side's basis, in the opposite one."""

@@ -73,6 +73,7 @@ class Scales:
     top: float  # the largest singular value
     kth: float  # hardly above the k-th
     tail: float  # hardly above the best residual
+    is_blind: bool = False  # only the stacked shares' energy is known, and the rest is guessed
 
 
 def block_size(problem: Problem, guards: int = _GUARDS) -> int:
@@ -84,12 +85,14 @@ def begin(problem: Problem, energy: float, angle: float) -> Conversation[tuple[S
     """`energy` is the sum of the shares' energies, and `angle` in radians is what is wanted."""
     by_rows, size = problem.layout.partition == "rows", block_size(problem)
     norm = math.sqrt(energy * (problem.s if problem.layout.partition == "sum" else 1))
+    # Coresets, and a sketch of stacked rows, would each show a site's own part.
+    is_blind = by_rows and problem.run.is_masked
+    guessed = Scales(norm, norm, math.sqrt(energy / min(problem.n, problem.d)), 0.0, is_blind)
     if problem.guess is not None:
-        return (yield from _from_guess(problem, problem.guess, norm, angle))
-    if problem.task.lossless or not energy:
-        least = math.sqrt(energy / min(problem.n, problem.d))
-        nothing = np.zeros((0, problem.d))
-        return Start(nothing, np.zeros(0), np.ones(size)), Scales(norm, norm, least, 0.0)
+        scales = guessed if is_blind else (yield from _scales(problem, norm))
+        return _from_guess(problem, problem.guess, angle), scales
+    if problem.task.lossless or not energy or is_blind:
+        return Start(np.zeros((0, problem.d)), np.zeros(0), np.ones(size)), guessed
     if by_rows:
         return (yield from _from_coresets(problem, size, norm, angle))
     return (yield from _from_sketches(problem, size, norm))
@@ -101,14 +104,15 @@ def again(vectors: Array, errors: Array, wanted: int) -> Start:
     return Start(linalg.orthonormalise(vectors), errors.clip(1e-9, _COARSEST_VECTOR), lengths)
 
 
-def _from_guess(
-    problem: Problem, guess: Array, norm: float, angle: float
-) -> Conversation[tuple[Start, Scales]]:
+def _from_guess(problem: Problem, guess: Array, angle: float) -> Start:
     """Rounded finely enough that a component which has not moved needs no more work."""
     size = block_size(problem, _GUARDS_OF_A_GUESS)
     vectors = guess[:size]
     errors = np.full(len(vectors), np.clip(_ROUNDING_PART * angle, 1e-3, _COARSEST_VECTOR))
-    start = Start(vectors, errors, 1.0 * (np.arange(size) >= len(vectors)), is_guess=True)
+    return Start(vectors, errors, 1.0 * (np.arange(size) >= len(vectors)), is_guess=True)
+
+
+def _scales(problem: Problem, norm: float) -> Conversation[Scales]:
     if problem.layout.partition == "rows":
         energies, tail = yield from _survey(problem, problem.k)
         top, kth = np.sqrt([energies[:, 0].sum(), energies[:, problem.k - 1].max()])
@@ -120,7 +124,7 @@ def _from_guess(
             seen.tail,
         )
     least = math.sqrt(tail / min(problem.n, problem.d))
-    return start, Scales(norm, float(top), max(float(kth), least), tail)
+    return Scales(norm, float(top), max(float(kth), least), tail)
 
 
 def _from_sketches(problem: Problem, size: int, norm: float) -> Conversation[tuple[Start, Scales]]:

@@ -32,6 +32,8 @@ _LEAST_PART = 0.1
 _PATIENCE, _NEAR_NOISE = 40, 30
 # A residual cannot be driven below this many times the error of the images' coordinates.
 _NOISE_MARGIN = 4
+# A tail that is found by subtraction may err by this part of the whole energy.
+_ENERGY_ERROR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ class Goal:
     eps: float
     tail: float  # no more than the best residual
     shares_norm: float
+    energy: float = 0.0  # of all that is searched, where it has to stand in for `tail`
+
+    def tail_beyond(self, energies: Array) -> float:
+        """Given about the wanted vectors' energies."""
+        return max(self.tail, (1 - _ENERGY_ERROR) * self.energy - float(energies.sum()))
 
 
 @dataclass(frozen=True)
@@ -85,7 +92,8 @@ def judge(search: Search, goal: Goal, ritz: Ritz, residuals: dict[Side, Residual
     likely, _ = _uncertainty(search, goal, ritz, lengths, is_worst=False)
     energies, floors = worst.energies, _NOISE_MARGIN * ritz.noise
     tail = max(
-        goal.tail, float((energies - _NOISE_MARGIN * (worst.shifts - losses)).clip(0)[k:].sum())
+        goal.tail_beyond((energies + worst.shifts)[:k]),
+        float((energies - _NOISE_MARGIN * (worst.shifts - losses)).clip(0)[k:].sum()),
     )
     loss = _EPS_FRACTION * goal.eps * tail / k
     excess = _excess(goal, worst, likely, losses, loss)

@@ -26,6 +26,8 @@ _COARSEST = 4 * FIRST_COARSENESS
 # An iteration with this many times the wanted variance would spoil what the earlier ones found.
 _HARMFUL = 3
 
+# Masked words do not compress, so an iteration costs about this many times as much.
+MASKED_COST = 1.8
 _LONG_BITS = 2.8  # for an entry of S A X up and one of Q down
 _VECTOR_BYTES = 30  # what a direction costs besides its entries
 
@@ -37,7 +39,7 @@ class ByteBudget:
         self._run = problem.run
         limited = problem.run.spec.max_bytes
         self._kept = problem.reserved + (_CLOSING_PART * problem.room if limited else 0)
-        self._correction = 1.0
+        self._correction = MASKED_COST if problem.run.is_masked else 1.0
         self._spent_before = 0
 
     @property

@@ -24,6 +24,8 @@ from thinwire_coordinator.protocols.rounds import Conversation
 _VALUE_DISCOUNT = 3
 # Noise adds about variance * tail to a value squared. A floor takes off this many times that.
 _NOISE_MARGIN = 1.5
+# For masked sums, a product's rows are forecast to be this many times as long as they last seemed.
+_GROWTH = 1.2
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,12 @@ def start(problem: Problem, seen: Pilot, max_bytes: float) -> Conversation[Itera
     size = block_size(problem)
     left = sketch.dense_sign(size, problem.run.seed("start"))
     product = pb.Product(left=side(left), rounding=start_rounding(problem, seen.tail, max_bytes))
-    (mixed,) = yield from problem.multiply("start", product, single=seen.single)
+    (mixed,) = yield from problem.multiply(
+        "start",
+        product,
+        single=seen.single,
+        lengths=[_GROWTH * math.sqrt(linalg.energy(seen.values) / size)],
+    )
     values, basis = linalg.right_singular(mixed.values)
     # The tail's energy inflates every value of so short a sketch.
     floors = np.sqrt((values**2 / 2 - 4 * seen.tail / size).clip(0))
@@ -55,11 +62,20 @@ def step(
 
     x = _for_each_server(problem, before.basis, precision.of_basis(lengths, before.values[0]))
     product = pb.Product(left=side(s), transpose=True, rounding=precision.of_image(floors))
-    (image,) = yield from problem.multiply("multiply", product, single=seen.single, own_vectors=x)
+    (image,) = yield from problem.multiply(
+        "multiply",
+        product,
+        single=seen.single,
+        own_vectors=x,
+        lengths=[_GROWTH * np.maximum(before.values, floors)],
+    )
 
     q = codec.round_matrix(_unbiased_basis(image, floors), precision.of_range()).message
     product = pb.Product(left=side(s, q), rounding=precision.of_projection(lengths, q))
-    (projection,) = yield from problem.multiply("multiply back", product, single=seen.single)
+    expected = _GROWTH * np.maximum(before.values, np.linalg.norm(image.values, axis=1))
+    (projection,) = yield from problem.multiply(
+        "multiply back", product, single=seen.single, lengths=[expected]
+    )
 
     values, basis = linalg.right_singular(projection.values)
     held = np.linalg.svd(projection.values @ before.basis.T, compute_uv=False)

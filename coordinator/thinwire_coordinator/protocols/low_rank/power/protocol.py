@@ -13,6 +13,7 @@ It stops when the progress of the last step, extrapolated at the rate that the s
 and the noise of the last sketch together fit within eps. That is an estimate, not a proof.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +30,11 @@ from thinwire_coordinator.protocols.low_rank.power import (
     presketching,
     stopping,
 )
-from thinwire_coordinator.protocols.low_rank.power.byte_budget import START_PART, ByteBudget
+from thinwire_coordinator.protocols.low_rank.power.byte_budget import (
+    MASKED_COST,
+    START_PART,
+    ByteBudget,
+)
 from thinwire_coordinator.protocols.low_rank.power.noise import least_variance
 from thinwire_coordinator.protocols.low_rank.power.precision import Precision, next_variance
 from thinwire_coordinator.protocols.low_rank.power.sizes import (
@@ -133,7 +138,10 @@ def cost(problem: Problem) -> Cost:
             + long
             + costs.wide_vectors(problem, 2 * size * width, coarseness / 1.5)
         )
-    return total
+    factor = MASKED_COST * (math.sqrt(problem.s) if width < 1 else 1)
+    return (
+        dataclasses.replace(total, bytes=factor * total.bytes) if problem.run.is_masked else total
+    )
 
 
 def _fill(problem: Problem, rows_mixed: float) -> float:
@@ -145,5 +153,6 @@ PROTOCOL = Protocol(
     solve,
     cost,
     fits_a_budget=True,
+    masked_partitions=("columns", "sum"),
     default_reason="the shares of a row are apart, and its cost is only linear in 1/eps",
 )

@@ -1,0 +1,140 @@
+"""Everything that the coordinator receives in a masked run."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.support.clusters import cluster_over, handlers_for
+from tests.support.masks import spectrum
+from thinwire.runs.running import execute
+from thinwire_common.v1 import server_pb2 as pb
+from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_common.v1.matrix_pb2 import Matrix
+from thinwire_common.wire import envelope, framing
+from thinwire_common.wire.masks import keys, rotation, words
+from thinwire_coordinator.links.transport import InProcessTransport
+
+SITES = 4
+WHOLE = spectrum(320, 200, decay=0.9)
+WHOLE[:80, ::2] = 0  # so that one dealing gives a site a shard unlike the others
+# The keys are random, so a sound run fails a test of uniformity with this probability.
+FALSE_ALARM = 1e-9
+# Drawn at random by the site. docs/security.md lists them.
+RANDOM_FIELDS = {"instance", "public_key"}
+
+
+class Recording(InProcessTransport):
+    def __init__(self, handler):
+        super().__init__(handler)
+        self.exchanges = []
+
+    def exchange(self, frames, tally):
+        reply = super().exchange(frames, tally)
+        self.exchanges.append((framing.join(frames, pb.Request), framing.join(reply, pb.Reply)))
+        return reply
+
+
+def record(whole, partition="rows", masked=True, **fields):
+    """For each round, its first request and all the sites' replies."""
+    pieces = np.split(whole, SITES, axis=partition == "columns")
+    pieces = [whole / SITES] * SITES if partition == "sum" else pieces
+    wires = [Recording(handler) for handler in handlers_for(pieces)]
+    task = LowRankTask(**{"centre": True, "k": 3, "eps": 0.01, "angle": 1} | fields)
+    with cluster_over(wires) as cluster:
+        execute(cluster.dataset("data", partition), task, note=lambda _: None, masked=masked)
+    rounds = zip(*(wire.exchanges for wire in wires), strict=True)
+    return [(own[0][0], [envelope.unwrap(reply) for _, reply in own]) for own in rounds]
+
+
+def subset_sums(rounds, subset):
+    """Every masked word of the subset's sum, as a uniform number in [0, 1) if it is uniform."""
+    rng, found = np.random.default_rng(0), {"words": [], "checksums": [], "norms": []}
+    for request, replies in rounds:
+        for index, form in enumerate(request.masking.forms):
+            own = [replies[site].matrices[index] for site in subset]
+            if form.norm_only:
+                total = sum(int.from_bytes(term.masked.words, "little") for term in own)
+                data = total.to_bytes(300, "little")[: len(own[0].masked.words)]
+                found["norms"].append((np.frombuffer(data, np.uint8) + rng.random(len(data))) / 256)
+                continue
+            bits = np.broadcast_to(np.frombuffer(form.bits, np.uint8), own[0].rows)
+            bits, width = bits[bits > 0], own[0].columns
+            width = rotation.rotated_length(width) if form.rotation_seed else width
+            total = sum(words.unpack(term.masked.words, bits, width) for term in own)
+            spread = words.centred(total, bits) + rng.random(total.shape)
+            found["words"].append((spread / 2.0 ** bits[:, None]).ravel() + 0.5)
+            checksums = map(sum, zip(*(term.masked.checksums for term in own), strict=True))
+            found["checksums"].append([own % words.CHECKSUM_PRIME / 2**64 for own in checksums])
+    return {kind: np.concatenate(parts) for kind, parts in found.items()}
+
+
+def is_uniform(numbers):
+    return stats.kstest(numbers, "uniform").pvalue > FALSE_ALARM
+
+
+def proper_subsets():
+    return [own for size in range(1, SITES) for own in itertools.combinations(range(SITES), size)]
+
+
+@pytest.mark.parametrize(
+    ("partition", "fields"),
+    [("rows", {"scale": True}), ("columns", {}), ("sum", {}), ("sum", {"angle": 0})],
+)
+def test_each_site_and_each_proper_subset_is_uniform(partition, fields):
+    rounds = record(WHOLE, partition, **fields)
+    for subset in proper_subsets():
+        assert all(map(is_uniform, subset_sums(rounds, subset).values())), subset
+    assert not is_uniform(subset_sums(rounds, range(SITES))["words"])
+    for _, replies in rounds:
+        for reply in replies:
+            assert all(m.kind == Matrix.KIND_MASKED for m in getattr(reply, "matrices", ()))
+
+
+def test_without_the_masks_no_subset_is_uniform(monkeypatch):
+    monkeypatch.setattr(keys.PairSecrets, "masks", lambda *_: lambda _: iter(()))
+    rounds = record(WHOLE)
+    for subset in proper_subsets():
+        found = subset_sums(rounds, subset)
+        assert not is_uniform(found["words"]) and not is_uniform(found["norms"])
+
+
+def in_the_clear(rounds):
+    """Each distinct thing that a site said outside its masked words.
+
+    How many sums are asked for, and in what shape, the coordinator chose from earlier sums. So a
+    masked matrix may say only what its request fixed: the same from all sites, at one length.
+    """
+    said = set()
+    for _, replies in rounds:
+        for site, reply in enumerate(replies):
+            for field, value in reply.ListFields():
+                if field.name == "matrices" and all(m.kind == Matrix.KIND_MASKED for m in value):
+                    assert list(map(outline, value)) == list(map(outline, replies[0].matrices))
+                elif field.name not in RANDOM_FIELDS:
+                    said.add((site, field.full_name, str(value)))
+    return said
+
+
+def outline(matrix):
+    assert {field.name for field, _ in matrix.ListFields()} == {"rows", "columns", "kind", "masked"}
+    return matrix.rows, matrix.columns, len(matrix.masked.words), len(matrix.masked.checksums)
+
+
+@pytest.mark.parametrize("fields", [{}, {"scale": True}, {"centre": False, "eps": 0}])
+def test_nothing_in_the_clear_depends_on_which_site_has_which_rows(fields):
+    dealings = WHOLE, np.random.default_rng(1).permutation(WHOLE)
+    one, other = (in_the_clear(record(whole, **fields)) for whole in dealings)
+    assert one == other
+
+
+def test_in_an_open_run_it_does():
+    dealings = WHOLE, np.random.default_rng(1).permutation(WHOLE)
+    one, other = (in_the_clear(record(whole, masked=False)) for whole in dealings)
+    differing = {name.removeprefix("thinwire.v1.") for _, name, _ in one ^ other}
+    assert {
+        "Description.fingerprint",
+        "Description.shipping_bytes",
+        "Matrices.matrices",
+    } < differing
