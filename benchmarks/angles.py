@@ -1,6 +1,5 @@
 """What right components cost in bytes, and how the reported angles compare with the true ones."""
 
-import argparse
 import statistics
 from collections.abc import Callable
 from pathlib import Path
@@ -103,15 +102,5 @@ PARTS: dict[str, Callable[[Path, int], None]] = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    workloads.add_data_argument(parser)
-    parser.add_argument("--only", choices=PARTS, action="append")
-    parser.add_argument("--seeds", type=int, default=20)
-    args = parser.parse_args()
-    for name in args.only or PARTS:
-        PARTS[name](args.data, args.seeds)
-
-
 if __name__ == "__main__":
-    main()
+    workloads.run_parts(PARTS, __doc__)

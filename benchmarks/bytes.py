@@ -1,6 +1,5 @@
 """Bytes and error on the reference workloads: the tables and plot of docs/benchmarks/bytes.md."""
 
-import argparse
 import statistics
 from collections.abc import Callable
 from pathlib import Path
@@ -122,15 +121,5 @@ PARTS: dict[str, Callable[[Path, int], None]] = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    workloads.add_data_argument(parser)
-    parser.add_argument("--only", choices=PARTS, action="append")
-    parser.add_argument("--seeds", type=int, default=20)
-    args = parser.parse_args()
-    for name in args.only or PARTS:
-        PARTS[name](args.data, args.seeds)
-
-
 if __name__ == "__main__":
-    main()
+    workloads.run_parts(PARTS, __doc__)

@@ -88,6 +88,17 @@ def add_data_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", type=Path, help="holds hapmap3/, gcide/ and online_retail/")
 
 
+def run_parts(parts: dict[str, Callable[[Path, int], None]], description: str) -> None:
+    """The command line of a benchmark whose parts take the data folder and a number of seeds."""
+    parser = argparse.ArgumentParser(description=description)
+    add_data_argument(parser)
+    parser.add_argument("--only", choices=parts, action="append")
+    parser.add_argument("--seeds", type=int, default=20)
+    args = parser.parse_args()
+    for name in args.only or parts:
+        parts[name](args.data, args.seeds)
+
+
 def load(name: str, data: Path) -> Workload:
     if name == "fashion-rows":
         by_class = fashion_images()[np.argsort(_fashion("train-labels", 8), kind="stable")]
