@@ -16,7 +16,9 @@ from thinwire_coordinator.protocols.setup.layout import lay_out
 from thinwire_server.handler import Handler
 from thinwire_server.masking.conditions import MaskConditions
 
-WHOLE_NUMBERS = masks.Masking(forms=[masks.TermForm(step_exponents=[0], bits=bytes([56]))])
+WHOLE_NUMBERS = masks.Masking(
+    forms=[masks.TermForm(step_exponents=[0], bits=bytes([56]), secret_dither=True)]
+)
 
 
 def names_of(pieces):
@@ -73,11 +75,11 @@ def keyed_lines(handlers, partition="rows", run=1):
     return lines
 
 
-def converse(pieces, partition, protocol):
+def converse(pieces, partition, protocol, signed=False):
     """What `protocol(run, layout)` returns in a masked run, and the names of its rounds."""
     spec = RunSpec(dataset="data", partition=f"PARTITION_{partition.upper()}", masked=True)
     run, names = Run(spec, names_of(pieces)), []
-    lines = [Line(handler) for handler in handlers_for(pieces)]
+    lines = [Line(handler) for handler in (guarded_handlers if signed else handlers_for)(pieces)]
 
     def whole():
         layout = yield from lay_out(run)

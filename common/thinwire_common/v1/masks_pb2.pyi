@@ -284,26 +284,31 @@ class TermForm(_message.Message):
     BITS_FIELD_NUMBER: _builtins.int
     ROTATION_SEED_FIELD_NUMBER: _builtins.int
     DITHER_SEED_FIELD_NUMBER: _builtins.int
-    ABSOLUTE_FIELD_NUMBER: _builtins.int
+    SECRET_DITHER_FIELD_NUMBER: _builtins.int
     CHOSEN_FIELD_NUMBER: _builtins.int
     ENTRY_EXPONENTS_FIELD_NUMBER: _builtins.int
     OWN_AXIS_FIELD_NUMBER: _builtins.int
     WHOLE_LENGTH_FIELD_NUMBER: _builtins.int
+    IS_PLAIN_FIELD_NUMBER: _builtins.int
     norm_only: _builtins.bool
-    """In place of all else: only the matrix's Frobenius norm, in fixed point of unlimited range."""
+    """In place of all else: random combinations of the entries, in fixed point of unlimited range."""
     bits: _builtins.bytes
     """One byte for all rows, or one a row: the bits of an entry, up to 64. 0 leaves the row out."""
     rotation_seed: _builtins.int
     """If not 0, each row is first turned by the rotation that this seed gives."""
     dither_seed: _builtins.int
     """If not 0, each site rounds without bias, drawing on this seed and its position."""
-    absolute: _builtins.bool
-    """Take the entries' absolute values."""
+    secret_dither: _builtins.bool
+    """In place of that, the sites round with a dither that only they know, and that cancels in the
+    sum. A site with a certificate accepts nothing else.
+    """
     own_axis: _builtins.int
     """If not 0, the share's own columns run along this axis, 1 or 2, and are laid among zeros so as
     to reach `whole_length`.
     """
     whole_length: _builtins.int
+    is_plain: _builtins.bool
+    """For the coordinator alone: terms that are whole steps are to add up exactly."""
     @_builtins.property
     def step_exponents(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """step = 2^(exponent / 8). One exponent for all rows, or one a row."""
@@ -324,15 +329,16 @@ class TermForm(_message.Message):
         bits: _builtins.bytes = ...,
         rotation_seed: _builtins.int = ...,
         dither_seed: _builtins.int = ...,
-        absolute: _builtins.bool = ...,
+        secret_dither: _builtins.bool = ...,
         chosen: _matrix_pb2.Matrix | None = ...,
         entry_exponents: _matrix_pb2.Matrix | None = ...,
         own_axis: _builtins.int = ...,
         whole_length: _builtins.int = ...,
+        is_plain: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["chosen", b"chosen", "entry_exponents", b"entry_exponents"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absolute", b"absolute", "bits", b"bits", "chosen", b"chosen", "dither_seed", b"dither_seed", "entry_exponents", b"entry_exponents", "norm_only", b"norm_only", "own_axis", b"own_axis", "rotation_seed", b"rotation_seed", "step_exponents", b"step_exponents", "whole_length", b"whole_length"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits", "chosen", b"chosen", "dither_seed", b"dither_seed", "entry_exponents", b"entry_exponents", "is_plain", b"is_plain", "norm_only", b"norm_only", "own_axis", b"own_axis", "rotation_seed", b"rotation_seed", "secret_dither", b"secret_dither", "step_exponents", b"step_exponents", "whole_length", b"whole_length"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

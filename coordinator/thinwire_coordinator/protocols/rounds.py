@@ -79,6 +79,7 @@ class Run:
     def __post_init__(self) -> None:
         # A site that requires masks makes it so too.
         self.is_masked = self.spec.masked
+        self.has_signed_keys = False
         self.columns = 0  # of the whole matrix, once it is laid out
 
     def note(self, text: str, server: str | None = None) -> None:

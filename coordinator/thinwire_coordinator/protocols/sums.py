@@ -20,7 +20,7 @@ from thinwire_coordinator.protocols.masked.rounds import Sums
 from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round, Run
 
 # How finely a masked sum is taken. A forecast needs one round, and the fewest bits. A rounding
-# alone needs a masked sum of norms first. None is exact, at about 12 bytes an entry.
+# alone needs masked probes of the norm first. None is exact, at about 12 bytes an entry.
 Precision: TypeAlias = Forecast | Rounding | None
 
 _SMALL_ENTRIES = 1 << 18

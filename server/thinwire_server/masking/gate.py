@@ -84,7 +84,7 @@ def _sum(
     perform: Callable[[], Message],
 ) -> pb.Matrices:
     """A step may leave the masking of its matrices to this function, or use `Session.term`."""
-    before = run.begin_sum(masking)
+    before = run.begin_sum(masking, not isinstance(step, Resend))
     reply = pb.Matrices() if isinstance(step, Resend) else perform()
     if not isinstance(reply, pb.Matrices):
         raise InternalError(f"the step {step.DESCRIPTOR.name} is declared a sum, and gives none")

@@ -29,6 +29,7 @@ class MaskedRun:
         self.latest: list[Array] = []  # the terms of the last sum, in the clear
         self._conditions = conditions
         self._subject = self._asked = digest("thinwire masked run 1", run, dataset, partition)
+        self._terms_asked = self._asked  # as it stood at the step that gave the latest terms
         self._agreement: Agreement | None = None
         self._secrets: PairSecrets | None = None
         self._offers: list[pb.KeyOffer] = []
@@ -49,9 +50,11 @@ class MaskedRun:
         """All later masks cancel only if every site binds the same."""
         self._asked = digest(self._asked, *parts)
 
-    def begin_sum(self, masking: pb.Masking) -> list[Array]:
+    def begin_sum(self, masking: pb.Masking, has_new_terms: bool) -> list[Array]:
         """Returns the terms of the sum before."""
         self.bind(masking.SerializeToString(deterministic=True))
+        if has_new_terms:
+            self._terms_asked = self._asked
         before, self.latest, self._forms = self.latest, [], masking.forms
         return before
 
@@ -62,11 +65,14 @@ class MaskedRun:
         if len(self.latest) >= len(self._forms):
             raise RefusedError("the request does not say how each of its matrices is to be masked")
         form, values = self._forms[len(self.latest)], np.atleast_2d(values)
+        if self._conditions.identity and not (form.secret_dither or form.norm_only):
+            raise RefusedError("this site rounds its terms only with a secret dither")
         self.latest.append(values)
         if form.own_axis:
             values = self._among_zeros(values, form, first_column)
         self.bind("matrix", *values.shape)
-        return terms.cover(values, form, self._agreement.position, self._secrets.masks(self._asked))
+        masks, dithers = map(self._secrets.masks, (self._asked, self._dither_occasion(form)))
+        return terms.cover(values, form, self._agreement.position, masks, dithers)
 
     def audit_fields(self) -> dict[str, Any]:
         if not (self._agreement and self._offers):
@@ -79,6 +85,14 @@ class MaskedRun:
             "peers_requiring_masks": [sites[i] for i in others if self._offers[i].requires_masks],
             "peers_verified": self._conditions.identity is not None,
         }
+
+    def _dither_occasion(self, form: pb.TermForm) -> bytes:
+        """One for each term and way of rounding it, whatever the bits."""
+        rounding = pb.TermForm()
+        rounding.CopyFrom(form)
+        rounding.ClearField("bits")
+        described = rounding.SerializeToString(deterministic=True)
+        return digest("dither", self._terms_asked, len(self.latest), described)
 
     def _among_zeros(self, values: Array, form: pb.TermForm, first: int) -> Array:
         if self.partition != "columns" or form.own_axis > 2:

@@ -35,7 +35,7 @@ from thinwire_server.steps.exposure import DECLARED, Exposure
 PIECES = np.split(spectrum(80, 6), 4)
 NAMES = names_of(PIECES)
 AUTHORITY = Authority.create()
-FORM = masks.TermForm(step_exponents=[-160], bits=bytes([48]))
+FORM = masks.TermForm(step_exponents=[-160], bits=bytes([48]), secret_dither=True)
 MASKING = masks.Masking(forms=[FORM])
 STEPS = {
     field.message_type.name: field.message_type._concrete_class
@@ -180,6 +180,26 @@ def test_different_vectors_give_noise_from_then_on(sites):
     lines = keyed_lines(sites)
     assert summed(lines, [gram(np.eye(2, 6))] + [gram(np.zeros((2, 6)))] * 3) is None
     assert summed(lines, [gram(np.eye(2, 6))] * 4) is None
+
+
+def test_rounding_tells_nothing_of_how_the_sum_is_split():
+    """Rounded to the nearest, these terms would add up to 0 and to 1."""
+    found, form = [], masks.TermForm(step_exponents=[0], bits=bytes([8]), secret_dither=True)
+    for parts in ([0.3, 0.3, 0.3], [0.9, 0, 0]):
+        lines = keyed_lines(guarded_handlers([np.full((1, 20_000), x) for x in parts]), "sum")
+        step, total = pb.Multiply(products=[{}]), terms.Total(form, (1, 20_000), 3)
+        total.add(
+            [line.send(step, masks.Masking(forms=[form])).matrices[0] for line in lines], form
+        )
+        found.append([np.mean(total.values() == value) for value in range(-1, 4)])
+        assert total.values().mean() == pytest.approx(0.9, abs=0.025)
+    np.testing.assert_allclose(*found, atol=0.03)
+
+
+def test_rounding_that_the_coordinator_could_predict_is_refused(sites):
+    form = masks.TermForm(step_exponents=[0], bits=bytes([8]), dither_seed=1)
+    with pytest.raises(RefusedError, match="only with a secret dither"):
+        keyed_lines(sites)[0].send(gram(np.eye(1, 6)), masks.Masking(forms=[form]))
 
 
 def test_scaling_the_other_sites_to_zero_gives_noise(sites):

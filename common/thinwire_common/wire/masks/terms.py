@@ -26,10 +26,13 @@ LARGEST_EXPONENT = 1000 * STEPS_AN_OCTAVE
 _CHECKSUM_MASK_BYTES = 16
 
 
-def cover(values: Array, form: TermForm, position: int, masks: Masks) -> codec.Rounded:
+def cover(
+    values: Array, form: TermForm, position: int, masks: Masks, dithers: Masks
+) -> codec.Rounded:
     """Its `values` are what the term adds to the total, once every row has been sent.
 
-    Neither the message's length nor any error depends on the values.
+    Neither the message's length nor any error depends on the values. `dithers` must be the same
+    whenever a term is sent again with more bits, and only then.
     """
     with np.errstate(all="ignore"):
         values = _selected(values, form)
@@ -44,8 +47,10 @@ def cover(values: Array, form: TermForm, position: int, masks: Masks) -> codec.R
         step, bits = _steps_and_bits(form, len(values))
         turned = rotation.rotate(values, form.rotation_seed) if form.rotation_seed else values
         dither = _dither(form, position, turned.shape)
+        if form.secret_dither:
+            dither = _cancelling_dither(dithers, turned.shape)
         whole = np.divide(turned, step, dtype=np.float64)
-        whole = np.rint(whole + dither if form.dither_seed else whole, out=whole)
+        whole = np.rint(whole + dither if np.ndim(dither) else whole, out=whole)
     if not (is_finite and np.isfinite(whole).all()):
         whole, is_finite = np.zeros_like(whole), False
     sent = whole if bits.all() else whole[bits > 0]
@@ -100,7 +105,7 @@ def _selected(values: Array, form: TermForm) -> Array:
     if form.HasField("entry_exponents"):
         exponents = codec.decode(form.entry_exponents, (len(values), values.shape[1]))
         values = np.ldexp(values.astype(np.float64), -exponents.clip(-2000, 2000).astype(np.int32))
-    return np.abs(values) if form.absolute else values
+    return values
 
 
 def _steps_and_bits(form: TermForm, rows: int) -> tuple[Array, Array]:
@@ -116,6 +121,18 @@ def _dither(form: TermForm, position: int, shape: tuple[int, ...]) -> Array | fl
         return 0.0
     seed = hashing.derive(form.dither_seed, position)
     return dither_of(seed, shape)
+
+
+def _cancelling_dither(dithers: Masks, shape: tuple[int, ...]) -> Array:
+    """The sites' dithers add up to zero, and are otherwise uniform modulo a step.
+
+    So the sum of the rounded terms depends on nothing but the sum of the terms. With rounding that
+    it could predict, a coordinator that asked often enough could work out each term.
+    """
+    total = np.zeros(shape, np.int64)
+    for stream, adds in dithers(4 * total.size):
+        (np.add if adds else np.subtract)(total, np.frombuffer(stream, "<u4").reshape(shape), total)
+    return total * 2.0**-32
 
 
 def _restored(

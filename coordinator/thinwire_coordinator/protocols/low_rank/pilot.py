@@ -9,6 +9,7 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_coordinator.protocols.low_rank.problem import NEGLIGIBLE, Pilot, Problem
+from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.products import side
 from thinwire_coordinator.protocols.rounds import Conversation
 
@@ -37,6 +38,8 @@ def _look(problem: Problem) -> Conversation[Pilot]:
     rough = problem.rounding(_RELATIVE_ERROR, "pilot")
     rough.relative = True
     shares, single = 0.0, False
+    if problem.run.is_masked:  # the rounding is then relative to the sum, and does not show them
+        shares = yield from moments.energy(problem.run, single=True)
     for rounding in (Rounding(),) if problem.lossless else (rough, Rounding()):
         product = pb.Product(left=side(left), right=side(right), rounding=rounding)
         (answer,) = yield from problem.multiply("pilot", product, single=rounding is rough)
@@ -45,7 +48,8 @@ def _look(problem: Problem) -> Conversation[Pilot]:
         shares = max(shares, noise / _RELATIVE_ERROR**2, linalg.energy(values))
         if rounding is rough and tail > 10 * noise:
             single = shares < _SINGLE_RANGE * tail
-            break
+            if single or not problem.run.is_masked:
+                break
     # Taking out the top k of a sketch takes k of its dimensions from the tail as well.
     tail *= (size / (size - problem.k)) ** ((left is not None) + (right is not None) - 0.5)
     is_low_rank = tail <= 100 * NEGLIGIBLE * shares

@@ -11,7 +11,7 @@ from thinwire_coordinator.protocols.masked import forms
 from thinwire_coordinator.protocols.masked.rounds import Sums
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 
-_SHIPPING_BITS = 56
+_SHIPPING_BITS = 50
 
 
 class MasksRequiredError(Exception):
@@ -31,10 +31,11 @@ def settle(run: Run, sites: list[Description]) -> Conversation[None]:
             "upgrade it there"
         )
     offers = yield from _offers(run, [site.site_name or name for name, site in named])
-    if not all(offer.signature for offer in offers):
+    run.has_signed_keys = all(offer.signature for offer in offers)
+    if not run.has_signed_keys:
         run.note(
             "without TLS the sites' keys are not signed, so the masks hold only against a "
-            "coordinator that passes the keys on unchanged"
+            "coordinator that follows the protocol"
         )
     steps = [pb.AgreeKeys(offers=offers[:i] + offers[i + 1 :]) for i in range(len(offers))]
     sums = Sums(run, "agree keys", steps, [pb.TermForm()], setup=True)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -17,11 +18,11 @@ from thinwire_common.wire.masks.words import MOST_BITS
 
 # A shorter row is not rotated, and gets the bits that its whole length needs in one entry.
 _LEAST_ROTATED = 32
-# The range is such that less than this part of the rows of the forecast length would wrap.
+# The range is such that this part of the rows of the forecast length would wrap.
 _WRAP_CHANCE = 0.1
 # A flexible step grows by up to this many octaves if that saves a bit, and leaves this much range
 # for a forecast that is too low.
-_COARSENING, _MARGIN = 0.3, 1.25
+_COARSENING, _MARGIN = 0.3, 1.4
 # What a row costs besides its entries: a checksum, and its step and bits on the way down.
 _ROW_BYTES = 12
 # No step is finer than this part of a row's length, below which a double has no digits.
@@ -44,7 +45,7 @@ def rounded(forecast: Forecast, sites: int, seed: int) -> TermForm:
     width = rotation.rotated_length(columns) if is_rotated else columns
     lengths = np.atleast_1d(np.asarray(forecast.lengths, np.float64))
     # The largest entry of a row of the sum, and how many steps the sites' rounding adds to it.
-    deviations = math.sqrt(2 * math.log(width / _WRAP_CHANCE))
+    deviations = -NormalDist().inv_cdf(_WRAP_CHANCE / (2 * max(width, 1)))
     peaks = lengths * (deviations / math.sqrt(width) if is_rotated else 1)
     noise = min(deviations * math.sqrt(sites / 12), sites / 2)
     sizes = np.array(rounding.errors) * math.sqrt(12)
@@ -75,7 +76,7 @@ def rounded(forecast: Forecast, sites: int, seed: int) -> TermForm:
 
 
 def from_norm(shape: tuple[int, int], rounding: Rounding, norm: float, sites: int) -> Forecast:
-    """`norm` is the sum of the terms' norms, which no row of their sum exceeds."""
+    """`norm` is about that of the sum, and a relative error is taken as a part of it."""
     if rounding.relative:
         size = norm / sites / math.sqrt(math.prod(shape))
         errors = [error * size for error in rounding.errors]
@@ -92,8 +93,8 @@ def exponents_of(sizes: Array) -> Array:
 
 
 def plain(power: int, bits: int) -> TermForm:
-    """Steps of 2^power, by which a double divides exactly."""
-    return TermForm(step_exponents=[STEPS_AN_OCTAVE * power], bits=bytes([bits]))
+    """Steps of 2^power. Terms that are whole steps add up exactly."""
+    return TermForm(step_exponents=[STEPS_AN_OCTAVE * power], bits=bytes([bits]), is_plain=True)
 
 
 def dither_variance(form: TermForm, sites: int) -> float:

@@ -10,6 +10,7 @@ from thinwire_common.errors import CorruptError, PeerError
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.masks_pb2 import Masking, Resend, TermForm
 from thinwire_common.v1.matrix_pb2 import Matrix
+from thinwire_common.wire.codec.matrix import STEPS_AN_OCTAVE
 from thinwire_common.wire.masks import norms, terms
 from thinwire_common.wire.masks.words import MOST_BITS
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
@@ -35,16 +36,23 @@ class Sums:
         self._blanks, self._setup = blanks, setup
 
     def norms(self, forms: dict[int, TermForm]) -> Conversation[dict[int, float]]:
-        """Just above the sum of the terms' norms."""
+        """Of each sum: rough, and seldom too low."""
         forms = {index: _over(form, TermForm(norm_only=True)) for index, form in forms.items()}
         found = {}
         for index, own in (yield from self._ask(self._name, forms)).items():
-            if (total := norms.total(term.masked.words for term in own)) is None:
+            if (total := norms.total([term.masked.words for term in own])) is None:
                 raise PeerError(_NOISE)
             found[index] = total
         return found
 
     def totals(self, forms: dict[int, TermForm]) -> Conversation[dict[int, Array]]:
+        if not self._run.has_signed_keys:
+            return (yield from self._totals(forms))
+        secret = {index: _with_secret_dither(form, self.sites) for index, form in forms.items()}
+        found = yield from self._totals(secret)
+        return {index: _without_guard(found[index], form) for index, form in forms.items()}
+
+    def _totals(self, forms: dict[int, TermForm]) -> Conversation[dict[int, Array]]:
         totals: dict[int, terms.Total] = {}
         name, more = self._name, _MORE_BITS
         while forms:
@@ -62,7 +70,7 @@ class Sums:
         return {index: total.values() for index, total in totals.items()}
 
     def _ask(self, name: str, forms: dict[int, TermForm]) -> Conversation[dict[int, list[Matrix]]]:
-        left_out = TermForm(step_exponents=[0], bits=b"\0")
+        left_out = TermForm(step_exponents=[0], bits=b"\0", secret_dither=True)
         all_forms = [_over(blank, forms.get(i, left_out)) for i, blank in enumerate(self._blanks)]
         round_ = Round(name, self._steps, setup=self._setup, masking=Masking(forms=all_forms))
         self._steps = [Resend()] * self.sites
@@ -80,6 +88,24 @@ def _over(base: TermForm, form: TermForm) -> TermForm:
     merged.CopyFrom(base)
     merged.MergeFrom(form)
     return merged
+
+
+def _with_secret_dither(form: TermForm, sites: int) -> TermForm:
+    """It moves a sum by up to half a step a site, so a plain form gets guard bits."""
+    secret = _over(form, TermForm(secret_dither=True))
+    secret.dither_seed = 0
+    if form.is_plain:
+        guard = sites.bit_length()
+        secret.step_exponents[0] -= STEPS_AN_OCTAVE * guard
+        secret.bits = bytes([min(form.bits[0] + guard, MOST_BITS)])
+    return secret
+
+
+def _without_guard(values: Array, form: TermForm) -> Array:
+    if not form.is_plain:
+        return values
+    power = form.step_exponents[0] // STEPS_AN_OCTAVE
+    return np.asarray(np.ldexp(np.rint(np.ldexp(values, -power)), power))
 
 
 def _wider(form: TermForm, missing: Array, more: int) -> TermForm:

@@ -1,4 +1,4 @@
-"""Masked sums whose size nobody knows beforehand. A masked sum of norms comes first."""
+"""Masked sums whose size nobody knows beforehand. Masked probes of the norm come first."""
 
 import math
 
@@ -12,10 +12,10 @@ from thinwire_coordinator.protocols.masked.rounds import Sums
 from thinwire_coordinator.protocols.rounds import Conversation
 
 # A double's 53, a sign, and a few for the rounding of many sites.
-_EXACT_BITS = 58
+_EXACT_BITS = 57
 # One look at the entries' sizes sees down to about 2^-this of the largest.
 _SIZE_BITS = 24
-_LEAST_POWER = -1000
+_LEAST_POWER = -980
 
 
 def exactly(sums: Sums, index: int, norm: float) -> Conversation[Array]:
@@ -32,19 +32,18 @@ def exactly(sums: Sums, index: int, norm: float) -> Conversation[Array]:
 
 
 def _entry_exponents(sums: Sums, index: int, norm: float) -> Conversation[Array]:
-    """For each entry, a power of two above the sum of its terms' absolute values."""
+    """For each entry, a power of two above its absolute value."""
     pending = np.ones(sums.shapes[index], bool)
     exponents = np.zeros(pending.shape, np.int32)
-    bits = _SIZE_BITS + 8 * (sums.sites > 1000)
     while norm:
-        power = _power_for(norm, bits)
-        form = forms.plain(power, bits)
-        form.absolute = True
+        power = _power_for(norm, _SIZE_BITS)
+        form = forms.plain(power, _SIZE_BITS)
         form.chosen.CopyFrom(codec.encode(pending.astype(np.int64)))
-        counts = np.ldexp((yield from sums.totals({index: form}))[index][0], -power)
+        counts = np.ldexp(np.abs((yield from sums.totals({index: form}))[index][0]), -power)
         exponents[pending] = power + np.frexp(counts + sums.sites)[1]
         pending[pending] = counts < sums.sites
-        if not pending.any() or power == _LEAST_POWER:
+        # If none showed, the norm was only the noise of terms that cancel.
+        if not pending.any() or np.all(counts < sums.sites):
             break
         rest = TermForm(chosen=codec.encode(pending.astype(np.int64)))
         norm = (yield from sums.norms({index: rest}))[index]

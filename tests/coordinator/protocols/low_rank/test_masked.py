@@ -219,11 +219,15 @@ def test_keys_are_set_up_and_one_site_can_require_masks():
     assert setup == ["open", "open", "offer keys", "agree keys"]
 
 
-def test_signed_keys_need_no_note():
-    with Rig(guarded_handlers(deal(WHOLE, "rows"))) as rig:
-        result = rig.run(spec_for(LowRankTask(centre=True, k=K, eps=0.01, angle=1), masked=True))
+@pytest.mark.parametrize("partition", PARTITIONS)
+@pytest.mark.parametrize("scale", [False, True])
+def test_with_signed_keys_and_so_a_secret_dither(partition, scale):
+    """No seed fixes this run, so it is asked for a finer angle than is checked."""
+    task = LowRankTask(centre=True, scale=scale, k=K, eps=0.01, angle=0.1)
+    with Rig(guarded_handlers(deal(WHOLE, partition))) as rig:
+        result = rig.run(spec_for(task, partition, masked=True))
     assert result.run.notes == []
-    assert_right(result, WHOLE)
+    assert_right(result, WHOLE, degrees=0.3, scale=scale)
 
 
 @pytest.mark.parametrize(

@@ -12,12 +12,12 @@ from thinwire_common.wire.masks import rotation, words
 from thinwire_coordinator.protocols import products
 
 
-def total_of(shares, rounding=None, lengths=()):
+def total_of(shares, rounding=None, lengths=(), signed=False):
     def protocol(run, layout):
         product = Product(rounding=rounding)
         return (yield from products.multiply(run, layout, "sum", [product], lengths=lengths))[0]
 
-    return converse(shares, "sum", protocol)
+    return converse(shares, "sum", protocol, signed)
 
 
 def shares_of(sites, shape=(6, 100), seed=0):
@@ -25,11 +25,12 @@ def shares_of(sites, shape=(6, 100), seed=0):
 
 
 @pytest.mark.parametrize("sites", [3, 16])
-def test_a_good_forecast_takes_one_round_and_errs_as_asked(sites):
+@pytest.mark.parametrize("signed", [False, True])
+def test_a_good_forecast_takes_one_round_and_errs_as_asked(sites, signed):
     shares = shares_of(sites)
-    total, rounds = total_of(shares, products.rounding(0.1), [15 * math.sqrt(sites)])
+    total, rounds = total_of(shares, products.rounding(0.1), [20 * math.sqrt(sites)], signed)
     assert rounds == ["sum"]
-    assert np.mean((total.values - sum(shares)) ** 2) == pytest.approx(total.noise, rel=0.2)
+    assert np.mean((total.values - sum(shares)) ** 2) == pytest.approx(total.noise, rel=0.35)
     assert 0.8 * sites * 0.1**2 < total.noise <= sites * 0.1**2
 
 
@@ -54,16 +55,23 @@ def test_terms_may_wrap_as_often_as_they_like_if_they_cancel():
     np.testing.assert_allclose(total.values, whole, atol=0.8)
 
 
-def test_an_exact_sum_keeps_the_digits_of_every_entry_at_every_scale():
+@pytest.mark.parametrize("signed", [False, True])
+def test_an_exact_sum_keeps_the_digits_of_every_entry_at_every_scale(signed):
     scales = 10.0 ** np.linspace(-45, 45, 10) * [1, 1, 1, 0, 1, 1, 1, 1, 1, 1]
     shares = [own * scales * 1e6**site for site, own in enumerate(shares_of(3, (4, 10)))]
-    total, _ = total_of(shares)
+    total, _ = total_of(shares, signed=signed)
     assert np.all(np.abs(total.values - sum(shares)) <= 1e-15 * sum(map(np.abs, shares)))
 
 
-def test_an_exact_sum_of_counts_is_whole():
+@pytest.mark.parametrize("signed", [False, True])
+def test_an_exact_sum_of_counts_is_whole(signed):
     shares = list(np.random.default_rng(0).integers(0, 10**12, (5, 3, 7)) * np.arange(7))
-    np.testing.assert_array_equal(total_of(shares)[0].values, sum(shares))
+    np.testing.assert_array_equal(total_of(shares, signed=signed)[0].values, sum(shares))
+
+
+def test_an_exact_sum_of_terms_that_cancel_to_nothing():
+    one, other = np.rint(1e9 * np.array(shares_of(2)))
+    assert not total_of([one, other, -one - other])[0].values.any()
 
 
 def test_a_byte_limit_coarsens_the_step_or_is_refused():

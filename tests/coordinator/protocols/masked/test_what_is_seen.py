@@ -56,7 +56,7 @@ def subset_sums(rounds, subset):
             own = [replies[site].matrices[index] for site in subset]
             if form.norm_only:
                 total = sum(int.from_bytes(term.masked.words, "little") for term in own)
-                data = total.to_bytes(300, "little")[: len(own[0].masked.words)]
+                data = total.to_bytes(2000, "little")[: len(own[0].masked.words)]
                 found["norms"].append((np.frombuffer(data, np.uint8) + rng.random(len(data))) / 256)
                 continue
             bits = np.broadcast_to(np.frombuffer(form.bits, np.uint8), own[0].rows)

@@ -56,7 +56,7 @@ _BLOCKS = 4
 _ROUGH_MEANS = pb.MeanRounding(error=1e100, deviations=2.0**-12)
 # Under masks the deviations are not known yet. This part of a typical mean is fine enough unless
 # the means are some tens of deviations from zero.
-_ROUGH_MASKED_MEANS = 2.0**-16
+_ROUGH_MASKED_MEANS = 2.0**-17
 # One search finds energies down to this part of its largest to working precision.
 _STAGE_RANGE = 1e-4
 

@@ -67,7 +67,7 @@ def step(
         product,
         single=seen.single,
         own_vectors=x,
-        lengths=[_GROWTH * np.maximum(before.values, floors)],
+        lengths=[np.maximum(before.values, floors)],
     )
 
     q = codec.round_matrix(_unbiased_basis(image, floors), precision.of_range()).message
