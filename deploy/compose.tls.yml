@@ -2,11 +2,16 @@
 #
 #   docker compose build
 #   docker compose -f docker-compose.yml -f deploy/compose.tls.yml up -d
+#
+# With REQUIRE_MASKED=1 the servers answer only masked runs.
 
 x-secured: &secured
   environment:
     THINWIRE_TLS: /tls
     THINWIRE_INSECURE: "0"
+    # Only the servers read these two.
+    THINWIRE_PEERS: server1,server2,server3,server4
+    THINWIRE_REQUIRE_MASKED: ${REQUIRE_MASKED:-0}
   depends_on:
     keys: {condition: service_completed_successfully}
 

@@ -41,6 +41,13 @@ def test_a_client_with_its_certificate_gets_the_pca_of_the_mounted_files(stack):
     np.testing.assert_allclose(report["singular_values"], expected, rtol=1e-6)
 
 
+def test_a_masked_run_has_signed_keys_and_the_same_answer(stack):
+    report = pca(stack, "--tls", stack.tls, "--masked", "--json").json
+    expected = np.linalg.svd(WHOLE - WHOLE.mean(axis=0), compute_uv=False)[:3]
+    assert report["masked"] and not any("not signed" in note for note in report["notes"])
+    np.testing.assert_allclose(report["singular_values"], expected, rtol=1e-3)
+
+
 def test_plaintext_and_a_servers_certificate_start_no_run(stack):
     with stack.connect() as cluster:
         before = len(cluster.runs())

@@ -73,10 +73,11 @@ def _compare(whole: "Array", paths: list[Path], k: int) -> None:
     best, true = variances[:-k].sum(), directions.T[::-1][:k]
     tasks = {name: LowRankTask(centre=True, k=k, eps=_EPS, protocol=name) for name in _PROTOCOLS}
     tasks[f"--angle {_ANGLE}"] = LowRankTask(centre=True, k=k, eps=_EPS, angle=_ANGLE)
+    tasks["--masked"] = tasks[f"--angle {_ANGLE}"]
     rows = []
     with opened(Shards(paths)) as dataset:
         for name, task in tasks.items():
-            result = execute(dataset, task)
+            result = execute(dataset, task, note=lambda _: None, masked=name == "--masked")
             components, report = result.arrays["components"], result.run
             ratio = (np.trace(covariance) - np.trace(components @ covariance @ components.T)) / best
             cost = len(report.rounds), size(report.bytes.total), f"{report.seconds:.2f}"
@@ -86,5 +87,9 @@ def _compare(whole: "Array", paths: list[Path], k: int) -> None:
     display.say(
         "Both compare with an exact PCA of the pooled data: the angle of the roughest component, "
         "and the residual over the best."
+    )
+    display.say(
+        f"The last run is --angle {_ANGLE} with masks: the coordinator sees only sums over the "
+        "shops, and no one shop's part."
     )
     display.say(f"Pooling the compressed files would take about {size(report.shipping_bytes)}.")

@@ -127,5 +127,6 @@ def test_the_demo_is_honest_and_within_eps():
     assert "Synthetic" in done.out
     ratios = dict(re.findall(r"^ +(\w+) .* (\d\.\d{4}) *$", done.out, re.M))
     assert float(re.search(r"--angle 1 .*?([\d.]+)\N{DEGREE SIGN}", done.out)[1]) <= 1
+    assert float(re.search(r"--masked .*?([\d.]+)\N{DEGREE SIGN}", done.out)[1]) <= 1
     assert ratios.keys() == {"fss", "power", "kvw", "bwz"}
     assert all(1 <= float(ratio) <= 1.1 for ratio in ratios.values())
