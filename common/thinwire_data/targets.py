@@ -1,4 +1,4 @@
-"""A table's target column as numbers."""
+"""A table's target column, as text and as numbers."""
 
 import math
 
@@ -6,8 +6,20 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_data.table import Table
 
 _LARGEST_TARGET = 1e60
+
+
+def target_texts(table: Table) -> list[str]:
+    rows = table.matrix.shape[0]
+    if table.target is None and rows:
+        raise InputError(f"{table.origin} has no target; name its column with --target, or pass y")
+    if len(table.target or []) != rows:
+        raise InputError(
+            f"{table.origin} has {rows:,} rows and {len(table.target or []):,} targets"
+        )
+    return table.target or []
 
 
 def target_numbers(

@@ -70,6 +70,8 @@ class Session:
         self.fills_gaps = False
         self.placed: Share | None = None
         self.column_positions: Array | None = None
+        # The variants whose other allele is counted, if there are any.
+        self.turned: Array | None = None
         # Where each of the shard's rows went, or -1, if they were matched by label.
         self.row_positions: Array | None = None
         # The raw data that the step under way returns, for the audit log.
@@ -126,7 +128,8 @@ class Session:
         return self.cover(values) if self.masked else codec.round_matrix(values, rounding)
 
     def cover(self, values: Array) -> codec.Rounded:
-        assert self.masked
+        if self.masked is None:
+            raise InputError("the step belongs to a masked run, and this one was not opened so")
         return self.masked.cover(values, self.placed.first_column if self.placed else 0)
 
     def keep(self, state: T) -> T:

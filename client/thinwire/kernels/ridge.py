@@ -31,6 +31,7 @@ class _Ridge(Estimator):
         unit_rows: bool = False,
         penalty: Any = None,
         folds: int | None = None,
+        masked: bool = False,
         random_state: Any = 0,
     ) -> None:
         self.size = size
@@ -43,6 +44,7 @@ class _Ridge(Estimator):
         self.unit_rows = unit_rows
         self.penalty = penalty
         self.folds = folds
+        self.masked = masked
         self.random_state = random_state
 
     def _task(self) -> RidgeTask:
@@ -81,6 +83,8 @@ class KernelRidge(RegressorMixin, _Ridge):
         None is usually 5. 1 is generalised cross-validation, which sends one Hessian a site.
     up_size, degree, gamma, coef0, scale, unit_rows
         As the command line's flags of those names.
+    masked : bool
+        The coordinator sees only sums over three or more sites. There is then one fold.
     random_state : int, NumPy generator or None
 
     Attributes
@@ -129,6 +133,7 @@ class KernelRidgeClassifier(ClassifierMixin, _Ridge):
         unit_rows: bool = False,
         penalty: Any = None,
         folds: int | None = None,
+        masked: bool = False,
         random_state: Any = 0,
     ) -> None:
         super().__init__(
@@ -142,6 +147,7 @@ class KernelRidgeClassifier(ClassifierMixin, _Ridge):
             unit_rows=unit_rows,
             penalty=penalty,
             folds=folds,
+            masked=masked,
             random_state=random_state,
         )
         self.code_bits = code_bits
@@ -201,6 +207,7 @@ def from_result(result: Result) -> KernelRidge | KernelRidgeClassifier:
     features, run = parameters.saved_features(result).features, result.run
     params = parameters.saved_parameters(result) | {"features": features.method}
     params |= {"size": features.size, "penalty": _given_penalty(run), "folds": run.folds}
+    params["masked"] = getattr(run, "masked", False)
     if features.method.startswith("craftmaps"):
         params["up_size"] = features.up_size
     if "classes" in result.labels:

@@ -24,11 +24,20 @@ class KMeans(Transformer):
     sites, so `labels_` exists only after a fit to one matrix; `predict` gives them for any rows.
 
     With `scale`, distances are in standard deviations. The centres keep the data's own units.
+    With `masked`, the coordinator sees only sums over the sites, of which there must be three.
     """
 
-    def __init__(self, n_clusters: int = 8, *, scale: bool = False, random_state: Any = 0) -> None:
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        scale: bool = False,
+        masked: bool = False,
+        random_state: Any = 0,
+    ) -> None:
         self.n_clusters = n_clusters
         self.scale = scale
+        self.masked = masked
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -99,5 +108,8 @@ class KMeans(Transformer):
     @classmethod
     def _restored(cls, result: Result) -> Self:
         return cls(
-            result.run.k, scale="scale" in result.arrays, random_state=result.run.seed
+            result.run.k,
+            scale="scale" in result.arrays,
+            masked=getattr(result.run, "masked", False),
+            random_state=result.run.seed,
         )._adopt(result)

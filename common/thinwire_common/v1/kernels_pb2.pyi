@@ -62,6 +62,8 @@ class KernelStep(_message.Message):
     ROW_COORDINATES_FIELD_NUMBER: _builtins.int
     MAP_TO_FEATURES_FIELD_NUMBER: _builtins.int
     NORMAL_EQUATIONS_FIELD_NUMBER: _builtins.int
+    SUM_FEATURES_FIELD_NUMBER: _builtins.int
+    SCATTER_FEATURES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def find_diagonal(self) -> Global___FindDiagonal: ...
     @_builtins.property
@@ -76,6 +78,10 @@ class KernelStep(_message.Message):
     def map_to_features(self) -> Global___MapToFeatures: ...
     @_builtins.property
     def normal_equations(self) -> Global___NormalEquations: ...
+    @_builtins.property
+    def sum_features(self) -> Global___SumFeatures: ...
+    @_builtins.property
+    def scatter_features(self) -> Global___ScatterFeatures: ...
     def __init__(
         self,
         *,
@@ -86,12 +92,14 @@ class KernelStep(_message.Message):
         row_coordinates: Global___RowCoordinates | None = ...,
         map_to_features: Global___MapToFeatures | None = ...,
         normal_equations: Global___NormalEquations | None = ...,
+        sum_features: Global___SumFeatures | None = ...,
+        scatter_features: Global___ScatterFeatures | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["fetch_landmarks", b"fetch_landmarks", "find_diagonal", b"find_diagonal", "map_to_features", b"map_to_features", "map_to_landmarks", b"map_to_landmarks", "normal_equations", b"normal_equations", "row_coordinates", b"row_coordinates", "sketch_square", b"sketch_square", "step", b"step"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fetch_landmarks", b"fetch_landmarks", "find_diagonal", b"find_diagonal", "map_to_features", b"map_to_features", "map_to_landmarks", b"map_to_landmarks", "normal_equations", b"normal_equations", "row_coordinates", b"row_coordinates", "scatter_features", b"scatter_features", "sketch_square", b"sketch_square", "step", b"step", "sum_features", b"sum_features"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fetch_landmarks", b"fetch_landmarks", "find_diagonal", b"find_diagonal", "map_to_features", b"map_to_features", "map_to_landmarks", b"map_to_landmarks", "normal_equations", b"normal_equations", "row_coordinates", b"row_coordinates", "sketch_square", b"sketch_square", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fetch_landmarks", b"fetch_landmarks", "find_diagonal", b"find_diagonal", "map_to_features", b"map_to_features", "map_to_landmarks", b"map_to_landmarks", "normal_equations", b"normal_equations", "row_coordinates", b"row_coordinates", "scatter_features", b"scatter_features", "sketch_square", b"sketch_square", "step", b"step", "sum_features", b"sum_features"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["find_diagonal", "sketch_square", "fetch_landmarks", "map_to_landmarks", "row_coordinates", "map_to_features", "normal_equations"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["find_diagonal", "sketch_square", "fetch_landmarks", "map_to_landmarks", "row_coordinates", "map_to_features", "normal_equations", "sum_features", "scatter_features"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -693,3 +701,74 @@ class RidgeSums(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RidgeSums: _TypeAlias = RidgeSums  # noqa: Y015
+
+@_typing.final
+class SumFeatures(_message.Message):
+    """NormalEquations for a masked run, in one fold. The site keeps its Gram matrix of [Z Y].
+    Reply: Matrices, with one row: the sum of each column.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KERNEL_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
+    SEED_FIELD_NUMBER: _builtins.int
+    SPELLINGS_FIELD_NUMBER: _builtins.int
+    CLASSES_FIELD_NUMBER: _builtins.int
+    seed: _builtins.int
+    @_builtins.property
+    def kernel(self) -> Global___Kernel: ...
+    @_builtins.property
+    def features(self) -> Global___RandomFeatures: ...
+    @_builtins.property
+    def spellings(self) -> _matrix_pb2.Labels:
+        """If the targets are classes: every site's spellings of them, and the column of Y for each."""
+
+    @_builtins.property
+    def classes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        kernel: Global___Kernel | None = ...,
+        features: Global___RandomFeatures | None = ...,
+        seed: _builtins.int = ...,
+        spellings: _matrix_pb2.Labels | None = ...,
+        classes: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "kernel", b"kernel", "spellings", b"spellings"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "features", b"features", "kernel", b"kernel", "seed", b"seed", "spellings", b"spellings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SumFeatures: _TypeAlias = SumFeatures  # noqa: Y015
+
+@_typing.final
+class ScatterFeatures(_message.Message):
+    """Asks for the kept Gram matrix about a common mean. Reply: Matrices, with one row."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MEAN_FIELD_NUMBER: _builtins.int
+    LENGTHS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def mean(self) -> _matrix_pb2.Matrix: ...
+    @_builtins.property
+    def lengths(self) -> _matrix_pb2.Matrix:
+        """Unset: the reply is the diagonal. Otherwise it is each row from its diagonal entry on, end to
+        end, for columns that are divided by these lengths. A length of 0 empties its column.
+        """
+
+    def __init__(
+        self,
+        *,
+        mean: _matrix_pb2.Matrix | None = ...,
+        lengths: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["lengths", b"lengths", "mean", b"mean"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["lengths", b"lengths", "mean", b"mean"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ScatterFeatures: _TypeAlias = ScatterFeatures  # noqa: Y015

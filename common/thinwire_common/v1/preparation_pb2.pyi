@@ -142,6 +142,7 @@ class PreparationStep(_message.Message):
     LIST_GRID_FIELD_NUMBER: _builtins.int
     TALLY_FIELD_NUMBER: _builtins.int
     APPLY_RECIPE_FIELD_NUMBER: _builtins.int
+    TALLY_LABELS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def list_text(self) -> Global___ListText: ...
     @_builtins.property
@@ -152,6 +153,8 @@ class PreparationStep(_message.Message):
     def tally(self) -> Global___Tally: ...
     @_builtins.property
     def apply_recipe(self) -> Global___ApplyRecipe: ...
+    @_builtins.property
+    def tally_labels(self) -> Global___TallyLabels: ...
     def __init__(
         self,
         *,
@@ -160,12 +163,13 @@ class PreparationStep(_message.Message):
         list_grid: Global___ListGrid | None = ...,
         tally: Global___Tally | None = ...,
         apply_recipe: Global___ApplyRecipe | None = ...,
+        tally_labels: Global___TallyLabels | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["apply_recipe", b"apply_recipe", "arrange", b"arrange", "list_grid", b"list_grid", "list_text", b"list_text", "step", b"step", "tally", b"tally"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["apply_recipe", b"apply_recipe", "arrange", b"arrange", "list_grid", b"list_grid", "list_text", b"list_text", "step", b"step", "tally", b"tally", "tally_labels", b"tally_labels"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["apply_recipe", b"apply_recipe", "arrange", b"arrange", "list_grid", b"list_grid", "list_text", b"list_text", "step", b"step", "tally", b"tally"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["apply_recipe", b"apply_recipe", "arrange", b"arrange", "list_grid", b"list_grid", "list_text", b"list_text", "step", b"step", "tally", b"tally", "tally_labels", b"tally_labels"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["list_text", "arrange", "list_grid", "tally", "apply_recipe"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["list_text", "arrange", "list_grid", "tally", "apply_recipe", "tally_labels"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -375,6 +379,8 @@ class Tally(_message.Message):
         """As Recipe.allele_counts."""
         KIND_ROW_TOTALS: Tally._Kind.ValueType  # 2
         """One row: each row's sum."""
+        KIND_STRAND_DOUBTS: Tally._Kind.ValueType  # 3
+        """One entry: 1 if the last ApplyRecipe made the site doubt its strand."""
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_VALUES: Tally.Kind.ValueType  # 0
@@ -383,6 +389,8 @@ class Tally(_message.Message):
     """As Recipe.allele_counts."""
     KIND_ROW_TOTALS: Tally.Kind.ValueType  # 2
     """One row: each row's sum."""
+    KIND_STRAND_DOUBTS: Tally.Kind.ValueType  # 3
+    """One entry: 1 if the last ApplyRecipe made the site doubt its strand."""
 
     KIND_FIELD_NUMBER: _builtins.int
     kind: Global___Tally.Kind.ValueType
@@ -398,6 +406,38 @@ class Tally(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Tally: _TypeAlias = Tally  # noqa: Y015
+
+@_typing.final
+class TallyLabels(_message.Message):
+    """Asks for the counts of a column's values, as a table that adds up over the sites
+    (thinwire_common/methods/label_table.py). Reply: Matrices, with one matrix.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COLUMN_FIELD_NUMBER: _builtins.int
+    CELLS_FIELD_NUMBER: _builtins.int
+    DIGITS_FIELD_NUMBER: _builtins.int
+    column: _builtins.str
+    """Unset: the target."""
+    cells: _builtins.int
+    digits: _builtins.int
+    def __init__(
+        self,
+        *,
+        column: _builtins.str | None = ...,
+        cells: _builtins.int = ...,
+        digits: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_column", b"_column", "column", b"column"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_column", b"_column", "cells", b"cells", "column", b"column", "digits", b"digits"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__column: _TypeAlias = _typing.Literal["column"]  # noqa: Y015
+    _WhichOneofArgType__column: _TypeAlias = _typing.Literal["_column", b"_column"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__column) -> _WhichOneofReturnType__column | None: ...
+
+Global___TallyLabels: _TypeAlias = TallyLabels  # noqa: Y015
 
 @_typing.final
 class ApplyRecipe(_message.Message):

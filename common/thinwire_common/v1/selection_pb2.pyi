@@ -66,6 +66,7 @@ class SelectionStep(_message.Message):
     GROUP_ROWS_FIELD_NUMBER: _builtins.int
     MOVE_CENTRES_FIELD_NUMBER: _builtins.int
     ASSIGN_ROWS_FIELD_NUMBER: _builtins.int
+    SUM_CLUSTERS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def draw_vectors(self) -> Global___DrawVectors: ...
     @_builtins.property
@@ -82,6 +83,8 @@ class SelectionStep(_message.Message):
     def move_centres(self) -> Global___MoveCentres: ...
     @_builtins.property
     def assign_rows(self) -> Global___AssignRows: ...
+    @_builtins.property
+    def sum_clusters(self) -> Global___SumClusters: ...
     def __init__(
         self,
         *,
@@ -93,12 +96,13 @@ class SelectionStep(_message.Message):
         group_rows: Global___GroupRows | None = ...,
         move_centres: Global___MoveCentres | None = ...,
         assign_rows: Global___AssignRows | None = ...,
+        sum_clusters: Global___SumClusters | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fit_columns", b"fit_columns", "group_rows", b"group_rows", "move_centres", b"move_centres", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fit_columns", b"fit_columns", "group_rows", b"group_rows", "move_centres", b"move_centres", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step", "sum_clusters", b"sum_clusters"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fit_columns", b"fit_columns", "group_rows", b"group_rows", "move_centres", b"move_centres", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fit_columns", b"fit_columns", "group_rows", b"group_rows", "move_centres", b"move_centres", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step", "sum_clusters", b"sum_clusters"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["draw_vectors", "regress_vectors", "fetch_columns", "fit_columns", "non_negative_triangle", "group_rows", "move_centres", "assign_rows"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["draw_vectors", "regress_vectors", "fetch_columns", "fit_columns", "non_negative_triangle", "group_rows", "move_centres", "assign_rows", "sum_clusters"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -565,6 +569,53 @@ class RowGroups(_message.Message):
 Global___RowGroups: _TypeAlias = RowGroups  # noqa: Y015
 
 @_typing.final
+class SumClusters(_message.Message):
+    """MoveCentres for a masked run. Reply: Matrices, holding three.
+      Two rows: each cluster's rows, and the same without those that the site withholds.
+      One row: the cost.
+      A row for each cluster: the sum of its rows, each less the centre.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BASIS_FIELD_NUMBER: _builtins.int
+    MOVE_FIELD_NUMBER: _builtins.int
+    LIFT_FIELD_NUMBER: _builtins.int
+    FOR_START_FIELD_NUMBER: _builtins.int
+    UNIT_EXPONENTS_FIELD_NUMBER: _builtins.int
+    lift: _builtins.bool
+    for_start: _builtins.bool
+    """The centres return to zero after this step, and each cluster has a cost of its own."""
+    @_builtins.property
+    def basis(self) -> _core_steps_pb2.Operand:
+        """As in GroupRows."""
+
+    @_builtins.property
+    def move(self) -> _matrix_pb2.Matrix:
+        """As in MoveCentres."""
+
+    @_builtins.property
+    def unit_exponents(self) -> _matrix_pb2.Matrix:
+        """One row. If set, each column of the sums is divided by 2 to this power."""
+
+    def __init__(
+        self,
+        *,
+        basis: _core_steps_pb2.Operand | None = ...,
+        move: _matrix_pb2.Matrix | None = ...,
+        lift: _builtins.bool = ...,
+        for_start: _builtins.bool = ...,
+        unit_exponents: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "move", b"move", "unit_exponents", b"unit_exponents"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "for_start", b"for_start", "lift", b"lift", "move", b"move", "unit_exponents", b"unit_exponents"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SumClusters: _TypeAlias = SumClusters  # noqa: Y015
+
+@_typing.final
 class AssignRows(_message.Message):
     """Moves the centres a last time and keeps them as the model. A site with an output folder writes
     each row's cluster there. Reply: RowsAssigned.
@@ -590,6 +641,8 @@ Global___AssignRows: _TypeAlias = AssignRows  # noqa: Y015
 
 @_typing.final
 class RowsAssigned(_message.Message):
+    """In a masked run it holds only the file's name."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     COUNTS_FIELD_NUMBER: _builtins.int

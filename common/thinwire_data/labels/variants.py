@@ -36,6 +36,10 @@ class Alignment:
     turned: Array  # whether its other allele is the one to count
     findings: dict[str, list[str]] = field(default_factory=dict)
 
+    @property
+    def has_ambiguous(self) -> bool:
+        return bool(self.findings.get(_AMBIGUOUS))
+
     def notes(self) -> list[str]:
         return [
             f"{len(names):,} variants {what}" + f": {listed(names)}" * (what != _SWAPPED)

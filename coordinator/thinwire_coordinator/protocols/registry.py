@@ -6,7 +6,6 @@ from typing import Any
 from google.protobuf.message import Message
 
 from thinwire_common.errors import InputError
-from thinwire_common.methods.preparing.recipe import choices_from
 from thinwire_common.v1.coordinator_pb2 import Match, Partition
 from thinwire_common.wire import envelope
 from thinwire_common.wire.masks.keys import LEAST_SITES
@@ -23,6 +22,8 @@ _FAMILIES = {
     "embedding": "embedding.task",
     "score": "scores",
 }
+# Of the families that cannot be masked.
+_COMMANDS = {"frequency": "moments or correlations", "embedding": "embed", "score": "transform"}
 
 
 def begin(run: Run) -> Conversation[Outcome]:
@@ -48,13 +49,12 @@ def _conduct(run: Run, module: Any, task: Message, lead: str = "") -> Conversati
 
 def _obstacle_to_masks(run: Run, module: Any, task: Message) -> str | None:
     if not hasattr(module, "obstacle_to_masks"):
-        return "this task cannot be masked: it needs more than sums over the sites"
+        name = _COMMANDS.get(str(run.spec.WhichOneof("task")), "this task")
+        return f"{name} cannot be masked: it needs more than sums over the sites"
     if len(run.servers) < LEAST_SITES:
         return (
             f"a masked run needs at least {LEAST_SITES} sites, and this has {len(run.servers)}: "
             "with two, each learns the other's part from the sum"
         )
-    if flags := choices_from(run.spec.preparation).flags():
-        return f"{flags[0]} cannot be masked"
     why: str | None = module.obstacle_to_masks(run, task)
     return why

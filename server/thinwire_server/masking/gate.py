@@ -1,5 +1,6 @@
 """Every step of a masked run passes here, and so does every step at a site that requires masks."""
 
+import copy
 from collections.abc import Callable
 
 from google.protobuf.message import Message
@@ -8,6 +9,7 @@ from thinwire_common.errors import InternalError, RefusedError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.masks_pb2 import AgreeKeys, Masking, Resend
 from thinwire_common.v1.matrix_pb2 import Matrix
+from thinwire_common.v1.preparation_pb2 import ApplyRecipe, Arrange, ListText, Tally
 from thinwire_common.wire import codec
 from thinwire_server.masking import placement
 from thinwire_server.masking.masked_run import MaskedRun
@@ -27,12 +29,15 @@ def guarded(
         raise RefusedError(f"the step {step.DESCRIPTOR.name} cannot be part of a masked run")
     if isinstance(step, pb.Multiply) and step.exact:
         raise RefusedError("exact products cannot be part of a masked run")
+    if isinstance(step, ListText) and step.one_hot:
+        raise RefusedError("under masks, a site's categories leave only as a term of a sum")
     if run.partition == "rows" and _tells_rows_apart(step):
         raise RefusedError("under masks, no step may tell stacked rows apart")
     if exposure is Exposure.VISIBLE:
         return perform()
     run.bind(step.DESCRIPTOR.name, _common_part(step, run.partition))
     if exposure is Exposure.SUM:
+        placement.require_checked_turns(session)
         return _sum(session, run, step, masking, perform)
     reply = perform()
     if isinstance(step, pb.Place):
@@ -64,6 +69,10 @@ def _tells_rows_apart(step: Message) -> bool:
         return not all(product.gram for product in step.products)
     if isinstance(step, pb.Extend):
         return step.begin.two_sided
+    if isinstance(step, Tally):
+        return step.kind == Tally.KIND_ROW_TOTALS
+    if isinstance(step, ApplyRecipe):
+        return step.HasField("row_totals")
     return isinstance(
         step, pb.Fold | pb.ListRows | pb.ListRowHints | pb.SampleSpellings | pb.ShowSpelling
     )
@@ -73,6 +82,9 @@ def _common_part(step: Message, partition: str) -> bytes:
     """Under `columns` each site is sent its own stretch of vectors, and no binding could help."""
     if partition == "columns" or isinstance(step, pb.Place | AgreeKeys):
         return b""
+    if isinstance(step, Arrange):  # each site turns its own alleles, and checks that when placed
+        step = copy.deepcopy(step)
+        step.ClearField("turned")
     return step.SerializeToString(deterministic=True)
 
 

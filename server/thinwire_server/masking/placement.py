@@ -7,17 +7,30 @@ and its masks are bound to those labels.
 
 import numpy as np
 
+from thinwire_common.arrays import Array
 from thinwire_common.errors import RefusedError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_common.wire.masks.keys import digest
-from thinwire_data.labels import matching
+from thinwire_data.genotypes.calls import Calls
+from thinwire_data.labels import matching, variants
 from thinwire_data.labels.names import column_keys
 from thinwire_server.session import Session
 
 
+class _Checked:
+    """The share's placement has been checked, and its turned alleles with it."""
+
+
+def require_checked_turns(session: Session) -> None:
+    """One site's counts of the other allele, in a second run, would show that site's counts."""
+    if session.turned is not None and not session.find(_Checked):
+        raise _misplaced("alleles")
+
+
 def meaning(session: Session, step: pb.Place, partition: str) -> bytes:
     """Call once the step is done."""
+    session.keep(_Checked())  # a refusal ends the run
     if partition == "columns":  # each site has columns that no other has
         return digest(step.rows, step.centre)
     columns = digest(step.columns, step.first_column, _columns(session, step))
@@ -37,19 +50,34 @@ def meaning(session: Session, step: pb.Place, partition: str) -> bytes:
 def _columns(session: Session, step: pb.Place) -> bytes:
     is_moved, shard = step.HasField("column_positions"), session.shard
     if not step.HasField("all_columns"):
-        if is_moved:
+        if is_moved or session.turned is not None:
             raise _misplaced("columns")
         return b"in place"
     whole = codec.decode_labels(step.all_columns)
     if len(whole) != step.columns or matching.most_repeated(whole) is not None:
         raise _misplaced("columns")
     if min(shard.shape):
-        keys = column_keys({0: whole, 1: shard.table.columns or []}, shard.table.is_log)
-        (expected,) = matching.positions_in(keys[0], [keys[1]])
+        find = _variant_positions if isinstance(shard.source, Calls) else _positions
         given = session.column_positions if is_moved else np.arange(shard.shape[1])
-        if len(set(keys[0])) < len(whole) or given is None or not np.array_equal(given, expected):
+        if given is None or not np.array_equal(given, find(session, whole)):
             raise _misplaced("columns")
     return digest(*whole)
+
+
+def _positions(session: Session, whole: list[str]) -> Array:
+    table = session.shard.table
+    keys = column_keys({0: whole, 1: table.columns or []}, table.is_log)
+    if len(set(keys[0])) < len(whole):
+        raise _misplaced("columns")
+    return matching.positions_in(keys[0], [keys[1]])[0]
+
+
+def _variant_positions(session: Session, whole: list[str]) -> Array:
+    found = variants.align(session.shard.table.columns or [], whole)
+    turned = np.zeros_like(found.turned) if session.turned is None else session.turned
+    if found.has_ambiguous or np.any((turned != found.turned) & (found.positions >= 0)):
+        raise _misplaced("alleles")
+    return found.positions
 
 
 def _rows(session: Session, step: pb.Place) -> bytes:

@@ -1,24 +1,27 @@
 """Steps that settle which columns the shard has in a run: text, categories, alleles and masks."""
 
 import copy
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from thinwire_common import limits
-from thinwire_common.errors import InputError
+from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.methods.label_table import LabelTable
 from thinwire_common.methods.preparing.recipe import (
     categories_from,
     categories_message,
     choices_from,
 )
 from thinwire_common.v1 import preparation_pb2 as pb
-from thinwire_common.v1.core_steps_pb2 import Description
+from thinwire_common.v1.core_steps_pb2 import Description, Matrices
 from thinwire_common.wire import codec
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.labels.names import listed_briefly
 from thinwire_data.prepare import columns
 from thinwire_data.shard import Shard
+from thinwire_data.targets import target_texts
 from thinwire_server.session import Session
 from thinwire_server.steps.layout import describe
 from thinwire_server.steps.registry import answers
@@ -28,25 +31,48 @@ _UNFINISHED = "the run has not finished preparing the data"
 
 @answers(pb.ListText)
 def list_text(session: Session, step: pb.ListText) -> pb.TextList:
-    table, categories = session.shard.table, {}
-    for name in step.one_hot:
-        if (values := columns.column_values(table, name)) is None:
-            continue
-        categories[name] = sorted(set(values) - {""})
-        if len(categories[name]) > limits.CATEGORIES:
-            raise InputError(
-                f"{table.origin}: column {name!r} has {len(categories[name]):,} different values, "
-                f"and --one-hot takes at most {limits.CATEGORIES:,}; is it an id or a measurement?"
-            )
-        session.reveal(f"the categories of {name!r}")
-    names = codec.encode_labels(columns.text_names(table))
+    found = {name: _categories(session, name) for name in step.one_hot}
+    categories = {name: sorted(own) for name, own in found.items() if own is not None}
+    names = codec.encode_labels(columns.text_names(session.shard.table))
     return pb.TextList(columns=names, categories=categories_message(categories))
+
+
+@answers(pb.TallyLabels)
+def tally_labels(session: Session, step: pb.TallyLabels) -> Matrices:
+    table = session.shard.table
+    if not (step.cells and step.digits):
+        raise InputError("a table of labels needs cells and digits")
+    if step.HasField("column"):
+        counts = _categories(session, step.column) or {}
+    else:
+        counts = Counter(target_texts(table))
+        limits.check("the number of classes", len(counts), limits.CLASSES)
+    return Matrices(
+        matrices=[session.cover(LabelTable(step.cells, step.digits).of(counts)).message]
+    )
+
+
+def _categories(session: Session, name: str) -> dict[str, int] | None:
+    """How often each occurs. None if the site has no such column."""
+    table = session.shard.table
+    if (values := columns.column_values(table, name)) is None:
+        return None
+    counts = Counter(filter(None, values))
+    if len(counts) > limits.CATEGORIES:
+        raise InputError(
+            f"{table.origin}: column {name!r} has {len(counts):,} different values, "
+            f"and --one-hot takes at most {limits.CATEGORIES:,}; is it an id or a measurement?"
+        )
+    session.reveal(f"the categories of {name!r}")
+    return counts
 
 
 @answers(pb.Arrange)
 def arrange(session: Session, step: pb.Arrange) -> Description:
     if session.placed is not None:
         raise InputError("a shard is arranged before it is placed")
+    if session.masked and session.prepared:
+        raise RefusedError("under masks, a shard is arranged once")
     shard, choices, notes = session.shard, choices_from(step.choices), list[str]()
     left_out = codec.decode_labels(step.left_out) if step.HasField("left_out") else []
     categories = categories_from(step.categories)
@@ -64,6 +90,7 @@ def arrange(session: Session, step: pb.Arrange) -> Description:
     if isinstance(table.matrix, Calls) and step.HasField("turned"):
         turned = codec.decode(step.turned, (1, table.matrix.shape[1]))[0] != 0
         table = replace(table, matrix=table.matrix.turned(turned))
+        session.turned = turned
     if table.matrix is shard.table.matrix:  # nothing to scan again
         shard = copy.copy(shard)
         shard.table = table

@@ -17,15 +17,18 @@ class Exposure(enum.Enum):
 _STEPS = {
     Exposure.VISIBLE: """
         Open ListColumns ListRows ListRowHints SampleSpellings ShowSpelling OfferKey Close
+        ListText ListGrid
     """,
-    Exposure.SETTING: "Place Standardise Fold Keep",
-    Exposure.SUM: "AgreeKeys Resend ColumnSums Multiply Extend Correct",
+    Exposure.SETTING: "Place Standardise Fold Keep Arrange ApplyRecipe AssignRows",
+    Exposure.SUM: """
+        AgreeKeys Resend ColumnSums Multiply Extend Correct Tally TallyLabels SumFeatures
+        ScatterFeatures SumClusters
+    """,
     Exposure.UNMASKABLE: """
         Moments Survey Coreset Examine Triangle DrawVectors RegressVectors FetchColumns FitColumns
-        NonNegativeTriangle GroupRows MoveCentres AssignRows WeighCounts DrawKeys LookUpKeys
+        NonNegativeTriangle GroupRows MoveCentres WeighCounts DrawKeys LookUpKeys
         FindDiagonal SketchSquare FetchLandmarks MapToLandmarks RowCoordinates MapToFeatures
-        NormalEquations CountWords CountPairs MultiplyPairs KeepVectors WriteScores ListText
-        Arrange ListGrid Tally ApplyRecipe
+        NormalEquations CountWords CountPairs MultiplyPairs KeepVectors WriteScores
     """,
 }
 # By the name of the step's message.

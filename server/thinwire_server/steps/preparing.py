@@ -29,9 +29,17 @@ class _Placed:
     table: Table
 
 
+@dataclass(frozen=True)
+class _Strand:
+    is_doubted: bool
+
+
 @answers(pb.Tally)
 def tally(session: Session, step: pb.Tally) -> Matrices:
     share = session.share
+    if step.kind == pb.Tally.KIND_STRAND_DOUBTS:
+        strand = session.find(_Strand) or _Strand(is_doubted=False)
+        return Matrices(matrices=[codec.encode(np.array([strand.is_doubted], np.int64))])
     if step.kind == pb.Tally.KIND_ROW_TOTALS:
         if session.refusal:
             raise InputError(session.refusal)
@@ -65,7 +73,8 @@ def apply_recipe(session: Session, step: pb.ApplyRecipe) -> Description:
     if step.HasField("palindromes") and isinstance(table.matrix, Calls) and pooled is not None:
         palindromes = codec.decode(step.palindromes, (1, width))[0] != 0
         own = table.matrix.allele_counts()
-        description.doubts_strand = seems_on_other_strand(own, pooled, palindromes)
+        strand = session.keep(_Strand(seems_on_other_strand(own, pooled, palindromes)))
+        description.doubts_strand = strand.is_doubted and not session.masked
     return description
 
 

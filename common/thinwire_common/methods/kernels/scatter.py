@@ -34,6 +34,10 @@ class Scatter:
         shifted -= offset
         return cls(len(rows), rows[0] + offset, shifted.T @ shifted)
 
+    def gram_about(self, centre: Array) -> Array:
+        gap = self.mean - centre
+        return np.asarray(self.gram + np.outer(self.count * gap, gap))
+
     def __add__(self, other: "Scatter") -> "Scatter":
         if not self.count or not other.count:
             return self if self.count else other
@@ -75,6 +79,18 @@ def decode_scatter(fold: RidgeSums.Fold, width: int) -> Scatter:
     factor[upper] = codec.decode(fold.factor, (1, int(upper.sum())))[0]
     factor = factor[:, np.argsort(order)] * lengths
     return Scatter(fold.count, mean, factor.T @ factor)
+
+
+def as_triangle(gram: Array, lengths: Array) -> Array:
+    """The upper triangle, for columns that are divided by the lengths; or emptied, by 0."""
+    weights = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
+    return np.asarray((gram * weights * weights[:, None])[_upper(*gram.shape)])
+
+
+def from_triangle(triangle: Array, lengths: Array) -> Array:
+    gram = np.zeros((len(lengths), len(lengths)))
+    gram[_upper(*gram.shape)] = triangle
+    return np.asarray((gram + np.triu(gram, 1).T) * lengths * lengths[:, None])
 
 
 def _upper(rows: int, columns: int) -> Array:

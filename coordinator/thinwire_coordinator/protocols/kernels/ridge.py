@@ -21,7 +21,7 @@ from thinwire_common.methods.kernels.features import check_features
 from thinwire_common.methods.kernels.scatter import Scatter, decode_scatter
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.kernels import classes, penalty
+from thinwire_coordinator.protocols.kernels import classes, masked_ridge, penalty
 from thinwire_coordinator.protocols.kernels.inputs import prepare
 from thinwire_coordinator.protocols.outcomes import column_labels, keep
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
@@ -35,7 +35,7 @@ _MOST_PENALTIES = 1000
 def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
     _check(task)
     inputs = yield from prepare(run, task.kernel)
-    size, count = task.features.size, _fold_count(task, inputs.layout)
+    size, count = task.features.size, _fold_count(task, inputs.layout, run.is_masked)
     step = pb.NormalEquations(
         kernel=inputs.kernel,
         features=task.features,
@@ -43,8 +43,11 @@ def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
         classify=task.classify,
         folds=count,
     )
-    replies = yield from run.ask("sums", step, pb.RidgeSums)
-    names, folds = _add_up(run, step, replies)
+    if run.is_masked:
+        names, whole = yield from masked_ridge.pooled_sums(run, step, inputs.layout.shape[0])
+        folds = [whole]
+    else:
+        names, folds = _add_up(run, step, (yield from run.ask("sums", step, pb.RidgeSums)))
     weights, intercept, facts = _fit(folds, size, np.array(task.penalties))
     arrays, labels = inputs.arrays(), column_labels(inputs.layout)
     if task.classify:
@@ -66,7 +69,7 @@ def _check(task: pb.RidgeTask) -> None:
         raise InputError("--code-bits needs --classify")
 
 
-def _fold_count(task: pb.RidgeTask, layout: Layout) -> int:
+def _fold_count(task: pb.RidgeTask, layout: Layout, is_masked: bool) -> int:
     n, size = layout.shape[0], task.features.size
     if n < max(task.folds, 2):
         raise InputError(
@@ -75,7 +78,8 @@ def _fold_count(task: pb.RidgeTask, layout: Layout) -> int:
     # A site that withholds its rows refuses a fold with no more of them than features.
     guarded = (site.rows for site in layout.sites if site.withholds_raw and site.rows)
     too_few = min(guarded, default=math.inf) < _USUAL_FOLDS * (size + 3)
-    count = task.folds or (1 if too_few or len(task.penalties) == 1 else min(_USUAL_FOLDS, n))
+    needs_one = is_masked or len(task.penalties) == 1
+    count = task.folds or (1 if too_few or needs_one else min(_USUAL_FOLDS, n))
     limits.check(f"the size of {count} Hessians", count * (size + 1) ** 2, limits.MATRIX_ENTRIES)
     return count
 

@@ -7,16 +7,17 @@
     both  the last move down; counts and the cost up
 
 Narrow data is not projected. Cost beyond the PCA: 2 s k r numbers an iteration, then 2 s k d.
+A masked run takes the same course on other sums: see `masked_clusters`.
 Like any k-means this finds a local optimum; the cost reported is that of the centres returned.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.errors import CorruptError, RefusedError
+from thinwire_common.errors import RefusedError
 from thinwire_common.methods import clustering
 from thinwire_common.methods.subsets import coding
 from thinwire_common.v1 import core_steps_pb2 as core
@@ -27,11 +28,16 @@ from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
 from thinwire_coordinator.protocols.low_rank.model import keep_model
+from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
+from thinwire_coordinator.protocols.selection.masked_clusters import MaskedClusters
+from thinwire_coordinator.protocols.selection.open_clusters import OpenClusters
 from thinwire_coordinator.protocols.setup import standardise
 from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
+
+_Clusters: TypeAlias = OpenClusters | MaskedClusters
 
 _SPARE_DIRECTIONS = 10
 _MOST_DIRECTIONS = 100
@@ -59,26 +65,26 @@ class _Centres:
 
 def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
     require_partition(run, "kmeans", "rows")
-    layout = yield from lay_out(run, centre=True)
+    layout = yield from lay_out(run, centre=not run.is_masked)
     (n, d), k = layout.shape, task.k
     ending.check_count("k", k, n, "rows")
     width = min(k + _SPARE_DIRECTIONS, _MOST_DIRECTIONS)
     width = width if 2 * width <= d and width < n else d
     mean, scale = yield from _centre(run, layout, width, task.scale)
-    centres = yield from _start(run, layout, k, width)
-    converged = yield from _iterate(run, layout, centres, *_NARROW_LIMITS)
+    clusters: _Clusters = OpenClusters(run)
+    if run.is_masked:
+        squares = yield from moments.squares(run, layout)
+        clusters = MaskedClusters(run, n, np.sqrt(squares / n) / scale)
+    centres = yield from _start(run, layout, clusters, k, width)
+    converged = yield from _iterate(clusters, layout, centres, *_NARROW_LIMITS)
     if width < d:
-        step = pb.MoveCentres(move=centres.move(), lift=True)
-        replies = yield from run.ask("lift", step, pb.RowGroups)
-        _, means, cost = _pool(replies, k, d)
+        _, means, cost = yield from clusters.step("lift", centres.move(), k, d, lift=True)
         centres = _Centres(np.zeros((k, d)), means, cost / n)
-        converged = yield from _iterate(run, layout, centres, *_WIDE_LIMITS)
-    last = pb.AssignRows(move=centres.move())
-    assigned = yield from run.ask("assign", last, pb.RowsAssigned, last=True)
-    sizes = np.sum([_counts(reply.counts, k) for reply in assigned], axis=0)
+        converged = yield from _iterate(clusters, layout, centres, *_WIDE_LIMITS)
+    sizes, cost, assigned = yield from clusters.assign(centres.move(), k, d)
     facts = layout.facts() | {
         "k": k,
-        "cost": sum(reply.cost for reply in assigned),
+        "cost": cost,
         "sizes": sizes.tolist(),
         "dimensions": width,
         "converged": converged,
@@ -100,10 +106,16 @@ def _centre(
     n, d = layout.shape
     if width == d:
         scale = np.ones(d)
+        if run.is_masked:
+            mean = yield from standardise.subtract(run, (yield from moments.means(run, layout)), 0)
+            if scaled:
+                scale, _ = yield from standardise.scale_columns(run, layout, True, 0, mean)
+            return mean, scale
         if scaled:
             scale, _ = yield from standardise.scale_columns(run, layout, True, n)
         return (yield from standardise.centre_globally(run, layout)).whole, scale
-    task = LowRankTask(centre=True, scale=scaled, k=width, eps=_EPS, protocol="fss")
+    protocol = "auto" if run.is_masked else "fss"
+    task = LowRankTask(centre=True, scale=scaled, k=width, eps=_EPS, protocol=protocol)
     pca = yield from low_rank.decompose(run, layout, task)
     model = yield from keep_model(pca, last=False)
     step = core.Standardise(mean=codec.encode_fine(model["mean"], 0))
@@ -111,12 +123,12 @@ def _centre(
     return model["mean"], model["scale"]
 
 
-def _start(run: Run, layout: Layout, k: int, width: int) -> Conversation[_Centres]:
+def _start(
+    run: Run, layout: Layout, clusters: _Clusters, k: int, width: int
+) -> Conversation[_Centres]:
     basis = HELD_BASIS if width < layout.shape[1] else None
-    step = pb.GroupRows(basis=basis, groups=4 * k + 32, seed=run.seed("groups"))
-    replies = yield from run.ask("groups", step, pb.RowGroups)
-    points = np.concatenate([coding.decode_centres(r.means, len(r.counts), width) for r in replies])
-    weights = np.array([count for reply in replies for count in reply.counts], np.float64)
+    points, counts, own_cost = yield from clusters.small_groups(basis, width, 4 * k + 32, k)
+    weights = counts.astype(np.float64)
     points, weights = points[weights > 0], weights[weights > 0]
     if len(points) < k and any(site.withholds_raw for site in layout.sites):
         raise RefusedError(
@@ -127,38 +139,20 @@ def _start(run: Run, layout: Layout, k: int, width: int) -> Conversation[_Centre
         for number in range(_STARTS)
     )
     best = min(starts, key=lambda start: start.cost)
-    cost = best.cost + sum(reply.cost for reply in replies)
+    cost = best.cost + own_cost
     largest_first = best.centres[np.argsort(-best.weights, kind="stable")]
     return _Centres(np.zeros((k, width)), largest_first, cost / layout.shape[0])
 
 
 def _iterate(
-    run: Run, layout: Layout, centres: _Centres, tolerance: float, most: int
+    clusters: _Clusters, layout: Layout, centres: _Centres, tolerance: float, most: int
 ) -> Conversation[bool]:
     """Returns whether the centres settled."""
     name = "lloyd" if centres.held.shape[1] == layout.shape[1] else "projected lloyd"
     for _ in range(most):
-        replies = yield from run.ask(name, pb.MoveCentres(move=centres.move()), pb.RowGroups)
-        counts, offsets, cost = _pool(replies, *centres.held.shape)
+        counts, offsets, cost = yield from clusters.step(name, centres.move(), *centres.held.shape)
         centres.wanted, centres.cost_a_row = centres.held + offsets, cost / layout.shape[0]
         gain = counts @ np.vecdot(offsets, offsets)
         if gain <= tolerance * cost + 1e-28 * counts @ np.vecdot(centres.held, centres.held):
             return True
     return False
-
-
-def _pool(replies: list[pb.RowGroups], k: int, width: int) -> tuple[Array, Array, float]:
-    """Counts, means and cost over all servers."""
-    counts, sums = np.zeros(k), np.zeros((k, width))
-    for reply in replies:
-        own = _counts(reply.counts, k)
-        counts += own
-        sums += own[:, None] * coding.decode_centres(reply.means, k, width)
-    return counts, sums / np.maximum(counts, 1)[:, None], sum(reply.cost for reply in replies)
-
-
-def _counts(sent: Iterable[int], k: int) -> Array:
-    counts = np.array(list(sent), np.int64)
-    if len(counts) != k:
-        raise CorruptError("a server sent counts for the wrong number of clusters")
-    return counts

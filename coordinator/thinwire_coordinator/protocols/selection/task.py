@@ -12,3 +12,10 @@ def conduct(run: Run, task: Message) -> Conversation[Outcome]:
     protocol = importlib.import_module(f"thinwire_coordinator.protocols.selection.{name}")
     conversation: Conversation[Outcome] = protocol.conduct(run, task)
     return conversation
+
+
+def obstacle_to_masks(run: Run, task: Message) -> str | None:
+    name = run.spec.selection.WhichOneof("task")
+    if name == "kmeans":
+        return None
+    return f"{name} cannot be masked: it needs more than sums over the sites"

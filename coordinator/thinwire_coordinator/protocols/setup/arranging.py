@@ -4,7 +4,9 @@
     down  which columns to leave out, and every site's categories
     up    the shard's new description
 
-They are left out where no site has gaps, text, genotypes or a grid and no column is encoded.
+Under masks the categories come as a sum, which does not show who has which.
+None of these rounds is needed where no site has gaps, text, genotypes or a grid and no column
+is encoded.
 """
 
 from collections import defaultdict
@@ -22,6 +24,7 @@ from thinwire_common.methods.preparing.recipe import (
 from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description
 from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols.masked import counts
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_data.labels.names import counted, listed_briefly, name_key
 
@@ -32,12 +35,21 @@ def require_revision(run: Run, sites: list[Description]) -> None:
             raise PeerError(f"server {name} cannot prepare data yet; upgrade thinwire there")
 
 
-def survey_text(run: Run, choices: Choices) -> Conversation[Recipe]:
-    """Which columns are encoded, with what categories, and which are left out."""
+def survey_text(run: Run, choices: Choices, rows: int) -> Conversation[Recipe]:
+    """Which columns are encoded, with what categories, and which are left out.
+
+    `rows` is the sum of the sites' rows.
+    """
     if not (choices.one_hot or choices.numeric_only):
         return Recipe(choices)
-    replies = yield from list_text(run, choices.one_hot)
+    replies = yield from list_text(run, () if run.is_masked else choices.one_hot)
     found = [categories_from(reply.categories) for reply in replies]
+    for name in choices.one_hot if run.is_masked else ():
+        what = f"categories of {name!r}"
+        if values := (yield from counts.labels(run, what, name, rows, limits.CATEGORIES)):
+            found.append({name: values})
+        else:
+            raise InputError(f"--one-hot names {name!r}, and no site has a value in such a column")
     categories = {name: _categories(run, name, found) for name in choices.one_hot}
     encoded = set(map(name_key, categories))
     text = (name for reply in replies for name in codec.decode_labels(reply.columns))

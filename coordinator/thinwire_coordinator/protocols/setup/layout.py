@@ -88,8 +88,6 @@ def lay_out(
             raise InputError(f"server {name} holds text, and this task needs a matrix")
     preparing = None
     if preparation.is_needed(run, sites):
-        if run.is_masked:
-            raise InputError("the sites' data must be prepared, which cannot be masked")
         preparing = preparation.Preparation(run, partition, sites)
         columns = yield from preparing.settle_columns()
         sites, match_rows = preparing.sites, match_rows or preparing.needs_matched_rows

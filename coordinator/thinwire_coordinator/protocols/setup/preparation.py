@@ -23,6 +23,7 @@ from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import sums
+from thinwire_coordinator.protocols.masked import counts as masked_counts
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup import arranging, grids, matching, variants
 from thinwire_data.labels.names import counted, listed_briefly
@@ -51,7 +52,8 @@ class Preparation:
 
     def settle_columns(self) -> Conversation[matching.Axis]:
         run, side_by_side = self._run, self._partition == "columns"
-        recipe = self._recipe = yield from arranging.survey_text(run, self._recipe.choices)
+        rows = sum(site.rows for site in self.sites)
+        recipe = self._recipe = yield from arranging.survey_text(run, self._recipe.choices, rows)
         steps = [arranging.arrange_step(recipe, recipe.left_out) for _ in self.sites]
         columns = None
         if self._has_variants and not side_by_side:
@@ -119,13 +121,21 @@ class Preparation:
         if self._has_variants and others:
             raise InputError(f"{others.flags()[0]} does not apply to genotypes")
 
-    def _tally(self, name: str, kind: pb.Tally.Kind.ValueType, width: int) -> Conversation[Array]:
-        axis = 1 if self._partition == "columns" else None
-        steps = [pb.Tally(kind=kind)] * len(self.sites)
-        (total,) = yield from sums.ask(self._run, name, steps, [axis])
-        if total.values.shape != (2, width):
+    def _tally(
+        self, name: str, kind: pb.Tally.Kind.ValueType, width: int, most: int = 0
+    ) -> Conversation[Array]:
+        """`most` bounds a tally of counts, which then takes fewer bits under masks."""
+        run, step, side_by_side = self._run, pb.Tally(kind=kind), self._partition == "columns"
+        if run.is_masked and most:
+            values = yield from masked_counts.total(
+                run, name, step, most, side_by_side=side_by_side
+            )
+        else:
+            axis = 1 if side_by_side else None
+            values = (yield from sums.ask(run, name, [step] * len(self.sites), [axis]))[0].values
+        if values.shape != (2, width):
             raise CorruptError(f"the servers' {name} do not fit the matrix")
-        return total.values
+        return values
 
     def _find_means(self, columns: matching.Axis, rows: int) -> Conversation[None]:
         totals, counts = yield from self._tally("column sums", pb.Tally.KIND_VALUES, columns.size)
@@ -162,7 +172,9 @@ class Preparation:
     def _scale_genotypes(
         self, columns: matching.Axis, people: int, spans: list[slice]
     ) -> Conversation[None]:
-        counts = yield from self._tally("allele counts", pb.Tally.KIND_ALLELES, columns.size)
+        counts = yield from self._tally(
+            "allele counts", pb.Tally.KIND_ALLELES, columns.size, 2 * people
+        )
         gaps, palindromes = (
             people * columns.size - counts[1].sum(),
             are_palindromes(columns.labels or []),
@@ -172,11 +184,10 @@ class Preparation:
             check.palindromes.CopyFrom(codec.encode(palindromes.astype(np.int64)))
         recipe = Recipe(allele_counts=counts)
         replies = yield from self._apply(recipe, columns, spans, check)
-        pairs = zip(self._run.servers, replies, strict=True)
-        if doubters := [name for name, reply in pairs if reply.doubts_strand]:
+        if check.HasField("palindromes") and (doubters := (yield from self._doubters(replies))):
             self._run.note(
                 f"the {np.count_nonzero(palindromes):,} A/T and C/G variants count for nothing: "
-                f"their frequencies at {', '.join(doubters)} suggest that the strands differ"
+                f"their frequencies at {doubters} suggest that the strands differ"
             )
             counts = counts * ~palindromes
             recipe = Recipe(allele_counts=counts)
@@ -185,6 +196,16 @@ class Preparation:
         unused = np.count_nonzero((counts[0] == 0) | (counts[0] == 2 * counts[1]))
         self._facts["genotypes"] = {"variants": columns.size, "unused": int(unused)}
         self._facts["gaps_filled"] = int(gaps)
+
+    def _doubters(self, replies: list[Description]) -> Conversation[str]:
+        """The sites that doubt their strand, in words. Under masks, only how many."""
+        run = self._run
+        if not run.is_masked:
+            pairs = zip(run.servers, replies, strict=True)
+            return ", ".join(name for name, reply in pairs if reply.doubts_strand)
+        step = pb.Tally(kind=pb.Tally.KIND_STRAND_DOUBTS)
+        count = (yield from masked_counts.total(run, "strands", step, len(replies))).sum()
+        return f"{count} of the sites" if count else ""
 
     def _apply(
         self, recipe: Recipe, columns: matching.Axis, spans: list[slice], extra: pb.ApplyRecipe

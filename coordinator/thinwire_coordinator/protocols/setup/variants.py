@@ -30,6 +30,10 @@ def match_variants(
         raise InputError(f"the sites have no variant in common; {_BUILDS}")
     is_union = run.spec.match == MATCH_UNION
     kept = holders >= (1 if is_union else len(sites))
+    if run.is_masked and is_union and any(own.has_ambiguous for own in found.values()):
+        # A site refuses to leave out what the others keep: a second run would show its part.
+        kept &= ~variants.are_palindromes(whole)
+        run.note("under masks, A/T and C/G variants that one site leaves out are left out by all")
     places = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
     positions = {index: places[own.positions] for index, own in found.items()}
     for index, own in found.items():
@@ -44,4 +48,6 @@ def match_variants(
     in_place = np.arange(len(names))
     moved = {index: own for index, own in positions.items() if not np.array_equal(own, in_place)}
     turned = {index: own.turned for index, own in found.items() if own.turned.any()}
+    if run.is_masked:  # a site checks its turns against the names, which come with positions
+        moved |= {index: positions[index] for index in turned}
     return matching.Axis(len(names), names, moved), turned

@@ -1,4 +1,4 @@
-"""The step that sums a share's normal equations, fold by fold, in one pass."""
+"""The steps that sum a share's normal equations, fold by fold, in one pass."""
 
 import functools
 from collections.abc import Iterator
@@ -9,33 +9,66 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.methods.kernels.features import FeatureMap
-from thinwire_common.methods.kernels.scatter import Scatter, encode_scatter
+from thinwire_common.methods.kernels.scatter import Scatter, as_triangle, encode_scatter
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import kernels_pb2 as pb
+from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.wire import codec
-from thinwire_data.table import Table
-from thinwire_data.targets import target_numbers
+from thinwire_data.targets import target_numbers, target_texts
 from thinwire_server.session import Session
 from thinwire_server.steps.kernels.mapped import Mapped, row_kernel
 from thinwire_server.steps.registry import answers
 
-_MOST_CLASSES = 4096
-
 
 @answers(pb.NormalEquations)
 def normal_equations(session: Session, step: pb.NormalEquations) -> pb.RidgeSums:
-    share, size, count = session.share, step.features.size, max(step.folds, 1)
+    texts, count = target_texts(session.shard.table), max(step.folds, 1)
+    classes, targets = _classes(texts) if step.classify else ([], _numbers(session, texts))
+    totals = _sums(session, step, count, targets, len(classes) if step.classify else None)
+    return pb.RidgeSums(folds=map(encode_scatter, totals), classes=codec.encode_labels(classes))
+
+
+@answers(pb.SumFeatures)
+def sum_features(session: Session, step: pb.SumFeatures) -> Matrices:
+    texts, classes = target_texts(session.shard.table), None
+    if step.classes:
+        places = dict(zip(codec.decode_labels(step.spellings), step.classes, strict=False))
+        if not places.keys() >= set(texts):
+            raise InputError("the list of classes lacks one of this site's")
+        targets, classes = np.array([places[x] for x in texts], np.int64), max(step.classes) + 1
+    else:
+        targets = _numbers(session, texts)
+    total = session.keep(_sums(session, step, 1, targets, classes)[0])
+    return Matrices(matrices=[session.cover(total.count * total.mean).message])
+
+
+@answers(pb.ScatterFeatures)
+def scatter_features(session: Session, step: pb.ScatterFeatures) -> Matrices:
+    total = session.recall(Scatter)
+    shape = 1, len(total.mean)
+    gram = total.gram_about(codec.decode(step.mean, shape)[0])
+    if step.HasField("lengths"):
+        term = as_triangle(gram, codec.decode(step.lengths, shape)[0])
+    else:
+        term = gram.diagonal().copy()
+    return Matrices(matrices=[session.cover(term).message])
+
+
+def _sums(
+    session: Session,
+    step: pb.NormalEquations | pb.SumFeatures,
+    count: int,
+    targets: Array,
+    classes: int | None,
+) -> list[Scatter]:
+    """For each of `count` folds. With `classes`, each target is the number of one."""
+    share, size = session.share, step.features.size
     features = FeatureMap(row_kernel(share, step.kernel), step.features, step.seed)
-    texts = _target(session.shard.table)
-    origin, quote = session.shard.table.origin, not session.site.withholds_raw
-    classes, targets = (
-        _classes(texts) if step.classify else ([], target_numbers(texts, origin, quote))
-    )
-    width = size + (len(classes) if step.classify else 1)
+    width = size + (1 if classes is None else classes)
     limits.check_shape(count * width, width)
-    folds = fold_of(share.first_row + np.arange(len(texts)), count, step.seed)
-    _guard(session, folds, size, targets if step.classify else None)
-    indicators = np.arange(len(classes)) if step.classify else None
+    folds = fold_of(share.first_row + np.arange(len(targets)), count, step.seed)
+    _guard(session, folds, size, None if classes is None else targets)
+    indicators = None if classes is None else np.arange(classes)
 
     def work(block: Array, start: int) -> list[Scatter]:
         span = slice(start, start + len(block))
@@ -47,7 +80,7 @@ def normal_equations(session: Session, step: pb.NormalEquations) -> pb.RidgeSums
     for part in Mapped(share.source, features, size).reduce_blocks(work, _merged):
         checkpoint()
         totals = _add(totals, part)
-    return pb.RidgeSums(folds=map(encode_scatter, totals), classes=codec.encode_labels(classes))
+    return totals
 
 
 def fold_of(rows: Array, folds: int, seed: int) -> Array:
@@ -66,20 +99,14 @@ def _merged(parts: Iterator[list[Scatter]]) -> list[list[Scatter]]:
     return [] if first is None else [functools.reduce(_add, parts, first)]
 
 
-def _target(table: Table) -> list[str]:
-    rows = table.matrix.shape[0]
-    if table.target is None and rows:
-        raise InputError(f"{table.origin} has no target; name its column with --target, or pass y")
-    if len(table.target or []) != rows:
-        raise InputError(
-            f"{table.origin} has {rows:,} rows and {len(table.target or []):,} targets"
-        )
-    return table.target or []
+def _numbers(session: Session, texts: list[str]) -> Array:
+    may_quote = not (session.site.withholds_raw or session.masked)
+    return target_numbers(texts, session.shard.table.origin, may_quote)
 
 
 def _classes(texts: list[str]) -> tuple[list[str], Array]:
     index = {name: position for position, name in enumerate(sorted(set(texts)))}
-    limits.check("the number of classes", len(index), _MOST_CLASSES)
+    limits.check("the number of classes", len(index), limits.CLASSES)
     return list(index), np.array([index[text] for text in texts], np.int64)
 
 

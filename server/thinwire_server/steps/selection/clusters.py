@@ -17,7 +17,9 @@ from thinwire_common.methods.clustering import Clustering
 from thinwire_common.methods.subsets import coding
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import selection_pb2 as pb
+from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.matrix_pb2 import Matrix
+from thinwire_common.wire import codec
 from thinwire_data.centred import Centred
 from thinwire_data.sources.memory import InMemory
 from thinwire_server.session import Model, Session
@@ -73,19 +75,31 @@ def group_rows(session: Session, step: pb.GroupRows) -> pb.RowGroups:
 @answers(pb.MoveCentres)
 def move_centres(session: Session, step: pb.MoveCentres) -> pb.RowGroups:
     centres = _moved(session, step.move)
-    k, is_sparse = len(centres), _is_sparse(session)
-    if step.lift:
-        return _lift(session, centres)
-
-    def work(block: Centred, _: int) -> tuple[Array, Array, float]:
-        labels, cost = _assign(block, centres, is_sparse)
-        return np.bincount(labels, minlength=k), _sums(block, labels, k), cost
-
-    counts, sums, cost = np.zeros(k, np.int64), np.zeros_like(centres), 0.0
-    for part in _map_points(session, work):
-        counts, sums, cost = counts + part[0], sums + part[1], cost + part[2]
+    counts, sums, cost = (_lifted_sums if step.lift else _cluster_sums)(session, centres)
     means = sums / np.maximum(counts, 1)[:, None]
-    return _groups(session, counts, means, centres, _whole_cost(session, cost))
+    return _groups(session, counts, means, np.zeros(1) if step.lift else centres, cost)
+
+
+@answers(pb.SumClusters)
+def sum_clusters(session: Session, step: pb.SumClusters) -> Matrices:
+    if step.HasField("basis"):
+        _project(session, session.operand(step.basis))
+    centres = _moved(session, step.move)
+    if step.for_start:
+        session.forget(_Centres)
+    if step.lift:
+        sizes, sums, cost = _lifted_sums(session, centres)
+    else:
+        sizes, sums, cost = _cluster_sums(session, centres)
+        sums -= sizes[:, None] * centres
+    costs = _cluster_costs(session, centres) if step.for_start and not step.lift else [cost]
+    counts = _released(session, sizes)
+    sums[counts == 0] = 0
+    if step.HasField("unit_exponents"):
+        exponents = codec.decode(step.unit_exponents, (1, sums.shape[1]))
+        sums = np.ldexp(sums, -exponents.clip(-1100, 1100).astype(np.int32))
+    terms = np.array([sizes, counts]), np.asarray(costs), sums
+    return Matrices(matrices=[session.cover(term).message for term in terms])
 
 
 @answers(pb.AssignRows)
@@ -96,10 +110,10 @@ def assign_rows(session: Session, step: pb.AssignRows) -> pb.RowsAssigned:
     is_sparse = _is_sparse(session)
     parts = list(session.share.map(lambda block, _: _assign(block, centres, is_sparse)))
     labels = np.concatenate([np.zeros(0, np.intp), *(own for own, _ in parts)])
-    reply = pb.RowsAssigned(
-        counts=np.bincount(labels, minlength=len(centres)).tolist(),
-        cost=_whole_cost(session, sum(cost for _, cost in parts)),
-    )
+    reply = pb.RowsAssigned()
+    if not session.masked:
+        reply.counts.extend(np.bincount(labels, minlength=len(centres)).tolist())
+        reply.cost = _whole_cost(session, sum(cost for _, cost in parts))
     if folder := session.site.output_folder:
         reply.file = f"{quote(session.dataset_name, safe='')}-{session.run:016x}.clusters.csv"
         _write(folder / reply.file, session.shard.table.rows, labels)
@@ -147,7 +161,33 @@ def _moved(session: Session, message: Matrix) -> Array:
     return session.keep(_Centres(held.values + move if held else move)).values
 
 
-def _lift(session: Session, centres: Array) -> pb.RowGroups:
+def _cluster_sums(session: Session, centres: Array) -> tuple[Array, Array, float]:
+    """Each cluster's count and sum of rows, and the cost."""
+    k, is_sparse = len(centres), _is_sparse(session)
+
+    def work(block: Centred, _: int) -> tuple[Array, Array, float]:
+        labels, cost = _assign(block, centres, is_sparse)
+        return np.bincount(labels, minlength=k), _sums(block, labels, k), cost
+
+    counts, sums, cost = np.zeros(k, np.int64), np.zeros_like(centres), 0.0
+    for part in _map_points(session, work):
+        counts, sums, cost = counts + part[0], sums + part[1], cost + part[2]
+    return counts, sums, _whole_cost(session, cost)
+
+
+def _cluster_costs(session: Session, centres: Array) -> Array:
+    def work(block: Centred, _: int) -> Array:
+        labels, costs = clustering.nearest(block.times(centres.T), centres), np.zeros(len(centres))
+        for rows, tile in block.explicit(1 << 17):
+            gaps = tile - centres[labels[rows]]
+            costs += np.bincount(labels[rows], np.vecdot(gaps, gaps), len(centres))
+        return costs
+
+    return sum(_map_points(session, work), np.zeros(len(centres)))
+
+
+def _lifted_sums(session: Session, centres: Array) -> tuple[Array, Array, float]:
+    """As `_cluster_sums`, of the unprojected rows. The projection ends."""
     basis, k, d = session.recall(_Subspace).basis, len(centres), session.share.shape[1]
     limits.check_shape(k, d)
     session.forget(_Subspace)
@@ -162,7 +202,7 @@ def _lift(session: Session, centres: Array) -> pb.RowGroups:
         counts, sums = counts + part[0], sums + part[1]
     means = sums / np.maximum(counts, 1)[:, None]
     cost = max(session.share.energy() - float(np.vdot(means, sums)), 0)
-    return _groups(session, counts, means, np.zeros(1), cost)
+    return counts, sums, cost
 
 
 def _assign(block: Centred, centres: Array, is_sparse: bool) -> tuple[Array, float]:
@@ -189,13 +229,18 @@ def _sums(block: Centred, labels: Array, k: int) -> Array:
     return block.transposed_times(labels[:, None] == np.arange(k)).T
 
 
-def _groups(
-    session: Session, counts: Array, means: Array, centres: Array, cost: float
-) -> pb.RowGroups:
+def _released(session: Session, counts: Array) -> Array:
     if session.site.withholds_raw:
         counts = np.where(counts > 1, counts, 0)
     if np.any(counts == 1):
         session.reveal("a row that is alone in its cluster")
+    return counts
+
+
+def _groups(
+    session: Session, counts: Array, means: Array, centres: Array, cost: float
+) -> pb.RowGroups:
+    counts = _released(session, counts)
     means = np.where(counts[:, None] > 0, means, centres)
     message = coding.encode_centres(means - centres, means, cost / max(session.share.shape[0], 1))
     return pb.RowGroups(counts=counts.astype(np.int64).tolist(), means=message, cost=cost)

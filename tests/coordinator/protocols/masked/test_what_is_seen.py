@@ -8,32 +8,17 @@ from scipy import stats
 
 from tests.support.clusters import cluster_over, handlers_for
 from tests.support.masks import spectrum
+from tests.support.recording import Recording, in_the_clear, rounds_of
 from thinwire.runs.running import execute
-from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.matrix_pb2 import Matrix
-from thinwire_common.wire import envelope, framing
 from thinwire_common.wire.masks import keys, rotation, words
-from thinwire_coordinator.links.transport import InProcessTransport
 
 SITES = 4
 WHOLE = spectrum(320, 200, decay=0.9)
 WHOLE[:80, ::2] = 0  # so that one dealing gives a site a shard unlike the others
 # The keys are random, so a sound run fails a test of uniformity with this probability.
 FALSE_ALARM = 1e-9
-# Drawn at random by the site. docs/security.md lists them.
-RANDOM_FIELDS = {"instance", "public_key"}
-
-
-class Recording(InProcessTransport):
-    def __init__(self, handler):
-        super().__init__(handler)
-        self.exchanges = []
-
-    def exchange(self, frames, tally):
-        reply = super().exchange(frames, tally)
-        self.exchanges.append((framing.join(frames, pb.Request), framing.join(reply, pb.Reply)))
-        return reply
 
 
 def record(whole, partition="rows", masked=True, **fields):
@@ -44,8 +29,7 @@ def record(whole, partition="rows", masked=True, **fields):
     task = LowRankTask(**{"centre": True, "k": 3, "eps": 0.01, "angle": 1} | fields)
     with cluster_over(wires) as cluster:
         execute(cluster.dataset("data", partition), task, note=lambda _: None, masked=masked)
-    rounds = zip(*(wire.exchanges for wire in wires), strict=True)
-    return [(own[0][0], [envelope.unwrap(reply) for _, reply in own]) for own in rounds]
+    return rounds_of(wires)
 
 
 def subset_sums(rounds, subset):
@@ -98,28 +82,6 @@ def test_without_the_masks_no_subset_is_uniform(monkeypatch):
     for subset in proper_subsets():
         found = subset_sums(rounds, subset)
         assert not is_uniform(found["words"]) and not is_uniform(found["norms"])
-
-
-def in_the_clear(rounds):
-    """Each distinct thing that a site said outside its masked words.
-
-    How many sums are asked for, and in what shape, the coordinator chose from earlier sums. So a
-    masked matrix may say only what its request fixed: the same from all sites, at one length.
-    """
-    said = set()
-    for _, replies in rounds:
-        for site, reply in enumerate(replies):
-            for field, value in reply.ListFields():
-                if field.name == "matrices" and all(m.kind == Matrix.KIND_MASKED for m in value):
-                    assert list(map(outline, value)) == list(map(outline, replies[0].matrices))
-                elif field.name not in RANDOM_FIELDS:
-                    said.add((site, field.full_name, str(value)))
-    return said
-
-
-def outline(matrix):
-    assert {field.name for field, _ in matrix.ListFields()} == {"rows", "columns", "kind", "masked"}
-    return matrix.rows, matrix.columns, len(matrix.masked.words), len(matrix.masked.checksums)
 
 
 @pytest.mark.parametrize("fields", [{}, {"scale": True}, {"centre": False, "eps": 0}])

@@ -1,0 +1,58 @@
+"""The normal equations of all the sites' rows, from masked sums.
+
+    up    for classes: a table of their names and counts
+    up    the sum of each feature and target
+    both  the pooled means down; the sums of squares about them up
+    both  the pooled lengths down; one triangle of the Gram matrix of unit columns up
+
+A Cholesky factor does not add up, so the Gram matrix itself travels, at twice the digits. There is
+one fold: a coordinator that chose how rows are dealt into folds could solve for each site's rows.
+"""
+
+import numpy as np
+
+from thinwire_common import limits
+from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.methods.kernels.scatter import PRECISION, Scatter, from_triangle
+from thinwire_common.v1 import kernels_pb2 as pb
+from thinwire_common.v1.masks_pb2 import TermForm
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols import sums
+from thinwire_coordinator.protocols.kernels import classes
+from thinwire_coordinator.protocols.masked import counts, forms
+from thinwire_coordinator.protocols.masked.rounds import Sums
+from thinwire_coordinator.protocols.rounds import Conversation, Run
+
+# Entries from -1 to 1 in steps of an eighth of PRECISION^2, below which the solver trusts nothing.
+_POWER = round(np.log2(PRECISION**2)) - 3
+_BITS = 2 - _POWER
+# A column whose spread is this small beside its mean is constant but for rounding.
+_CONSTANT = 8 * np.finfo(np.float64).eps
+
+
+def pooled_sums(
+    run: Run, equations: pb.NormalEquations, rows: int
+) -> Conversation[tuple[list[str], Scatter]]:
+    """The classes, and the sums over all the rows."""
+    step = pb.SumFeatures(kernel=equations.kernel, features=equations.features, seed=equations.seed)
+    names: list[str] = []
+    if equations.classify:
+        texts = yield from counts.labels(run, "classes", None, rows, limits.CLASSES)
+        if not texts:
+            raise InputError("the target is empty at every site")
+        names, (places,) = classes.agree([texts])
+        step.spellings.CopyFrom(codec.encode_labels(texts))
+        step.classes.extend(places.tolist())
+    width = step.features.size + (len(names) or 1)
+    limits.check_shape(width, width)
+    mean = (yield from sums.ask_for_one(run, "feature sums", step, (1, width)))[0] / rows
+    about_mean = pb.ScatterFeatures(mean=codec.encode(mean))
+    squares = (yield from sums.ask_for_one(run, "feature squares", about_mean, (1, width)))[0]
+    lengths = np.sqrt(squares.clip(0))
+    lengths[lengths <= _CONSTANT * np.sqrt(rows) * abs(mean)] = 0
+    about_mean = pb.ScatterFeatures(mean=about_mean.mean, lengths=codec.encode(lengths))
+    gram = Sums(run, "sums", [about_mean] * len(run.servers), [TermForm()], setup=False)
+    triangle = (yield from gram.totals({0: forms.plain(_POWER, _BITS)}))[0]
+    if triangle.shape != (1, width * (width + 1) // 2):
+        raise CorruptError("the servers' Hessians have the wrong shape")
+    return names, Scatter(rows, mean, from_triangle(triangle[0], lengths))
