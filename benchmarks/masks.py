@@ -1,6 +1,5 @@
 """What masked sums cost in bytes and time: the tables of docs/benchmarks/masks.md."""
 
-import argparse
 import itertools
 import statistics
 import time
@@ -135,16 +134,8 @@ def times(data: Path, _: int) -> None:
     publish(PAGE, "times", table(["workload", "open", "masked", "ratio"], rows))
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (traffic, sites, times)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    workloads.add_data_argument(parser)
-    parser.add_argument("--only", choices=parts, action="append")
-    parser.add_argument("--seeds", type=int, default=20)
-    args = parser.parse_args()
-    for name in args.only or parts:
-        parts[name](args.data, args.seeds)
+PARTS = {"traffic": traffic, "sites": sites, "times": times}
 
 
 if __name__ == "__main__":
-    main()
+    workloads.run_parts(PARTS, __doc__)

@@ -137,6 +137,7 @@ def test_a_steep_spectrum_and_a_rank_below_k():
     steep = spectrum(100, 12, decay=0.01)
     assert_right(fit(deal(steep, "rows"), "rows", k=4), steep)
     flat = np.outer(WHOLE[:, 0], WHOLE[0])
+    assert fit(deal(flat[:, :4], "rows"), "rows", k=1).run.residual < 1e-20 * np.sum(flat**2)
     values = fit(deal(flat, "rows"), "rows").arrays["singular_values"]
     np.testing.assert_allclose(values / np.linalg.norm(standardised(flat)), [1, 0, 0], atol=1e-9)
 
@@ -144,6 +145,14 @@ def test_a_steep_spectrum_and_a_rank_below_k():
 @pytest.mark.parametrize("partition", PARTITIONS)
 def test_nothing_but_zeros(partition):
     assert not fit(deal(0 * WHOLE, partition), partition).arrays["singular_values"].any()
+
+
+@pytest.mark.parametrize("partition", PARTITIONS)
+@pytest.mark.parametrize(("columns", "k"), [(4, 2), (7, 3), (20, 16), (64, 20)])
+def test_a_block_that_nearly_fills_the_space(partition, columns, k):
+    whole = spectrum(240, columns, decay=0.9)
+    whole[:, -1] = whole[:, 0]
+    assert_right(fit(deal(whole, partition), partition, k=k, angle=0.1), whole)
 
 
 def test_sparse_shards():

@@ -8,7 +8,7 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InternalError
 from thinwire_common.methods.search_space import Side
-from thinwire_common.numerics import linalg
+from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank.lobpcg import precision
@@ -30,6 +30,9 @@ _MOST_STEPS = 3000
 _MOST_CORRECTIONS = 3
 # A unit residual adds nothing if the others span all but this much of it.
 _DEPENDENT = 0.03
+# In fewer dimensions than this for each vector, random signs may be nearly dependent. The random
+# parts are then drawn at the coordinator, and sent.
+_NARROW = 8
 # So many guards go on until no hidden direction is possible.
 _SCOUTS = 2
 
@@ -98,11 +101,10 @@ class Iteration:
     def _begin(self) -> Conversation[None]:
         """With two sides, the first left basis is the image of the first right one."""
         search, start, fineness = self._search, self._start, self._precision
-        operand, vectors = self._sent(
-            search.right, start.vectors, start.errors, start.random_lengths
-        )
+        directions, errors, random = self._first_directions()
+        operand, vectors = self._sent(search.right, directions, errors, random)
         error = fineness.of_coordinates(None)
-        lengths = start.random_lengths.tolist() if start.random_lengths.any() else []
+        lengths = random.tolist() if random.any() else []
         yield from search.extend(search.right, operand, vectors, error, lengths)
         if not search.terms.two_sided:
             return
@@ -128,6 +130,25 @@ class Iteration:
             search.left, basis, np.full(start.size, precision.FIRST_IMAGES)
         )
         yield from search.extend(search.left, operand, vectors, error)
+
+    def _first_directions(self) -> tuple[Array, Array, Array]:
+        """With their errors, and the lengths of the random parts that the servers add."""
+        start, side = self._start, self._search.right
+        if start.random_lengths.any() and side.room < _NARROW * start.size:
+            mixed = side.with_random_parts(start.vectors, start.random_lengths.tolist())
+            if side.straightened(mixed) is None:
+                draws = hashing.normal(
+                    hashing.derive(self._search.terms.seed, "narrow"),
+                    np.arange(start.size),
+                    side.length,
+                )
+                mixed = start.random_lengths[:, None] * draws / math.sqrt(side.length)
+                mixed = side.unlocked(linalg.pad_rows(start.vectors, start.size) + mixed)
+                errors = np.append(
+                    start.errors, np.full(start.size - len(start.errors), _DEPENDENT)
+                )
+                return linalg.orthonormalise(mixed), errors, np.zeros(start.size)
+        return start.vectors, start.errors, start.random_lengths
 
     def _judge(
         self, side: Side, ritz: Ritz, residuals: dict[Side, Residuals]

@@ -55,7 +55,8 @@ _MASKED_UPLOAD_PART = 0.6
 def relative_errors(ritz: Ritz, residuals: Residuals, targets: Array) -> Array:
     """For each residual on its way up, and its direction on the way down."""
     rates = ritz.values[-1] / np.maximum(ritz.values, 1e-300)
-    needed = targets / np.maximum(residuals.lengths, 1e-300)
+    needed = np.minimum(targets, residuals.lengths) / np.maximum(residuals.lengths, 1e-300)
+    needed[residuals.lengths == 0] = 1
     return np.asarray((_GAIN_PART * np.maximum(rates, needed)).clip(_FINEST, _COARSEST))
 
 

@@ -57,6 +57,8 @@ _ROUGH_MEANS = pb.MeanRounding(error=1e100, deviations=2.0**-12)
 # Under masks the deviations are not known yet. This part of a typical mean is fine enough unless
 # the means are some tens of deviations from zero.
 _ROUGH_MASKED_MEANS = 2.0**-17
+# The part of eps that the noise of a rough search's coordinates may cost.
+_NOISE_PART = 0.1
 # One search finds energies down to this part of its largest to working precision.
 _STAGE_RANGE = 1e-4
 
@@ -163,6 +165,8 @@ def _search(
 def _finished_vectors(search: Search, fineness: Precision, outcome: Outcome) -> int:
     """How many of the wanted vectors no further search could improve as needed."""
     goal, energies = fineness.goal, outcome.verdict.likely.energies
+    if outcome.is_finished and fineness.is_rough and _guessed_too_coarsely(goal, outcome):
+        return 0
     if not outcome.is_finished or (outcome.verdict.is_met and _is_resolved(search, goal, energies)):
         return goal.count
     if fineness.is_rough:
@@ -176,6 +180,15 @@ def _finished_vectors(search: Search, fineness: Precision, outcome: Outcome) -> 
         return 0
     # Close neighbours stay on one side of the cut.
     return 1 + int(np.argmin(energies[1 : within + 1] / energies[:within]))
+
+
+def _guessed_too_coarsely(goal: Goal, outcome: Outcome) -> bool:
+    """A blind start rounds its first coordinates before it knows how little eps allows."""
+    if not goal.energy:
+        return False
+    noise, values = outcome.ritz.noise[: goal.count], outcome.ritz.values[: goal.count]
+    loss = float(np.sum(noise * (noise / np.maximum(values, noise))))
+    return loss > _NOISE_PART * goal.eps * outcome.verdict.tail
 
 
 def _is_resolved(search: Search, goal: Goal, energies: Array) -> bool:

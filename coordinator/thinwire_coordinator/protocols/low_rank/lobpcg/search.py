@@ -112,6 +112,8 @@ class Search:
         side.add(sent.values, corrections)
         received, turn = before.received, (coefficients @ sent.values.T).astype(side.dtype)
         received += np.matmul(turn, corrections)
+        if self.problem.run.is_masked:  # its rounding errors are dense, also within the basis
+            received = opposite.outside(received)
         return _measured(received, before.probed, opposite)
 
     def restart(self, side: Side, wanted: Array, errors: Array) -> Array:

@@ -188,7 +188,9 @@ def _survey(problem: Problem, count: int) -> Conversation[tuple[Array, float]]:
         seed=run.seed("survey"),
     )
     spectra = problem.known.spectra = yield from run.ask("survey", step, pb.Spectrum)
-    energies = np.array([padded(np.square(own.values), found) * own.energy for own in spectra])
+    energies = np.array(
+        [padded(np.square(own.values, dtype=np.float64), found) * own.energy for own in spectra]
+    )
     return energies, float(energies[:, k:].sum()) + sum(own.rest for own in spectra)
 
 
