@@ -15,9 +15,12 @@ from tests.support.clusters import handlers_for
 from tests.support.masks import guarded_handlers, spectrum
 from tests.support.rig import Rig, halt, outage, places, spec_for
 from thinwire_common.errors import PeerError
+from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures, RidgeTask
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_common.v1.selection_pb2 import KMeansTask
 from thinwire_common.wire.masks.keys import PairSecrets
 from thinwire_coordinator.runs.durable_store import DurableStore
+from thinwire_data.table import Table
 from thinwire_server.handler import Handler
 
 IN_TRANSIT = [
@@ -30,6 +33,8 @@ IN_TRANSIT = [
     faults.repeated_request,
 ]
 WHOLE = spectrum(60, 36, decay=0.5)
+POLYNOMIAL = Kernel(name="polynomial", degree=2)
+FEATURES = RandomFeatures(method="tensorsketch", size=4)
 CASES = {
     "rows": (np.split(WHOLE, 3), LowRankTask(centre=True, k=2, eps=0.01, angle=1)),
     "columns": (np.split(WHOLE, 3, axis=1), LowRankTask(k=2, eps=0.1)),
@@ -96,6 +101,24 @@ def test_a_server_that_restarts_in_any_round_brings_new_keys(case):
         assert result.run.bytes.total == rig.carried
         offers = sum(round_.name == "offer keys" for round_ in result.run.rounds)
         assert offers == (2 if place[0] > 1 else 1)
+
+
+@pytest.mark.parametrize(
+    "task",
+    [KMeansTask(k=2), RidgeTask(kernel=POLYNOMIAL, features=FEATURES, classify=True)],
+    ids=["kmeans", "ridge"],
+)
+def test_other_tasks_survive_a_lost_reply_in_every_round_and_a_restart(task):
+    tables = [Table(own[:, :3], "site", target=list("ab" * 10)) for own in np.split(WHOLE, 3)]
+    spec = spec_for(task, masked=True)
+    with Rig(handlers_for(tables), {}) as rig:
+        clean = rig.run(spec)
+    script = {place: [faults.dropped_reply] for place in places(clean)}
+    script[len(clean.run.rounds) - 3, 1] = [outage(5)]
+    with Rig(handlers_for(tables), script) as rig:
+        result = rig.run(spec)
+    assert_same_model(result, clean)
+    assert [round_.name for round_ in result.run.rounds].count("offer keys") == 2
 
 
 def test_signed_keys_are_agreed_again_and_the_answer_is_as_accurate():
