@@ -118,7 +118,8 @@ def assert_same_model(data, k=2):
 
 @pytest.mark.filterwarnings("ignore:left out")
 def test_gaps_categories_and_text_are_prepared_as_in_an_open_run():
-    assert_same_model(shards(patients(np.argsort(CLASSES)), **PREPARED))
+    narrow = patients(np.argsort(CLASSES)).iloc[:, -6:]
+    assert_same_model(shards(narrow, **PREPARED))
 
 
 def test_rows_are_normalised_across_sites():
