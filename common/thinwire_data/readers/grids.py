@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,14 @@ class Coordinate:
                     return kind
         return self.name
 
+    def in_degrees(self) -> "Coordinate":
+        """Models on meshes, such as ICON, give their places in radians."""
+        if self.kind not in ("lat", "lon") or not re.fullmatch("rad(ians?)?", self.units.lower()):
+            return self
+        units = "degrees_north" if self.kind == "lat" else "degrees_east"
+        degrees = np.degrees(self.values.astype(np.float64))
+        return replace(self, values=degrees, attributes={**self.attributes, "units": units})
+
 
 @dataclass(frozen=True)
 class Flattening:
@@ -66,6 +74,7 @@ def flattening(
     """`sizes` are those of the variable's dimensions, in their order."""
     if not sizes:
         raise InputError(f"{origin} is a single number, not a matrix")
+    coordinates = [coordinate.in_degrees() for coordinate in coordinates]
     axes = {c.name: c for c in coordinates if c.dimensions == (c.name,)}
     times = [name for name in sizes if name.lower() == "time"]
     times += [name for name in sizes if name in axes and axes[name].kind == "time"]

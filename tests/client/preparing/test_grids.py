@@ -57,6 +57,17 @@ def test_filling_keeps_a_point_that_is_masked_now_and_then():
     assert_is_pca_of(thinwire.PCA(2, eps=0).fit(shards), expected.fillna(expected.mean()).values)
 
 
+def test_latitudes_in_radians_give_the_same_weights_and_places():
+    radians = FIELD.assign_coords(lat=("lat", np.radians(LATITUDES), {"units": "radians"}))
+    shards = thinwire.Shards(files(radians[:10], FIELD[10:]), area_weights=True)
+    assert_is_pca_of(thinwire.PCA(2, eps=0).fit(shards), WEIGHTED[:, KEPT])
+
+
+def test_a_time_without_values_is_refused_with_the_remedy():
+    with pytest.raises(thinwire.InputError, match=r"masked at some time.*--missing mean"):
+        thinwire.PCA(2).fit(thinwire.Shards([FIELD.where(FIELD.time != FIELD.time[3])]))
+
+
 def test_regions_side_by_side_make_one_map():
     shards = thinwire.Shards(files(FIELD[:, :1], FIELD[:, 1:]), "columns", area_weights=True)
     model = thinwire.PCA(2, eps=0).fit(shards)

@@ -29,6 +29,8 @@ from thinwire_coordinator.protocols.setup import arranging, grids, matching, var
 from thinwire_data.labels.names import counted, listed_briefly
 from thinwire_data.labels.variants import are_palindromes
 
+_ALL_MASKED = "every point is masked at some time; --missing mean fills such gaps"
+
 
 def is_needed(run: Run, sites: list[Description]) -> bool:
     return bool(choices_from(run.spec.preparation)) or any(site.is_unprepared for site in sites)
@@ -63,7 +65,7 @@ class Preparation:
         self.sites = yield from arranging.arrange(run, self.sites, steps)
         for name, site in zip(run.servers, self.sites, strict=True):
             if site.rows and not site.columns and not side_by_side:
-                why = "every point is masked" if self._has_grid else "none holds numbers"
+                why = _ALL_MASKED if self._has_grid else "none holds numbers"
                 raise InputError(f"server {name} has no column left: {why}")
         if side_by_side:
             columns = yield from matching.join_columns(run, self.sites, True)
