@@ -74,11 +74,14 @@ class Shard:
             *(_labels_fingerprint([column.name, *column.values]) for column in table.text),
         )
 
-    def refusal(self, fills_gaps: bool = False) -> str | None:
+    def refusal(self, fills_gaps: bool = False, can_prepare: bool = True) -> str | None:
         """Why a task cannot take the shard as it is: one message for its text and its gaps."""
         table, has_gaps = self.table, self.has_gaps and not fills_gaps
         if table.text:
-            text, more = text_refusal(table.text), _ALSO_GAPS * has_gaps
+            text, more = (
+                text_refusal(table.text, can_prepare),
+                _ALSO_GAPS * (has_gaps and can_prepare),
+            )
             return Quoting(text + more, discreet(text) + more)
         if not has_gaps:
             return None

@@ -14,6 +14,7 @@ from thinwire.cli.flags.preparation import clear_preparation_options, preparatio
 from thinwire.cli.flags.read_options import read_options
 from thinwire.cli.outputs import note, output, site_folders
 from thinwire_common.errors import InputError
+from thinwire_data.labels.names import counted
 from thinwire_data.readers.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -122,7 +123,7 @@ def _transform_here(args: argparse.Namespace, result: "Result") -> None:
         else:
             count = scoring.write_scores(file, model, sites)
     if args.out:
-        display.say(f"Wrote the scores of {count:,} rows to {args.out}.")
+        display.say(f"Wrote the scores of {counted(count, 'row')} to {args.out}.")
 
 
 def read_files(args: argparse.Namespace, options: ReadOptions) -> list["Table"]:

@@ -73,7 +73,7 @@ class Preparation:
         """An arranged table with the model's columns, which may still have gaps."""
         shard = Shard(table, unprepared=True)
         if table.text:
-            raise InputError(shard.refusal(self.recipe.fills_gaps))
+            raise InputError(shard.refusal(self.recipe.fills_gaps, can_prepare=False))
         if not shard.shape[0]:
             note(f"{table.origin} has no rows")
             return replace(table, matrix=np.zeros((0, self.width)), columns=self.names)
@@ -125,7 +125,9 @@ def sentences(run: RunReport) -> list[str]:
     if left_out := facts.get("left_out"):
         lines.append(f"The run left out {counted(len(left_out), 'column')} of text.")
     for column, categories in facts.get("one_hot", {}).items():
-        lines.append(f"{column!r} became {len(categories):,} columns, one for each category.")
+        lines.append(
+            f"{column!r} became {counted(len(categories), 'column')}, one for each category."
+        )
     if (grid := facts.get("grid")) and grid["masked"]:
         lines.append(f"The run left out {counted(grid['masked'], 'masked point')} of the grid.")
     if genotypes := facts.get("genotypes"):
@@ -134,7 +136,7 @@ def sentences(run: RunReport) -> list[str]:
             "frequency over all sites, as plink does."
         )
         if genotypes["unused"]:
-            lines.append(f"{genotypes['unused']:,} of them are constant or unsafe, and count as 0.")
+            lines.append(f"Being constant or unsafe, {genotypes['unused']:,} of them counted as 0.")
     if "gaps_filled" in facts:
         gaps = facts["gaps_filled"]
         lines.append(f"The column's mean over all sites was put in {counted(gaps, 'gap')}.")

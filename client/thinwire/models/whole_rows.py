@@ -33,7 +33,7 @@ def of_parts(
     shards = [Shard(preparation.arranged(table, note), unprepared=True) for table in tables]
     for shard in shards:
         if shard.table.text:
-            raise InputError(shard.refusal(recipe.fills_gaps))
+            raise InputError(shard.refusal(recipe.fills_gaps, can_prepare=False))
         if isinstance(shard.source, Calls):
             raise InputError(
                 f"{shard.table.origin}: to score people whose genotypes are in several files, "

@@ -10,7 +10,7 @@ from thinwire.report.scored_rows import ScoredRows
 from thinwire_common.arrays import dense
 from thinwire_common.errors import InputError
 from thinwire_data.genotypes.calls import Calls
-from thinwire_data.labels.names import listed_briefly, name_key
+from thinwire_data.labels.names import counted, listed_briefly, name_key
 from thinwire_data.labels.spelling import as_label
 from thinwire_data.labels.text_columns import index_of
 from thinwire_data.readers.load import read_table
@@ -108,10 +108,10 @@ def _looked_up(
             f"{listed_briefly(list(cells)[:2])}; --labels-id names its column of ids"
         )
     if lacking := len(ids) - found.total():
-        remark(f"{lacking:,} of {len(ids):,} rows are not in the table of labels.")
+        remark(f"The table of labels lacks {lacking:,} of {counted(len(ids), 'row')}.")
     if repeated := int(np.sum(np.fromiter(found.values(), int) > 1)):
         remark(
-            f"{repeated:,} ids belong to more than one row, and such rows share a colour. If they "
+            f"Rows share {counted(repeated, 'id')}, and with an id its colour. If they "
             "are different samples, give --labels a table for each file."
         )
     return [cells.get(label, "") for label in ids]

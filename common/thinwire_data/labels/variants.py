@@ -14,7 +14,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_data.labels.names import listed
+from thinwire_data.labels.names import counted, listed
 
 UNKNOWN = "0"
 _COMPLEMENTS = {"A": "T", "T": "A", "C": "G", "G": "C"}
@@ -24,10 +24,10 @@ _RAW_COLUMN = re.compile(r"(.+)_([ACGT]+|[0DI.])(\(/[^)]*\))?")
 _Alleles = tuple[str, str]
 
 # What became of a site's variants, in the order in which it is told.
-_SWAPPED = "have their alleles in the other order, and were turned"
-_FLIPPED = "are on the other strand, and were flipped"
-_AMBIGUOUS = "were left out: they are A/T or C/G, so their strand cannot be told"
-_IRRECONCILABLE = "were left out: their alleles cannot be reconciled"
+_SWAPPED = "turned {} with the alleles in the other order"
+_FLIPPED = "flipped {} from the other strand"
+_AMBIGUOUS = "left out {} of A/T or C/G, whose strand cannot be told"
+_IRRECONCILABLE = "left out {} whose alleles cannot be reconciled"
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Alignment:
 
     def notes(self) -> list[str]:
         return [
-            f"{len(names):,} variants {what}" + f": {listed(names)}" * (what != _SWAPPED)
+            what.format(counted(len(names), "variant")) + f": {listed(names)}" * (what != _SWAPPED)
             for what in (_SWAPPED, _FLIPPED, _AMBIGUOUS, _IRRECONCILABLE)
             if (names := self.findings.get(what))
         ]

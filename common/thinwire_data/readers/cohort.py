@@ -11,7 +11,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.genotypes.packing import COPIES, pack
-from thinwire_data.labels.names import listed
+from thinwire_data.labels.names import counted, listed
 from thinwire_data.labels.spelling import joined_label
 from thinwire_data.labels.variants import variant_name
 from thinwire_data.readers.frame import Opening, check_fits
@@ -76,23 +76,24 @@ def _usable(variants: list[Variant], opening: Opening) -> dict[str, int]:
     chromosomes = _chromosome_names({variant.chromosome for variant in variants})
     kept: dict[str, int] = {}
     left_out = defaultdict(list)
-    for place, (written, position, id_, other, counted) in enumerate(variants):
+    for place, (written, position, id_, other, allele) in enumerate(variants):
         chromosome = chromosomes[written]
         is_placed = chromosome != "0" and position != "0"
         locus = (chromosome, position) if is_placed else ("0", id_)
-        name = variant_name(*locus, other, counted)
+        name = variant_name(*locus, other, allele)
         if chromosome in _NOT_AUTOSOMES:
-            left_out["are not on an autosome"].append(name)
-        elif "," in counted:
-            left_out["have more than two alleles"].append(name)
+            left_out["outside the autosomes"].append(name)
+        elif "," in allele:
+            left_out["with more than two alleles"].append(name)
         elif not is_placed and id_ == ".":
-            left_out["have neither a position nor an id"].append(name)
-        elif name in kept or variant_name(*locus, counted, other) in kept:
-            left_out["repeat an earlier one"].append(name)
+            left_out["with neither a position nor an id"].append(name)
+        elif name in kept or variant_name(*locus, allele, other) in kept:
+            left_out["repeating an earlier one"].append(name)
         else:
             kept[name] = place
     said = [
-        f"{len(names):,} variants that {why}: {listed(names)}" for why, names in left_out.items()
+        f"{counted(len(names), 'variant')} {why}: {listed(names)}"
+        for why, names in left_out.items()
     ]
     if not kept:
         raise InputError(

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from thinwire_common.errors import InputError
-from thinwire_data.labels.names import name_key
+from thinwire_data.labels.names import counted, name_key
 from thinwire_data.readers.detect import PACKED_SUFFIXES, by_suffix
 from thinwire_data.readers.folder_keys import named_by
 from thinwire_data.readers.options import ReadOptions
@@ -61,7 +61,9 @@ def _in_folder(folder: Path, options: ReadOptions, notes: list[str]) -> list[Pat
         data = [path for path in data if by_suffix(path)] or data
     if left_out := sorted(path.name for path in set(paths) - set(data)):
         shown = ", ".join(left_out[:5])
-        notes.append(f"{folder}: left out {len(left_out)} files that are not data: {shown}")
+        notes.append(
+            f"{folder}: left out {counted(len(left_out), 'file')} with no data extension: {shown}"
+        )
     parts = {part for path in data for part in path.parent.relative_to(folder).parts}
     if {name_key(part.partition("=")[0]) for part in parts if "=" in part} - named_by(options):
         notes.append(

@@ -7,6 +7,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_data.labels.names import counted
 from thinwire_data.notes import Quoting
 from thinwire_data.readers.column_choice import ColumnChoice, is_row_role
 from thinwire_data.readers.frame import Batch
@@ -48,12 +49,13 @@ class MissingValues:
                 "--drop the empty columns"
             )
         if self.dropped:
-            return [f"{origin}: left out {len(self.dropped):,} rows with missing values"]
+            return [f"{origin}: left out {counted(len(self.dropped), 'row')} with missing values"]
         if self._empty:
             first = self._first_empty.removeprefix(f"{origin}, ")
-            note = f"{origin}: {self._empty:,} rows hold no number at all"
+            note = f"{origin}: there is no number at all in {counted(self._empty, 'row')}"
             return [Quoting(f"{note}, the first in {first}", note)]
-        return [f"{origin}: read {self._zeroed:,} missing values as 0"] if self._zeroed else []
+        zeroed = counted(self._zeroed, "missing value")
+        return [f"{origin}: read {zeroed} as 0"] if self._zeroed else []
 
     def _check_labels(self, batch: Batch) -> tuple[Batch, Array]:
         unlabelled = np.zeros(batch.numbers.shape[0], bool)

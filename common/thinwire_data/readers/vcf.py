@@ -10,6 +10,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.extras import require
 from thinwire_data.genotypes import packing
+from thinwire_data.labels.names import counted
 from thinwire_data.readers.cohort import CohortFile, Variant, check_options, cohort_table
 from thinwire_data.readers.frame import Opening
 from thinwire_data.readers.source import Source
@@ -60,7 +61,7 @@ def _read(source: Source, notes: list[str]) -> CohortFile:
     pieces.append(packing.as_bed(np.array(rows, np.uint8).reshape(-1, len(people))))
     source.check_unchanged()
     if failed:
-        notes.append(f"{source.name}: {failed:,} variants failed a FILTER, and are still used")
+        notes.append(f"{source.name}: kept {counted(failed, 'variant')} that failed a FILTER")
     return CohortFile(source.name, people, variants, lambda: pieces)
 
 

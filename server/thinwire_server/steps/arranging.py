@@ -98,7 +98,9 @@ def arrange(session: Session, step: pb.Arrange) -> Description:
         shard = Shard(table, unprepared=True)
     session.prepared = shard
     session.fills_gaps = choices.fill_means or isinstance(shard.source, Calls)
-    if refusal := shard.refusal(session.fills_gaps or step.for_model):
+    if refusal := shard.refusal(
+        session.fills_gaps or step.for_model, can_prepare=not step.for_model
+    ):
         raise InputError(refusal)
     session.refusal = _UNFINISHED if session.fills_gaps or shard.has_gaps else None
     return describe(session, notes)

@@ -37,7 +37,7 @@ def test_swapped_alleles_are_turned_and_scores_are_written_as_plinks(write, tmp_
     second = write(f"b.{write.__name__[-3:]}", copies[:, ::-1], variants[::-1], 30)
     model = fit(first(), second)
     scores = assert_is_pca_of(model, standardised(COPIES))
-    assert said(model, f"site2: {SOME.sum()} variants have their alleles in the other order")
+    assert said(model, f"site2: turned {SOME.sum()} variants with the alleles in the other order")
     np.testing.assert_allclose(model.transform(COPIES), scores, atol=1e-8)
     model.save("m.npz")
     found = scores_at_sites([held("a.bed"), held(second)], "m.npz", tmp_path)
@@ -55,7 +55,7 @@ def test_a_cohort_on_the_other_strand_is_flipped_and_loses_its_palindromes():
     copies, variants = swapped(COPIES[30:], flipped(VARIANTS), SOME)
     model = fit(first(), write_bed("b.bed", copies, variants, 30))
     assert_is_pca_of(model, standardised(COPIES[:, ~PALINDROMES]))
-    assert said(model, "on the other strand") and said(model, "they are A/T or C/G")
+    assert said(model, "from the other strand") and said(model, "of A/T or C/G")
 
 
 @pytest.mark.parametrize("is_flipped", [False, True])
@@ -79,7 +79,9 @@ def test_absent_irreconcilable_and_monomorphic_variants(match):
     model = fit(ours, write_bed("b.bed", theirs, variants[:-1], 30), match=match)
     copies[30:, [0, -1]] = np.nan
     assert_is_pca_of(model, standardised(copies if match == "union" else copies[:, 1:-1]))
-    assert said(model, "cannot be reconciled: '1:100:A:C'") and said(model, "share 201 variants")
+    assert said(model, "1 variant whose alleles cannot be reconciled: '1:100:A:C'") and said(
+        model, "share 201 variants"
+    )
     assert "3:102:A:C" in model.feature_names_in_
 
 

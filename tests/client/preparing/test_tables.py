@@ -176,6 +176,14 @@ def test_what_a_site_lacks_is_a_gap_when_gaps_are_filled(partition):
     np.testing.assert_allclose(pd.read_csv("s.csv").iloc[:, -2:], scores, atol=1e-8)
 
 
+def test_a_lacking_row_gets_the_means_of_the_categories_and_an_empty_cell_gets_none():
+    left = pd.DataFrame({"s": ["a", "b", "a", None]}, index=list("pqrs"))
+    right = pd.DataFrame({"y": [1.0, 5, 2, 9, 4]}, index=list("pqrst"))
+    shards = thinwire.Shards([left, right], "columns", match="union", missing="mean", one_hot=["s"])
+    whole = np.c_[[1, 0, 1, 0, 0.5], [0, 1, 0, 0, 0.25], right.y]
+    assert_is_pca_of(thinwire.PCA(2, eps=0).fit(shards), whole)
+
+
 def test_a_constant_column_with_gaps_contributes_nothing_under_scale():
     matrix = np.column_stack([np.tile(COUNTS[:, :2], (999, 1)), np.tile([0.1, 0.1, np.nan], 9990)])
     shards = thinwire.Shards(np.split(matrix, [7, 11_111]), missing="mean")
@@ -232,10 +240,11 @@ def test_transform_ignores_text_and_gaps_that_the_model_never_used(tmp_path):
     np.testing.assert_allclose(
         scores_at_sites([wider], "m.npz", tmp_path), model.transform(numbers)
     )
-    for cell, words in (("high", "--one-hot"), (None, "line 2")):
+    for cell, words in (("high", "not a number"), (None, "line 2")):
         table(numbers.assign(b=cell), "bad")
         done = command("transform", "m.npz", "bad.csv", "--match", "union", "--out", "s.csv")
         assert done.status and words in done.err and "'b'" in done.err
+        assert "--one-hot" not in done.err  # which transform does not take
 
 
 def test_many_text_columns_get_one_message_and_then_the_flags_work():

@@ -105,7 +105,7 @@ def test_labels_are_joined_by_id_to_data_or_to_scores():
         flags = "--labels", "labels.csv", "--labels-id", "name", "--colour", "group"
         page = reported("m.npz", *rows, *flags)
         assert colours(page) == [ORANGE, BLUE, ORANGE, GREY]
-        assert "1 of 4 rows are not in the table" in page.text
+        assert "The table of labels lacks 1 of 4 rows" in page.text
 
 
 def test_a_sites_scores_are_plotted_and_another_models_are_remarked_on():
@@ -123,7 +123,7 @@ def test_files_that_share_ids_can_each_have_their_labels():
     Path("l1.csv").write_text("id,kind\na,p\nb,q\n")
     Path("l2.csv").write_text("id,kind\na,q\nb,p\n")
     command = "m.npz", "1.csv", "2.csv", "--row-id", "id", "--colour", "kind", "--labels", "l1.csv"
-    assert "2 ids belong to more than one row" in reported(*command).text
+    assert "Rows share 2 ids" in reported(*command).text
     assert colours(reported(*command, "l2.csv")) == [BLUE, ORANGE, ORANGE, BLUE]
 
 

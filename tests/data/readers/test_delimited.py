@@ -147,7 +147,7 @@ def test_a_target_follows_the_spelling_of_its_file(site):
 def test_policies_say_what_they_did(site):
     assert "2 missing values as 0" in site.read("a,b\n1,\n,2\n", "--missing zero").notes[-1]
     table = site.read("id,a\nx,\ny,2\n", "--missing drop-rows --row-id id")
-    assert table.rows == ["y"] and "left out 1 rows" in table.notes[-1]
+    assert table.rows == ["y"] and "left out 1 row with" in table.notes[-1]
 
 
 def test_one_decimal_mark_holds_for_the_whole_file(site, tiny_chunks):

@@ -80,7 +80,7 @@ def test_a_policy_that_settles_gaps_still_applies(site, unprepared):
 def test_a_row_of_nothing_but_gaps_gets_a_note(site, unprepared):
     site.write("id,a,b\nx,1,2\ny,3,\nExported today,,\n")
     (note,) = unprepared("site.csv", "--row-id id").notes
-    assert note.endswith("1 rows hold no number at all, the first in line 4")
+    assert note.endswith("no number at all in 1 row, the first in line 4")
 
 
 def test_split_keeps_gaps_and_text(site, unprepared):

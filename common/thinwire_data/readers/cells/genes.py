@@ -7,7 +7,7 @@ import numpy as np
 
 from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError
-from thinwire_data.labels.names import listed
+from thinwire_data.labels.names import counted, listed
 from thinwire_data.readers.arrays import ArrayFrame
 from thinwire_data.readers.frame import Opening
 
@@ -46,8 +46,8 @@ def tenx_frame(
     if kinds and others and _GENES in kinds and opening.options.columns is None:
         kept = np.flatnonzero(np.array(kinds) == _GENES)
         opening.notes.append(
-            f"{opening.origin}: left out {len(names) - len(kept):,} features that are not genes "
-            f"({listed(others)}); --columns can choose them"
+            f"{opening.origin}: left out {counted(len(names) - len(kept), 'feature')} "
+            f"besides genes ({listed(others)}); --columns can choose them"
         )
         matrix, names = matrix[:, kept], [names[index] for index in kept]
     return replace(ArrayFrame.holding(opening.source, matrix), names=names, row_labels=barcodes)

@@ -9,6 +9,7 @@ from thinwire.cli.flags.read_options import add_read_options, read_options
 from thinwire.cli.outputs import check_output, note
 from thinwire_common.errors import InputError
 from thinwire_common.files import written_atomically
+from thinwire_data.labels.names import counted
 
 
 def register(commands: Commands) -> None:
@@ -56,7 +57,7 @@ def _check_output(args: argparse.Namespace) -> None:
 
 
 def _summary(rows: int, scores: dict[str, float]) -> str:
-    text = f"Predicted {rows:,} rows."
+    text = f"Predicted {counted(rows, 'row')}."
     if "error_rate" in scores:
         return f"{text} {scores['error_rate']:.2%} are in the wrong class."
     return f"{text} The root mean squared error is {scores['rmse']:.6g}." if scores else text
