@@ -102,7 +102,6 @@ def sites(data: Path, _: int) -> None:
     rows = []
     for name in ANGLES:
         workload = workloads.load(name, data)
-        plain = plain_bytes(workload) // len(workload.shards)
         shards = workload.shards
         for count in SITES:
             if workload.partition == "rows":
@@ -112,8 +111,8 @@ def sites(data: Path, _: int) -> None:
             masked = runs(workload, _FEW_SEEDS, True)
             figures = _median_bytes(masked), _count_met(workload, masked)
             open_ = _median_bytes(runs(workload, 1, False))
-            rows.append((name, count, *figures, open_, size(plain * count)))
-    headers = ["workload", "sites", "masked", "goal met", "open", "subspace iteration"]
+            rows.append((name, count, *figures, open_))
+    headers = ["workload", "sites", "masked", "goal met", "open"]
     publish(PAGE, "sites", table(headers, rows))
 
 

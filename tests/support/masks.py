@@ -14,7 +14,7 @@ from thinwire_common.wire import envelope, framing
 from thinwire_coordinator.protocols.rounds import Run
 from thinwire_coordinator.protocols.setup.layout import lay_out
 from thinwire_server.handler import Handler
-from thinwire_server.masking.conditions import MaskConditions
+from thinwire_server.masking.conditions import PARTITIONS, MaskConditions
 
 WHOLE_NUMBERS = masks.Masking(
     forms=[masks.TermForm(step_exponents=[0], bits=bytes([56]), secret_dither=True)]
@@ -32,7 +32,11 @@ def identity(authority, name, role="server", days=1):
 def guarded_handlers(pieces, authority=None, audit=None, **conditions):
     """Sites that require masks, with certificates, each naming all the others as its peers."""
     authority, names = authority or Authority.create(), names_of(pieces)
-    conditions = {"are_required": True, "peers": frozenset(names)} | conditions
+    conditions = {
+        "are_required": True,
+        "peers": frozenset(names),
+        "partitions": PARTITIONS,
+    } | conditions
     return [
         Handler(
             dataclasses.replace(
@@ -67,11 +71,23 @@ class Line:
         return self.send(masks.AgreeKeys(offers=others), WHOLE_NUMBERS)
 
 
-def keyed_lines(handlers, partition="rows", run=1):
+def in_place(handler):
+    shard = handler.site.datasets["data"]
+    return core.Place(
+        rows=shard.shape[0],
+        columns=shard.shape[1],
+        columns_fingerprint=shard.columns_fingerprint,
+        rows_fingerprint=shard.rows_fingerprint,
+    )
+
+
+def keyed_lines(handlers, partition="rows", run=1, placed=True):
     lines = [Line(handler, run) for handler in handlers]
     offers = [line.offer(names_of(lines), index, partition) for index, line in enumerate(lines)]
     for index, line in enumerate(lines):
         line.agree(offers[:index] + offers[index + 1 :])
+        if placed:
+            line.send(in_place(line.handler))
     return lines
 
 

@@ -612,6 +612,8 @@ class Place(_message.Message):
     CENTRE_FIELD_NUMBER: _builtins.int
     ALL_COLUMNS_FIELD_NUMBER: _builtins.int
     LACKING_ROWS_FIELD_NUMBER: _builtins.int
+    COLUMNS_FINGERPRINT_FIELD_NUMBER: _builtins.int
+    ROWS_FINGERPRINT_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     """The shape of the share once it is laid out."""
     columns: _builtins.int
@@ -622,6 +624,9 @@ class Place(_message.Message):
     """Rows stay where they are, and a sketch draws each row's column from its label."""
     centre: _builtins.bool
     """Subtract the share's own column means from now on."""
+    columns_fingerprint: _builtins.int
+    """Otherwise: the fingerprints of the labels, which are the same at every site that holds data."""
+    rows_fingerprint: _builtins.int
     @_builtins.property
     def column_positions(self) -> _matrix_pb2.Matrix:
         """Where each of the shard's columns goes, as differences; -1 leaves it out. Unset: in place."""
@@ -653,10 +658,12 @@ class Place(_message.Message):
         centre: _builtins.bool = ...,
         all_columns: _matrix_pb2.Labels | None = ...,
         lacking_rows: _matrix_pb2.Matrix | None = ...,
+        columns_fingerprint: _builtins.int = ...,
+        rows_fingerprint: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["all_columns", b"all_columns", "column_positions", b"column_positions", "lacking_rows", b"lacking_rows", "row_positions", b"row_positions"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_columns", b"all_columns", "centre", b"centre", "column_positions", b"column_positions", "columns", b"columns", "first_column", b"first_column", "first_row", b"first_row", "lacking_rows", b"lacking_rows", "row_positions", b"row_positions", "rows", b"rows", "rows_by_label", b"rows_by_label"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_columns", b"all_columns", "centre", b"centre", "column_positions", b"column_positions", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "first_column", b"first_column", "first_row", b"first_row", "lacking_rows", b"lacking_rows", "row_positions", b"row_positions", "rows", b"rows", "rows_by_label", b"rows_by_label", "rows_fingerprint", b"rows_fingerprint"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

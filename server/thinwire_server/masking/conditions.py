@@ -15,7 +15,9 @@ class MaskConditions:
     are_required: bool = False
     identity: tls.Identity | None = None  # signs the site's key, and checks the others'
     peers: frozenset[str] | None = None  # the sites that it is summed with; itself or not
-    partitions: tuple[str, ...] = PARTITIONS
+    # The partition is only the coordinator's word, and under `columns` it could ask for a site's
+    # own rows. So a site that requires masks takes its rows to be stacked, unless it says so here.
+    partitions: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.peers is not None and not self.identity:
@@ -27,9 +29,11 @@ class MaskConditions:
             )
         if self.peers is not None and len(self.peers | {self.name}) < LEAST_SITES:
             raise InputError(f"--peers must name at least {LEAST_SITES - 1} other sites")
+        if self.partitions is None:
+            return
         if not self.partitions or set(self.partitions) - set(PARTITIONS):
             raise InputError(f"--allow-partitions takes some of {', '.join(PARTITIONS)}")
-        if set(self.partitions) != set(PARTITIONS) and not self.are_required:
+        if not self.are_required:
             raise InputError("--allow-partitions needs --require-masked")
 
     @property
@@ -37,9 +41,12 @@ class MaskConditions:
         return tls.holder_of(self.identity.certificate).name if self.identity else ""
 
     def check_partition(self, partition: str) -> None:
-        if partition not in self.partitions:
-            allowed = " or ".join(self.partitions)
-            raise RefusedError(f"this site takes part only under --partition {allowed}")
+        allowed = self.partitions or (("rows",) if self.are_required else PARTITIONS)
+        if partition not in allowed:
+            raise RefusedError(
+                f"this site takes part only under --partition {' or '.join(allowed)}; "
+                "`thinwire serve --allow-partitions` sets that"
+            )
 
     def check_sites(self, sites: Sequence[str], position: int) -> None:
         if len(sites) < LEAST_SITES:

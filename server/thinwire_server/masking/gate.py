@@ -16,6 +16,9 @@ from thinwire_server.masking.masked_run import MaskedRun
 from thinwire_server.session import Session
 from thinwire_server.steps.exposure import DECLARED, Exposure
 
+# The sums in which no entry stands for a row or a column of the shard.
+_BEFORE_PLACING = ("AgreeKeys", "Resend", "TallyLabels")
+
 
 def guarded(
     session: Session, step: Message, masking: Masking, perform: Callable[[], Message]
@@ -37,7 +40,8 @@ def guarded(
         return perform()
     run.bind(step.DESCRIPTOR.name, _common_part(step, run.partition))
     if exposure is Exposure.SUM:
-        placement.require_checked_turns(session)
+        if step.DESCRIPTOR.name not in _BEFORE_PLACING:
+            placement.require_checked(session)
         return _sum(session, run, step, masking, perform)
     reply = perform()
     if isinstance(step, pb.Place):

@@ -1,5 +1,6 @@
 """A site's state in a masked run: its keys, what it has been asked, and its latest terms."""
 
+import secrets
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.v1 import masks_pb2 as pb
 from thinwire_common.wire.codec import Rounded
 from thinwire_common.wire.masks import terms
-from thinwire_common.wire.masks.keys import PairSecrets, digest
+from thinwire_common.wire.masks.keys import Masks, PairSecrets, digest
 from thinwire_server.masking.agreement import Agreement
 from thinwire_server.masking.conditions import MaskConditions
 
@@ -72,7 +73,7 @@ class MaskedRun:
             values = self._among_zeros(values, form, first_column)
         self.bind("matrix", *values.shape)
         masks, dithers = map(self._secrets.masks, (self._asked, self._dither_occasion(form)))
-        return terms.cover(values, form, self._agreement.position, masks, dithers)
+        return terms.cover(values, form, self._agreement.position, masks, dithers, self._spoil)
 
     def audit_fields(self) -> dict[str, Any]:
         if not (self._agreement and self._offers):
@@ -85,6 +86,13 @@ class MaskedRun:
             "peers_requiring_masks": [sites[i] for i in others if self._offers[i].requires_masks],
             "peers_verified": self._conditions.identity is not None,
         }
+
+    def _spoil(self) -> Masks:
+        """Turns this sum and every later one into noise. A sum that merely lacked this site's term
+        would show that term, by its difference from another."""
+        assert self._secrets
+        self.bind(secrets.token_bytes())
+        return self._secrets.masks(self._asked)
 
     def _dither_occasion(self, form: pb.TermForm) -> bytes:
         """One for each term and way of rounding it, whatever the bits."""

@@ -22,10 +22,10 @@ class _Checked:
     """The share's placement has been checked, and its turned alleles with it."""
 
 
-def require_checked_turns(session: Session) -> None:
-    """One site's counts of the other allele, in a second run, would show that site's counts."""
-    if session.turned is not None and not session.find(_Checked):
-        raise _misplaced("alleles")
+def require_checked(session: Session) -> None:
+    """A sum with one site out of line, less the right sum, would show that site's part."""
+    if not session.find(_Checked):
+        raise _misplaced("columns" if session.turned is None else "alleles")
 
 
 def meaning(session: Session, step: pb.Place, partition: str) -> bytes:
@@ -52,7 +52,9 @@ def _columns(session: Session, step: pb.Place) -> bytes:
     if not step.HasField("all_columns"):
         if is_moved or session.turned is not None:
             raise _misplaced("columns")
-        return b"in place"
+        if min(shard.shape) and shard.columns_fingerprint != step.columns_fingerprint:
+            raise _misplaced("columns")
+        return digest("in place", step.columns_fingerprint)
     whole = codec.decode_labels(step.all_columns)
     if len(whole) != step.columns or matching.most_repeated(whole) is not None:
         raise _misplaced("columns")
@@ -83,9 +85,10 @@ def _variant_positions(session: Session, whole: list[str]) -> Array:
 def _rows(session: Session, step: pb.Place) -> bytes:
     is_moved = step.HasField("row_positions")
     if not step.HasField("lacking_rows"):
-        if is_moved:
+        shard = session.shard
+        if is_moved or (min(shard.shape) and shard.rows_fingerprint != step.rows_fingerprint):
             raise _misplaced("rows")
-        return b"in place"
+        return digest("in place", step.rows_fingerprint)
     whole = np.cumsum(codec.decode(step.lacking_rows, (1, None))[0]).astype(np.int64)
     if min(session.shard.shape):
         own, given = session.shard.row_keys, session.row_positions

@@ -13,6 +13,7 @@ from tests.support.masks import (
     Line,
     guarded_handlers,
     identity,
+    in_place,
     keyed_lines,
     names_of,
     spectrum,
@@ -24,7 +25,7 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1 import masks_pb2 as masks
 from thinwire_common.v1.server_pb2 import Request
 from thinwire_common.wire import codec
-from thinwire_common.wire.masks import terms
+from thinwire_common.wire.masks import norms, terms, words
 from thinwire_common.wire.masks.keys import RunKey
 from thinwire_coordinator.protocols.products import side
 from thinwire_server.audit import AuditLog
@@ -171,7 +172,7 @@ def test_keys_are_offered_and_agreed_once(sites):
     with pytest.raises(RefusedError, match="agreed once"):
         lines[0].agree(offers[1:])
     with pytest.raises(RefusedError, match="before the sites have agreed"):
-        lines[1].send(gram(np.eye(1, 6)), MASKING)
+        lines[1].send(gram(np.eye(1, 6)), MASKING, in_place(sites[1]))
     with pytest.raises(RefusedError, match="already"):
         lines[2].send(masks.OfferKey(sites=NAMES, position=2))
 
@@ -252,9 +253,38 @@ def test_a_share_of_a_sum_cannot_be_given_rows_of_its_own():
             keyed_lines(sites, "sum")[0].send(place)
 
 
-def test_a_site_can_hold_to_one_partition():
-    with pytest.raises(RefusedError, match="only under --partition rows"):
-        keyed_lines(guarded_handlers(PIECES, partitions=("rows",)), "columns")
+@pytest.mark.parametrize("partition", ["rows", "sum"])
+def test_sites_that_are_left_out_of_line_give_noise_or_refuse(partition):
+    frames = [pd.DataFrame(piece, list("ABCDEFGHIJKLMNOPQRST"), list("abcdef")) for piece in PIECES]
+    frames[0] = frames[0].iloc[:, ::-1] if partition == "rows" else frames[0].iloc[::-1]
+    sites, step = guarded_handlers(frames), gram(np.eye(2, 6))
+    assert summed(keyed_lines(sites, partition), [step] * 4) is None
+    for place in (None, in_place(sites[1])):
+        with pytest.raises(RefusedError, match="must lie where their labels do"):
+            keyed_lines(sites, partition, placed=False)[0].send(step, MASKING, place)
+
+
+@pytest.mark.parametrize("norm_only", [False, True])
+def test_a_term_that_overflows_does_not_leave_the_sum_of_the_others(norm_only):
+    shares = [np.ones((1, 200)) for _ in range(3)]
+    shares[2][0, 0] = 2.0**40
+    exponents = codec.encode(-1000 * np.eye(1, 200, dtype=np.int64))
+    form = masks.TermForm(norm_only=norm_only, entry_exponents=exponents)
+    form.MergeFrom(masks.TermForm(step_exponents=[0], bits=bytes([32]), secret_dither=True))
+    step, lines = pb.Multiply(products=[{}]), keyed_lines(guarded_handlers(shares), "sum")
+    replies = [line.send(step, masks.Masking(forms=[form])).matrices[0].masked for line in lines]
+    if norm_only:
+        assert norms.total([reply.words for reply in replies]) is None
+    else:
+        total = sum(words.unpack(reply.words, np.array([32]), 200) for reply in replies)
+        assert np.median(np.abs(words.centred(total, np.array([32])))) > 2**28
+    assert summed(lines, [step] * 3) is None
+
+
+@pytest.mark.parametrize("partition", ["columns", "sum"])
+def test_a_site_that_requires_masks_holds_to_stacked_rows_unless_it_says_otherwise(partition):
+    with pytest.raises(RefusedError, match=r"only under --partition rows.*--allow-partitions"):
+        keyed_lines(guarded_handlers(PIECES, partitions=None), partition)
 
 
 def test_every_step_is_declared():
@@ -306,6 +336,6 @@ def test_the_audit_log_says_what_was_masked_and_with_whom(tmp_path):
     sites[0] = Handler(sites[0].site, AuditLog(tmp_path / "audit"))
     keyed_lines(sites)[0].send(gram(np.eye(2, 6)), MASKING)
     entries = [json.loads(line) for line in (tmp_path / "audit").read_text().splitlines()]
-    assert [entry["masked"] for entry in entries] == [False, False, True, True]
+    assert [entry["masked"] for entry in entries] == [False, False, True, False, True]
     assert entries[-1]["peers"] == entries[-1]["peers_requiring_masks"] == NAMES[1:]
     assert (entries[-1]["partition"], entries[-1]["peers_verified"]) == ("rows", True)

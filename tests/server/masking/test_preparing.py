@@ -23,7 +23,7 @@ def table(tmp_path):
 
 @pytest.fixture
 def line(table):
-    return keyed_lines(guarded_handlers([table] * 3))[0]
+    return keyed_lines(guarded_handlers([table] * 3), placed=False)[0]
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def _register_serve(commands: Commands) -> None:
     add("--withhold-raw", action="store_true", help="return no raw rows, columns or entries")
     add("--require-masked", action="store_true", help="answer only runs with masked sums")
     add("--peers", metavar="NAME,...", help="the sites it is summed with, by their certificates")
-    add("--allow-partitions", metavar="NAME,...", help="of masked runs (default: all three)")
+    add("--allow-partitions", metavar="NAME,...", help="under --require-masked (default: rows)")
     add("--audit", type=Path, metavar="FILE", help="append a JSON line for every reply")
     add_read_options(parser)
     parser.add_argument("--numeric-only", action="store_true", help="hold no columns of text")
@@ -148,7 +148,7 @@ def _locations(entries: list[str]) -> dict[str, str]:
 
 
 def _mask_conditions(args: argparse.Namespace, identity: "Identity | None") -> "MaskConditions":
-    from thinwire_server.masking.conditions import PARTITIONS, MaskConditions
+    from thinwire_server.masking.conditions import MaskConditions
 
     def names(text: str) -> tuple[str, ...]:
         return tuple(name.strip() for name in text.split(",") if name.strip())
@@ -157,7 +157,7 @@ def _mask_conditions(args: argparse.Namespace, identity: "Identity | None") -> "
         args.require_masked,
         identity,
         None if args.peers is None else frozenset(names(args.peers)),
-        PARTITIONS if args.allow_partitions is None else names(args.allow_partitions),
+        None if args.allow_partitions is None else names(args.allow_partitions),
     )
 
 

@@ -3,7 +3,7 @@ point that spans every double. They are linear, and so tell nothing that the sum
 
 import math
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -27,9 +27,11 @@ _MODULUS = 1 << (8 * _BYTES)
 _KEPT_BITS = 44
 
 
-def cover(values: Array, masks: Masks) -> bytes:
-    probes = np.nan_to_num(values.ravel().astype(np.float64) @ _weights(values.size)).tolist()
-    words = [int(Fraction(probe) * (1 << _FRACTION_BITS)) for probe in probes]
+def cover(values: Array, masks: Masks, spoil: Callable[[], Masks]) -> bytes:
+    probes = values.ravel().astype(np.float64) @ _weights(values.size)
+    if not np.isfinite(probes).all():
+        probes, masks = np.zeros_like(probes), spoil()
+    words = [int(Fraction(probe) * (1 << _FRACTION_BITS)) for probe in probes.tolist()]
     words = [word + secrets.randbelow((abs(word) >> _KEPT_BITS) + 1) for word in words]
     for stream, adds in masks(_BYTES * len(words)):
         pairs = zip(words, _numbers(stream), strict=True)

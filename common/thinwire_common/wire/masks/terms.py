@@ -4,7 +4,7 @@ A term is rounded to whole steps and sent modulo 2^b. It may wrap any number of 
 must fit, and the checksums show each row in which it does not.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -27,22 +27,24 @@ _CHECKSUM_MASK_BYTES = 16
 
 
 def cover(
-    values: Array, form: TermForm, position: int, masks: Masks, dithers: Masks
+    values: Array,
+    form: TermForm,
+    position: int,
+    masks: Masks,
+    dithers: Masks,
+    spoil: Callable[[], Masks],
 ) -> codec.Rounded:
     """Its `values` are what the term adds to the total, once every row has been sent.
 
     Neither the message's length nor any error depends on the values. `dithers` must be the same
-    whenever a term is sent again with more bits, and only then.
+    whenever a term is sent again with more bits, and only then. A term that overflows is sent under
+    masks from `spoil`, which nothing cancels.
     """
     with np.errstate(all="ignore"):
         values = _selected(values, form)
         message = Matrix(rows=len(values), columns=values.shape[1], kind=Matrix.KIND_MASKED)
-        is_finite = bool(np.isfinite(values).all())
-        if not is_finite:
-            values = np.zeros_like(values)
         if form.norm_only:
-            # A term that has overflowed is left to spoil the sum of the entries.
-            message.masked.words = norms.cover(values, masks)
+            message.masked.words = norms.cover(values, masks, spoil)
             return codec.Rounded(message, lambda: _in_full(np.zeros_like(values)))
         step, bits = _steps_and_bits(form, len(values))
         turned = rotation.rotate(values, form.rotation_seed) if form.rotation_seed else values
@@ -51,10 +53,10 @@ def cover(
             dither = _cancelling_dither(dithers, turned.shape)
         whole = np.divide(turned, step, dtype=np.float64)
         whole = np.rint(whole + dither if np.ndim(dither) else whole, out=whole)
-    if not (is_finite and np.isfinite(whole).all()):
-        whole, is_finite = np.zeros_like(whole), False
+    if not np.isfinite(whole).all():
+        whole, masks = np.zeros_like(whole), spoil()
     sent = whole if bits.all() else whole[bits > 0]
-    message.masked.CopyFrom(_masked(sent, bits[bits > 0], masks, is_spoilt=not is_finite))
+    message.masked.CopyFrom(_masked(sent, bits[bits > 0], masks))
     length, dtype = values.shape[1], values.dtype
     return codec.Rounded(
         message, lambda: _in_full(_restored(whole - dither, step, form, length, dtype))
@@ -144,9 +146,9 @@ def _restored(
     )
 
 
-def _masked(whole: Array, bits: Array, masks: Masks, is_spoilt: bool) -> Masked:
+def _masked(whole: Array, bits: Array, masks: Masks) -> Masked:
     covered = words.wrapped(whole, bits)
-    checksums = [checksum + is_spoilt for checksum in words.checksums(whole)]
+    checksums = words.checksums(whole)
     for stream, adds in masks(covered.nbytes + _CHECKSUM_MASK_BYTES * len(whole)):
         mask = np.frombuffer(stream, covered.dtype, covered.size).reshape(covered.shape)
         (np.add if adds else np.subtract)(covered, mask, out=covered)

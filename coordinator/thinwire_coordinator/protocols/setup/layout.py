@@ -116,7 +116,7 @@ def lay_out(
     steps = [_placement(layout, index, rows, columns, centre) for index in range(len(sites))]
     run.columns = columns.size
     if run.is_masked and partition != "columns":
-        _justify(steps, rows, columns)
+        _justify(steps, sites, rows, columns)
     if rows.positions or columns.positions:
         yield from run.ask_each(Round("place", steps, setup=True), pb.Done)
     else:  # too small to be worth a round, or metering apart
@@ -145,10 +145,15 @@ def _spans(sizes: list[int], whole: int, stacked: bool) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
-def _justify(steps: list[pb.Place], rows: Axis, columns: Axis) -> None:
+def _justify(steps: list[pb.Place], sites: list[pb.Description], rows: Axis, columns: Axis) -> None:
     """Under masks a site moves its entries only to where it can see that they belong."""
-    labels = codec.encode_labels(columns.labels) if columns.positions and columns.labels else None
+    first, *others = matching.with_data(sites).values()
+    is_alike = all(site.columns_fingerprint == first.columns_fingerprint for site in others)
+    is_listed = columns.labels and (columns.positions or not is_alike)
+    labels = codec.encode_labels(columns.labels or []) if is_listed else None
     for index, step in enumerate(steps):
+        step.columns_fingerprint = first.columns_fingerprint
+        step.rows_fingerprint = first.rows_fingerprint
         if labels:
             step.all_columns.CopyFrom(labels)
         if rows.keys is not None:
