@@ -7,7 +7,7 @@ from google.protobuf.message import Message
 
 from thinwire_common.errors import InternalError, RefusedError
 from thinwire_common.v1 import core_steps_pb2 as pb
-from thinwire_common.v1.masks_pb2 import AgreeKeys, Masking, Resend
+from thinwire_common.v1.masks_pb2 import AgreeKeys, ColumnSums, Masking, Resend
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.v1.preparation_pb2 import ApplyRecipe, Arrange, ListText, Tally
 from thinwire_common.wire import codec
@@ -18,6 +18,7 @@ from thinwire_server.steps.exposure import DECLARED, Exposure
 
 # The sums in which no entry stands for a row or a column of the shard.
 _BEFORE_PLACING = ("AgreeKeys", "Resend", "TallyLabels")
+_OF_WHOLE_ROWS = ("SumFeatures", "ScatterFeatures", "SumClusters", "AssignRows")
 
 
 def guarded(
@@ -36,6 +37,10 @@ def guarded(
         raise RefusedError("under masks, a site's categories leave only as a term of a sum")
     if run.partition == "rows" and _tells_rows_apart(step):
         raise RefusedError("under masks, no step may tell stacked rows apart")
+    if run.partition == "sum" and _is_nonlinear(step):
+        raise RefusedError("under masks, the shares of a sum take only steps that are linear")
+    if isinstance(step, ApplyRecipe):
+        placement.require_checked(session)
     if exposure is Exposure.VISIBLE:
         return perform()
     run.bind(step.DESCRIPTOR.name, _common_part(step, run.partition))
@@ -80,6 +85,20 @@ def _tells_rows_apart(step: Message) -> bool:
     return isinstance(
         step, pb.Fold | pb.ListRows | pb.ListRowHints | pb.SampleSpellings | pb.ShowSpelling
     )
+
+
+def _is_nonlinear(step: Message) -> bool:
+    """Sums of a few functions of one entry's shares would give each share."""
+    if isinstance(step, ApplyRecipe):
+        choices = step.recipe.choices
+        return bool(choices.entrywise or (choices.row_total and not step.HasField("row_totals")))
+    if isinstance(step, pb.Multiply):
+        return any(product.gram for product in step.products)
+    if isinstance(step, pb.Extend):
+        return step.HasField("begin") and not step.begin.two_sided
+    if isinstance(step, ColumnSums):
+        return step.kind in (ColumnSums.KIND_SQUARES, ColumnSums.KIND_FIT)
+    return step.DESCRIPTOR.name in _OF_WHOLE_ROWS
 
 
 def _common_part(step: Message, partition: str) -> bytes:

@@ -225,6 +225,26 @@ def test_stacked_rows_cannot_be_told_apart(sites, step):
         keyed_lines(sites)[0].send(step, MASKING)
 
 
+@pytest.mark.parametrize(
+    "step",
+    [
+        STEPS["ApplyRecipe"](recipe={"choices": {"entrywise": "huber:2"}}),
+        STEPS["ApplyRecipe"](recipe={"choices": {"row_total": 1}}),
+        STEPS["SumClusters"](),
+        STEPS["SumFeatures"](),
+        gram(np.eye(1, 6)),
+    ],
+)
+def test_the_shares_of_a_sum_take_no_step_that_is_not_linear(sites, step):
+    with pytest.raises(RefusedError, match="steps that are linear"):
+        keyed_lines(sites, "sum")[0].send(step, MASKING)
+
+
+def test_no_recipe_is_applied_before_the_placement_is_checked(sites):
+    with pytest.raises(RefusedError, match="must lie where their labels do"):
+        keyed_lines(sites, placed=False)[0].send(STEPS["ApplyRecipe"]())
+
+
 def moved(positions):
     return codec.encode(np.diff(positions, prepend=0))
 
@@ -257,7 +277,7 @@ def test_a_share_of_a_sum_cannot_be_given_rows_of_its_own():
 def test_sites_that_are_left_out_of_line_give_noise_or_refuse(partition):
     frames = [pd.DataFrame(piece, list("ABCDEFGHIJKLMNOPQRST"), list("abcdef")) for piece in PIECES]
     frames[0] = frames[0].iloc[:, ::-1] if partition == "rows" else frames[0].iloc[::-1]
-    sites, step = guarded_handlers(frames), gram(np.eye(2, 6))
+    sites, step = guarded_handlers(frames), masks.ColumnSums()
     assert summed(keyed_lines(sites, partition), [step] * 4) is None
     for place in (None, in_place(sites[1])):
         with pytest.raises(RefusedError, match="must lie where their labels do"):
