@@ -27,9 +27,13 @@ def ask_for_components(task: LowRankTask, angle: Any, start: Any, chose_eps: boo
         ):
             raise InputError(f"the angle must be above 0 and at most 90 degrees, not {angle!r}")
         task.angle = float(angle)
+    is_open = not (chose_eps or task.angle or task.certify)
     if start is not None:
-        task.start.CopyFrom(_earlier_model(start))
-    task.accuracy_is_open = not (chose_eps or task.angle or task.certify)
+        earlier, earlier_angle = _earlier_model(start)
+        task.start.CopyFrom(earlier)
+        if is_open:  # a refreshed model should be no rougher than it was
+            task.angle = earlier_angle
+    task.accuracy_is_open = is_open and not task.angle
 
 
 def check_was_heard(task: LowRankTask, report: RunReport) -> None:
@@ -57,7 +61,8 @@ def roughness_advice(
     )
 
 
-def _earlier_model(start: Any) -> EarlierModel:
+def _earlier_model(start: Any) -> tuple[EarlierModel, float]:
+    """And the angle that it was fitted to, or 0."""
     if not isinstance(start, Result | str | os.PathLike):
         raise InputError(f"start is a model's path, or a fitted PCA or TruncatedSVD; not {start!r}")
     name = "the model to start from" if isinstance(start, Result) else start
@@ -67,4 +72,7 @@ def _earlier_model(start: Any) -> EarlierModel:
     with damage_named(name):
         model = Components.of(result)
     columns = codec.encode_labels(model.columns) if model.columns else None
-    return EarlierModel(components=codec.encode(model.vectors), columns=columns)
+    angle = getattr(result.run, "angle", None)
+    is_usable = isinstance(angle, float | int) and 0 < angle <= 90
+    earlier = EarlierModel(components=codec.encode(model.vectors), columns=columns)
+    return earlier, float(angle) if angle and is_usable else 0.0

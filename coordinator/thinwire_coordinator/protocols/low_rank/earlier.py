@@ -8,6 +8,7 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1.low_rank_pb2 import EarlierModel
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.setup.layout import Layout
+from thinwire_data.labels import variants
 from thinwire_data.labels.lining_up import line_up
 
 # A component is left out of a guess if columns that are gone held all but this much of it.
@@ -20,6 +21,12 @@ def components(model: EarlierModel, layout: Layout) -> Array:
     names = codec.decode_labels(model.columns) if model.HasField("columns") else None
     if not vectors.size or (names is not None and len(names) != vectors.shape[1]):
         raise InputError("the model to start from is empty, or lacks a name for each column")
+    is_genetic = any(site.has_variants for site in layout.sites)
+    if is_genetic and layout.columns and names and all(name.count(":") >= 3 for name in names):
+        found = variants.align(layout.columns, names)
+        if np.any(found.positions >= 0):
+            signs = np.where(found.turned, -1, 1) * (found.positions >= 0)
+            return np.asarray(vectors[:, found.positions] * signs)
     positions = line_up(
         "the data",
         layout.columns or layout.shape[1],

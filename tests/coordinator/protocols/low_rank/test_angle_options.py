@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.support import genotypes
 from tests.support.matrices import Oracle, spread, with_spectrum
 from thinwire import PCA, InputError, Shards
 
@@ -118,3 +119,21 @@ def test_a_start_that_lacks_the_top_component_does_not_hide_it(partition):
     model = PCA(4, angle=1, start=earlier).fit(sites(matrix, partition))
     assert np.abs(model.components_[:, 160]).max() > 0.99
     assert worst_angle(model, matrix) <= 1
+
+
+def test_a_start_passes_on_its_angle_unless_an_accuracy_is_chosen():
+    earlier = PCA(4, angle=0.5).fit(sites(decaying()[:1400]))
+    model = PCA(4, start=earlier).fit(sites(decaying()))
+    assert model.run_.angle == 0.5
+    assert worst_angle(model, decaying()) <= 0.5
+    assert PCA(4, start=earlier, eps=0.1).fit(sites(decaying())).run_.angle is None
+
+
+def test_a_start_that_counts_the_other_alleles_keeps_the_signs_of_the_scores(tmp_path):
+    copies, variants = genotypes.simulate()
+    turned = genotypes.swapped(copies, variants, np.ones(len(variants), bool))
+    before = Shards([genotypes.write_bed(tmp_path / "before.bed", copies, variants)])
+    after = Shards([genotypes.write_bed(tmp_path / "after.bed", *turned)])
+    earlier = PCA(2).fit(before)
+    model = PCA(2, start=earlier).fit(after)
+    assert np.vecdot(model.components_, earlier.components_).max() < -0.999
