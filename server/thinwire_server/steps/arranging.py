@@ -7,18 +7,20 @@ from dataclasses import replace
 import numpy as np
 
 from thinwire_common import limits
-from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.errors import InputError, LimitError, RefusedError
 from thinwire_common.methods.label_table import LabelTable
 from thinwire_common.methods.preparing.recipe import (
     categories_from,
     categories_message,
     choices_from,
 )
+from thinwire_common.net import events
 from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Matrices
 from thinwire_common.wire import codec
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.labels.names import listed_briefly
+from thinwire_data.notes import Quoting
 from thinwire_data.prepare import columns
 from thinwire_data.shard import Shard
 from thinwire_data.targets import target_texts
@@ -46,7 +48,8 @@ def tally_labels(session: Session, step: pb.TallyLabels) -> Matrices:
         counts = _categories(session, step.column) or {}
     else:
         counts = Counter(target_texts(table))
-        limits.check("the number of classes", len(counts), limits.CLASSES)
+        if len(counts) > limits.CLASSES:
+            raise LimitError(f"the target has more than {limits.CLASSES:,} classes")
     return Matrices(
         matrices=[session.cover(LabelTable(step.cells, step.digits).of(counts)).message]
     )
@@ -59,8 +62,9 @@ def _categories(session: Session, name: str) -> dict[str, int] | None:
         return None
     counts = Counter(filter(None, values))
     if len(counts) > limits.CATEGORIES:
+        many = "too many" if session.masked else f"{len(counts):,}"
         raise InputError(
-            f"{table.origin}: column {name!r} has {len(counts):,} different values, "
+            f"{table.origin}: column {name!r} has {many} different values, "
             f"and --one-hot takes at most {limits.CATEGORIES:,}; is it an id or a measurement?"
         )
     session.reveal(f"the categories of {name!r}")
@@ -103,6 +107,11 @@ def arrange(session: Session, step: pb.Arrange) -> Description:
     ):
         raise InputError(refusal)
     session.refusal = _UNFINISHED if session.fills_gaps or shard.has_gaps else None
+    if session.masked:
+        for note in notes:
+            events.emit("note", dataset=session.dataset_name, text=note)
+        # Whether the site has a category that was not listed is its own affair.
+        notes = [note for note in notes if not isinstance(note, Quoting)]
     return describe(session, notes)
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.errors import InputError
+from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.methods.preparing.recipe import Recipe
+from thinwire_common.net import events
 from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Matrices
 from thinwire_common.wire import codec
@@ -20,6 +21,9 @@ from thinwire_server.session import Session
 from thinwire_server.share import Share
 from thinwire_server.steps.layout import describe
 from thinwire_server.steps.registry import answers
+
+# Under masks. No such factor takes ordinary values out of the range that a shard may have.
+_WIDEST_FACTOR = 1e12
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ def apply_recipe(session: Session, step: pb.ApplyRecipe) -> Description:
         codec.decode(step.indicators, (1, width))[0] != 0 if step.HasField("indicators") else None,
         codec.decode(step.row_totals, (1, rows))[0] if step.HasField("row_totals") else None,
     )
-    shard = session.prepared = Shard(function.applied_to(table))
+    shard = session.prepared = _applied(session, function, table)
     share = session.placed = Share(shard, shard.source, session.checkpoint())
     share.first_row, share.first_column = before.first_row, before.first_column
     share.row_keys, share.centres_itself = before.row_keys, before.centres_itself
@@ -76,6 +80,31 @@ def apply_recipe(session: Session, step: pb.ApplyRecipe) -> Description:
         strand = session.keep(_Strand(seems_on_other_strand(own, pooled, palindromes)))
         description.doubts_strand = strand.is_doubted and not session.masked
     return description
+
+
+def _applied(session: Session, function: values.Values, table: Table) -> Shard:
+    """Under masks no refusal may tell a value: by quoting it, or by a threshold of the caller's."""
+    if not session.masked:
+        return Shard(function.applied_to(table))
+    total, weights = function.recipe.choices.normalize_rows, function.recipe.area_weights
+    if total and not 1 / _WIDEST_FACTOR <= total <= _WIDEST_FACTOR:
+        raise RefusedError(
+            f"under masks, --normalize-rows is from {1 / _WIDEST_FACTOR:g} to {_WIDEST_FACTOR:g}"
+        )
+    if weights is not None and np.any(
+        weights.clip(1 / _WIDEST_FACTOR, 1) * (weights != 0) != weights
+    ):
+        raise RefusedError("these are not the weights of a grid's areas")
+    try:
+        return Shard(function.applied_to(table))
+    except InputError as error:
+        if session.site.is_local:
+            raise
+        events.emit("not_prepared", error=str(error))
+        raise InputError(
+            "the preparation does not suit some of this site's values; in a masked run only the "
+            "site's own log says which"
+        ) from error
 
 
 def _sums(share: Share) -> Array:

@@ -46,9 +46,13 @@ def check_kernel(kernel: Kernel) -> None:
         )
 
 
+class KernelRangeError(InputError):
+    """A kernel's values are too large to work with."""
+
+
 def check_range(values: Array) -> Array:
     if not max(values.max(initial=0), -values.min(initial=0)) <= _LARGEST:
-        raise InputError(
+        raise KernelRangeError(
             f"the kernel's values pass {_LARGEST:g}; lower the degree or gamma, or shrink the rows "
             "with --scale or --unit-rows"
         )

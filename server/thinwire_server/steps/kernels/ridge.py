@@ -7,8 +7,8 @@ import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
-from thinwire_common.errors import InputError
 from thinwire_common.methods.kernels.features import FeatureMap
+from thinwire_common.methods.kernels.functions import KernelRangeError
 from thinwire_common.methods.kernels.scatter import Scatter, as_triangle, encode_scatter
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import kernels_pb2 as pb
@@ -30,15 +30,24 @@ def normal_equations(session: Session, step: pb.NormalEquations) -> pb.RidgeSums
 
 @answers(pb.SumFeatures)
 def sum_features(session: Session, step: pb.SumFeatures) -> Matrices:
-    texts, classes = target_texts(session.shard.table), None
+    """A fault that the caller could provoke spoils the sum, since a refusal would name the site."""
+    texts, classes, is_listed = target_texts(session.shard.table), None, True
     if step.classes:
         places = dict(zip(codec.decode_labels(step.spellings), step.classes, strict=False))
-        if not places.keys() >= set(texts):
-            raise InputError("the list of classes lacks one of this site's")
-        targets, classes = np.array([places[x] for x in texts], np.int64), max(step.classes) + 1
+        targets = np.array([places.get(text, 0) for text in texts], np.int64)
+        classes, is_listed = max(step.classes) + 1, places.keys() >= set(texts)
     else:
         targets = _numbers(session, texts)
-    total = session.keep(_sums(session, step, 1, targets, classes)[0])
+    width = step.features.size + (classes or 1)
+    try:
+        total: Scatter | None = _sums(session, step, 1, targets, classes)[0]
+    except KernelRangeError:
+        if session.site.is_local:
+            raise
+        total = None
+    if total is None or not is_listed:
+        total = Scatter(1, np.full(width, np.nan), np.zeros((width, width)))
+    session.keep(total)
     return Matrices(matrices=[session.cover(total.count * total.mean).message])
 
 

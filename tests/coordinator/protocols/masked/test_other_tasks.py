@@ -14,7 +14,7 @@ from tests.support.clusters import cluster_over, handlers_for
 from tests.support.masks import guarded_handlers, spectrum
 from tests.support.recording import Recording, in_the_clear, rounds_of
 from thinwire.runs.running import execute
-from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.errors import InputError, PeerError, RefusedError
 from thinwire_common.v1 import kernels_pb2 as kernels
 from thinwire_common.v1 import selection_pb2 as selection
 from thinwire_common.v1.embedding_pb2 import EmbedTask
@@ -224,3 +224,10 @@ def test_what_cannot_be_masked_is_named_before_anything_is_sent(task, named):
     with recorded(np.split(ROWS, 3)) as (dataset, wires), refusal:
         execute(dataset, task, masked=True)
     assert not any(wire.exchanges for wire in wires)
+
+
+def test_features_that_overflow_at_one_site_end_the_run():
+    pieces = np.split(ROWS * np.repeat([1, 1, 1e40], 80)[:, None], 3)
+    tables = [Table(piece, "site", target=["1", "2"] * 40) for piece in pieces]
+    with recorded(tables) as (dataset, _), pytest.raises(PeerError, match="overflowed"):
+        thinwire.KernelRidge(8).fit(dataset)
