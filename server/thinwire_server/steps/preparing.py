@@ -86,14 +86,14 @@ def _applied(session: Session, function: values.Values, table: Table) -> Shard:
     """Under masks no refusal may tell a value: by quoting it, or by a threshold of the caller's."""
     if not session.masked:
         return Shard(function.applied_to(table))
-    total, weights = function.recipe.choices.normalize_rows, function.recipe.area_weights
-    if total and not 1 / _WIDEST_FACTOR <= total <= _WIDEST_FACTOR:
+    totals = () if function.row_totals is None else function.row_totals
+    if not _are_mild(np.append(totals, function.recipe.choices.normalize_rows or 0)):
         raise RefusedError(
-            f"under masks, --normalize-rows is from {1 / _WIDEST_FACTOR:g} to {_WIDEST_FACTOR:g}"
+            f"under masks, --normalize-rows and each row's total are from {1 / _WIDEST_FACTOR:g} "
+            f"to {_WIDEST_FACTOR:g}, or 0"
         )
-    if weights is not None and np.any(
-        weights.clip(1 / _WIDEST_FACTOR, 1) * (weights != 0) != weights
-    ):
+    weights = function.recipe.area_weights
+    if weights is not None and not _are_mild(weights, most=1):
         raise RefusedError("these are not the weights of a grid's areas")
     try:
         return Shard(function.applied_to(table))
@@ -105,6 +105,10 @@ def _applied(session: Session, function: values.Values, table: Table) -> Shard:
             "the preparation does not suit some of this site's values; in a masked run only the "
             "site's own log says which"
         ) from error
+
+
+def _are_mild(factors: Array, most: float = _WIDEST_FACTOR) -> bool:
+    return bool(np.all((factors == 0) | ((factors >= 1 / _WIDEST_FACTOR) & (factors <= most))))
 
 
 def _sums(share: Share) -> Array:

@@ -67,13 +67,22 @@ VALUES = np.array([[1.0, 2], [3, -4.25], [5, 6], [7, 8]])
     [
         (pb.Recipe(area_weights=codec.encode(np.array([1e100, 0]))), "not the weights"),
         (pb.Recipe(area_weights=codec.encode(np.array([1e-61, 0]))), "not the weights"),
-        (pb.Recipe(choices=pb.Preparation(row_total=1e60)), "--normalize-rows is from"),
+        (pb.Recipe(choices=pb.Preparation(row_total=1e60)), "--normalize-rows and each"),
         (pb.Recipe(choices=pb.Preparation(entrywise="sqrt")), r"^\D*own log says which$"),
     ],
 )
 def test_no_refusal_of_a_recipe_tells_a_value_or_its_place(recipe, why):
     with pytest.raises(InputError, match=why):
         placed(VALUES).send(pb.ApplyRecipe(recipe=recipe))
+
+
+@pytest.mark.parametrize("threshold", [1, 3])
+def test_a_row_total_is_no_threshold_for_a_value(threshold):
+    line = keyed_lines(guarded_handlers([VALUES] * 3, partitions=("columns",)), "columns")[0]
+    totals = codec.encode(np.array([threshold * 1e-60, 1, 1, 1]))
+    recipe = pb.Recipe(choices=pb.Preparation(row_total=1))
+    with pytest.raises(RefusedError, match="each row's total"):
+        line.send(pb.ApplyRecipe(recipe=recipe, row_totals=totals))
 
 
 def test_a_site_does_not_say_that_it_has_an_unlisted_category():
