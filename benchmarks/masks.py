@@ -100,15 +100,12 @@ def traffic(data: Path, seeds: int) -> None:
 
 def sites(data: Path, _: int) -> None:
     rows = []
-    for name in ANGLES:
+    for name in ("fashion-rows", "hapmap-rows"):
         workload = workloads.load(name, data)
         shards = workload.shards
         for count in SITES:
-            if workload.partition == "rows":
-                workload.shards = np.array_split(np.concatenate(shards), count)
-            else:
-                workload.shards = workloads.deal_counts(workloads.fashion_images(), count)
-            masked = runs(workload, _FEW_SEEDS, True)
+            workload.shards = np.array_split(np.concatenate(shards), count)
+            masked = runs(workload, 1, True)
             figures = _median_bytes(masked), _count_met(workload, masked)
             open_ = _median_bytes(runs(workload, 1, False))
             rows.append((name, count, *figures, open_))
