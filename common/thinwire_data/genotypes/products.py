@@ -80,6 +80,9 @@ class _Block(Centred):
     def _suits_native_dense(self, vectors: int = 1) -> bool:
         return False
 
+    def _suits_single_vectors(self, vectors: int) -> bool:
+        return False
+
     def _convert(self, rows: slice | Array, out: Array | None) -> Array:
         first = self._people.start
         if isinstance(rows, slice):
