@@ -33,7 +33,8 @@ class _Banner:
         real = rb"(?:%s|(?i:nan))" % _REAL if allow_nan else _REAL
         value = {b"pattern": [], b"integer": [_WHOLE]}.get(self.field, [real])
         entry = rb"[ \t]++".join([rb"[0-9]++"] * (2 * self.is_sparse) + value)
-        return re.compile(rb"(?:[ \t]*+(?:%s[ \t]*+)?\n)*+" % entry)
+        # Before Python 3.11.5, `*+` keeps part of a failed repeat unless the group is atomic.
+        return re.compile(rb"(?>[ \t]*+(?:%s[ \t]*+)?\n)*+" % entry)
 
 
 def open_frame(opening: Opening) -> ArrayFrame:
@@ -87,7 +88,7 @@ def _check_triangle(text: bytes, matrix: Any, origin: str) -> None:
 def _checked(chunks: Iterator[Chunk], opening: Opening) -> Iterator[bytes]:
     origin = opening.origin
     head = next(chunks, Chunk(b"", 1, 0))
-    preamble = re.match(rb"\s*(%%[^\n]*)\n(?:[ \t]*+(?:%[^\n]*)?\n)*+[ \t0-9]+\n", head.data)
+    preamble = re.match(rb"\s*(%%[^\n]*)\n(?>[ \t]*+(?:%[^\n]*)?\n)*+[ \t0-9]+\n", head.data)
     if preamble is None:
         raise InputError(
             f"{origin} is not valid Matrix Market: it must start with a %%MatrixMarket line, "

@@ -86,8 +86,9 @@ def _end_of_records(data: bytes, delimiter: str) -> int:
     gap = r" \t" if delimiter == " " else re.escape(delimiter)
     # Text may follow a closing quote only within one line. Across lines it shows that the
     # opening quote was a stray one, which would swallow the records in between.
-    cell = rf'(?> *"(?:[^"\n]++|"")*+"[^{gap}\n]*+| *"(?:[^"]++|"")*+"|(?! *")[^{gap}\n]*+)'
+    cell = rf'(?> *"(?>[^"\n]++|"")*+"[^{gap}\n]*+| *"(?>[^"]++|"")*+"|(?! *")[^{gap}\n]*+)'
     padding = "" if delimiter == " " else " *"
-    records = rf"(?:{cell}{padding}(?:[{gap}]{cell}{padding})*+\n)*+"
+    # Before Python 3.11.5, `*+` keeps part of a failed repeat unless the group is atomic.
+    records = rf"(?>{cell}{padding}(?>[{gap}]{cell}{padding})*+\n)*+"
     match = re.match(records.encode(), data)
     return match.end() if match else 0
