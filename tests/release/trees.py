@@ -32,7 +32,8 @@ def released_tree():
     with tempfile.TemporaryDirectory(dir=tree.parent) as folder:
         draft = Path(folder, "tree")
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(draft, filter="data")
+            files.extraction_filter = getattr(tarfile, "data_filter", None)  # from 3.11.4
+            files.extractall(draft)
         builder = draft / "common/thinwire_common/native/builds.py"
         subprocess.run([sys.executable, builder], check=True)
         draft.rename(tree)
