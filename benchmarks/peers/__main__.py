@@ -26,7 +26,7 @@ def main() -> None:
     except PeerFailedError as error:
         raise SystemExit(f"A peer failed:\n{error}") from None
     text = _report(results, args.repeats)
-    whole = set(results) == set(workloads.NAMES) and set(_usual_peers()) <= set(peers)
+    whole = set(results) == set(workloads.NAMES) and set(_usual_peers(args.angle)) <= set(peers)
     if args.dry_run or not whole or args.angle not in (0, 1):
         print(text)
     elif args.angle:
@@ -40,7 +40,7 @@ def _arguments() -> argparse.Namespace:
     workloads.add_data_argument(parser)
     add = parser.add_argument
     add("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
-    add("--peers", nargs="+", choices=PEERS, default=_usual_peers(), help="default: not mpi, spark")
+    add("--peers", nargs="+", choices=PEERS, help="default: not mpi, spark; with --angle, not dask")
     add("--also", nargs="+", choices=PEERS, default=[], help="peers to add to those")
     add("--angle", type=float, default=0, help="everyone aims at this angle, not at a ratio")
     add("--repeats", type=int, default=5)
@@ -48,15 +48,16 @@ def _arguments() -> argparse.Namespace:
     args = parser.parse_args()
     if args.repeats < 1:
         parser.error("--repeats must be at least 1")
-    args.peers += args.also
+    args.peers = (args.peers or _usual_peers(args.angle)) + args.also
     for name in args.peers:
         if (needs := PEERS[name].optional) and not importlib.util.find_spec(needs[0]):
             parser.error(f"the peer {name} needs: pip install -e '.[{needs[1]}]'")
     return args
 
 
-def _usual_peers() -> list[str]:
-    return [name for name, peer in PEERS.items() if not peer.optional]
+def _usual_peers(angle: float) -> list[str]:
+    usual = {name: peer for name, peer in PEERS.items() if not peer.optional}
+    return [name for name, peer in usual.items() if peer.one_process or not angle]
 
 
 def _report(results: Results, repeats: int) -> str:
