@@ -73,6 +73,5 @@ def _earlier_model(start: Any) -> tuple[EarlierModel, float]:
         model = Components.of(result)
     columns = codec.encode_labels(model.columns) if model.columns else None
     angle = getattr(result.run, "angle", None)
-    is_usable = isinstance(angle, float | int) and 0 < angle <= 90
     earlier = EarlierModel(components=codec.encode(model.vectors), columns=columns)
-    return earlier, float(angle) if angle and is_usable else 0.0
+    return earlier, float(angle) if isinstance(angle, float | int) and 0 < angle <= 90 else 0.0

@@ -74,24 +74,29 @@ def residual_of(share: Share, basis: Array, energy: float, kept: float) -> tuple
 
 def _exact(share: Share, rank: int) -> Factors:
     n, d = share.shape
-    if n >= d and n * d * d > _CHEAP_FLOPS:
-        energies, vectors = np.linalg.eigh(add_up(share.map(lambda block, _: block.gram()), (d, d)))
-        energy = float(energies.sum())
-        if energies[: max(d - rank, 0)].sum() > _SQUARED_TAIL * energy:
-            values = np.sqrt(energies[::-1].clip(0))
-            rows = values[:, None] * vectors[:, ::-1].T
-            return Factors(values, rows, energy, 0.0, np.float64, _DOUBLE_ERROR * energy)
-    if n < d and n * n * d > _CHEAP_FLOPS:
-        whole = share.explicit()
-        energies, left = np.linalg.eigh(whole @ whole.T)
-        energy = float(energies.sum())
-        if energies[: max(n - rank, 0)].sum() > _SQUARED_TAIL * energy:
-            values, rows = np.sqrt(energies[::-1].clip(0)), left[:, ::-1].T @ whole
-            return Factors(values, rows, energy, 0.0, np.float64, _DOUBLE_ERROR * energy)
+    if n * d * min(n, d) > _CHEAP_FLOPS and (factors := _by_gram_matrix(share, rank)):
+        return factors
     _, values, vectors = np.linalg.svd(share.triangle(), full_matrices=False)
     energy = linalg.energy(values)
     error = _unsquared_error(energy, linalg.energy(values[rank:]))
     return Factors(values, values[:, None] * vectors, energy, 0.0, np.float64, error)
+
+
+def _by_gram_matrix(share: Share, rank: int) -> Factors | None:
+    """On the share's short side. None if squaring would drown the energy beyond `rank`."""
+    n, d = share.shape
+    wide = share.explicit() if n < d else None
+    if wide is None:
+        gram = add_up(share.map(lambda block, _: block.gram()), (d, d))
+    else:
+        gram = wide @ wide.T
+    energies, vectors = np.linalg.eigh(gram)
+    energy = float(energies.sum())
+    if not energies[: max(len(energies) - rank, 0)].sum() > _SQUARED_TAIL * energy:
+        return None
+    values, vectors = np.sqrt(energies[::-1].clip(0)), vectors[:, ::-1].T
+    rows = values[:, None] * vectors if wide is None else vectors @ wide
+    return Factors(values, rows, energy, 0.0, np.float64, _DOUBLE_ERROR * energy)
 
 
 def _randomized(share: Share, count: int, step: Survey, probes: Array, dtype: Precision) -> Factors:
