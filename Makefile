@@ -29,7 +29,7 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/generate_stubs.py --check
 
-stubs: .venv/has-test
+stubs: .venv/has-lint
 	$(BIN)/python scripts/generate_stubs.py
 
 bench-setup: .venv/has-bench

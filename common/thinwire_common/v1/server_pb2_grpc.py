@@ -5,7 +5,7 @@ import warnings
 
 from thinwire_common.v1 import server_pb2 as thinwire_dot_v1_dot_server__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.70.0'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
@@ -18,14 +18,14 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + ' but the generated code in thinwire/v1/server_pb2_grpc.py depends on'
+        + f' but the generated code in thinwire/v1/server_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
     )
 
 
-class ServerStub:
+class ServerStub(object):
     """Missing associated documentation comment in .proto file."""
 
     def __init__(self, channel):
@@ -56,7 +56,7 @@ class ServerStub:
                 _registered_method=True)
 
 
-class ServerServicer:
+class ServerServicer(object):
     """Missing associated documentation comment in .proto file."""
 
     def Step(self, request_iterator, context):
@@ -119,7 +119,7 @@ def add_ServerServicer_to_server(servicer, server):
 
 
  # This class is part of an EXPERIMENTAL API.
-class Server:
+class Server(object):
     """Missing associated documentation comment in .proto file."""
 
     @staticmethod
