@@ -1,8 +1,7 @@
-"""Real gRPC on loopback: services in this process or in their own, and a relay that can freeze."""
+"""Real gRPC on loopback: services in this process or in their own."""
 
 import contextlib
 import json
-import selectors
 import socket
 import subprocess
 import sys
@@ -10,7 +9,6 @@ import threading
 import time
 
 from tests.support.rig import STUCK_SECONDS
-from thinwire_common.net import channels
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.wire import framing
 from thinwire_coordinator import service as coordinator_service
@@ -85,49 +83,3 @@ class Process(subprocess.Popen):
     def __exit__(self, *details):
         self.kill()
         super().__exit__(*details)
-
-
-class Relay:
-    """Passes bytes on until frozen. Connections then stay open, as to a paused machine."""
-
-    def __init__(self, target):
-        self._target = channels.split_address(target)
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
-        self.is_frozen = self._is_over = False
-        self._thread = threading.Thread(target=self._pass_on)
-        self._thread.start()
-
-    def _pass_on(self):
-        with selectors.DefaultSelector() as selector, contextlib.ExitStack() as sockets:
-            selector.register(sockets.enter_context(self._listener), selectors.EVENT_READ)
-            while not self._is_over:
-                ready = selector.select(0.02)
-                if self.is_frozen:
-                    time.sleep(0.02)
-                    continue
-                for key, _ in ready:
-                    if key.fileobj is self._listener:
-                        near = sockets.enter_context(self._listener.accept()[0])
-                        far = sockets.enter_context(socket.create_connection(self._target))
-                        selector.register(near, selectors.EVENT_READ, far)
-                        selector.register(far, selectors.EVENT_READ, near)
-                    elif not _forward(key.fileobj, key.data):
-                        selector.unregister(key.fileobj)
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self._is_over = True
-        self._thread.join()
-
-
-def _forward(source, target):
-    with contextlib.suppress(OSError):
-        if data := source.recv(1 << 16):
-            target.sendall(data)
-            return True
-    with contextlib.suppress(OSError):
-        target.shutdown(socket.SHUT_WR)
-    return False

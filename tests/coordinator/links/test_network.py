@@ -12,7 +12,8 @@ import pytest
 from tests.scenarios import assert_same_answer
 from tests.support.clusters import handlers_for, listening, run
 from tests.support.command import thinwire
-from tests.support.live import Gated, Relay, closed_port, coordinating, eventually
+from tests.support.live import Gated, closed_port, coordinating, eventually
+from tests.support.relay import Relay
 from tests.support.rig import PIECES, TASK, spec_for
 from thinwire import connect
 from thinwire.runs.remote import RemoteBackend
