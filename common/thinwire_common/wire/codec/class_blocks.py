@@ -2,14 +2,12 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
-import constriction
 import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.native import entropy
-from thinwire_common.wire.codec import distributions
+from thinwire_common.wire.codec import ans, distributions
 from thinwire_common.wire.codec.distributions import REACH
 
 MOST_RAW_BITS = 22
@@ -19,51 +17,47 @@ def encode(
     values: Array, row_classes: Array, column_classes: Array | None, class_sizes: Array
 ) -> tuple[bytes, bytes, Array]:
     """The choices, the words and the outliers."""
-    runs: list[tuple[Array, Any]] = []
-    if column_classes is not None:
-        runs.append((column_classes.astype(np.int32), distributions.categorical(class_sizes)))
-    choices, outliers = bytearray(), [np.zeros(0, np.int32)]
-    for places in _blocks(row_classes, column_classes, values.shape[1]):
+    stack, choices, outliers = ans.Stack(), b"", [np.zeros(0, np.int32)]
+    for places in reversed(list(_blocks(row_classes, column_classes, values.shape[1]))):
         block = values.take(places)
         shift = _raw_bit_count(block)
-        high = (block + (1 << shift >> 1)) >> shift if shift else block
+        moved = block + (1 << shift >> 1)
+        high = moved >> shift
         symbols = np.minimum(np.maximum(high, -REACH), REACH) + REACH
         number = distributions.best_fit(symbols)
-        choices += bytes([number, shift])
-        runs.append((symbols, distributions.model(number)))
+        choices = bytes([number, shift]) + choices
         outliers.append(high[np.abs(high) >= REACH])
         if shift:
-            low = (block + (1 << shift >> 1)) & ((1 << shift) - 1)
-            runs.append((low, distributions.raw_bits(shift)))
-    coder = constriction.stream.stack.AnsCoder()
-    for symbols, model in reversed(runs):
-        coder.encode_reverse(symbols, model)
-    return bytes(choices), coder.get_compressed().astype("<u4").tobytes(), np.concatenate(outliers)
+            stack.put_bits(moved & ((1 << shift) - 1), shift)
+        stack.put(symbols, distributions.model(number))
+    if column_classes is not None:
+        stack.put(column_classes, ans.Distribution.of(class_sizes))
+    return choices, stack.to_bytes(), np.concatenate(outliers[::-1])
 
 
 def decode(
     words: bytes, choices: bytes, row_classes: bytes, class_sizes: Array, width: int
 ) -> tuple[int, Array, Array]:
     """A count of escapes or a fault; the values; and each escape's place and shift."""
-    coder = constriction.stream.stack.AnsCoder(np.frombuffer(words, "<u4").astype(np.uint32))
+    stack = ans.Stack(words)
     across = None
     if len(class_sizes):
-        across = coder.decode(distributions.categorical(class_sizes), width).astype(np.uint8)
+        across = stack.take(width, ans.Distribution.of(class_sizes)).astype(np.uint8)
     values, escapes = np.zeros((len(row_classes), width), np.int32), [np.zeros((0, 2), np.int32)]
     blocks = list(_blocks(np.frombuffer(row_classes, np.uint8), across, width))
     if len(choices) != 2 * len(blocks):
         return entropy.WRONG_CHOICES, values, escapes[0]
     for places, number, shift in zip(blocks, choices[::2], choices[1::2], strict=True):
-        high = coder.decode(distributions.model(number), len(places)) - REACH
+        high = stack.take(len(places), distributions.model(number)) - REACH
         if len(escaped := np.flatnonzero(np.abs(high) == REACH)):
             escapes.append(np.column_stack([places[escaped], np.full(len(escaped), shift)]))
             high[escaped] = 0
         if shift:
-            low = coder.decode(distributions.raw_bits(shift), len(places))
+            low = stack.take_bits(len(places), shift)
             high = (high << shift) + low - (1 << shift >> 1)
         values.reshape(-1)[places] = high
     listed = np.concatenate(escapes, dtype=np.int32)
-    return len(listed) if coder.is_empty() else entropy.WORDS_LEFT, values, listed
+    return len(listed) if stack.is_empty() else entropy.WORDS_LEFT, values, listed
 
 
 def _blocks(row_classes: Array, column_classes: Array | None, width: int) -> Iterator[Array]:

@@ -1,12 +1,11 @@
 """The fixed family of distributions that the entropy coder picks from. Part of the wire format."""
 
 import functools
-from typing import Any
 
-import constriction
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_common.wire.codec.ans import Distribution
 
 # Symbols stand for -REACH..REACH. The two ends mean "see the outliers".
 REACH = 40
@@ -36,14 +35,5 @@ def best_fit(symbols: Array) -> int:
 
 
 @functools.cache
-def model(number: int) -> Any:
-    return categorical(frequencies()[number])
-
-
-def categorical(weights: Array) -> Any:
-    return constriction.stream.model.Categorical(weights.astype(np.float64), perfect=False)
-
-
-@functools.cache
-def raw_bits(count: int) -> Any:
-    return constriction.stream.model.Uniform(1 << count)
+def model(number: int) -> Distribution:
+    return Distribution.of(frequencies()[number])
