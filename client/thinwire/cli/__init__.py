@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from thinwire_common import __version__
+from thinwire_common.cores import blas
 from thinwire_common.errors import InputError, ThinwireError
 
 # Each has `register(commands)`, which adds its commands and sets their `run`.
@@ -28,6 +29,7 @@ _MODULES = (
 def main(argv: Sequence[str] | None = None) -> int:
     # gRPC's own log lines would only repeat our errors.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    blas.shorten_spinning()
     args = build_parser().parse_args(argv)
     try:
         status = args.run(args)

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from thinwire_common.cores import blas
+from thinwire_common.cores.allowance import usable_cores
 from thinwire_common.errors import InputError, PeerError
 from thinwire_data.readers.options import ReadOptions
 
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
     from thinwire_data.table import Corpus, Table
 
 DATASET = "data"
-_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 # A local server that stops answering has died; nothing will restart it.
 _PATIENCE_SECONDS = 2.0
 _KEEPALIVE_SECONDS = 15.0
@@ -109,8 +110,7 @@ def _refuse_repeats(locations: Sequence[str]) -> None:
 
 
 def _threads_each(servers: int) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max((cores or 1) // servers, 1)
+    return max(usable_cores() // servers, 1)
 
 
 def _shared_cores(servers: int) -> contextlib.AbstractContextManager[Any]:
@@ -135,7 +135,6 @@ def _blas() -> Any:
 def _worker(
     location: str, options: ReadOptions, output: Path | None, servers: int
 ) -> Iterator["subprocess.Popen[str]"]:
-    threads = dict.fromkeys(_THREAD_VARIABLES, str(_threads_each(servers)))
     job = {
         "location": location,
         "options": options.to_json(),
@@ -145,7 +144,7 @@ def _worker(
     # -P keeps the working folder, which holds the user's files, off the module path.
     command = [sys.executable, "-P", "-m", "thinwire_server.worker"]
     pipe = subprocess.PIPE
-    environment = threads | dict(os.environ)
+    environment = blas.environment_for(_threads_each(servers))
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment) as process:
         try:
             print(json.dumps(job), file=process.stdin, flush=True)

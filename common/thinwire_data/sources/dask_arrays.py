@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any, TypeVar
@@ -13,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from thinwire_common.arrays import Block
+from thinwire_common.cores.allowance import usable_cores
 from thinwire_common.errors import InputError, PeerError
 from thinwire_common.extras import require
 from thinwire_data.genotypes.calls import Calls
@@ -61,7 +61,7 @@ class DaskBlocks:
         scheduler = require("dask.base", "dask").get_scheduler(scheduler=self._client)
         client = getattr(scheduler, "__self__", None)
         if not hasattr(client, "nthreads"):
-            return os.cpu_count() or 1
+            return usable_cores()
         client.wait_for_workers(1, timeout=_CONNECT_SECONDS)  # type: ignore[union-attr]
         return max(int(sum(client.nthreads().values())), 1)  # type: ignore[union-attr]
 

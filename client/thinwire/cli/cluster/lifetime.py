@@ -1,4 +1,4 @@
-"""What both services do between start and stop: logs, health, metrics and signals."""
+"""What both services do between start and stop: logs, health, metrics, threads and signals."""
 
 import argparse
 import contextlib
@@ -10,6 +10,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from thinwire_common import __version__, allocator
+from thinwire_common.cores import blas
+from thinwire_common.cores.allowance import own_allowance
+from thinwire_common.cores.neighbours import Neighbours
 from thinwire_common.native import library
 from thinwire_common.net import events, monitoring, tls
 
@@ -30,6 +33,10 @@ class Lifetime(contextlib.ExitStack[Any]):
         self._role = role
         self.identity = None if args.tls is None else tls.load_identity(args.tls, role)
         self.health = monitoring.Health(service)
+        self._allowance = own_allowance()
+        # A coordinator computes while its servers wait, so it takes no part of their cores.
+        self._neighbours = Neighbours(self._allowance if role == "server" else None)
+        self._threads = 0
 
     def __enter__(self) -> Self:
         self.enter_context(events.logged_to_stderr(as_json=self._args.log_format == "json"))
@@ -37,6 +44,8 @@ class Lifetime(contextlib.ExitStack[Any]):
             previous = signal.signal(number, self._stop)
             self.callback(signal.signal, number, previous)
         self.enter_context(contextlib.suppress(_Signalled))
+        self.callback(self._neighbours.close)
+        self._share_cores()
         return self
 
     def serve_metrics(self, gauges: Mapping[str, Callable[[], float]]) -> None:
@@ -50,8 +59,10 @@ class Lifetime(contextlib.ExitStack[Any]):
         )
         events.emit("metrics", address=self.enter_context(page))
 
-    def wait(self, address: str) -> None:
+    def wait(self, address: str, count_runs: Callable[[], int]) -> None:
         """Serve until a signal."""
+        if not count_runs():
+            self._share_cores()
         self.callback(self.health.set, ready=False)
         self.callback(events.emit, "stopping")
         self.health.set(ready=True)
@@ -65,6 +76,15 @@ class Lifetime(contextlib.ExitStack[Any]):
         )
         while True:
             time.sleep(0.5)  # a signal that reaches another thread does not end a longer wait
+            # Another number of threads rounds otherwise, and a run must be able to repeat itself.
+            if not count_runs():
+                self._share_cores()
+
+    def _share_cores(self) -> None:
+        servers = self._neighbours.present()
+        if (threads := self._allowance.threads(servers)) != self._threads:
+            self._threads = threads
+            events.emit("threads", blas=blas.set_threads(threads), servers_here=len(servers))
 
     def _stop(self, *_: Any) -> None:
         for number in _SIGNALS:

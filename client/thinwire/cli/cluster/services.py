@@ -95,7 +95,7 @@ def serve(args: argparse.Namespace) -> None:
         server.handler = Handler(
             dataclasses.replace(_load_site(locations, args), masks=masks), audit
         )
-        life.wait(server.address)
+        life.wait(server.address, server.count_runs)
 
 
 def coordinate(args: argparse.Namespace) -> None:
@@ -133,7 +133,7 @@ def coordinate(args: argparse.Namespace) -> None:
         life.callback(lambda: server.stop(_GRACE_SECONDS).wait(_GRACE_SECONDS))
         if not args.state:
             life.callback(coordinator.close)  # first, so that waiting clients are told
-        life.wait(address)
+        life.wait(address, coordinator.count_running)
 
 
 def _locations(entries: list[str]) -> dict[str, str]:

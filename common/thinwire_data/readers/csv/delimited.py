@@ -5,7 +5,6 @@ in it is read again as text, which copes with it or names the line and column of
 """
 
 import itertools
-import os
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -19,6 +18,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from thinwire_common.arrays import Array
+from thinwire_common.cores.allowance import usable_cores
 from thinwire_common.errors import InputError
 from thinwire_data.labels.spelling import PADDING
 from thinwire_data.notes import Quoting, about
@@ -45,7 +45,7 @@ _SAMPLE_BYTES = 64 << 10
 _SAMPLE_LINES = range(12, 200)
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _USUAL_GAPS = ["", "NA", "NaN", "nan", "NULL", "null", "N/A", "n/a", "#N/A", "?"]
-_THREADS = min(os.cpu_count() or 1, 6)
+_THREADS = min(usable_cores(), 6)
 
 
 def open_frame(opening: Opening) -> "DelimitedFrame":

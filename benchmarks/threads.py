@@ -1,0 +1,123 @@
+"""Standing services with no thread settings, beside ones set by hand. Needs a quiet machine."""
+
+import argparse
+import contextlib
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import thinwire
+from benchmarks import workloads
+from benchmarks.peers.measuring import cores, shared_threads
+from benchmarks.publish import publish, table
+from thinwire.runs.cluster import Cluster
+from thinwire.runs.running import execute
+
+_HAND, _UNSET, _APART = "by hand", "nothing set", "apart"
+_LOADING_SECONDS = 120
+# Lets the last cluster's threads stop spinning, and its servers see that they are idle.
+_PAUSE_SECONDS = 0.15
+
+
+def main() -> None:
+    args = _arguments()
+    kinds = [_HAND, _UNSET, *[_APART] * (not args.skip_apart)]
+    loaded = [workloads.load(name, args.data) for name in args.workloads]
+    rows = _compare(loaded, kinds, args)
+    for whole in (workload for workload in loaded if workload.name == "fashion-rows"):
+        whole.shards = [np.vstack(whole.shards)]
+        rows += _compare([whole], kinds, args)
+    headers = ["workload", "servers", f"seconds, {_HAND}", f"seconds, {_UNSET}"]
+    headers += [f"{kind} over {_HAND}" for kind in kinds[1:]]
+    text = f"{table(headers, rows)}\n\nMedians of {args.repeats} paired runs on {cores()} cores."
+    if args.angle or args.skip_apart or args.dry_run or len(loaded) < len(workloads.NAMES):
+        print(text)
+    else:
+        publish("threads.md", "threads", text)
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.threads", description=__doc__)
+    workloads.add_data_argument(parser)
+    add = parser.add_argument
+    add("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
+    add("--angle", type=float, default=0)
+    add("--repeats", type=int, default=5)
+    add("--skip-apart", action="store_true", help="leave out services that cannot see each other")
+    add("--dry-run", action="store_true", help="leave the docs alone, as a partial run does")
+    return parser.parse_args()
+
+
+def _compare(
+    loaded: list[workloads.Workload], kinds: list[str], args: argparse.Namespace
+) -> list[list[object]]:
+    with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
+        by_workload = [[f"--data={w.name}={p}" for p in w.save(Path(scratch))] for w in loaded]
+        sites = list(zip(*by_workload, strict=True))
+        clusters = [stack.enter_context(_cluster(k, sites, Path(scratch, k))) for k in kinds]
+        rows: list[list[object]] = []
+        for workload in loaded:
+            turns = [
+                [_seconds(cluster, workload, args.angle, seed) for cluster in clusters]
+                for seed in range(args.repeats + 1)
+            ]
+            seconds = np.array(turns[1:]).T
+            times = [f"{statistics.median(own):.3f}" for own in seconds[:2]]
+            quotients = [f"{statistics.median(own / seconds[0]):.2f}" for own in seconds[1:]]
+            rows.append([workload.name, len(sites), *times, *quotients])
+        return rows
+
+
+def _seconds(cluster: Cluster, workload: workloads.Workload, angle: float, seed: int) -> float:
+    time.sleep(_PAUSE_SECONDS)
+    dataset = cluster.dataset(workload.name, workload.partition)
+    return float(execute(dataset, workload.task(angle=angle), seed).run.seconds)
+
+
+@contextlib.contextmanager
+def _cluster(kind: str, sites: list[tuple[str, ...]], folder: Path) -> Iterator[Cluster]:
+    """It has a temporary folder of its own, or its servers would count the other clusters'."""
+    plain = {name: text for name, text in os.environ.items() if "THREAD" not in name}
+    environment = plain | (shared_threads(len(sites)) if kind == _HAND else {})
+    with contextlib.ExitStack() as stack:
+
+        def start(name: str, *arguments: str) -> tuple["subprocess.Popen[bytes]", Path]:
+            temporary, log = folder / (name if kind == _APART else "all"), folder / f"{name}.log"
+            temporary.mkdir(parents=True, exist_ok=True)
+            command = [sys.executable, "-m", "thinwire", *arguments]
+            command += ["--listen", "127.0.0.1:0", "--log-format", "json"]
+            process = subprocess.Popen(
+                command,
+                env=environment | {"TMPDIR": str(temporary)},
+                stderr=stack.enter_context(log.open("w")),
+            )
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return process, log
+
+        servers = [start(f"site{number}", "serve", *data) for number, data in enumerate(sites)]
+        flags = [f"--server={_address(*server)}" for server in servers]
+        with thinwire.connect(_address(*start("hub", "coordinator", *flags))) as cluster:
+            yield cluster
+
+
+def _address(process: "subprocess.Popen[bytes]", log: Path) -> str:
+    deadline = time.monotonic() + _LOADING_SECONDS
+    while process.poll() is None and time.monotonic() < deadline:
+        for line in log.read_text().split("\n")[:-1]:
+            if '"event": "listening"' in line:
+                return str(json.loads(line)["address"])
+        time.sleep(0.1)
+    raise SystemExit(f"A service did not start:\n{log.read_text()}")
+
+
+if __name__ == "__main__":
+    main()

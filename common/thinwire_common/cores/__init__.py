@@ -1,0 +1,1 @@
+"""How many threads a process should compute with."""
