@@ -19,9 +19,9 @@ _WORKERS = 2 * (limits.CONCURRENT_RUNS + limits.QUEUED_RUNS)
 
 
 class _Servicer(rpc.CoordinatorServicer):
-    def __init__(self, coordinator: Coordinator, checks_roles: bool) -> None:
+    def __init__(self, coordinator: Coordinator, identity: tls.Identity | None) -> None:
         self._coordinator = coordinator
-        self._checks_roles = checks_roles
+        self._identity = identity
 
     def StartRun(
         self, request_iterator: Iterator[pb.SpecFrame], context: grpc.ServicerContext
@@ -34,13 +34,17 @@ class _Servicer(rpc.CoordinatorServicer):
         self, request: pb.RunHandle, context: grpc.ServicerContext
     ) -> Iterator[pb.Progress]:
         with self._answering(context):
-            yield from self._coordinator.watch(request.run_id, context.is_active)
+            for progress in self._coordinator.watch(request.run_id, context.is_active):
+                self._admit(context)
+                yield progress
 
     def GetResult(
         self, request: pb.RunHandle, context: grpc.ServicerContext
     ) -> Iterator[pb.ResultFrame]:
         with self._answering(context):
-            yield from framing.split(self._coordinator.result(request.run_id), pb.ResultFrame)
+            for frame in framing.split(self._coordinator.result(request.run_id), pb.ResultFrame):
+                self._admit(context)
+                yield frame
 
     def GetRun(self, request: pb.RunHandle, context: grpc.ServicerContext) -> pb.RunInfo:
         with self._answering(context):
@@ -62,10 +66,13 @@ class _Servicer(rpc.CoordinatorServicer):
         with self._answering(context):
             return self._coordinator.status()
 
+    def _admit(self, context: grpc.ServicerContext) -> str:
+        return tls.admit(context, "client", self._identity) if self._identity else ""
+
     @contextlib.contextmanager
     def _answering(self, context: grpc.ServicerContext) -> Iterator[str]:
         """Yields the caller's name."""
-        caller = tls.admit(context, "client") if self._checks_roles else ""
+        caller = self._admit(context)
         try:
             yield caller
         except InputError as error:
@@ -83,7 +90,7 @@ def start(
 ) -> tuple[grpc.Server, str]:
     """The running server, and the address that it took. `prepare` runs before the first call."""
     server = channels.new_server(_WORKERS)
-    rpc.add_CoordinatorServicer_to_server(_Servicer(coordinator, identity is not None), server)
+    rpc.add_CoordinatorServicer_to_server(_Servicer(coordinator, identity), server)
     bound = channels.listen(server, address, insecure, identity)
     prepare(server)
     server.start()

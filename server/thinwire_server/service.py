@@ -28,7 +28,7 @@ class Service(rpc.ServerServicer):
     ) -> None:
         self.handler: Handler | None = None
         self._is_stopping = False
-        self._checks_roles = identity is not None
+        self._identity = identity
         self.server = channels.new_server(_WORKERS)
         rpc.add_ServerServicer_to_server(self, self.server)
         extend(self.server)
@@ -42,6 +42,8 @@ class Service(rpc.ServerServicer):
         for first in frames:
             handler, caller = self._admit(context)
             reply = handler.step(framing.one_message(itertools.chain([first], frames)), caller)
+            if self._identity:  # it may have been revoked during a long step
+                tls.admit(context, "coordinator", self._identity)
             yield from reply
             if reply[0].whole.HasField("failure"):  # the request may have been read only in part
                 return
@@ -74,7 +76,8 @@ class Service(rpc.ServerServicer):
             self.handler.conversations.release_all()
 
     def _admit(self, context: grpc.ServicerContext) -> tuple[Handler, str]:
-        caller = tls.admit(context, "coordinator") if self._checks_roles else context.peer()
+        identity = self._identity
+        caller = tls.admit(context, "coordinator", identity) if identity else context.peer()
         if self.handler is None:
             context.abort(grpc.StatusCode.UNAVAILABLE, channels.STILL_LOADING)
         if self._is_stopping:

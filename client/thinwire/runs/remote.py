@@ -36,7 +36,7 @@ class RemoteBackend:
     ) -> None:
         self._address = address
         self._patience = patience
-        self._channel = channels.open_channel(address, identity=identity)
+        self._channel = channels.open_channel(address, identity=identity, peer="coordinator")
         self._stub = CoordinatorStub(self._channel)
         self._was_reached = False
 

@@ -13,11 +13,13 @@ from typing import Self
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes as PublicKey
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from thinwire_common.errors import InputError
 from thinwire_common.files import written_atomically
-from thinwire_common.net.tls import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, Identity, Role
+from thinwire_common.net.holder import Role
+from thinwire_common.net.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, Identity
 
 _AUTHORITY_KEY_FILE = "ca.key"
 _AUTHORITY_DAYS = 3650
@@ -29,6 +31,7 @@ _PEM = serialization.Encoding.PEM
 class Party:
     role: Role
     names: Sequence[str]  # a service's hosts, or a client's one name
+    listens: bool = True  # false for a site that dials out, whose one name is no host
 
     def __post_init__(self) -> None:
         for name in self.names:
@@ -44,10 +47,13 @@ class Party:
             return self.role
         return f"{self.role}-{self.names[0].replace(':', '_')}"
 
+    @property
+    def hosts(self) -> Sequence[str]:
+        return self.names if self.listens and self.role != "client" else ()
+
     def alternative_names(self) -> list[x509.GeneralName]:
         claim = x509.UniformResourceIdentifier(f"thinwire://{self.role}/{self.names[0]}")
-        hosts = () if self.role == "client" else self.names
-        return [claim, *(_as_ip(host) or x509.DNSName(host) for host in hosts)]
+        return [claim, *(_as_ip(host) or x509.DNSName(host) for host in self.hosts)]
 
 
 @dataclass(frozen=True)
@@ -57,10 +63,10 @@ class Authority:
 
     @classmethod
     def create(cls) -> Self:
-        key = ec.generate_private_key(ec.SECP256R1())
+        key = new_key()
         name = _name(f"thinwire authority {secrets.token_hex(4)}")
         certificate = (
-            _draft(name, name, key, key, _AUTHORITY_DAYS)
+            _draft(name, name, key.public_key(), key, _AUTHORITY_DAYS)
             .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
             .add_extension(_key_usage(signs_certificates=True), critical=True)
             .sign(key, hashes.SHA256())
@@ -82,17 +88,22 @@ class Authority:
         return cls(certificate, key)
 
     def save(self, folder: Path) -> None:
-        _write(folder, _AUTHORITY_KEY_FILE, _key_pem(self.key), secret=True)
-        _write(folder, AUTHORITY_FILE, self.certificate.public_bytes(_PEM))
+        write_file(folder, _AUTHORITY_KEY_FILE, key_pem(self.key), secret=True)
+        write_file(folder, AUTHORITY_FILE, self.certificate.public_bytes(_PEM))
 
     def issue(self, party: Party, days: float) -> Identity:
-        key = ec.generate_private_key(ec.SECP256R1())
+        """With a new key, made here."""
+        key = new_key()
+        certificate = self.certify(party, key.public_key(), days).public_bytes(_PEM)
+        return Identity(self.certificate.public_bytes(_PEM), certificate, key_pem(key))
+
+    def certify(self, party: Party, key: PublicKey, days: float) -> x509.Certificate:
         # A server is a caller too, in its own health check.
         uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
-        if party.role != "client":
+        if party.hosts:
             uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
         subject = _name(f"thinwire {party.role} {party.names[0]}"[:64])
-        certificate = (
+        return (
             _draft(subject, self.certificate.subject, key, self.key, days)
             .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
             .add_extension(_key_usage(signs_certificates=False), critical=True)
@@ -100,20 +111,38 @@ class Authority:
             .add_extension(x509.SubjectAlternativeName(party.alternative_names()), critical=False)
             .sign(self.key, hashes.SHA256())
         )
-        authority = self.certificate.public_bytes(_PEM)
-        return Identity(authority, certificate.public_bytes(_PEM), _key_pem(key))
+
+    def list_revoked(
+        self, entries: Sequence[x509.RevokedCertificate], number: int
+    ) -> x509.CertificateRevocationList:
+        """Due for renewal only when the authority is, since that is kept offline."""
+        now = datetime.datetime.now(datetime.UTC)
+        signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
+        draft = (
+            x509.CertificateRevocationListBuilder(revoked_certificates=list(entries))
+            .issuer_name(self.certificate.subject)
+            .last_update(now - _CLOCK_SKEW)
+            .next_update(max(now, self.certificate.not_valid_after_utc))
+            .add_extension(signer, critical=False)
+            .add_extension(x509.CRLNumber(number), critical=False)
+        )
+        return draft.sign(self.key, hashes.SHA256())
+
+
+def new_key() -> ec.EllipticCurvePrivateKey:
+    return ec.generate_private_key(ec.SECP256R1())
 
 
 def save_identity(identity: Identity, folder: Path) -> None:
-    _write(folder, KEY_FILE, identity.key, secret=True)
-    _write(folder, CERTIFICATE_FILE, identity.certificate)
-    _write(folder, AUTHORITY_FILE, identity.authority)
+    write_file(folder, KEY_FILE, identity.key, secret=True)
+    write_file(folder, CERTIFICATE_FILE, identity.certificate)
+    write_file(folder, AUTHORITY_FILE, identity.authority)
 
 
 def _draft(
     subject: x509.Name,
     issuer: x509.Name,
-    key: ec.EllipticCurvePrivateKey,
+    key: PublicKey,
     signer: ec.EllipticCurvePrivateKey,
     days: float,
 ) -> x509.CertificateBuilder:
@@ -123,11 +152,11 @@ def _draft(
         x509.CertificateBuilder()
         .subject_name(subject)
         .issuer_name(issuer)
-        .public_key(key.public_key())
+        .public_key(key)
         .serial_number(x509.random_serial_number())
         .not_valid_before(min(now, end) - _CLOCK_SKEW)
         .not_valid_after(end)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), False)
         .add_extension(
             x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False
         )
@@ -159,11 +188,11 @@ def _as_ip(host: str) -> x509.IPAddress | None:
         return None
 
 
-def _key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
+def key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
     return key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
 
 
-def _write(folder: Path, name: str, data: bytes, secret: bool = False) -> None:
+def write_file(folder: Path, name: str, data: bytes, secret: bool = False) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 
 from thinwire_common.errors import InputError
-from thinwire_common.net.tls import Identity
+from thinwire_common.net.secure_channel import SecureChannel
+from thinwire_common.net.tls import Identity, Role, server_credentials
 
 KEEPALIVE_SECONDS = 5.0
 # A frozen peer is noticed within this many keepalive intervals.
@@ -52,6 +53,7 @@ def open_channel(
     address: str,
     keepalive: float = KEEPALIVE_SECONDS,
     identity: Identity | None = None,
+    peer: Role | None = None,
 ) -> grpc.Channel:
     """Pings, not deadlines, tell a frozen peer from a slow one."""
     interval = int(1000 * keepalive)
@@ -73,16 +75,15 @@ def open_channel(
     ]
     if identity is None:
         return grpc.insecure_channel(address, options)
-    credentials = grpc.ssl_channel_credentials(
-        identity.authority, identity.key, identity.certificate
-    )
-    return grpc.secure_channel(address, credentials, options)
+    return SecureChannel(address, options, identity, peer)
 
 
 def explain(error: grpc.RpcError, address: str) -> str:
     if error.code() == grpc.StatusCode.UNIMPLEMENTED:
         return "what listens there is another kind of service, or another version"
     details = str(error.details() or error.code().name)
+    if error.code() == grpc.StatusCode.PERMISSION_DENIED:
+        return details
     found = (text for sign, text in _EXPLANATIONS.items() if re.search(sign, details, re.I))
     cause = next(found, details)
     # Of a name's several IP addresses, gRPC reports only the last that it tried.
@@ -122,10 +123,7 @@ def listen(
         )
     try:
         if identity:
-            credentials = grpc.ssl_server_credentials(
-                [(identity.key, identity.certificate)], identity.authority, require_client_auth=True
-            )
-            port = server.add_secure_port(address, credentials)
+            port = server.add_secure_port(address, server_credentials(identity))
         else:
             port = server.add_insecure_port(address)
     except RuntimeError as error:

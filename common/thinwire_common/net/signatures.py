@@ -6,38 +6,38 @@ from typing import Any
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.x509 import verification
 
 from thinwire_common.errors import RefusedError
-from thinwire_common.net.tls import Identity, holder_of
+from thinwire_common.net.holder import described
+from thinwire_common.net.identity import Credentials, Identity, revocation_of
 
 # TLS 1.3 signs texts that begin with spaces, so neither signature can pass for the other.
 _PURPOSE = b"thinwire key offer 1\0"
 
 
-def certificates(identity: Identity) -> list[bytes]:
-    chain = x509.load_pem_x509_certificates(identity.certificate)
+def certificates(credentials: Credentials) -> list[bytes]:
+    chain = x509.load_pem_x509_certificates(credentials.certificate)
     return [certificate.public_bytes(serialization.Encoding.DER) for certificate in chain]
 
 
-def sign(identity: Identity, statement: bytes) -> bytes:
-    key: Any = serialization.load_pem_private_key(identity.key, None)
+def sign(credentials: Credentials, statement: bytes) -> bytes:
+    key: Any = serialization.load_pem_private_key(credentials.key, None)
     return bytes(key.sign(_PURPOSE + statement, *_scheme(key.public_key())))
 
 
 def verify(
-    authority: bytes, name: str, chain: Sequence[bytes], statement: bytes, signature: bytes
+    identity: Identity, name: str, chain: Sequence[bytes], statement: bytes, signature: bytes
 ) -> None:
     """Refuses unless the authority's server of this name has signed the statement."""
     if not chain:
         raise RefusedError(f"the key of {name} is not signed")
-    store = verification.Store(x509.load_pem_x509_certificates(authority))
+    store = verification.Store(x509.load_pem_x509_certificates(identity.authority))
     try:
         leaf, *intermediates = map(x509.load_der_x509_certificate, chain)
         verifier = verification.PolicyBuilder().store(store).build_client_verifier()
-        verifier.verify(leaf, intermediates)
-        holder = holder_of(leaf.public_bytes(serialization.Encoding.PEM))
+        holder, *issuers = map(described, verifier.verify(leaf, intermediates).chain)
         key: Any = leaf.public_key()
     except (
         ValueError,
@@ -50,6 +50,9 @@ def verify(
         ) from error
     if problem := holder.problem("server"):
         raise RefusedError(f"the certificate of {name} {problem}")
+    for each in (holder, *issuers):
+        if each in identity.revoked():
+            raise RefusedError(f"the certificate of {name} {revocation_of(each)}")
     if holder.name != name:
         raise RefusedError(f"the key of {name} comes with the certificate of {holder.name}")
     try:
@@ -66,6 +69,4 @@ def _scheme(key: object) -> tuple[object, ...]:
     if isinstance(key, rsa.RSAPublicKey):
         pss = padding.PSS(padding.MGF1(hashes.SHA256()), padding.PSS.DIGEST_LENGTH)
         return pss, hashes.SHA256()
-    if isinstance(key, ed25519.Ed25519PublicKey):
-        return ()
-    raise RefusedError("masks need certificates with elliptic-curve, RSA or Ed25519 keys")
+    raise RefusedError("masks need certificates with elliptic-curve or RSA keys")

@@ -1,106 +1,78 @@
-"""Who a party is. A certificate gives role and name in one URI: thinwire://ROLE/NAME."""
+"""Mutual TLS for a service: its own identity, and the check of each caller."""
 
-import functools
 import os
-import re
-import time
-from dataclasses import dataclass, field
+from collections.abc import Collection
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Any
 
 import grpc
 
-from thinwire_common.errors import InputError
+from thinwire_common.net import events
+from thinwire_common.net.holder import Role, holder_of
+from thinwire_common.net.identity import DIALS, LISTENS, Credentials, Identity, Use
 
-Role: TypeAlias = Literal["coordinator", "server", "client"]
+__all__ = [
+    "DIALS",
+    "LISTENS",
+    "Credentials",
+    "Identity",
+    "Role",
+    "admit",
+    "caller_certificate",
+    "holder_of",
+    "load_identity",
+    "server_credentials",
+]
 
-AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE = "ca.crt", "tls.crt", "tls.key"
-
-
-@dataclass(frozen=True)
-class Identity:
-    """Each part is PEM."""
-
-    authority: bytes
-    certificate: bytes
-    key: bytes = field(repr=False)
-
-
-@dataclass(frozen=True)
-class Holder:
-    role: str  # empty unless the certificate names exactly one
-    name: str
-    valid_from: float
-    valid_until: float
-
-    def problem(self, role: Role | None) -> str | None:
-        """Completes the sentence "the certificate ..."."""
-        if time.time() > self.valid_until:
-            return f"expired on {_date(self.valid_until)}"
-        if time.time() < self.valid_from:
-            return f"is not valid until {_date(self.valid_from)}"
-        if role and self.role != role:
-            has = f"is a {self.role}'s" if self.role else "names no role"
-            return f"{has}, and this needs a {role}'s"
-        return None
+_USUAL_USES: dict[Role | None, tuple[Use, ...]] = {
+    "coordinator": (LISTENS, DIALS),
+    "server": (LISTENS,),
+    "client": (DIALS,),
+    None: (DIALS,),
+}
 
 
-def load_identity(folder: str | os.PathLike[str], role: Role | None) -> Identity:
+def load_identity(
+    folder: str | os.PathLike[str], role: Role | None, uses: Collection[Use] | None = None
+) -> Identity:
     """Whatever a peer would refuse is found here first: a failed handshake gives no reason."""
-    try:
-        files = (Path(folder, name) for name in (AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE))
-        identity = Identity(*(file.read_bytes() for file in files))
-        problem = holder_of(identity.certificate).problem(role) or _mismatch(identity)
-    except OSError as error:
-        raise InputError(f"cannot read {error.filename}: {error.strerror}") from error
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"{folder} needs {AUTHORITY_FILE}, {CERTIFICATE_FILE} and {KEY_FILE} as PEM files "
-            "without a password"
-        ) from error
-    if problem:
-        raise InputError(f"the certificate {Path(folder, CERTIFICATE_FILE)} {problem}")
-    return identity
+    from thinwire_common.net.renewal import FolderIdentity
+
+    return FolderIdentity(Path(folder), role, _USUAL_USES[role] if uses is None else uses)
 
 
-def admit(context: grpc.ServicerContext, role: Role) -> str:
-    """The caller's name, or the call's end. A connection may outlive its certificate."""
-    certificates = list(context.auth_context().get("x509_pem_cert", ()))
+def server_credentials(identity: Identity) -> grpc.ServerCredentials:
+    """Each new connection gets the credentials of that moment."""
+    in_use = identity.current()
+
+    def if_renewed() -> grpc.ServerCertificateConfiguration | None:
+        nonlocal in_use
+        before, in_use = in_use, identity.current()
+        return None if in_use is before else _configuration(in_use)
+
+    return grpc.dynamic_ssl_server_credentials(
+        _configuration(in_use),
+        if_renewed,  # type: ignore[arg-type]
+        require_client_authentication=True,
+    )
+
+
+def admit(context: grpc.ServicerContext, role: Role | None, identity: Identity) -> str:
+    """The caller's name, or the call's end. A connection, or a call, may outlive a certificate."""
+    certificate = caller_certificate(context)
+    if objection := identity.objection(certificate, role):
+        events.emit("caller_refused", cause=objection)
+        context.abort(grpc.StatusCode.PERMISSION_DENIED, objection)
+    return holder_of(certificate).name
+
+
+def caller_certificate(context: grpc.ServicerContext) -> bytes:
+    certificates: list[Any] = list(context.auth_context().get("x509_pem_cert", ()))
     if not certificates:
         context.abort(grpc.StatusCode.PERMISSION_DENIED, "the caller has no certificate")
-    holder = holder_of(certificates[0])
-    if problem := holder.problem(role):
-        context.abort(grpc.StatusCode.PERMISSION_DENIED, f"the caller's certificate {problem}")
-    return holder.name
+    return bytes(certificates[0])
 
 
-@functools.lru_cache(256)
-def holder_of(pem: bytes) -> Holder:
-    from cryptography import x509
-
-    certificate = x509.load_pem_x509_certificate(pem)
-    claims = [
-        (claim[1], claim[2])
-        for extension in certificate.extensions
-        if isinstance(extension.value, x509.SubjectAlternativeName)
-        for uri in extension.value.get_values_for_type(x509.UniformResourceIdentifier)
-        if (claim := re.fullmatch(r"thinwire://(coordinator|server|client)/(.+)", uri))
-    ]
-    role, name = claims[0] if len(claims) == 1 else ("", "")
-    start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
-    return Holder(role, name, start.timestamp(), end.timestamp())
-
-
-def _mismatch(identity: Identity) -> str | None:
-    from cryptography import x509
-    from cryptography.hazmat.primitives.serialization import load_pem_private_key
-
-    x509.load_pem_x509_certificates(identity.authority)
-    public = x509.load_pem_x509_certificate(identity.certificate).public_key()
-    if load_pem_private_key(identity.key, None).public_key() != public:
-        return f"does not belong to {KEY_FILE}"
-    return None
-
-
-def _date(moment: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(moment))
+def _configuration(credentials: Credentials) -> grpc.ServerCertificateConfiguration:
+    pairs = [(credentials.key, credentials.certificate)]
+    return grpc.ssl_server_certificate_configuration(pairs, credentials.authority)

@@ -94,7 +94,7 @@ class GrpcTransport:
         identity: Identity | None = None,
     ) -> None:
         self._address = address
-        self._channel = channels.open_channel(address, keepalive, identity)
+        self._channel = channels.open_channel(address, keepalive, identity, peer="server")
         self._stub = ServerStub(self._channel)
         self._streams: list[Stream] = []  # those not in use
         self._longest_silence = channels.SILENT_INTERVALS * keepalive

@@ -24,8 +24,9 @@ class Agreement:
             from thinwire_common.net import signatures
 
             statement = self._statement(self.offer, self.position)
-            self.offer.certificates.extend(signatures.certificates(self._identity))
-            self.offer.signature = signatures.sign(self._identity, statement)
+            credentials = self._identity.current()
+            self.offer.certificates.extend(signatures.certificates(credentials))
+            self.offer.signature = signatures.sign(credentials, statement)
 
     def conclude(self, others: Sequence[pb.KeyOffer]) -> tuple[PairSecrets, list[pb.KeyOffer]]:
         """The secrets, and all the sites' offers."""
@@ -47,8 +48,7 @@ class Agreement:
             from thinwire_common.net import signatures
 
             name, statement = self.sites[position], self._statement(offer, position)
-            authority = self._identity.authority
-            signatures.verify(authority, name, offer.certificates, statement, offer.signature)
+            signatures.verify(self._identity, name, offer.certificates, statement, offer.signature)
 
     def _statement(self, offer: pb.KeyOffer, position: int) -> bytes:
         return digest(
