@@ -29,7 +29,7 @@ _PAUSE_SECONDS = 0.15
 
 def main() -> None:
     args = _arguments()
-    kinds = [_HAND, _UNSET, *[_APART] * (not args.skip_apart)]
+    kinds = [_HAND, _UNSET, *[_APART] * args.apart]
     loaded = [workloads.load(name, args.data) for name in args.workloads]
     rows = _compare(loaded, kinds, args)
     for whole in (workload for workload in loaded if workload.name == "fashion-rows"):
@@ -38,7 +38,7 @@ def main() -> None:
     headers = ["workload", "servers", f"seconds, {_HAND}", f"seconds, {_UNSET}"]
     headers += [f"{kind} over {_HAND}" for kind in kinds[1:]]
     text = f"{table(headers, rows)}\n\nMedians of {args.repeats} paired runs on {cores()} cores."
-    if args.angle or args.skip_apart or args.dry_run or len(loaded) < len(workloads.NAMES):
+    if args.angle or args.apart or args.dry_run or len(loaded) < len(workloads.NAMES):
         print(text)
     else:
         publish("threads.md", "threads", text)
@@ -51,7 +51,7 @@ def _arguments() -> argparse.Namespace:
     add("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
     add("--angle", type=float, default=0)
     add("--repeats", type=int, default=5)
-    add("--skip-apart", action="store_true", help="leave out services that cannot see each other")
+    add("--apart", action="store_true", help="add services that cannot see each other")
     add("--dry-run", action="store_true", help="leave the docs alone, as a partial run does")
     return parser.parse_args()
 
@@ -84,23 +84,24 @@ def _seconds(cluster: Cluster, workload: workloads.Workload, angle: float, seed:
 
 @contextlib.contextmanager
 def _cluster(kind: str, sites: list[tuple[str, ...]], folder: Path) -> Iterator[Cluster]:
-    """It has a temporary folder of its own, or its servers would count the other clusters'."""
     plain = {name: text for name, text in os.environ.items() if "THREAD" not in name}
     environment = plain | (shared_threads(len(sites)) if kind == _HAND else {})
     with contextlib.ExitStack() as stack:
 
         def start(name: str, *arguments: str) -> tuple["subprocess.Popen[bytes]", Path]:
-            temporary, log = folder / (name if kind == _APART else "all"), folder / f"{name}.log"
-            temporary.mkdir(parents=True, exist_ok=True)
+            meeting, log = folder / (name if kind == _APART else "all"), folder / f"{name}.log"
+            meeting.mkdir(parents=True, exist_ok=True)
+            # The servers under test must not count those of the other clusters.
+            hidden = {} if kind == _UNSET else {"THINWIRE_NEIGHBOURS": str(meeting)}
             command = [sys.executable, "-m", "thinwire", *arguments]
             command += ["--listen", "127.0.0.1:0", "--log-format", "json"]
             process = subprocess.Popen(
                 command,
-                env=environment | {"TMPDIR": str(temporary)},
+                env=environment | hidden,
                 stderr=stack.enter_context(log.open("w")),
             )
             stack.enter_context(process)
-            stack.callback(process.kill)
+            stack.callback(process.terminate)
             return process, log
 
         servers = [start(f"site{number}", "serve", *data) for number, data in enumerate(sites)]

@@ -10,7 +10,7 @@ _VARIABLES = {
     "accelerate": ("VECLIB_MAXIMUM_THREADS",),
 }
 # An idle thread of OpenBLAS spins for 2 to this power of cycles: long enough to bridge the calls of
-# one step. Its own 28 is a tenth of a second, which starves services that cannot see each other.
+# one step. Its own 28 is a tenth of a second, taken from the party whose turn is next.
 _SPIN_EXPONENT = 18
 
 

@@ -2,12 +2,13 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 
+import numpy as np
 import pytest
 
+from tests.support.live import Process
 from thinwire_common.cores import blas
-from thinwire_common.cores.allowance import Allowance, own_allowance
+from thinwire_common.cores.allowance import Allowance, own_allowance, usable_cores
 from thinwire_common.cores.neighbours import Neighbours
 
 V2 = "30 20 0:26 {} /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw\n"
@@ -16,6 +17,7 @@ V1 = (
     "32 20 0:28 {0} /sys/fs/cgroup/cpu,cpuacct rw - cgroup cgroup rw,cpu,cpuacct\n"
 )
 EIGHT = frozenset(range(8))
+MOST_OPENBLAS_THREADS = 64
 
 
 def version_1(folder, quota):
@@ -56,7 +58,7 @@ def test_cores_are_divided_among_those_that_share_them():
 
 
 def test_servers_see_each_other_until_one_is_killed(tmp_path, monkeypatch):
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setenv("THINWIRE_NEIGHBOURS", str(tmp_path))
     code = (
         "from thinwire_common.cores.neighbours import *\n"
         "own = Neighbours(Allowance(frozenset({3}), {'a': 1.5}))\n"
@@ -65,13 +67,12 @@ def test_servers_see_each_other_until_one_is_killed(tmp_path, monkeypatch):
     mine, pipe = Allowance(EIGHT, {}), subprocess.PIPE
     server, coordinator = Neighbours(mine), Neighbours(None)
     assert server.present() == [mine]
-    environment = os.environ | {"TMPDIR": str(tmp_path)}
-    with subprocess.Popen([sys.executable, "-c", code], -1, None, pipe, pipe, env=environment) as p:
+    with subprocess.Popen([sys.executable, "-c", code], stdin=pipe, stdout=pipe) as p:
         assert int(p.stdout.readline()) == 2
         assert Allowance(frozenset({3}), {"a": 1.5}) in coordinator.present()
         p.kill()
     assert coordinator.present() == [mine]
-    (file,) = tmp_path.glob("*/*")
+    (file,) = tmp_path.glob("*")
     file.unlink()  # as a cleaner of temporary files would
     assert server.present() == [mine]
     server.close()
@@ -79,7 +80,7 @@ def test_servers_see_each_other_until_one_is_killed(tmp_path, monkeypatch):
 
 
 def test_a_folder_that_cannot_be_used_stops_no_server(tmp_path, monkeypatch):
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    monkeypatch.setenv("THINWIRE_NEIGHBOURS", str(tmp_path / "absent"))
     assert Neighbours(Allowance(EIGHT, {})).present() == []
 
 
@@ -92,3 +93,29 @@ def test_a_setting_wins_in_the_library_that_reads_it(monkeypatch, variable, thre
     assert child[variable] == "1" and ("OPENBLAS_NUM_THREADS" in child) == (threads == 3)
     code = "from thinwire_common.cores import blas; print(blas.set_threads(3))"
     assert json.loads(subprocess.check_output([sys.executable, "-c", code])) == threads
+
+
+@pytest.mark.parametrize("text", ["", "[1]", '{"processors": 1}', "[" * 5000])
+def test_a_strange_file_in_the_folder_is_passed_over(tmp_path, monkeypatch, text):
+    monkeypatch.setenv("THINWIRE_NEIGHBOURS", str(tmp_path))
+    server = Neighbours(Allowance(EIGHT, {}))
+    server.present()
+    next(tmp_path.iterdir()).write_text(text)
+    os.mkfifo(tmp_path / "thinwire-pipe.server")
+    assert Neighbours(None).present() == []
+    server.close()
+
+
+def test_a_standing_server_gives_way_to_a_neighbour(tmp_path):
+    np.save(tmp_path / "x.npy", np.eye(3))
+    environment = {name: text for name, text in os.environ.items() if "THREAD" not in name}
+    environment["THINWIRE_NEIGHBOURS"], cores = str(tmp_path), usable_cores()
+    flags = ("--listen", "127.0.0.1:0", "--data", f"x={tmp_path}/x.npy", "--log-format", "json")
+    with Process("serve", *flags, env=environment) as server, pytest.MonkeyPatch.context() as patch:
+        assert server.event("threads")["blas"] == min(cores, MOST_OPENBLAS_THREADS)
+        patch.setenv("THINWIRE_NEIGHBOURS", str(tmp_path))
+        other = Neighbours(own_allowance())
+        assert len(other.present()) == 2
+        if cores > 1:
+            assert server.event("threads")["blas"] == min(cores // 2, MOST_OPENBLAS_THREADS)
+        other.close()
