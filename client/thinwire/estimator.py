@@ -6,7 +6,7 @@ import numbers
 import os
 import secrets
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from google.protobuf.message import Message
@@ -15,6 +15,7 @@ from thinwire.inputs import tables
 from thinwire.inputs.shards import Shards
 from thinwire.models.model_file import write_model
 from thinwire.models.preparation import Preparation, has_steps
+from thinwire.python_terms import Terms, in_python_terms
 from thinwire.runs import running
 from thinwire.runs.cluster import Dataset
 from thinwire.runs.result import Result
@@ -30,6 +31,15 @@ from thinwire_data.table import Table
 
 class Estimator(BaseEstimator):
     """A subclass stores its parameters in `__init__`, and `fit` ends with `self._adopt(result)`."""
+
+    # For errors and notes: the flags whose parameters have other names.
+    _FLAGS: ClassVar[Terms] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, member in list(vars(cls).items()):
+            if inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, in_python_terms(member))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file that `--out` writes, and `thinwire.load` reads."""

@@ -22,7 +22,7 @@ from thinwire_data.table import BlockSource, Corpus, Table
 # Squares of sums of such values still fit in a double.
 _LARGEST = 1e60
 _SMALLEST = 1e-60
-_GAP = 'nan is not a finite number; fill it in, or pass --missing mean (in Python, missing="mean")'
+_GAP = "nan is not a finite number; fill it in, or pass --missing mean"
 _ALSO_GAPS = ". Numbers are missing too, which --missing mean would fill in"
 
 

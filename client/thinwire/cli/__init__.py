@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from thinwire.python_terms import in_flags
 from thinwire_common import __version__
 from thinwire_common.cores import blas
 from thinwire_common.errors import InputError, ThinwireError
@@ -32,7 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     blas.shorten_spinning()
     args = build_parser().parse_args(argv)
     try:
-        status = args.run(args)
+        with in_flags():
+            status = args.run(args)
         sys.stdout.flush()
         return int(status or 0)
     except KeyboardInterrupt:

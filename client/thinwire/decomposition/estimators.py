@@ -87,7 +87,7 @@ class _LowRank(Transformer):
 
     def _adopt_checked(self, task: LowRankTask, result: Result) -> Self:
         check_was_heard(task, result.run)
-        if advice := roughness_advice(task, self.max_bytes, result.run, "angle=1 (--angle 1)"):
+        if advice := roughness_advice(task, self.max_bytes, result.run, "angle=1"):
             warn(advice)
         return self._adopt(result)
 

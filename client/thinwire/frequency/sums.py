@@ -14,6 +14,7 @@ from thinwire.frequency.count_files import hold_records
 from thinwire.frequency.sum_goals import goal_of, rule_of
 from thinwire.inputs.shards import Shards
 from thinwire.inputs.tables import as_table, is_list_of_matrices
+from thinwire.python_terms import in_python_terms
 from thinwire.runs.cluster import Dataset
 from thinwire.runs.result import Result, RunReport
 from thinwire.runs.running import execute
@@ -33,6 +34,7 @@ class Estimate:
     run_: RunReport
 
 
+@in_python_terms
 def moments(
     data: Any,
     power: float | None = None,
@@ -56,6 +58,7 @@ def moments(
     return _estimate(execute(_as_counts(data), task, random_state, max_bytes))
 
 
+@in_python_terms
 def correlations(
     data: Any,
     k: int,

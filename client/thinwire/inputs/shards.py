@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from thinwire.python_terms import in_python_terms
 from thinwire_common.errors import InputError
 from thinwire_common.methods.preparing.choices import Choices
 from thinwire_data.readers.options import ReadOptions
@@ -25,6 +26,7 @@ class Shards:
 
     _choices = Choices()
 
+    @in_python_terms
     def __init__(
         self,
         pieces: Iterable[Any],

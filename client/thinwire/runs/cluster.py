@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 from thinwire.inputs.shards import check_layout
+from thinwire.python_terms import in_python_terms
 from thinwire.runs.history import RunInfo, run_info
 from thinwire.runs.remote import RemoteBackend
 from thinwire.runs.result import Result, decode_result
@@ -49,6 +50,7 @@ class Cluster:
         self._request_id = _text("a request id", request_id or "")
         self._told: set[str] = set()  # notes that the user has had, as the files were loaded
 
+    @in_python_terms
     def dataset(
         self,
         name: str,
@@ -119,6 +121,7 @@ class Dataset:
     masked: bool = False  # every run on it is masked
 
 
+@in_python_terms
 def connect(
     address: str, *, tls: str | os.PathLike[str] | None = None, request_id: str | None = None
 ) -> Cluster:

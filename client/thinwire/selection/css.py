@@ -1,7 +1,6 @@
 """`ColumnSubsetSelection`: columns, or rows, that explain the rest in a robust norm."""
 
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from thinwire.runs.result import Result
 from thinwire.selection.picker import Picker, checked_indices
 from thinwire.selection.streaming import Selector, out_of_range
 from thinwire.sklearn_bases import NotFittedError
+from thinwire.warning import warn
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_common.methods.subsets.regression import Regression
@@ -161,7 +161,7 @@ class ColumnSubsetSelection(Picker):
         of_rows = self._axis() == "rows"
         if selector and not of_rows:
             data = self._continuing(data)
-        data = tables.select_columns(data, selector.names if selector else None, warnings.warn)
+        data = tables.select_columns(data, selector.names if selector else None, warn)
         block = tables.as_matrix(data, "X")
         if place := out_of_range(block):
             raise InputError(f"X: the value in row {place[0]}, column {place[1]} is too large")

@@ -1,11 +1,12 @@
 """`CX` and `SeparableNMF`: some of the matrix's columns, and how to mix them into all."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from thinwire.estimator import whole_number
 from thinwire.inputs import tables
+from thinwire.python_terms import Terms
 from thinwire.runs.result import Result
 from thinwire.selection.picker import Picker
 from thinwire_common.arrays import Array
@@ -43,6 +44,7 @@ class CX(_Factors):
     """
 
     _RIGHT_FACTOR = "coefficients"
+    _FLAGS: ClassVar[Terms] = {"--count": "n_columns"}
 
     def __init__(
         self, n_components: int = 2, *, n_columns: int | None = None, random_state: Any = 0

@@ -1,6 +1,5 @@
 """`KMeans`, after scikit-learn's class of that name."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +9,7 @@ from thinwire.inputs.shards import Shards
 from thinwire.runs.cluster import Dataset
 from thinwire.runs.result import Result
 from thinwire.selection.remarks import empty_clusters
+from thinwire.warning import warn
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.methods.clustering import nearest
@@ -46,7 +46,7 @@ class KMeans(Transformer):
         task = KMeansTask(k=whole_number("n_clusters", self.n_clusters), scale=bool(self.scale))
         self._adopt(self._execute(X, task))
         if warning := empty_clusters(self.run_):
-            warnings.warn(warning, stacklevel=2)
+            warn(warning)
         if not isinstance(X, Shards | Dataset):
             self.labels_ = self.predict(X)
         return self

@@ -85,7 +85,7 @@ def test_a_seed_gives_one_answer():
 
 
 def test_vectors_of_different_lengths_need_consent():
-    with pytest.raises(InputError, match=r"site2 has 2 counts .* --match union"):
+    with pytest.raises(InputError, match=r"site2 has 2 counts .* match=.union"):
         thinwire.moments([A, B[:2]], 2)
     padded = thinwire.moments(Shards([A, B[:2]], "sum", match="union"), 2, eps=0.001)
     assert padded.estimate == 16 + 1 + 4 + 25
@@ -102,7 +102,7 @@ def test_vectors_of_different_lengths_need_consent():
         ([A, {"a": 1}], {}, "keys at every site or at none"),
         ([Table(A[:, None], "f", None, list("abca"))], {}, "the key 'a' appears twice"),
         ([np.ones((3, 2))], {}, "3 x 2 matrix; moments needs one column"),
-        (Shards([A, B]), {}, "needs --partition sum"),
+        (Shards([A, B]), {}, 'needs partition="sum"'),
         (Shards([A, B], "sum", match="intersection"), {}, "does not apply"),
         ([A, B], {"power": -1}, "a power from 0 to 1000"),
         ([A, B], {"power": math.inf}, "finite"),
@@ -183,7 +183,7 @@ def test_complete_bipartite_subgraphs_of_a_complete_graph():
     [
         (Shards([np.eye(3), -np.eye(3)]), {}, "site2, row 1, column 1, .* is -1; counts cannot"),
         (Shards([-sp.eye_array(3)]), {}, "site1, row 1, column 1, .* is -1; counts cannot"),
-        (Shards([np.eye(3)] * 2, "sum"), {}, "needs --partition rows"),
+        (Shards([np.eye(3)] * 2, "sum"), {}, 'needs partition="rows"'),
         (np.eye(3), {"k": 4}, "only 3 columns"),
         (np.eye(3), {"k": 1.5}, "whole number"),
         (np.eye(3), {"combine": "mean"}, "combine is one of"),

@@ -64,7 +64,7 @@ def test_latitudes_in_radians_give_the_same_weights_and_places():
 
 
 def test_a_time_without_values_is_refused_with_the_remedy():
-    with pytest.raises(thinwire.InputError, match=r"masked at some time.*--missing mean"):
+    with pytest.raises(thinwire.InputError, match=r"masked at some time.*missing=.mean"):
         thinwire.PCA(2).fit(thinwire.Shards([FIELD.where(FIELD.time != FIELD.time[3])]))
 
 

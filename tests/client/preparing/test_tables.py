@@ -66,7 +66,7 @@ def test_values_under_each_partition_and_again_in_transform(case, partition, for
     matrix, choices, expected = CASES[case]
     shards = thinwire.Shards(map(form, pieces_of(matrix, partition)), partition, **choices)
     if partition == "sum" and case != "normalise":
-        with pytest.raises(thinwire.InputError, match="does not go with --partition sum"):
+        with pytest.raises(thinwire.InputError, match='does not go with partition="sum"'):
             thinwire.PCA(2).fit(shards)
         return
     thinwire.PCA(2, eps=0).fit(shards).save("m.npz")
@@ -136,11 +136,9 @@ def test_one_server_serves_runs_with_different_choices():
     with served(clinics()) as cluster:
         with pytest.raises(thinwire.InputError) as refusal:
             thinwire.PCA(1).fit(cluster.dataset("data"))
-        for words in ("line", "'arm'", "--numeric-only", "--one-hot", "--missing mean"):
+        for words in ("line", "'arm'", "numeric_only=True", "one_hot=", 'missing="mean"'):
             assert words in str(refusal.value)
-        with pytest.raises(
-            thinwire.InputError, match=r"\.csv, (row|line) \d+.*bmi.*--missing mean"
-        ):
+        with pytest.raises(thinwire.InputError, match=r"\.csv, (row|line) \d+.*bmi.*missing=.mean"):
             thinwire.PCA(1).fit(cluster.dataset("data", numeric_only=True, one_hot=["arm"]))
         for choices, width in (({"missing": "mean", "numeric_only": True}, 4), (CLINIC_CHOICES, 8)):
             assert thinwire.PCA(1).fit(cluster.dataset("data", **choices)).n_features_in_ == width

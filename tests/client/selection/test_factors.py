@@ -103,5 +103,5 @@ def test_too_many_columns_and_wrong_partitions_are_refused():
     for model in (CX(1, n_columns=5), SeparableNMF(5)):
         with pytest.raises(InputError, match="has 4 columns"):
             model.fit(matrix)
-        with pytest.raises(InputError, match="needs --partition rows"):
+        with pytest.raises(InputError, match='needs partition="rows"'):
             model.fit(Shards([matrix, matrix], "sum"))

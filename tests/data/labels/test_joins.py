@@ -161,7 +161,7 @@ def test_rows_are_not_paired_by_position_once_different_ones_are_dropped(saved, 
         return saved(halves, missing="drop-rows")
 
     assert fit(without([3, 3]), partition).n_samples_ == 39
-    with pytest.raises(InputError, match="cannot be paired by position; label them with --row-id"):
+    with pytest.raises(InputError, match="cannot be paired by position; label them with row_id="):
         fit(without([3, 30]), partition)
     with pytest.raises(InputError, match="cannot be paired by position"):
         pooled(without([3, 30]), list("abcd"), partition, "same", print)
@@ -197,7 +197,7 @@ def test_sites_that_declare_different_units_get_a_note():
 @pytest.mark.parametrize("estimator", [PCA, TruncatedSVD])
 def test_a_column_that_carries_nearly_everything_gets_a_note(estimator):
     table = T.assign(X=RNG.permutation(40) * 100)
-    with pytest.warns(UserWarning, match="column 'X' carries 99% or more .* --row-id"):
+    with pytest.warns(UserWarning, match="column 'X' carries 99% or more .* row_id="):
         estimator(2).fit(Shards([table[:20], table[20:]]))
     assert PCA(2, scale=True).fit(table).run_.notes == estimator(2).fit(T).run_.notes == []
 

@@ -57,7 +57,7 @@ def test_other_columns_still_match_whatever_their_case_there():
 
 @pytest.mark.parametrize("partition", ["rows", "sum"])
 def test_different_columns_are_refused_with_the_difference(partition):
-    with pytest.raises(InputError, match=r"site1 has 'x'.*site2 has 'y'.*--match union"):
+    with pytest.raises(InputError, match=r"site1 has 'x'.*site2 has 'y'.*match=.union"):
         PCA(1).fit(Shards([DATA, DATA.rename(columns={"x": "y"})], partition))
 
 

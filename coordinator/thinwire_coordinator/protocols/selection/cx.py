@@ -35,7 +35,7 @@ def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
     layout = yield from lay_out(run)
     d = layout.shape[1]
     count = task.count or min(_COLUMNS_A_RANK * task.k, d)
-    ending.check_count("the count", count, d, "columns")
+    ending.check_count("--count", count, d, "columns")
     svd = yield from low_rank.decompose(run, layout, svd_task)
     model = yield from keep_model(svd, last=False)
     scores = _leverage(model["components"], model["singular_values"])
