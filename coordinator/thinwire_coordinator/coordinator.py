@@ -265,4 +265,7 @@ def _server_status(server: Server) -> pb.ClusterStatus.ServerStatus:
         status.inventory.CopyFrom(server.transport.inventory())
     except ThinwireError as error:
         status.problem = str(error)
+    contact = server.transport.contact()
+    status.last_contact, status.dials_in = contact.heard_at, contact.dials_in
+    status.version = status.inventory.version or contact.version
     return status

@@ -10,8 +10,10 @@ from thinwire_common.errors import InputError, ThinwireError
 from thinwire_common.net import channels, events, tls
 from thinwire_common.v1 import coordinator_pb2 as pb
 from thinwire_common.v1 import coordinator_pb2_grpc as rpc
+from thinwire_common.v1.dial_pb2_grpc import add_SwitchboardServicer_to_server
 from thinwire_common.wire import framing
 from thinwire_coordinator.coordinator import Coordinator
+from thinwire_coordinator.links.switchboard import Switchboard
 
 NAME = pb.DESCRIPTOR.services_by_name["Coordinator"].full_name
 # Each watcher of a run holds a thread.
@@ -87,9 +89,13 @@ def start(
     insecure: bool = False,
     identity: tls.Identity | None = None,
     prepare: Callable[[grpc.Server], None] = lambda server: None,
+    switchboard: Switchboard | None = None,
 ) -> tuple[grpc.Server, str]:
     """The running server, and the address that it took. `prepare` runs before the first call."""
-    server = channels.new_server(_WORKERS)
+    switchboard = switchboard or Switchboard(identity=identity)  # which refuses every site by name
+    sites = len(switchboard.sites)
+    server = channels.new_server(_WORKERS + 2 * sites, switchboard.keepalive if sites else None)
+    add_SwitchboardServicer_to_server(switchboard, server)
     rpc.add_CoordinatorServicer_to_server(_Servicer(coordinator, identity), server)
     bound = channels.listen(server, address, insecure, identity)
     prepare(server)

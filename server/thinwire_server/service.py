@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import grpc
 
 from thinwire_common.errors import RefusedError
-from thinwire_common.net import channels, tls
+from thinwire_common.net import causes, channels, tls
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1 import server_pb2_grpc as rpc
 from thinwire_common.wire import framing
@@ -79,9 +79,9 @@ class Service(rpc.ServerServicer):
         identity = self._identity
         caller = tls.admit(context, "coordinator", identity) if identity else context.peer()
         if self.handler is None:
-            context.abort(grpc.StatusCode.UNAVAILABLE, channels.STILL_LOADING)
+            context.abort(grpc.StatusCode.UNAVAILABLE, causes.STILL_LOADING)
         if self._is_stopping:
-            context.abort(grpc.StatusCode.UNAVAILABLE, "it is stopping")
+            context.abort(grpc.StatusCode.UNAVAILABLE, causes.STOPPING)
         return self.handler, caller
 
 

@@ -13,7 +13,7 @@ from thinwire import Shards
 from thinwire.inputs import shops
 from thinwire.runs.running import execute
 from thinwire_common.errors import PeerError
-from thinwire_common.net.channels import KEEPALIVE_SECONDS
+from thinwire_common.net.liveness import KEEPALIVE_SECONDS, SILENT_INTERVALS
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
 pytestmark = [
@@ -27,7 +27,7 @@ TASK = LowRankTask(centre=True, k=6, eps=0, protocol="lanczos")
 SEED = 7
 ROUNDS_BEFORE_FAULT = 4
 # Long enough for a ping to be sent and to go unanswered, so that the connection is given up.
-OUTAGE_SECONDS = 3 * KEEPALIVE_SECONDS + 3
+OUTAGE_SECONDS = SILENT_INTERVALS * KEEPALIVE_SECONDS + 3
 VICTIM = "server3"
 
 

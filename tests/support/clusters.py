@@ -1,14 +1,18 @@
-"""Clusters inside the test process, on either transport."""
+"""Clusters inside the test process, on any transport."""
 
 import contextlib
 
 from thinwire.inputs.tables import as_table
 from thinwire.runs.cluster import Cluster
 from thinwire.runs.running import execute
+from thinwire_common.net import channels
+from thinwire_common.v1.dial_pb2_grpc import add_SwitchboardServicer_to_server
 from thinwire_coordinator.coordinator import Coordinator
+from thinwire_coordinator.links.switchboard import Switchboard
 from thinwire_coordinator.links.transport import GrpcTransport, InProcessTransport, Server
 from thinwire_data.shard import as_dataset
 from thinwire_server import service
+from thinwire_server.dialler import Dialler
 from thinwire_server.handler import Handler
 from thinwire_server.session import Site
 
@@ -38,12 +42,33 @@ def listening(handlers):
 
 
 @contextlib.contextmanager
+def dialling(handlers):
+    """The transports to them, once each has dialled a switchboard on loopback."""
+    switchboard, server = Switchboard(), channels.new_server(2 * len(handlers))
+    add_SwitchboardServicer_to_server(switchboard, server)
+    address = channels.listen(server, "127.0.0.1:0")
+    server.start()
+    with contextlib.ExitStack() as stack:
+        stack.callback(server.stop, 0)
+        for number, handler in enumerate(handlers):
+            switchboard.expect(f"site{number}")
+            dialler = Dialler(address, f"site{number}")
+            dialler.handler = handler
+            stack.callback(dialler.close, 0)
+        for transport in switchboard.sites.values():
+            transport.ping(60)
+        yield list(switchboard.sites.values())
+
+
+@contextlib.contextmanager
 def dataset_of(pieces, partition="rows", transport="in-process", match="same", **terms):
     """`terms` are fields of Site, such as withholds_raw=True."""
     handlers = handlers_for(pieces, **terms)
     with contextlib.ExitStack() as stack:
         if transport == "grpc":
             transports = map(GrpcTransport, stack.enter_context(listening(handlers)))
+        elif transport == "dial":
+            transports = stack.enter_context(dialling(handlers))
         else:
             transports = map(InProcessTransport, handlers)
         cluster = stack.enter_context(cluster_over(transports))

@@ -6,7 +6,7 @@ import socket
 import threading
 import time
 
-from thinwire_common.net import channels
+from thinwire_common.net import addresses
 
 # A slow link hands on this much time's worth of bytes at once.
 _TICK_SECONDS = 0.005
@@ -55,7 +55,7 @@ class Relay:
 
     def onward(self, near):
         """The connection that continues `near`."""
-        return socket.create_connection(channels.split_address(self.target))
+        return socket.create_connection(addresses.split_address(self.target))
 
     def _accept(self):
         with contextlib.suppress(OSError):

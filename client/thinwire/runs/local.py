@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 DATASET = "data"
 # A local server that stops answering has died; nothing will restart it.
 _PATIENCE_SECONDS = 2.0
-_KEEPALIVE_SECONDS = 15.0
+_KEEPALIVE_SECONDS = 30.0
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import TypeVar
 import grpc
 
 from thinwire_common.errors import InputError, PeerError, RefusedError
-from thinwire_common.net import channels
+from thinwire_common.net import causes, channels, liveness
 from thinwire_common.net.tls import Identity
 from thinwire_common.v1 import coordinator_pb2 as pb
 from thinwire_common.v1.coordinator_pb2_grpc import CoordinatorStub
@@ -22,6 +22,8 @@ _FIRST_CONTACT_SECONDS = 1.0
 _QUICK_SECONDS = 15.0
 _CANCEL_SECONDS = 5.0
 _PAUSE_SECONDS = 0.2
+# Often enough for a coordinator with little patience, whose own is not known here.
+_BEAT_SECONDS = 0.5
 _GOING_ON = (pb.RUN_STATE_QUEUED, pb.RUN_STATE_RUNNING)
 _VERDICTS = {
     grpc.StatusCode.INVALID_ARGUMENT: InputError,
@@ -38,19 +40,25 @@ class RemoteBackend:
         self._patience = patience
         self._channel = channels.open_channel(address, identity=identity, peer="coordinator")
         self._stub = CoordinatorStub(self._channel)
+        self._pulse = liveness.Pulse(self._channel, _BEAT_SECONDS, identity)
         self._was_reached = False
 
     def start(self, spec: pb.RunSpec) -> str:
         # With an id, sending it again is safe.
         spec.request_id = spec.request_id or secrets.token_hex(16)
         frames = framing.split(spec, pb.SpecFrame)
-        return self._persist(lambda: self._stub.StartRun(iter(frames))).run_id
+
+        def submit() -> pb.RunHandle:
+            with self._pulse.kept(framing.size(frames)):
+                return self._stub.StartRun(iter(frames))
+
+        return self._persist(submit).run_id
 
     def watch(self, run_id: str) -> Iterator[pb.Progress]:
         """Each stream starts from the run's beginning, so what was seen is passed over."""
         seen, lost_at = 0, None
         while True:
-            stream, cause = self._stub.WatchRun(pb.RunHandle(run_id=run_id)), "it is stopping"
+            stream, cause = self._stub.WatchRun(pb.RunHandle(run_id=run_id)), causes.STOPPING
             try:
                 for number, progress in zip(itertools.count(1), stream):
                     self._was_reached, lost_at = True, None
@@ -73,8 +81,11 @@ class RemoteBackend:
             self._pause(lost_at, f"{cause}; `thinwire show {run_id}` will find the run")
 
     def result(self, run_id: str) -> pb.Result:
-        handle = pb.RunHandle(run_id=run_id)
-        return self._persist(lambda: framing.join(self._stub.GetResult(handle), pb.Result))
+        def fetch() -> pb.Result:
+            with self._pulse.kept():
+                return framing.join(self._stub.GetResult(pb.RunHandle(run_id=run_id)), pb.Result)
+
+        return self._persist(fetch)
 
     def info(self, run_id: str) -> pb.RunInfo:
         handle = pb.RunHandle(run_id=run_id)
@@ -115,7 +126,7 @@ class RemoteBackend:
         """Raises what trying again cannot mend."""
         if error.code() in _VERDICTS:
             raise _VERDICTS[error.code()](error.details()) from error
-        return channels.explain(error, self._address)
+        return causes.explain(error, self._address)
 
     def _pause(self, since: float, cause: str, is_urgent: bool = False) -> None:
         patience = self._patience if self._was_reached and not is_urgent else _FIRST_CONTACT_SECONDS

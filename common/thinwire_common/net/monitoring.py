@@ -22,7 +22,7 @@ from prometheus_client import (
     generate_latest,
 )
 
-from thinwire_common.net import channels, events
+from thinwire_common.net import addresses, channels, events
 
 _BUCKETS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 300, 1800)
 
@@ -82,7 +82,7 @@ class Metrics(logging.Handler):
 @contextlib.contextmanager
 def metrics_served(address: str, metrics: Metrics, state: Health) -> Iterator[str]:
     """Yields the address that was taken."""
-    host, port = channels.split_address(address)
+    host, port = addresses.split_address(address)
 
     class Server(ThreadingHTTPServer):
         address_family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET

@@ -17,6 +17,7 @@ __all__ = [
     "Credentials",
     "Identity",
     "Role",
+    "Use",
     "admit",
     "caller_certificate",
     "holder_of",

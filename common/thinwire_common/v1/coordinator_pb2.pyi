@@ -574,10 +574,19 @@ class ClusterStatus(_message.Message):
         ADDRESS_FIELD_NUMBER: _builtins.int
         PROBLEM_FIELD_NUMBER: _builtins.int
         INVENTORY_FIELD_NUMBER: _builtins.int
+        LAST_CONTACT_FIELD_NUMBER: _builtins.int
+        VERSION_FIELD_NUMBER: _builtins.int
+        DIALS_IN_FIELD_NUMBER: _builtins.int
         name: _builtins.str
         address: _builtins.str
         problem: _builtins.str
         """Why the server is not ready; empty if it is."""
+        last_contact: _builtins.float
+        """When the coordinator last heard from it, in seconds since the epoch; 0 if it never has."""
+        version: _builtins.str
+        """The last that it gave, which is known even while it is away."""
+        dials_in: _builtins.bool
+        """If so, it has no address."""
         @_builtins.property
         def inventory(self) -> _server_pb2.InventoryReply: ...
         def __init__(
@@ -587,10 +596,13 @@ class ClusterStatus(_message.Message):
             address: _builtins.str = ...,
             problem: _builtins.str = ...,
             inventory: _server_pb2.InventoryReply | None = ...,
+            last_contact: _builtins.float = ...,
+            version: _builtins.str = ...,
+            dials_in: _builtins.bool = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _typing.Literal["inventory", b"inventory"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "inventory", b"inventory", "name", b"name", "problem", b"problem"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "dials_in", b"dials_in", "inventory", b"inventory", "last_contact", b"last_contact", "name", b"name", "problem", b"problem", "version", b"version"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -21,6 +21,7 @@ from thinwire.runs.running import execute
 from thinwire_common import limits
 from thinwire_common.errors import InputError, PeerError
 from thinwire_common.net import channels
+from thinwire_common.net.addresses import split_address
 from thinwire_common.v1 import core_steps_pb2 as steps
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
@@ -221,4 +222,4 @@ def test_an_occupied_port_gets_one_message_before_any_data_is_read(command, flag
 @pytest.mark.parametrize("address", ["7100", "host", "host:", "host:99999", "a b:1", "unix:x:1"])
 def test_a_malformed_address_is_refused(address):
     with pytest.raises(InputError, match="HOST:PORT"):
-        channels.split_address(address)
+        split_address(address)

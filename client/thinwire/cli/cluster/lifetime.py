@@ -6,7 +6,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Self
 
 from thinwire_common import __version__, allocator
@@ -26,13 +26,17 @@ class _Signalled(BaseException):
 
 
 class Lifetime(contextlib.ExitStack[Any]):
-    def __init__(self, args: argparse.Namespace, role: tls.Role, service: str) -> None:
+    def __init__(
+        self, args: argparse.Namespace, role: tls.Role, service: str, uses: Collection[tls.Use]
+    ) -> None:
         super().__init__()
         allocator.reuse_freed_memory()
         self._args = args
         self._role = role
-        self.identity = None if args.tls is None else tls.load_identity(args.tls, role)
+        self.identity = None if args.tls is None else tls.load_identity(args.tls, role, uses)
         self.health = monitoring.Health(service)
+        # It is ready while all of these hold. One that raises ends the service.
+        self.conditions: list[Callable[[], bool]] = []
         self._allowance = own_allowance()
         # A coordinator computes while its servers wait, so it takes no part of their cores.
         self._neighbours = Neighbours(self._allowance if role == "server" else None)
@@ -65,9 +69,9 @@ class Lifetime(contextlib.ExitStack[Any]):
             self._share_cores()
         self.callback(self.health.set, ready=False)
         self.callback(events.emit, "stopping")
-        self.health.set(ready=True)
+        self._check()
         events.emit(
-            "listening",
+            "listening" if self._args.listen else "serving",
             address=address,
             role=self._role,
             tls=self.identity is not None,
@@ -76,9 +80,15 @@ class Lifetime(contextlib.ExitStack[Any]):
         )
         while True:
             time.sleep(0.5)  # a signal that reaches another thread does not end a longer wait
+            self._check()
             # Another number of threads rounds otherwise, and a run must be able to repeat itself.
             if not count_runs():
                 self._share_cores()
+
+    def _check(self) -> None:
+        holding = [condition() for condition in self.conditions]
+        if all(holding) != self.health.ready:
+            self.health.set(ready=all(holding))
 
     def _share_cores(self) -> None:
         servers = self._neighbours.present()

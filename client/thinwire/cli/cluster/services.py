@@ -5,7 +5,7 @@ import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from thinwire.cli.cluster import certs, runs, status
+from thinwire.cli.cluster import certs, runs, status, topology
 from thinwire.cli.flags.environment import accept_environment
 from thinwire.cli.flags.options import Commands, add_command, whole_number
 from thinwire.cli.flags.read_options import add_read_options, read_options
@@ -37,7 +37,8 @@ def _register_serve(commands: Commands) -> None:
     add("--data", action="append", required=True, metavar="NAME=FILE", help="once a dataset")
     add("--output", type=Path, metavar="DIR", help="where this site's scores go")
     add("--dask", metavar="SCHEDULER", help="hold the data on this site's own Dask cluster")
-    _add_service_options(parser)
+    _add_service_options(parser, must_listen=False)
+    topology.add_dial_options(parser)
     add = parser.add_argument_group("what may leave the site").add_argument
     add("--min-rows", type=whole_number(0), default=0, metavar="N", help="refuse runs on fewer")
     add("--withhold-raw", action="store_true", help="return no raw rows, columns or entries")
@@ -52,8 +53,8 @@ def _register_serve(commands: Commands) -> None:
 
 def _register_coordinator(commands: Commands) -> None:
     parser = add_command(commands, "coordinator", "run tasks across the servers", coordinate)
+    topology.add_site_options(parser)
     add = parser.add_argument
-    add("--server", action="append", required=True, metavar="HOST:PORT", help="once a site")
     add("--state", type=Path, metavar="DIR", help="keep runs here, and resume them on restart")
     add(
         "--patience",
@@ -64,15 +65,15 @@ def _register_coordinator(commands: Commands) -> None:
     )
     add("--concurrency", type=whole_number(), default=4, metavar="N", help="runs at once (4)")
     add("--queue", type=whole_number(0), default=64, metavar="N", help="runs that may wait (64)")
-    _add_service_options(parser)
+    _add_service_options(parser, must_listen=True)
     accept_environment(parser)
 
 
-def _add_service_options(parser: argparse.ArgumentParser) -> None:
+def _add_service_options(parser: argparse.ArgumentParser, must_listen: bool) -> None:
     add = parser.add_argument_group("service").add_argument
-    add("--listen", required=True, metavar="HOST:PORT")
+    add("--listen", required=must_listen, metavar="HOST:PORT")
     add("--tls", metavar="DIR", help="this service's folder from `thinwire certs`")
-    add("--insecure", action="store_true", help="without --tls, allow listening beyond loopback")
+    add("--insecure", action="store_true", help="without --tls, allow addresses beyond loopback")
     add("--metrics", metavar="HOST:PORT", help="serve /metrics, /healthz and /readyz over HTTP")
     add("--log-format", choices=("text", "json"), default="text")
 
@@ -85,9 +86,9 @@ def serve(args: argparse.Namespace) -> None:
     from thinwire_server.handler import Handler
 
     locations = _locations(args.data)
-    with Lifetime(args, "server", service.NAME) as life:
+    with Lifetime(args, "server", service.NAME, topology.site_uses(args)) as life:
         masks = _mask_conditions(args, life.identity)
-        server = service.Service(args.listen, args.insecure, life.identity, life.health.attach)
+        server = topology.open_site(args, life)
         life.callback(server.close, _GRACE_SECONDS)
         audit = AuditLog(args.audit) if args.audit else None
         life.serve_metrics({"open_runs": server.count_runs})
@@ -100,19 +101,16 @@ def serve(args: argparse.Namespace) -> None:
 
 def coordinate(args: argparse.Namespace) -> None:
     from thinwire.cli.cluster.lifetime import Lifetime
-    from thinwire_common.net import channels
     from thinwire_coordinator import service
     from thinwire_coordinator.coordinator import Coordinator
-    from thinwire_coordinator.links.transport import GrpcTransport, Server
     from thinwire_coordinator.runs.durable_store import DurableStore
 
     limits.check("--concurrency", args.concurrency, limits.CONCURRENT_RUNS)
     limits.check("--queue", args.queue, limits.QUEUED_RUNS)
-    # Noticing that a server is frozen takes at most half of the patience.
-    keepalive = min(channels.KEEPALIVE_SECONDS, args.patience / (2 * channels.SILENT_INTERVALS))
-    with Lifetime(args, "coordinator", service.NAME) as life:
+    with Lifetime(args, "coordinator", service.NAME, topology.coordinator_uses(args)) as life:
+        servers, switchboard = topology.servers_of(args, life.identity)
         coordinator = Coordinator(
-            [Server(a, a, GrpcTransport(a, keepalive, life.identity)) for a in args.server],
+            servers,
             args.patience,
             store=DurableStore(args.state) if args.state else None,
             concurrency=args.concurrency,
@@ -128,7 +126,7 @@ def coordinate(args: argparse.Namespace) -> None:
             coordinator.resume()
 
         server, address = service.start(
-            coordinator, args.listen, args.insecure, life.identity, prepare
+            coordinator, args.listen, args.insecure, life.identity, prepare, switchboard
         )
         life.callback(lambda: server.stop(_GRACE_SECONDS).wait(_GRACE_SECONDS))
         if not args.state:

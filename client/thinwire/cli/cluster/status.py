@@ -8,6 +8,7 @@ from thinwire.cli import display
 from thinwire.cli.flags.connection import add_connection_options, add_tls_option, connect_from
 from thinwire.cli.flags.options import Commands, add_command
 from thinwire_common.errors import PeerError
+from thinwire_common.net import events
 
 if TYPE_CHECKING:
     from thinwire_common.v1.coordinator_pb2 import ClusterStatus
@@ -31,11 +32,8 @@ def status(args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps({"ready": is_ready, "servers": servers}))
     else:
-        rows = [
-            (s["name"], s["problem"] or "ready", ", ".join(map(_dataset_text, s["datasets"])))
-            for s in servers
-        ]
-        display.table(("server", "state", "datasets"), rows, left=(0, 1, 2))
+        headers = ("server", "state", "version", "last contact", "datasets")
+        display.table(headers, [_row(server) for server in servers], left=range(len(headers)))
     return int(not is_ready)
 
 
@@ -43,7 +41,7 @@ def health(args: argparse.Namespace) -> None:
     import grpc
     from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-    from thinwire_common.net import channels, tls
+    from thinwire_common.net import causes, channels, tls
 
     identity = None if args.tls is None else tls.load_identity(args.tls, None)
     with channels.open_channel(args.address, identity=identity) as channel:
@@ -51,7 +49,7 @@ def health(args: argparse.Namespace) -> None:
         try:
             reply = check(health_pb2.HealthCheckRequest(), timeout=_HEALTH_SECONDS)
         except grpc.RpcError as error:
-            cause = channels.explain(error, args.address)
+            cause = causes.explain(error, args.address)
             raise PeerError(f"cannot reach {args.address}: {cause}") from error
     if reply.status != reply.SERVING:
         raise PeerError(f"{args.address} is not ready: it is loading its data, or stopping")
@@ -64,12 +62,25 @@ def _described(server: "ClusterStatus.ServerStatus") -> dict[str, Any]:
         "address": server.address,
         "ready": not server.problem,
         "problem": server.problem or None,
-        "version": server.inventory.version or None,
+        "version": server.version or server.inventory.version or None,
+        "dials_in": server.dials_in,
+        "last_contact": events.timestamp(server.last_contact) if server.last_contact else None,
         "datasets": [
             {"name": d.name, "shape": [d.rows, d.columns] if d.columns else None}
             for d in server.inventory.datasets
         ],
     }
+
+
+def _row(server: dict[str, Any]) -> tuple[str, ...]:
+    moment = server["last_contact"]
+    return (
+        server["name"],
+        server["problem"] or "ready",
+        server["version"] or "",
+        f"{moment[:10]} {moment[11:19]} UTC" if moment else "",
+        ", ".join(map(_dataset_text, server["datasets"])),
+    )
 
 
 def _dataset_text(dataset: dict[str, Any]) -> str:

@@ -1,0 +1,111 @@
+"""The transport to a site that dials in. It outlasts the site's calls."""
+
+import threading
+import time
+
+from thinwire_common.errors import RefusedError
+from thinwire_common.net import causes, liveness
+from thinwire_common.v1 import server_pb2 as pb
+from thinwire_common.v1.dial_pb2 import FromSite, ToSite
+from thinwire_common.wire import framing
+from thinwire_common.wire.meter import Tally
+from thinwire_coordinator.links.site_call import SiteCall
+from thinwire_coordinator.links.transport import (
+    QUICK_SECONDS,
+    Contact,
+    Exchanges,
+    UnreachableError,
+)
+
+# A site that was running before the coordinator started has dialled again by then.
+_GATHERING_SECONDS = 3 * liveness.LONGEST_REDIAL_SECONDS
+_ABSENT = "it has not dialled in"
+
+
+class DiallingTransport:
+    def __init__(self, name: str, keepalive: float) -> None:
+        self.last_refusal = ""  # of a caller of this name, since it was last admitted
+        self._name = name
+        self._longest_silence = liveness.SILENT_INTERVALS * keepalive
+        self._call: SiteCall | None = None  # the latest, which may have ended
+        self._has_answered = False
+        self._is_closed = False
+        self._exchanges = Exchanges()
+        self._created_at = time.monotonic()
+        self._changed = threading.Condition()
+
+    def admit(self, call: SiteCall) -> None:
+        """Of two sites with one name, the first keeps its place for as long as it is alive."""
+        rival = self._call
+        is_replaced = rival is None or rival.greeting.process == call.greeting.process
+        is_replaced = is_replaced or (rival is not None and self._has_gone(rival))
+        with self._changed:
+            if self._is_closed:
+                raise UnreachableError(causes.STOPPING)
+            if not is_replaced or self._call is not rival:
+                raise RefusedError(f"another site named {self._name!r} is already connected")
+            if rival:
+                rival.end(causes.LOST)
+            self._call, self._has_answered, self.last_refusal = call, False, ""
+            self._changed.notify_all()
+
+    def exchange(self, frames: list[pb.RequestFrame], tally: Tally) -> list[pb.ReplyFrame]:
+        if not self._has_answered:
+            self.ping(0)  # a request that cannot be taken must not be metered
+        messages = [ToSite(frame=frame) for frame in frames]
+        with self._exchanges, self._current().asking(messages, tally) as answers:
+            return list(framing.bounded(framing.one_message(answer.frame for answer in answers)))
+
+    def ping(self, timeout: float) -> None:
+        deadline = time.monotonic() + timeout
+        call = self._current(timeout)
+        left = max(deadline - time.monotonic(), 0) if timeout else None
+        _ask(call, ToSite(ping=pb.PingRequest()), left)
+        self._has_answered = call is self._call
+
+    def release(self, run: int) -> None:
+        self._current().tell(ToSite(release=pb.ReleaseRequest(run=run)))
+
+    def inventory(self) -> pb.InventoryReply:
+        query = ToSite(inventory=pb.InventoryRequest())
+        with self._exchanges.excusing_silence():
+            return _ask(self._current(), query, QUICK_SECONDS).inventory
+
+    def contact(self) -> Contact:
+        if (call := self._call) is None:
+            return Contact(dials_in=True)
+        return Contact(call.heard_at, call.greeting.version, dials_in=True)
+
+    def close(self) -> None:
+        with self._changed:
+            self._is_closed = True
+            if self._call:
+                self._call.end("the coordinator is stopping")
+            self._changed.notify_all()
+
+    def _current(self, wait: float = 0) -> SiteCall:
+        with self._changed:
+            self._changed.wait_for(lambda: self._is_closed or self._is_connected(), wait)
+            if self._call and self._is_connected():
+                return self._call
+            refusal = f" (it was refused: {self.last_refusal})" if self.last_refusal else ""
+            if self._call:
+                raise UnreachableError(f"{self._call.fault}, and {_ABSENT} since{refusal}")
+            is_overdue = time.monotonic() - self._created_at > _GATHERING_SECONDS
+            raise UnreachableError(_ABSENT + refusal, never_reached=is_overdue)
+
+    def _is_connected(self) -> bool:
+        return self._call is not None and self._call.fault is None
+
+    def _has_gone(self, call: SiteCall) -> bool:
+        """A machine that lost its power leaves a call that looks open for a while."""
+        try:
+            _ask(call, ToSite(ping=pb.PingRequest()), 2 * self._longest_silence)
+        except (UnreachableError, RefusedError):
+            return call.fault is not None
+        return False
+
+
+def _ask(call: SiteCall, query: ToSite, timeout: float | None) -> FromSite:
+    with call.asking([query], Tally(), timeout) as answers:
+        return next(answers)

@@ -1,0 +1,137 @@
+"""Keeps a call to the coordinator open, so that the site need listen on no port."""
+
+import itertools
+import random
+import secrets
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+
+from thinwire_common import __version__, limits
+from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.net import addresses, causes, channels, events, liveness, tls
+from thinwire_common.v1.dial_pb2 import Greeting
+from thinwire_server.attendance import Attendance
+from thinwire_server.handler import Handler
+
+_WORKERS = 256
+_FIRST_REDIAL_SECONDS = 0.1
+
+
+class Dialler:
+    """Dials before it has a handler, so that a refusal shows before a long load."""
+
+    def __init__(
+        self,
+        address: str,
+        name: str | None = None,
+        insecure: bool = False,
+        identity: tls.Identity | None = None,
+        keepalive: float = liveness.KEEPALIVE_SECONDS,
+    ) -> None:
+        if not addresses.is_loopback(address) and not (identity or insecure):
+            raise InputError(
+                f"dialling {address} needs --tls DIR (see `thinwire certs`), or --insecure"
+            )
+        self.address = address
+        self.name = _own_name(name, identity)
+        self.handler: Handler | None = None
+        self.is_connected = False
+        self._identity, self._keepalive = identity, keepalive
+        self._greeting = Greeting(name=self.name, version=__version__, process=secrets.randbits(64))
+        self._pool = ThreadPoolExecutor(_WORKERS)
+        self._attendance: Attendance | None = None
+        self._credentials: object = None  # those of the latest connection
+        self._was_welcomed = False
+        self._refusal: RefusedError | None = None
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._redial, daemon=True)
+        self._thread.start()
+
+    def tend(self) -> bool:
+        """Whether it is connected. It raises if the site was refused and has never been let in.
+
+        Such a site is set up wrongly. If it went on dialling, it would take the place of a
+        namesake as soon as that one restarted.
+        """
+        if self._refusal:
+            raise self._refusal
+        is_renewed = self._identity and self._identity.current() is not self._credentials
+        if is_renewed and self._attendance and not self.count_runs():
+            self._attendance.hang_up()  # only a new connection shows the new certificate
+        return self.is_connected
+
+    def count_runs(self) -> int:
+        return self.handler.conversations.count() if self.handler else 0
+
+    def close(self, grace: float) -> None:
+        """The call ends before the work does, so that the coordinator sees a restart."""
+        self._stopping.set()
+        if self._attendance:
+            self._attendance.hang_up()
+        self._thread.join(grace)
+        self._pool.shutdown(wait=False)
+        if self.handler:
+            self.handler.conversations.release_all()
+
+    def _redial(self) -> None:
+        pause, said = _FIRST_REDIAL_SECONDS, ""
+        for attempt in itertools.count(1):
+            cause = self._attend()
+            if self._stopping.is_set():
+                return
+            if self.is_connected:
+                self.is_connected, pause, said = False, _FIRST_REDIAL_SECONDS, ""
+                events.emit("disconnected", address=self.address, cause=cause)
+            elif cause != said:
+                events.emit("dial_failed", address=self.address, cause=cause, attempt=attempt)
+                said = cause
+            # By chance, so that the sites of a restarted coordinator do not all dial at once.
+            if self._refusal or self._stopping.wait(random.uniform(pause / 2, pause)):
+                return
+            pause = min(2 * pause, liveness.LONGEST_REDIAL_SECONDS)
+
+    def _attend(self) -> str:
+        """Answer on a new connection until it ends, and say why it did."""
+        self._credentials = self._identity and self._identity.current()
+        channel = channels.open_channel(
+            self.address, self._keepalive, self._identity, peer="coordinator"
+        )
+        with channel:
+            self._attendance = Attendance(channel, self._greeting, lambda: self.handler, self._pool)
+            if self._stopping.is_set():
+                return causes.STOPPING
+            try:
+                self._attendance.answer(self.address, self._note_welcome)
+            except grpc.RpcError as error:
+                if self._attendance.was_hung_up:
+                    return "its certificate was renewed"
+                if error.code() != grpc.StatusCode.PERMISSION_DENIED:
+                    return causes.explain(error, self.address)
+                cause = (
+                    f"{self.name} cannot join the coordinator at {self.address}: {error.details()}"
+                )
+                self._refusal = None if self._was_welcomed else RefusedError(cause)
+                return cause
+            finally:
+                self._attendance.hang_up()
+        return "the coordinator hung up"
+
+    def _note_welcome(self) -> None:
+        self.is_connected = self._was_welcomed = True
+        proxy = addresses.proxy_for(self.address)
+        route = {"proxy": proxy.address} if proxy else {}
+        events.emit("connected", address=self.address, site=self.name, **route)
+
+
+def _own_name(name: str | None, identity: tls.Identity | None) -> str:
+    if identity:
+        certified = tls.holder_of(identity.certificate).name
+        if name not in (None, certified):
+            raise InputError(f"--name is {name!r}, but the certificate names {certified!r}")
+        return certified
+    if not name or not name.isprintable():
+        raise InputError("--dial without --tls needs --name NAME, as in the coordinator's --site")
+    limits.check("the length of a site's name", len(name), limits.NAME_LENGTH)
+    return name
