@@ -8,18 +8,20 @@ import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeAlias
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes as PublicKey
+from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from thinwire_common.errors import InputError
 from thinwire_common.files import written_atomically
 from thinwire_common.net.holder import Role
 from thinwire_common.net.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, Identity
+
+PublicKey: TypeAlias = CertificatePublicKeyTypes
 
 _AUTHORITY_KEY_FILE = "ca.key"
 _AUTHORITY_DAYS = 3650
@@ -43,9 +45,7 @@ class Party:
 
     @property
     def folder_name(self) -> str:
-        if self.role == "coordinator":
-            return self.role
-        return f"{self.role}-{self.names[0].replace(':', '_')}"
+        return folder_name(self.role, self.names[0])
 
     @property
     def hosts(self) -> Sequence[str]:
@@ -127,6 +127,10 @@ class Authority:
             .add_extension(x509.CRLNumber(number), critical=False)
         )
         return draft.sign(self.key, hashes.SHA256())
+
+
+def folder_name(role: str, name: str) -> str:
+    return role if role == "coordinator" else f"{role}-{name.replace(':', '_')}"
 
 
 def new_key() -> ec.EllipticCurvePrivateKey:

@@ -22,6 +22,7 @@ from thinwire_common.net.identity import (
     Use,
     revocation_of,
 )
+from thinwire_common.net.vetting import read_file
 
 _FILES = (AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE)
 _DAY = 86400.0
@@ -42,7 +43,7 @@ class FolderIdentity(Identity):
         self._lock = threading.Lock()
         self._stamps, self._read_at = self._stamp(), time.monotonic()
         self._warned_at: dict[str, float] = {}
-        super().__init__(*(_read(self._folder / name) for name in _FILES))
+        super().__init__(*(read_file(self._folder / name) for name in _FILES))
         self._chain = vetting.vet(self._credentials, self._folder, role, uses)
         self._lists: list[revocation.Crl] = []
         self._lists_source: tuple[bytes, Credentials] | None = None
@@ -80,7 +81,7 @@ class FolderIdentity(Identity):
         return stamps
 
     def _take_credentials(self) -> None:
-        found = Credentials(*(_read(self._folder / name) for name in _FILES))
+        found = Credentials(*(read_file(self._folder / name) for name in _FILES))
         if found == self._credentials:
             return
         chain = vetting.vet(found, self._folder, self._role, self._uses)
@@ -97,14 +98,19 @@ class FolderIdentity(Identity):
         file = self._folder / REVOCATIONS_FILE
         if not os.path.lexists(file) and not self._lists:
             return
-        source = _read(file), self._credentials
+        source = read_file(file), self._credentials
         if source == self._lists_source:
             return
         authorities = x509.load_pem_x509_certificates(self._credentials.authority)
         authorities += [link.certificate for link in self._chain[1:]]
         lists = revocation.read_lists(source[0], file, authorities)
         in_force = [crl for crl in self._lists if revocation.is_signed(crl, authorities)]
-        revocation.check_not_older(lists, in_force, file)
+        if (missing := revocation.first_missing(lists, in_force)) is not None:
+            # An old copy put back by mistake would let the revoked in again.
+            raise InputError(
+                f"{file} lacks the list of {missing.issuer.rfc4514_string()!r} that is in force, "
+                "or has an older one"
+            )
         self._revoked = revocation.revoked_by(lists, authorities)
         self._lists, self._lists_source = lists, source
         events.emit("revocations_read", file=str(file), revoked=len(self._revoked.serials))
@@ -140,10 +146,3 @@ class FolderIdentity(Identity):
             if text not in self._warned_at:
                 self._warned_at[text] = now
                 events.warn(event, text)
-
-
-def _read(file: Path) -> bytes:
-    try:
-        return file.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {file}: {error.strerror}") from error

@@ -49,17 +49,13 @@ def is_signed(crl: Crl, authorities: Sequence[x509.Certificate]) -> bool:
     return False
 
 
-def check_not_older(lists: Sequence[Crl], in_force: Sequence[Crl], file: Path) -> None:
-    """An old copy put back by mistake would let the revoked in again."""
+def first_missing(lists: Sequence[Crl], in_force: Sequence[Crl]) -> Crl | None:
+    """A list in force for which `lists` has none as recent from the same authority."""
     for old in in_force:
-        issuer = comparable(old.issuer)
-        if not any(
-            comparable(new.issuer) == issuer and _recency(new) >= _recency(old) for new in lists
-        ):
-            raise InputError(
-                f"{file} lacks the list of {old.issuer.rfc4514_string()!r} that is in force, "
-                "or has an older one"
-            )
+        fellows = (new for new in lists if comparable(new.issuer) == comparable(old.issuer))
+        if not any(_recency(new) >= _recency(old) for new in fellows):
+            return old
+    return None
 
 
 def revoked_by(lists: Sequence[Crl], authorities: Sequence[x509.Certificate]) -> Revoked:

@@ -88,6 +88,13 @@ def vet(
     return chain
 
 
+def read_file(file: Path) -> bytes:
+    try:
+        return file.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error.strerror}") from error
+
+
 def read_certificates(pem: bytes, file: Path) -> list[x509.Certificate]:
     try:
         certificates = x509.load_pem_x509_certificates(pem)

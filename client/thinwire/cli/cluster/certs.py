@@ -1,70 +1,90 @@
-"""`thinwire certs`."""
+"""`thinwire certs`: its flags, and a party's own side of enrolment."""
 
 import argparse
-from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command, whole_number
-from thinwire_common import limits
 from thinwire_common.errors import InputError
 
-if TYPE_CHECKING:
-    from thinwire_common.net.authority import Party
-
-_MOST_DAYS = 3650
+_PARTIES = ("coordinator", "server", "site", "client")
+# The flags that each action heeds. With no action, the command issues keys and certificates.
+_HEEDED = {
+    "request": (),
+    "install": ("renew",),
+    "sign": (*_PARTIES, "days", "renew", "fingerprint"),
+    "revoke": (),
+    "list": (),
+    None: (*_PARTIES, "days", "renew"),
+}
+_DAYS = 365
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(commands, "certs", "create an authority and certificates for TLS", certs)
-    add = parser.add_argument
-    add("folder", type=Path, metavar="DIR", help="gets the authority and a folder for each party")
+    summary = "create, sign, renew and revoke certificates for TLS"
+    parser = add_command(commands, "certs", summary, certs)
+    parser.add_argument(
+        "folder",
+        type=Path,
+        metavar="DIR",
+        help="gets the authority and a folder for each party; or is one party's own folder",
+    )
+    add = parser.add_argument_group("whom to certify").add_argument
     add("--coordinator", metavar="HOST,...", help="the names or IP addresses that clients dial")
-    add("--server", action="append", default=[], metavar="HOST,...", help="once a site")
+    add("--server", action="append", default=[], metavar="HOST,...", help="once a dialled site")
+    add("--site", action="append", default=[], metavar="NAME", help="once a site that dials out")
     add("--client", action="append", default=[], metavar="NAME", help="once a user")
-    add("--days", type=whole_number(), default=365, metavar="N", help="valid this long (365)")
+    add("--days", type=whole_number(), default=_DAYS, metavar="N", help="valid this long (365)")
     add("--renew", action="store_true", help="replace these parties' existing certificates")
+    add = parser.add_argument_group("at the authority").add_argument
+    add("--sign", type=Path, metavar="FILE", help="certify the key in this request, for one party")
+    add("--fingerprint", metavar="HEX", help="sign only if the request's key has this fingerprint")
+    add("--revoke", action="append", metavar="WHAT", help="a party's name, a serial or a file")
+    add("--list", action="store_true", help="show what the authority has signed")
+    add = parser.add_argument_group("at a party that keeps its own key").add_argument
+    add("--request", action="store_true", help="make a key and a request in DIR")
+    add("--install", type=Path, metavar="FOLDER", help="check the authority's answer, and use it")
 
 
 def certs(args: argparse.Namespace) -> None:
-    from thinwire_common.net.authority import Authority, save_identity
+    from thinwire.cli.cluster import certifying
 
-    limits.check("--days", args.days, _MOST_DAYS)
-    folders = {args.folder / party.folder_name: party for party in _parties(args)}
-    for folder in folders:
-        if _is_used(folder) and not args.renew:
-            raise InputError(f"{folder} exists; give --renew to replace its certificate")
-    home = args.folder / "authority"
-    if _is_used(home):
-        authority = Authority.load(home)
-    elif any(args.folder.glob("*/tls.crt")):
-        raise InputError(f"{args.folder} has certificates, but {home} that signed them is missing")
-    else:
-        authority = Authority.create()
-        authority.save(home)
-        display.say(f"Created the authority in {home}. Its key admits anyone: keep it to yourself.")
-    for folder, party in folders.items():
-        save_identity(authority.issue(party, args.days), folder)
-        display.say(f"Wrote {folder}, for the {party.role} {party.names[0]} to use with --tls.")
+    action = next((name for name in _HEEDED if name and _is_given(args, name)), None)
+    for flag in (*_HEEDED, *_HEEDED["sign"]):
+        if flag and flag not in (action, *_HEEDED[action]) and _is_given(args, flag):
+            cause = f"does not go with --{action}" if action else "needs --sign"
+            raise InputError(f"--{flag} {cause}")
+    actions = {
+        "request": _request,
+        "install": _install,
+        "sign": certifying.sign,
+        "revoke": certifying.revoke,
+        "list": certifying.show,
+        None: certifying.issue,
+    }
+    actions[action](args)
 
 
-def _is_used(folder: Path) -> bool:
-    return folder.is_dir() and any(folder.iterdir())
+def _is_given(args: argparse.Namespace, flag: str) -> bool:
+    value = getattr(args, flag)
+    return bool(value != _DAYS) if flag == "days" else value not in (None, False, [])
 
 
-def _parties(args: argparse.Namespace) -> list["Party"]:
-    from thinwire_common.net.authority import Party
+def _request(args: argparse.Namespace) -> None:
+    from thinwire_common.net import enrolment
 
-    def hosts(text: str) -> list[str]:
-        return [host.strip().strip("[]") for host in text.split(",")]
+    key = enrolment.make_request(args.folder)
+    display.say(f"Wrote {args.folder / enrolment.REQUEST_FILE}. Send only that to the authority.")
+    display.say(f"Tell its keeper your key's fingerprint another way: {enrolment.fingerprint(key)}")
 
-    parties = [] if args.coordinator is None else [Party("coordinator", hosts(args.coordinator))]
-    parties += [Party("server", hosts(text)) for text in args.server]
-    parties += [Party("client", [name]) for name in args.client]
-    if not parties:
-        raise InputError("name at least one of --coordinator, --server and --client")
-    for name, count in Counter(party.folder_name.lower() for party in parties).items():
-        if count > 1:
-            raise InputError(f"{name} is named twice; give each its own first name")
-    return parties
+
+def _install(args: argparse.Namespace) -> None:
+    from thinwire_common.net import enrolment
+    from thinwire_common.net.holder import date
+
+    holder, authority = enrolment.install(args.install, args.folder, args.renew)
+    display.say(
+        f"{args.folder} is ready for --tls, as the {holder.role or 'holder'} {holder.name} "
+        f"until {date(holder.valid_until)}."
+    )
+    display.say(f"Check the authority's fingerprint with it: {enrolment.fingerprint(authority)}")
