@@ -54,8 +54,8 @@ def authority(issuer=None, *extensions, is_ca=True, depth=None, **options):
     return _issued(issuer, [x509.BasicConstraints(is_ca, depth), *extensions], **options)
 
 
-def leaf(issuer, *extensions, role="server", **options):
-    claim = x509.UniformResourceIdentifier(f"thinwire://{role}/north")
+def leaf(issuer, *extensions, role="server", holder="north", **options):
+    claim = x509.UniformResourceIdentifier(f"thinwire://{role}/{holder}")
     names = x509.SubjectAlternativeName([claim, x509.IPAddress(ipaddress.ip_address(HOST))])
     return _issued(issuer, [names, *extensions], **options)
 

@@ -77,8 +77,11 @@ def install(answer: Path, folder: Path, may_change_authority: bool) -> tuple[Hol
     key, authority = read_file(key_file), read_file(answer / AUTHORITY_FILE)
     chain = vetting.vet(Credentials(authority, pem, key), answer, None, ())
     files = {AUTHORITY_FILE: authority, KEY_FILE: key, CERTIFICATE_FILE: pem}
+    is_moving = False
     if (trusted := folder / AUTHORITY_FILE).exists():
-        if chain[-1].certificate in vetting.read_certificates(read_file(trusted), trusted):
+        anchors = vetting.read_certificates(read_file(trusted), trusted)
+        is_moving = chain[-1].certificate not in anchors
+        if not is_moving:
             authority = files[AUTHORITY_FILE] = read_file(trusted)
         elif not may_change_authority:
             raise InputError(
@@ -86,7 +89,7 @@ def install(answer: Path, folder: Path, may_change_authority: bool) -> tuple[Hol
                 "give --renew to trust its authority instead"
             )
     issuers = [*x509.load_pem_x509_certificates(authority), *(c.certificate for c in chain[1:])]
-    if (source := _newer_list(answer, folder, issuers)) is not None:
+    if (source := _newer_list(answer, folder, issuers, is_moving)) is not None:
         files[REVOCATIONS_FILE] = read_file(source)
         lists = revocation.read_lists(files[REVOCATIONS_FILE], source, issuers)
         if (holder := described(leaf)) in revocation.revoked_by(lists, issuers):
@@ -94,6 +97,8 @@ def install(answer: Path, folder: Path, may_change_authority: bool) -> tuple[Hol
     for name, data in files.items():
         if not (folder / name).exists() or read_file(folder / name) != data:
             write_file(folder, name, data, secret=name == KEY_FILE)
+    if REVOCATIONS_FILE not in files:
+        (folder / REVOCATIONS_FILE).unlink(missing_ok=True)
     if key_file.name == NEXT_KEY_FILE:
         key_file.unlink()
     return described(leaf), chain[-1].certificate.public_key()
@@ -115,11 +120,13 @@ def _key_for(leaf: x509.Certificate, answer: Path, folder: Path) -> Path:
     raise InputError(f"the certificate {answer / CERTIFICATE_FILE} is for no key in {folder}")
 
 
-def _newer_list(answer: Path, folder: Path, issuers: list[x509.Certificate]) -> Path | None:
-    """A later revocation may have overtaken the answer."""
+def _newer_list(
+    answer: Path, folder: Path, issuers: list[x509.Certificate], is_moving: bool
+) -> Path | None:
+    """A later revocation may have overtaken the answer. A former authority's list is void."""
     theirs, ours = answer / REVOCATIONS_FILE, folder / REVOCATIONS_FILE
     if not theirs.exists():
-        return ours if ours.exists() else None
+        return ours if ours.exists() and not is_moving else None
     offered = revocation.read_lists(read_file(theirs), theirs, issuers)
     try:
         in_force = revocation.read_lists(read_file(ours), ours, issuers)

@@ -65,6 +65,9 @@ class Identity:
     def key(self) -> bytes:
         return self.current().key
 
+    def valid_until(self) -> float:
+        return holder_of(self.certificate).valid_until
+
     def is_revoked(self, peer: bytes) -> bool:
         return holder_of(peer) in self.revoked()
 

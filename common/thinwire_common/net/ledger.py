@@ -21,18 +21,18 @@ class Ledger:
     def __init__(self, folder: Path, authority: Authority) -> None:
         self.authority = authority
         self.list_file = folder / HOME / REVOCATIONS_FILE
-        self._folder, self._issued = folder, folder / HOME / "issued"
+        self._folder, self._home = folder, folder / HOME
         self._list = self._read_list()
 
     def certificates(self) -> list[x509.Certificate]:
         """Oldest first. The folders count too, for an authority from before there was a record."""
-        files = [*self._issued.glob("*.crt"), *self._party_files()]
+        files = [*self._home.glob("issued-*.crt"), *self._party_files()]
         ours = {each for file in files if (each := self._if_ours(file))}
         return sorted(ours, key=lambda each: (each.not_valid_before_utc, each.serial_number))
 
     def record(self, certificate: x509.Certificate) -> None:
-        name = f"{certificate.serial_number:x}.crt"
-        write_file(self._issued, name, certificate.public_bytes(Encoding.PEM))
+        name = f"issued-{certificate.serial_number:x}.crt"
+        write_file(self._home, name, certificate.public_bytes(Encoding.PEM))
 
     def record_before_replacing(self, folder: Path) -> None:
         if certificate := self._if_ours(folder / CERTIFICATE_FILE):
@@ -72,7 +72,7 @@ class Ledger:
             entries.setdefault(certificate.serial_number, entry)
         number = 1 if self._list is None else revocation.number_of(self._list) + 1
         self._list = self.authority.list_revoked(list(entries.values()), number)
-        self.hand_list_to(self.list_file.parent)
+        self.hand_list_to(self._home)
         for file in self._party_files():
             if self._if_ours(file):
                 self.hand_list_to(file.parent)
@@ -88,7 +88,7 @@ class Ledger:
         try:
             certificate = vetting.read_certificates(read_file(file), file)[0]
         except InputError:
-            if file.parent == self._issued:  # or a revocation by name would miss it unnoticed
+            if file.parent == self._home:  # or a revocation by name would miss it unnoticed
                 raise
             return None
         is_ours = vetting.has_signed(self.authority.certificate, certificate)

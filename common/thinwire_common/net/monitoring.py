@@ -1,6 +1,7 @@
 """What operators look at: gRPC health and reflection, and Prometheus metrics over HTTP."""
 
 import contextlib
+import functools
 import logging
 import socket
 import threading
@@ -11,7 +12,7 @@ from typing import Any
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
+from grpc_reflection.v1alpha import reflection, reflection_pb2_grpc
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
     CollectorRegistry,
@@ -22,7 +23,7 @@ from prometheus_client import (
     generate_latest,
 )
 
-from thinwire_common.net import addresses, channels, events
+from thinwire_common.net import addresses, channels, events, tls
 
 _BUCKETS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 300, 1800)
 
@@ -30,21 +31,41 @@ _BUCKETS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 300, 1800)
 class Health:
     """Not ready until told so."""
 
-    def __init__(self, service: str) -> None:
-        self._service = service
+    def __init__(self, service: str, identity: tls.Identity | None = None) -> None:
+        self._service, self._identity = service, identity
         self._servicer = health.HealthServicer()
         self.set(ready=False)
 
     def attach(self, server: grpc.Server) -> None:
-        health_pb2_grpc.add_HealthServicer_to_server(self._servicer, server)
         names = (self._service, health.SERVICE_NAME, reflection.SERVICE_NAME)
-        reflection.enable_server_reflection(names, server)
+        states, schema = self._servicer, reflection.ReflectionServicer(names)
+        if self._identity:
+            states, schema = _Admitting(states, self._identity), _Admitting(schema, self._identity)
+        health_pb2_grpc.add_HealthServicer_to_server(states, server)
+        reflection_pb2_grpc.add_ServerReflectionServicer_to_server(schema, server)
 
     def set(self, ready: bool) -> None:
         self.ready = ready
         states = health_pb2.HealthCheckResponse
         for name in ("", self._service):
             self._servicer.set(name, states.SERVING if ready else states.NOT_SERVING)
+
+
+class _Admitting:
+    """A library's servicer, for callers of any role whose certificates still hold."""
+
+    def __init__(self, servicer: Any, identity: tls.Identity) -> None:
+        self._servicer, self._identity = servicer, identity
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        method = getattr(self._servicer, name)
+
+        @functools.wraps(method)  # gRPC reads the attributes of Watch
+        def admitting(request: Any, context: grpc.ServicerContext, *more: Any) -> Any:
+            tls.admit(context, None, self._identity)
+            return method(request, context, *more)
+
+        return admitting
 
 
 class Metrics(logging.Handler):

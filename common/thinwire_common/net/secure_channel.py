@@ -14,7 +14,7 @@ from typing import Any, Self
 import grpc
 
 from thinwire_common.net import dialled_peer
-from thinwire_common.net.holder import Role
+from thinwire_common.net.holder import Role, holder_of
 from thinwire_common.net.identity import Identity
 
 Options = Sequence[tuple[str, Any]]
@@ -90,7 +90,10 @@ class _Generation:
             if certificate == _UNSEEN:
                 if self._identity.revoked():
                     return "its certificate could not be checked for revocation"
-            elif objection := self._identity.objection(certificate, self._role):
+                continue
+            # A proxy that ends TLS has no role, and is vouched for by its host name alone.
+            role = self._role if holder_of(certificate).role else None
+            if objection := self._identity.objection(certificate, role):
                 return objection
         return None
 

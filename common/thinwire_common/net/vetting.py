@@ -82,8 +82,8 @@ def vet(
             f"{chain[-1].certificate.issuer.rfc4514_string()!r}, which is not in {trusted}. "
             f"An intermediate authority's certificate goes after the party's own in {own.name}"
         )
-    for link in chain:
-        for problem in _problems(link, link is chain[0], link is chain[-1], uses):
+    for height, link in enumerate(chain):
+        for problem in _problems(link, chain[:height], link is chain[-1], uses):
             raise InputError(f"{link.title} {problem}")
     return chain
 
@@ -181,8 +181,10 @@ def _chain(leaf: Link, issuers: list[Link]) -> list[Link]:
         chain.append(issuer)
 
 
-def _problems(link: Link, is_leaf: bool, is_anchor: bool, uses: Collection[Use]) -> Iterator[str]:
-    certificate = link.certificate
+def _problems(
+    link: Link, below: list[Link], is_anchor: bool, uses: Collection[Use]
+) -> Iterator[str]:
+    certificate, is_leaf = link.certificate, not below
     try:
         holder = described(certificate)
     except UNREADABLE:
@@ -201,6 +203,9 @@ def _problems(link: Link, is_leaf: bool, is_anchor: bool, uses: Collection[Use])
     constraints = extension(certificate, x509.BasicConstraints)
     if not is_leaf and not (constraints and constraints.ca):
         yield "is not marked as an authority (CA:TRUE)"
+    depth = sum(each.certificate.subject != each.certificate.issuer for each in below[1:])
+    if constraints and constraints.path_length is not None and depth > constraints.path_length:
+        yield f"allows {constraints.path_length} authorities below it, and has {depth}"
     purposes = extension(certificate, x509.ExtendedKeyUsage)
     for use in sorted(uses):
         if purposes is not None and PURPOSES[use] not in purposes:

@@ -122,9 +122,10 @@ def test_an_open_connection_does_not_outlive_its_certificate(links, monkeypatch)
         (identity("server", FOREIGN), "not from one authority"),
         (identity("server", days=-1), "expired"),
         (identity("server", host="elsewhere.invalid"), "not for that host name"),
+        (identity("coordinator"), "is a coordinator's, and this needs a server's"),
         (None, "does not use TLS"),
     ],
-    ids=["foreign", "expired", "other-host", "plaintext"],
+    ids=["foreign", "expired", "other-host", "other-role", "plaintext"],
 )
 def test_the_coordinator_refuses_a_doubtful_server(who, cause):
     with serving(who) as site, coordinating([site], identity("coordinator")) as address:

@@ -6,7 +6,9 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from cryptography import x509
 
+from tests.support import pki
 from tests.support.clusters import handlers_for
 from tests.support.masks import (
     WHOLE_NUMBERS,
@@ -19,7 +21,8 @@ from tests.support.masks import (
     spectrum,
 )
 from thinwire_common.errors import InputError, RefusedError
-from thinwire_common.net.authority import Authority
+from thinwire_common.net import tls
+from thinwire_common.net.authority import Authority, save_identity
 from thinwire_common.numerics import sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1 import masks_pb2 as masks
@@ -108,6 +111,18 @@ def test_only_a_server_of_the_authority_can_sign(sites, signer, complaint):
     sites[1] = Handler(dataclasses.replace(sites[1].site, masks=MaskConditions(identity=signer())))
     lines, offers = offered(sites)
     with pytest.raises(RefusedError, match=complaint):
+        lines[0].agree(offers[1:])
+
+
+def test_a_revoked_site_cannot_sign(sites, tmp_path):
+    save_identity(identity(AUTHORITY, "site1"), tmp_path)
+    conditions = MaskConditions(identity=tls.load_identity(tmp_path, "server"))
+    sites[0] = Handler(dataclasses.replace(sites[0].site, masks=conditions))
+    lines, offers = offered(sites)
+    signer = x509.load_der_x509_certificate(offers[2].certificates[0])
+    issuer = pki.Issued(AUTHORITY.certificate, AUTHORITY.key)
+    (tmp_path / "ca.crl").write_bytes(pki.revocation_list(issuer, pki.Issued(signer, None)))
+    with pytest.raises(RefusedError, match="the certificate of site3 is revoked"):
         lines[0].agree(offers[1:])
 
 

@@ -33,8 +33,9 @@ class Lifetime(contextlib.ExitStack[Any]):
         allocator.reuse_freed_memory()
         self._args = args
         self._role = role
-        self.identity = None if args.tls is None else tls.load_identity(args.tls, role, uses)
-        self.health = monitoring.Health(service)
+        with events.logged_to_stderr(as_json=args.log_format == "json"):
+            self.identity = None if args.tls is None else tls.load_identity(args.tls, role, uses)
+        self.health = monitoring.Health(service, self.identity)
         # It is ready while all of these hold. One that raises ends the service.
         self.conditions: list[Callable[[], bool]] = []
         self._allowance = own_allowance()
@@ -55,9 +56,8 @@ class Lifetime(contextlib.ExitStack[Any]):
     def serve_metrics(self, gauges: Mapping[str, Callable[[], float]]) -> None:
         if not self._args.metrics:
             return
-        if self.identity:
-            expiry = tls.holder_of(self.identity.certificate).valid_until
-            gauges = {**gauges, "certificate_expiry_timestamp_seconds": lambda: expiry}
+        if identity := self.identity:
+            gauges = {**gauges, "certificate_expiry_timestamp_seconds": identity.valid_until}
         page = monitoring.metrics_served(
             self._args.metrics, monitoring.Metrics(gauges), self.health
         )
@@ -81,6 +81,8 @@ class Lifetime(contextlib.ExitStack[Any]):
         while True:
             time.sleep(0.5)  # a signal that reaches another thread does not end a longer wait
             self._check()
+            if self.identity:
+                self.identity.refresh()  # so that an idle service logs a change or an expiry too
             # Another number of threads rounds otherwise, and a run must be able to repeat itself.
             if not count_runs():
                 self._share_cores()
