@@ -42,14 +42,22 @@ def listening(handlers):
 
 
 @contextlib.contextmanager
-def dialling(handlers):
-    """The transports to them, once each has dialled a switchboard on loopback."""
-    switchboard, server = Switchboard(), channels.new_server(2 * len(handlers))
+def switchboard_listening():
+    """A switchboard with no coordinator behind it, and its address on loopback."""
+    switchboard, server = Switchboard(), channels.new_server(64)
     add_SwitchboardServicer_to_server(switchboard, server)
     address = channels.listen(server, "127.0.0.1:0")
     server.start()
-    with contextlib.ExitStack() as stack:
-        stack.callback(server.stop, 0)
+    try:
+        yield switchboard, address
+    finally:
+        server.stop(0)
+
+
+@contextlib.contextmanager
+def dialling(handlers):
+    """The transports to them, once each has dialled in."""
+    with switchboard_listening() as (switchboard, address), contextlib.ExitStack() as stack:
         for number, handler in enumerate(handlers):
             switchboard.expect(f"site{number}")
             dialler = Dialler(address, f"site{number}")

@@ -13,7 +13,9 @@ from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.wire import framing
 from thinwire_coordinator import service as coordinator_service
 from thinwire_coordinator.coordinator import Coordinator
+from thinwire_coordinator.links.switchboard import Switchboard
 from thinwire_coordinator.links.transport import GrpcTransport, Server
+from thinwire_server.dialler import Dialler
 from thinwire_server.handler import Handler
 
 
@@ -36,16 +38,34 @@ class Gated(Handler):
 
 
 @contextlib.contextmanager
-def coordinating(addresses, identity=None, keepalive=5.0, patience=60.0, **options):
-    """The address of a coordinator in this process."""
-    servers = [Server(a, a, GrpcTransport(a, keepalive, identity)) for a in addresses]
+def coordinating(addresses, identity=None, keepalive=5.0, patience=60.0, port=0, **options):
+    """The address of a coordinator in this process. A name without a port is a dialling site's."""
+    switchboard = Switchboard(keepalive, identity)
+    servers = [
+        Server(a, a, GrpcTransport(a, keepalive, identity)) if ":" in a else switchboard.expect(a)
+        for a in addresses
+    ]
     coordinator = Coordinator(servers, patience, **options)
-    server, address = coordinator_service.start(coordinator, "127.0.0.1:0", identity=identity)
+    server, address = coordinator_service.start(
+        coordinator, f"127.0.0.1:{port}", identity=identity, switchboard=switchboard
+    )
     try:
         yield address
     finally:
-        server.stop(0)
+        server.stop(0).wait()
         coordinator.close()
+
+
+@contextlib.contextmanager
+def dialled_in(handler, address, name=None, **options):
+    """A site in this process, once the coordinator has welcomed it."""
+    dialler = Dialler(address, name, **options)
+    dialler.handler = handler
+    try:
+        eventually(dialler.tend)
+        yield dialler
+    finally:
+        dialler.close(1)
 
 
 @contextlib.contextmanager

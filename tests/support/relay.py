@@ -108,6 +108,24 @@ class Relay:
         self.cut()
 
 
+class Proxy(Relay):
+    """An HTTP proxy that leads to `target`, whatever it is asked for. `asked` has the requests."""
+
+    def __init__(self, target, status=200):
+        self.status, self.asked = status, []
+        super().__init__(target)
+
+    def onward(self, near):
+        request = b""
+        while not request.endswith(b"\r\n\r\n") and (data := near.recv(1)):
+            request += data
+        self.asked.append(request.decode())
+        near.sendall(b"HTTP/1.1 %d -\r\n\r\n" % self.status)
+        if self.status != 200:
+            raise ConnectionRefusedError
+        return super().onward(near)
+
+
 def _begin(function, *arguments):
     threading.Thread(target=function, args=arguments, daemon=True).start()
 

@@ -71,7 +71,10 @@ class Wire(InProcessTransport):
     def send(self, frames, tally, arriving=None):
         tally.down += framing.size(frames)
         self.carried += framing.size(frames)
-        return self.handler.step(frames if arriving is None else arriving)
+        return self.deliver(frames if arriving is None else arriving)
+
+    def deliver(self, frames):
+        return self.handler.step(frames)
 
     def receive(self, frames, tally):
         tally.up += framing.size(frames)
@@ -85,11 +88,13 @@ class Wire(InProcessTransport):
 class Rig:
     """`script` maps (round, server) to the faults that meet its successive exchanges."""
 
+    wire_type = Wire
+
     def __init__(self, handlers=None, script=(), state=None, **options):
         self.clock = LogicalClock()
         self.script = {place: list(faults) for place, faults in dict(script).items()}
         handlers = handlers or handlers_for(PIECES)
-        self.wires = [Wire(self, index, handler) for index, handler in enumerate(handlers)]
+        self.wires = [self.wire_type(self, n, handler) for n, handler in enumerate(handlers)]
         self.state, self.options = state, options
         self.halted = threading.Semaphore(0)
         self.proceed = threading.Event()

@@ -11,6 +11,7 @@ from tests.scenarios import Scenario, all_scenarios, assert_same_answer
 from tests.support import SEEDS
 from tests.support import rig as faults
 from tests.support.clusters import handlers_for
+from tests.support.dial_rig import DialRig
 from tests.support.rig import Rig, halt, outage, places, spec_for
 from thinwire.runs.result import Result
 from thinwire_common.errors import PeerError
@@ -28,17 +29,21 @@ IN_TRANSIT = [
 # What meets each round's successive attempts. The long test also tries each fault alone.
 SCRIPTS = {"all-in-transit": IN_TRANSIT, "server-restart": [outage(50)]}
 SCRIPTS |= {fault.__name__: [fault] for fault in IN_TRANSIT if SEEDS}
+# Sites that dial take real time to come back, so only the long test has every scenario on them.
+SETTINGS = [(scenario, Rig) for scenario in all_scenarios()]
+SETTINGS += [(scenario, DialRig) for scenario in all_scenarios()[: None if SEEDS else 1]]
 
 
 @dataclass
 class Case:
     scenario: Scenario
     sites: list
+    rig_type: type
     clean: Result | None = None
 
     def rig(self, script=(), **options):
         handlers = [Handler(dataclasses.replace(site, models={})) for site in self.sites]
-        return Rig(handlers, script, **options)
+        return self.rig_type(handlers, script, **options)
 
     @property
     def spec(self):
@@ -50,13 +55,14 @@ class Case:
         return every if SEEDS else [every[len(every) // 2]]
 
 
-@pytest.fixture(scope="module", params=all_scenarios(), ids=lambda scenario: scenario.name)
+@pytest.fixture(scope="module", params=SETTINGS, ids=lambda s: f"{s[0].name}-{s[1].__name__}")
 def case(request, tmp_path_factory):
-    pieces = request.param.pieces(tmp_path_factory.mktemp("pieces"))
-    case = Case(request.param, [handler.site for handler in handlers_for(pieces)])
+    scenario, rig_type = request.param
+    pieces = scenario.pieces(tmp_path_factory.mktemp("pieces"))
+    case = Case(scenario, [handler.site for handler in handlers_for(pieces)], rig_type)
     with case.rig() as rig:
         case.clean = rig.run(case.spec)
-    request.param.check(case.clean)
+    scenario.check(case.clean)
     return case
 
 

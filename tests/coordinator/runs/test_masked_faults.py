@@ -12,6 +12,7 @@ from tests.scenarios import assert_same_answer
 from tests.support import SEEDS
 from tests.support import rig as faults
 from tests.support.clusters import handlers_for
+from tests.support.dial_rig import DialRig
 from tests.support.masks import guarded_handlers, spectrum
 from tests.support.rig import Rig, halt, outage, places, spec_for
 from thinwire_common.errors import PeerError
@@ -40,10 +41,13 @@ CASES = {
     "columns": (np.split(WHOLE, 3, axis=1), LowRankTask(k=2, eps=0.1)),
     "sum": ([WHOLE, 2 * WHOLE, -WHOLE], LowRankTask(k=2, eps=0.1, angle=5)),
 }
+SETTINGS = [(partition, Rig) for partition in CASES]
+SETTINGS += [(partition, DialRig) for partition in (CASES if SEEDS else ["columns"])]
 
 
 class Case:
-    def __init__(self, partition):
+    def __init__(self, partition, rig_type=Rig):
+        self.rig_type = rig_type
         pieces, task = CASES[partition]
         handlers = handlers_for(pieces)
         self.sites = [handler.site for handler in handlers]
@@ -54,12 +58,12 @@ class Case:
 
     def rig(self, script=(), **options):
         handlers = [Handler(dataclasses.replace(site, models={})) for site in self.sites]
-        return Rig(handlers, script, **options)
+        return self.rig_type(handlers, script, **options)
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(scope="module", params=SETTINGS, ids=lambda s: f"{s[0]}-{s[1].__name__}")
 def case(request):
-    return Case(request.param)
+    return Case(*request.param)
 
 
 @pytest.fixture(autouse=True)
