@@ -19,8 +19,8 @@ def kernel_from(name: str, source: Any) -> Kernel:
     """`source` has gamma, degree, coef0, unit_rows and perhaps scale: an estimator, or flags."""
     kernel = Kernel(
         name=str(name),
-        scale=_flag("scale", getattr(source, "scale", False)),
-        unit_rows=_flag("unit_rows", source.unit_rows),
+        scale=flag("scale", getattr(source, "scale", False)),
+        unit_rows=flag("unit_rows", source.unit_rows),
     )
     if source.gamma is not None:
         kernel.gamma = real_number("gamma", source.gamma)
@@ -85,7 +85,7 @@ def _message(kind: Any, fields: Any) -> Any:
         raise InputError(f"the model's {kind.__name__} cannot be read: {error}") from error
 
 
-def _flag(name: str, value: Any) -> bool:
+def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}")
     return bool(value)

@@ -10,10 +10,12 @@ from thinwire.estimator import Estimator
 from thinwire.kernels import parameters
 from thinwire.kernels.parameters import saved_array
 from thinwire.kernels.targets import with_targets
+from thinwire.models.model_file import has_linear_part
 from thinwire.runs.result import Result, RunReport
 from thinwire.sklearn_bases import ClassifierMixin, RegressorMixin
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.methods.kernels.features import kernel_of
 from thinwire_common.v1.kernels_pb2 import RidgeTask
 
 
@@ -25,12 +27,13 @@ class _Ridge(Estimator):
         features: str = "craftmaps",
         up_size: int | None = None,
         degree: int = 2,
-        gamma: float = 1.0,
+        gamma: float | None = 1.0,
         coef0: float = 1.0,
         scale: bool = False,
         unit_rows: bool = False,
         penalty: Any = None,
         folds: int | None = None,
+        linear: bool = True,
         masked: bool = False,
         random_state: Any = 0,
     ) -> None:
@@ -44,44 +47,61 @@ class _Ridge(Estimator):
         self.unit_rows = unit_rows
         self.penalty = penalty
         self.folds = folds
+        self.linear = linear
         self.masked = masked
         self.random_state = random_state
 
     def _task(self) -> RidgeTask:
         given = [] if self.penalty is None else np.ravel(self.penalty).tolist()
         return RidgeTask(
-            kernel=parameters.kernel_from("polynomial", self),
+            kernel=parameters.kernel_from(kernel_of(str(self.features)), self),
             features=parameters.features_from(self.features, self.size, self.up_size),
             penalties=[parameters.real_number("penalty", value) for value in given],
             folds=parameters.optional("folds", self.folds),
+            allows_linear=parameters.flag("linear", self.linear),
         )
 
     def _adopt(self, result: Result) -> Self:
         self._map = parameters.saved_features(result)
-        self.coef_ = saved_array(result, "weights", None, self._map.features.size)
+        size, has_linear = self._map.features.size, has_linear_part(result.run)
+        weights = saved_array(result, "weights", None, size + has_linear * result.run.shape[1])
+        self.coef_ = weights[:, :size]
+        self.linear_coef_ = weights[:, size:] if has_linear else None
         self.intercept_ = saved_array(result, "intercept", len(self.coef_))
         self.penalty_ = float(result.run.penalty)
         return super()._adopt(result)
 
     def _outputs(self, X: Any) -> Array:
         rows = self._new_data(X)
-        return np.asarray(self._map(rows, np.atleast_2d(self.coef_).T) + self.intercept_)
+        outputs = self._map(rows, np.atleast_2d(self.coef_).T) + self.intercept_
+        if self.linear_coef_ is not None:
+            outputs += self._map.row_kernel.times(rows, np.atleast_2d(self.linear_coef_).T)
+        return np.asarray(outputs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model that the release fitted has no linear part."""
+        super().__setstate__({"linear_coef_": None} | state if "coef_" in state else state)
 
 
 class KernelRidge(RegressorMixin, _Ridge):
-    """Ridge regression on polynomial random features, in one pass over the sites' rows.
+    """Ridge regression on random features, in one pass over the sites' rows.
 
     Parameters
     ----------
     size : int
         How many features.
-    features : "craftmaps", "craftmaps-kar-karnick", "craftmaps-tensorsketch", "kar-karnick" or
-        "tensorsketch"
+    features : str
+        For the polynomial kernel: "craftmaps", "craftmaps-kar-karnick", "craftmaps-tensorsketch",
+        "kar-karnick" or "tensorsketch". For the RBF kernel: "fourier" or "fastfood".
+    gamma : float or None
+        None is the command line's default: 1 / columns for the RBF kernel, and otherwise 1.
+    linear : bool
+        Unless a penalty is given, add a linear part where that lowers the cross-validated error.
     penalty : float, list of floats or None
         scikit-learn's `alpha`, or several to cross-validate. None tries a wide range.
     folds : int or None
         None is usually 5. 1 is generalised cross-validation, which sends one Hessian a site.
-    up_size, degree, gamma, coef0, scale, unit_rows
+    up_size, degree, coef0, scale, unit_rows
         As the command line's flags of those names.
     masked : bool
         The coordinator sees only sums over three or more sites. There is then one fold.
@@ -91,6 +111,8 @@ class KernelRidge(RegressorMixin, _Ridge):
     ----------
     coef_, intercept_
         The weights of the features, and the constant, which is not penalised.
+    linear_coef_
+        The weights of the columns, after any `scale` and `unit_rows`; or None.
     penalty_
         The penalty used.
     run_
@@ -109,6 +131,8 @@ class KernelRidge(RegressorMixin, _Ridge):
         super()._adopt(result)
         self.intercept_ = saved_array(result, "intercept", 1)[0]
         self.coef_ = self.coef_[0]
+        if self.linear_coef_ is not None:
+            self.linear_coef_ = self.linear_coef_[0]
         return self
 
 
@@ -127,12 +151,13 @@ class KernelRidgeClassifier(ClassifierMixin, _Ridge):
         features: str = "craftmaps",
         up_size: int | None = None,
         degree: int = 2,
-        gamma: float = 1.0,
+        gamma: float | None = 1.0,
         coef0: float = 1.0,
         scale: bool = False,
         unit_rows: bool = False,
         penalty: Any = None,
         folds: int | None = None,
+        linear: bool = True,
         masked: bool = False,
         random_state: Any = 0,
     ) -> None:
@@ -147,6 +172,7 @@ class KernelRidgeClassifier(ClassifierMixin, _Ridge):
             unit_rows=unit_rows,
             penalty=penalty,
             folds=folds,
+            linear=linear,
             masked=masked,
             random_state=random_state,
         )
@@ -207,6 +233,7 @@ def from_result(result: Result) -> KernelRidge | KernelRidgeClassifier:
     features, run = parameters.saved_features(result).features, result.run
     params = parameters.saved_parameters(result) | {"features": features.method}
     params |= {"size": features.size, "penalty": _given_penalty(run), "folds": run.folds}
+    params["linear"] = getattr(run, "linear", True)
     params["masked"] = getattr(run, "masked", False)
     if features.method.startswith("craftmaps"):
         params["up_size"] = features.up_size

@@ -5,18 +5,20 @@ from typing import Any, Self
 
 import numpy as np
 
+from thinwire.decomposition.accuracy import ask_for_components, check_was_heard
 from thinwire.estimator import Transformer, whole_number, with_row_labels
 from thinwire.kernels import parameters
 from thinwire.kernels.parameters import saved_array
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.methods.kernels.features import METHODS
+from thinwire_common.methods.kernels.features import METHODS, kernel_of
 from thinwire_common.methods.kernels.mixing import MIXING, SAMPLING
 from thinwire_common.v1.kernels_pb2 import FeaturePcaTask, SpsdTask
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
 _USUAL_FEATURES = 512
+_USUAL_EPS = 0.01
 
 
 class _Spectral(Transformer):
@@ -24,6 +26,12 @@ class _Spectral(Transformer):
         """Each row's coordinates along the components."""
         rows = self._new_data(X)
         return _projector(self._fitted())(rows)
+
+    @property
+    def lower_bounds_(self) -> bool:
+        """Whether the eigenvalues are known only to be no larger than the true ones."""
+        run = self._fitted().run
+        return bool(getattr(run, "lower_bounds", not hasattr(run, "features")))
 
     def _adopt(self, result: Result) -> Self:
         _projector(result)  # a damaged model is refused now, not at its first use
@@ -34,15 +42,18 @@ class _Spectral(Transformer):
 
 
 class SPSDSketch(_Spectral):
-    """The leading eigenpairs of a positive semidefinite matrix A, from the sketch C W^+ C^T.
+    """The leading eigenpairs of a positive semidefinite matrix A.
+
+    They are refined until the eigenvalues are right. Naming `sketch` or `size` gives the one-pass
+    sketch C W^+ C^T in their place, whose eigenvalues are lower bounds.
 
     Parameters
     ----------
     n_components : int
     sketch : "uniform", "leverage", "gaussian", "srft" or None
-        None is "uniform" with a kernel, and "gaussian" without.
+        With a `size`, None is "uniform" with a kernel, and "gaussian" without.
     size : int or None
-        The sketch's columns; None is 8 times `n_components`.
+        The sketch's columns; with a `sketch`, None is 8 times `n_components`.
     kernel : "rbf", "polynomial" or None
         None: the data is A, by rows or as a sum. Otherwise A is the kernel matrix of the data's
         rows. Landmark rows are then shown to every site: all rows, for "gaussian" and "srft".
@@ -56,6 +67,8 @@ class SPSDSketch(_Spectral):
         A is about components_.T @ diag(eigenvalues_) @ components_.
     singular_values_
         The same as `eigenvalues_`.
+    lower_bounds_
+        True if they may be too small: after a one-pass sketch, or if refining met a limit.
     landmarks_
         The rows that the kernel is taken against, or None.
     run_
@@ -113,13 +126,18 @@ class KernelPCA(_Spectral):
     n_components : int
     kernel : "polynomial" or "rbf"
     method : str or None
-        Random features, which send no rows and suit the polynomial kernel only: "craftmaps", or
-        another of `KernelRidge`'s `features`. Or a sketch of `SPSDSketch`, which shows landmark
-        rows to every site: "uniform", "leverage", "gaussian" or "srft".
-        None is "craftmaps" for the polynomial kernel, and "uniform" for "rbf".
+        The older spelling of both `features` and `sketch`. With none of the three, the polynomial
+        kernel takes "craftmaps" features, and "rbf" takes landmark rows, which every site sees,
+        until the eigenvalues are right.
+    features : str or None
+        Random features, which send no rows: "fourier" or "fastfood" for "rbf", and the others of
+        `KernelRidge` for the polynomial kernel.
+    sketch : str or None
+        A one-pass sketch of `SPSDSketch`, which shows landmark rows to every site.
     size : int or None
         How many features (default: 512), or columns of the sketch (8 times `n_components`).
-    eps : float
+        With landmarks, a size also makes the sketch a one-pass one.
+    eps, angle, max_bytes, masked
         With random features: as for `PCA`.
     gamma, degree, coef0, scale, unit_rows
         As the command line's flags of those names.
@@ -131,7 +149,7 @@ class KernelPCA(_Spectral):
         Of the centred kernel matrix, as in scikit-learn.
     singular_values_, explained_variance_
         Their square roots, and the variance of each score.
-    landmarks_, run_
+    lower_bounds_, landmarks_, run_
         As for `SPSDSketch`.
     """
 
@@ -141,8 +159,13 @@ class KernelPCA(_Spectral):
         *,
         kernel: str = "polynomial",
         method: str | None = None,
+        features: str | None = None,
+        sketch: str | None = None,
         size: int | None = None,
-        eps: float = 0.01,
+        eps: float = _USUAL_EPS,
+        angle: float | None = None,
+        max_bytes: int | None = None,
+        masked: bool = False,
         gamma: float | None = None,
         degree: int = 2,
         coef0: float = 1.0,
@@ -153,8 +176,13 @@ class KernelPCA(_Spectral):
         self.n_components = n_components
         self.kernel = kernel
         self.method = method
+        self.features = features
+        self.sketch = sketch
         self.size = size
         self.eps = eps
+        self.angle = angle
+        self.max_bytes = max_bytes
+        self.masked = masked
         self.gamma = gamma
         self.degree = degree
         self.coef0 = coef0
@@ -163,7 +191,23 @@ class KernelPCA(_Spectral):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        return self._adopt(self._execute(X, self._task()))
+        task = self._task()
+        result = self._execute(X, task)
+        if isinstance(task, FeaturePcaTask):
+            check_was_heard(task.pca, result.run)
+        return self._adopt(result)
+
+    def _method(self) -> str | None:
+        kinds = {"features": METHODS, "sketch": SAMPLING + MIXING}
+        kinds["method"] = METHODS + SAMPLING + MIXING
+        given = {name: value for name in kinds if (value := getattr(self, name)) is not None}
+        if len(given) > 1:
+            raise InputError(f"give {' or '.join(given)}, not more than one of them")
+        for name, value in given.items():
+            if value not in kinds[name]:
+                raise InputError(f"{name} is one of {', '.join(kinds[name])}, not {value!r}")
+            return str(value)
+        return "craftmaps" if self.kernel == "polynomial" else None
 
     def _task(self) -> SpsdTask | FeaturePcaTask:
         k = whole_number("n_components", self.n_components)
@@ -171,20 +215,22 @@ class KernelPCA(_Spectral):
             parameters.kernel_from(self.kernel, self),
             parameters.optional("size", self.size),
         )
-        usual = "craftmaps" if kernel.name == "polynomial" else "uniform"
-        method = usual if self.method is None else self.method
-        if method in SAMPLING + MIXING:
+        method = self._method()
+        if method is None or method not in METHODS:
+            if self.angle is not None or self.max_bytes is not None or self._is_masked():
+                raise InputError(
+                    "angle, max_bytes and masked need random features, such as features='fourier'"
+                )
             return SpsdTask(k=k, sketch=method, size=size, kernel=kernel, centre=True)
-        if method not in METHODS:
-            methods = ", ".join(METHODS + SAMPLING + MIXING)
-            raise InputError(f"method is one of {methods}, not {method!r}")
-        if kernel.name != "polynomial":
+        if kernel.name != (own := kernel_of(method)):
+            others = "fourier" if kernel.name == "rbf" else "craftmaps"
             raise InputError(
-                f"{method} features are for the polynomial kernel only; method='uniform' "
-                "takes any kernel, and shows landmark rows to every site"
+                f"{method} features are for the {own} kernel only; give kernel={own!r}, or "
+                f"features={others!r}"
             )
         features = parameters.features_from(method, size or _USUAL_FEATURES)
         pca = LowRankTask(centre=True, k=k, eps=parameters.real_number("eps", self.eps))
+        ask_for_components(pca, self.angle, None, chose_eps=self.eps != _USUAL_EPS)
         return FeaturePcaTask(kernel=kernel, features=features, pca=pca)
 
     def _adopt(self, result: Result) -> Self:
@@ -218,10 +264,14 @@ def from_result(result: Result) -> SPSDSketch | KernelPCA:
     params = {"n_components": run.k, "random_state": run.seed}
     if hasattr(run, "kernel"):
         params |= parameters.saved_parameters(result) | {"kernel": run.kernel["name"]}
-    if result.task == "spsd":
-        return SPSDSketch._from_result(result, sketch=run.sketch, size=run.size, **params)
     if not hasattr(run, "features"):
-        return KernelPCA._from_result(result, method=run.sketch, size=run.size, **params)
+        sketch, size = (None, None) if getattr(run, "refined", False) else (run.sketch, run.size)
+        if result.task == "spsd":
+            return SPSDSketch._from_result(result, sketch=sketch, size=size, **params)
+        # Left open, the polynomial kernel would take features.
+        method = run.sketch if run.kernel["name"] == "polynomial" else sketch
+        return KernelPCA._from_result(result, method=method, size=method and run.size, **params)
     features = parameters.saved_features(result).features
     params |= {"method": features.method, "size": features.size, "eps": run.eps}
+    params |= {"angle": getattr(run, "angle", None), "masked": getattr(run, "masked", False)}
     return KernelPCA._from_result(result, **params)

@@ -19,13 +19,14 @@ from thinwire_common.files import written_atomically
 FORMAT_VERSION = 1
 # A reader of version 1 would apply such a model to rows that it had not prepared.
 _WITH_PREPARATION = 2
+# A reader of the earlier versions lacks a step that such a model needs.
+_WITH_LATER_STEPS = 3
 _LARGEST_MODEL = 4 * limits.DECOMPRESSED_BYTES
 
 
 def write_model(path: str | os.PathLike[str], result: Result) -> None:
-    version = _WITH_PREPARATION if getattr(result.run, "preparation", None) else FORMAT_VERSION
     members = {
-        "format_version": np.array(version),
+        "format_version": np.array(_version_of(result)),
         "task": np.array(result.task),
         "run": np.array(json.dumps(result.run.to_json())),
         **result.arrays,
@@ -35,6 +36,19 @@ def write_model(path: str | os.PathLike[str], result: Result) -> None:
         np.savez(file, allow_pickle=False, **members)
 
 
+def has_linear_part(run: RunReport) -> bool:
+    """Whether a ridge model weighs the columns as well as their features."""
+    return getattr(run, "linear_part", "none") != "none"
+
+
+def _version_of(result: Result) -> int:
+    run = result.run
+    has_rbf_features = hasattr(run, "features") and run.kernel["name"] == "rbf"
+    if has_rbf_features or has_linear_part(run):
+        return _WITH_LATER_STEPS
+    return _WITH_PREPARATION if getattr(run, "preparation", None) else FORMAT_VERSION
+
+
 def read_model(path: str | os.PathLike[str]) -> Result:
     try:
         with limits.memory_for("its arrays"):
@@ -42,7 +56,7 @@ def read_model(path: str | os.PathLike[str]) -> Result:
             texts = [name for name, array in members.items() if array.dtype.kind == "U"]
             labels = {name: members.pop(name).tolist() for name in texts}
         version = int(members.pop("format_version"))
-        if version not in (FORMAT_VERSION, _WITH_PREPARATION):
+        if version not in (FORMAT_VERSION, _WITH_PREPARATION, _WITH_LATER_STEPS):
             raise InputError(f"its format version is {version}; upgrade thinwire to read it")
         task, run = labels.pop("task"), json.loads(labels.pop("run"))
         if not isinstance(task, str) or not isinstance(run, dict):

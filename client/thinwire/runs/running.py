@@ -12,7 +12,7 @@ from google.protobuf.message import Message
 
 from thinwire.inputs.shards import Shards
 from thinwire.inputs.tables import as_table
-from thinwire.runs import local
+from thinwire.runs import local, older_coordinator
 from thinwire.runs.cluster import Dataset, Listener, submit
 from thinwire.runs.result import Result
 from thinwire.warning import warn
@@ -71,7 +71,7 @@ def execute(
     )
     with opened(data) as dataset:
         result = submit(dataset, spec, listener)
-    for text in result.run.notes:
+    for text in [*result.run.notes, *older_coordinator.caveats(task, result.run)]:
         if text not in dataset.cluster._told:
             note(text)
     return result

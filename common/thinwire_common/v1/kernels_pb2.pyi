@@ -64,6 +64,9 @@ class KernelStep(_message.Message):
     NORMAL_EQUATIONS_FIELD_NUMBER: _builtins.int
     SUM_FEATURES_FIELD_NUMBER: _builtins.int
     SCATTER_FEATURES_FIELD_NUMBER: _builtins.int
+    DRAW_LANDMARKS_FIELD_NUMBER: _builtins.int
+    ADD_LANDMARKS_FIELD_NUMBER: _builtins.int
+    MULTIPLY_FACTOR_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def find_diagonal(self) -> Global___FindDiagonal: ...
     @_builtins.property
@@ -82,6 +85,12 @@ class KernelStep(_message.Message):
     def sum_features(self) -> Global___SumFeatures: ...
     @_builtins.property
     def scatter_features(self) -> Global___ScatterFeatures: ...
+    @_builtins.property
+    def draw_landmarks(self) -> Global___DrawLandmarks: ...
+    @_builtins.property
+    def add_landmarks(self) -> Global___AddLandmarks: ...
+    @_builtins.property
+    def multiply_factor(self) -> Global___MultiplyFactor: ...
     def __init__(
         self,
         *,
@@ -94,12 +103,15 @@ class KernelStep(_message.Message):
         normal_equations: Global___NormalEquations | None = ...,
         sum_features: Global___SumFeatures | None = ...,
         scatter_features: Global___ScatterFeatures | None = ...,
+        draw_landmarks: Global___DrawLandmarks | None = ...,
+        add_landmarks: Global___AddLandmarks | None = ...,
+        multiply_factor: Global___MultiplyFactor | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["fetch_landmarks", b"fetch_landmarks", "find_diagonal", b"find_diagonal", "map_to_features", b"map_to_features", "map_to_landmarks", b"map_to_landmarks", "normal_equations", b"normal_equations", "row_coordinates", b"row_coordinates", "scatter_features", b"scatter_features", "sketch_square", b"sketch_square", "step", b"step", "sum_features", b"sum_features"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["add_landmarks", b"add_landmarks", "draw_landmarks", b"draw_landmarks", "fetch_landmarks", b"fetch_landmarks", "find_diagonal", b"find_diagonal", "map_to_features", b"map_to_features", "map_to_landmarks", b"map_to_landmarks", "multiply_factor", b"multiply_factor", "normal_equations", b"normal_equations", "row_coordinates", b"row_coordinates", "scatter_features", b"scatter_features", "sketch_square", b"sketch_square", "step", b"step", "sum_features", b"sum_features"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fetch_landmarks", b"fetch_landmarks", "find_diagonal", b"find_diagonal", "map_to_features", b"map_to_features", "map_to_landmarks", b"map_to_landmarks", "normal_equations", b"normal_equations", "row_coordinates", b"row_coordinates", "scatter_features", b"scatter_features", "sketch_square", b"sketch_square", "step", b"step", "sum_features", b"sum_features"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["add_landmarks", b"add_landmarks", "draw_landmarks", b"draw_landmarks", "fetch_landmarks", b"fetch_landmarks", "find_diagonal", b"find_diagonal", "map_to_features", b"map_to_features", "map_to_landmarks", b"map_to_landmarks", "multiply_factor", b"multiply_factor", "normal_equations", b"normal_equations", "row_coordinates", b"row_coordinates", "scatter_features", b"scatter_features", "sketch_square", b"sketch_square", "step", b"step", "sum_features", b"sum_features"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["find_diagonal", "sketch_square", "fetch_landmarks", "map_to_landmarks", "row_coordinates", "map_to_features", "normal_equations", "sum_features", "scatter_features"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["find_diagonal", "sketch_square", "fetch_landmarks", "map_to_landmarks", "row_coordinates", "map_to_features", "normal_equations", "sum_features", "scatter_features", "draw_landmarks", "add_landmarks", "multiply_factor"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -112,24 +124,28 @@ class KernelReply(_message.Message):
     SQUARE_DIAGONAL_FIELD_NUMBER: _builtins.int
     LANDMARK_SUMS_FIELD_NUMBER: _builtins.int
     RIDGE_SUMS_FIELD_NUMBER: _builtins.int
+    FACTOR_SUMS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def square_diagonal(self) -> Global___SquareDiagonal: ...
     @_builtins.property
     def landmark_sums(self) -> Global___LandmarkSums: ...
     @_builtins.property
     def ridge_sums(self) -> Global___RidgeSums: ...
+    @_builtins.property
+    def factor_sums(self) -> Global___FactorSums: ...
     def __init__(
         self,
         *,
         square_diagonal: Global___SquareDiagonal | None = ...,
         landmark_sums: Global___LandmarkSums | None = ...,
         ridge_sums: Global___RidgeSums | None = ...,
+        factor_sums: Global___FactorSums | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["landmark_sums", b"landmark_sums", "reply", b"reply", "ridge_sums", b"ridge_sums", "square_diagonal", b"square_diagonal"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["factor_sums", b"factor_sums", "landmark_sums", b"landmark_sums", "reply", b"reply", "ridge_sums", b"ridge_sums", "square_diagonal", b"square_diagonal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["landmark_sums", b"landmark_sums", "reply", b"reply", "ridge_sums", b"ridge_sums", "square_diagonal", b"square_diagonal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["factor_sums", b"factor_sums", "landmark_sums", b"landmark_sums", "reply", b"reply", "ridge_sums", b"ridge_sums", "square_diagonal", b"square_diagonal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["square_diagonal", "landmark_sums", "ridge_sums"]  # noqa: Y015
+    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["square_diagonal", "landmark_sums", "ridge_sums", "factor_sums"]  # noqa: Y015
     _WhichOneofArgType_reply: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_reply) -> _WhichOneofReturnType_reply | None: ...
 
@@ -177,7 +193,7 @@ Global___Kernel: _TypeAlias = Kernel  # noqa: Y015
 
 @_typing.final
 class RandomFeatures(_message.Message):
-    """Random features whose inner products estimate a polynomial kernel."""
+    """Random features whose inner products estimate a kernel."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -185,8 +201,8 @@ class RandomFeatures(_message.Message):
     SIZE_FIELD_NUMBER: _builtins.int
     UP_SIZE_FIELD_NUMBER: _builtins.int
     method: _builtins.str
-    """"kar-karnick", "tensorsketch", "craftmaps", "craftmaps-kar-karnick" or
-    "craftmaps-tensorsketch".
+    """For "polynomial": "kar-karnick", "tensorsketch", "craftmaps", "craftmaps-kar-karnick" or
+    "craftmaps-tensorsketch". For "rbf": "fourier" or "fastfood".
     """
     size: _builtins.int
     up_size: _builtins.int
@@ -208,7 +224,9 @@ Global___RandomFeatures: _TypeAlias = RandomFeatures  # noqa: Y015
 
 @_typing.final
 class SpsdTask(_message.Message):
-    """C W^+ C^T cut to rank k, for C = A S and W = S^T A S."""
+    """C W^+ C^T cut to rank k, for C = A S and W = S^T A S. With neither `sketch` nor `size`, S
+    is refined until the eigenvalues are right.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -287,12 +305,15 @@ class RidgeTask(_message.Message):
     CODE_BITS_FIELD_NUMBER: _builtins.int
     PENALTIES_FIELD_NUMBER: _builtins.int
     FOLDS_FIELD_NUMBER: _builtins.int
+    ALLOWS_LINEAR_FIELD_NUMBER: _builtins.int
     classify: _builtins.bool
     """Targets are classes, not numbers."""
     code_bits: _builtins.int
     """The length of a class's codeword. 0 derives it from the number of classes."""
     folds: _builtins.int
     """1 means generalised cross-validation, and 0 leaves the choice to the coordinator."""
+    allows_linear: _builtins.bool
+    """The caller can apply a model that also has a weight for each column."""
     @_builtins.property
     def kernel(self) -> Global___Kernel: ...
     @_builtins.property
@@ -310,10 +331,11 @@ class RidgeTask(_message.Message):
         code_bits: _builtins.int = ...,
         penalties: _abc.Iterable[_builtins.float] | None = ...,
         folds: _builtins.int = ...,
+        allows_linear: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "kernel", b"kernel"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["classify", b"classify", "code_bits", b"code_bits", "features", b"features", "folds", b"folds", "kernel", b"kernel", "penalties", b"penalties"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allows_linear", b"allows_linear", "classify", b"classify", "code_bits", b"code_bits", "features", b"features", "folds", b"folds", "kernel", b"kernel", "penalties", b"penalties"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -417,6 +439,7 @@ class SketchSquare(_message.Message):
     MIXING_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
     VECTORS_FIELD_NUMBER: _builtins.int
+    ROUNDING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def mixing(self) -> Global___Mixing: ...
     @_builtins.property
@@ -427,16 +450,21 @@ class SketchSquare(_message.Message):
     def vectors(self) -> _matrix_pb2.Matrix:
         """S^T itself."""
 
+    @_builtins.property
+    def rounding(self) -> _matrix_pb2.Rounding:
+        """Of the reply, unless it is of `columns`. A server of an earlier revision rounds nothing."""
+
     def __init__(
         self,
         *,
         mixing: Global___Mixing | None = ...,
         columns: _matrix_pb2.Matrix | None = ...,
         vectors: _matrix_pb2.Matrix | None = ...,
+        rounding: _matrix_pb2.Rounding | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "mixing", b"mixing", "test_matrix", b"test_matrix", "vectors", b"vectors"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "mixing", b"mixing", "rounding", b"rounding", "test_matrix", b"test_matrix", "vectors", b"vectors"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "mixing", b"mixing", "test_matrix", b"test_matrix", "vectors", b"vectors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "mixing", b"mixing", "rounding", b"rounding", "test_matrix", b"test_matrix", "vectors", b"vectors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_test_matrix: _TypeAlias = _typing.Literal["mixing", "columns", "vectors"]  # noqa: Y015
     _WhichOneofArgType_test_matrix: _TypeAlias = _typing.Literal["test_matrix", b"test_matrix"]  # noqa: Y015
@@ -570,8 +598,126 @@ class RowCoordinates(_message.Message):
 Global___RowCoordinates: _TypeAlias = RowCoordinates  # noqa: Y015
 
 @_typing.final
+class DrawLandmarks(_message.Message):
+    """Asks for raw rows, drawn without replacement in proportion to what the landmarks so far leave of
+    kernel(x, x). There are fewer than `count` if no more have anything left. Reply: Matrices.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COUNT_FIELD_NUMBER: _builtins.int
+    SEED_FIELD_NUMBER: _builtins.int
+    count: _builtins.int
+    seed: _builtins.int
+    def __init__(
+        self,
+        *,
+        count: _builtins.int = ...,
+        seed: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "seed", b"seed"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DrawLandmarks: _TypeAlias = DrawLandmarks  # noqa: Y015
+
+@_typing.final
+class AddLandmarks(_message.Message):
+    """Adds to the landmarks, and keeps the factor F_t = C_t R^-1, where R^T R = W + jitter diag(W).
+    Reply: FactorSums. RowCoordinates may follow.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KERNEL_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    JITTER_FIELD_NUMBER: _builtins.int
+    SLOT_FIELD_NUMBER: _builtins.int
+    jitter: _builtins.float
+    slot: _builtins.int
+    """Where all the landmarks are then held."""
+    @_builtins.property
+    def kernel(self) -> Global___Kernel: ...
+    @_builtins.property
+    def rows(self) -> _matrix_pb2.Matrix: ...
+    def __init__(
+        self,
+        *,
+        kernel: Global___Kernel | None = ...,
+        rows: _matrix_pb2.Matrix | None = ...,
+        jitter: _builtins.float = ...,
+        slot: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kernel", b"kernel", "rows", b"rows"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["jitter", b"jitter", "kernel", b"kernel", "rows", b"rows", "slot", b"slot"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AddLandmarks: _TypeAlias = AddLandmarks  # noqa: Y015
+
+@_typing.final
+class FactorSums(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MEAN_FIELD_NUMBER: _builtins.int
+    TRACE_FIELD_NUMBER: _builtins.int
+    REMAINDER_FIELD_NUMBER: _builtins.int
+    trace: _builtins.float
+    """The sum of kernel(x, x) over the share, and what F_t F_t^T leaves of it."""
+    remainder: _builtins.float
+    @_builtins.property
+    def mean(self) -> _matrix_pb2.Matrix:
+        """The column means of C_t."""
+
+    def __init__(
+        self,
+        *,
+        mean: _matrix_pb2.Matrix | None = ...,
+        trace: _builtins.float = ...,
+        remainder: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["mean", b"mean"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["mean", b"mean", "remainder", b"remainder", "trace", b"trace"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FactorSums: _TypeAlias = FactorSums  # noqa: Y015
+
+@_typing.final
+class MultiplyFactor(_message.Message):
+    """Asks for vectors F_t^T F_t, with F_t centred on its own means. Reply: Matrices."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VECTORS_FIELD_NUMBER: _builtins.int
+    ROUNDING_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def vectors(self) -> _matrix_pb2.Matrix: ...
+    @_builtins.property
+    def rounding(self) -> _matrix_pb2.Rounding: ...
+    def __init__(
+        self,
+        *,
+        vectors: _matrix_pb2.Matrix | None = ...,
+        rounding: _matrix_pb2.Rounding | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["rounding", b"rounding", "vectors", b"vectors"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["rounding", b"rounding", "vectors", b"vectors"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MultiplyFactor: _TypeAlias = MultiplyFactor  # noqa: Y015
+
+@_typing.final
 class MapToFeatures(_message.Message):
-    """Replaces the share by its rows' features, centred on their own means. Reply: Done."""
+    """Replaces the share by its rows' features, centred on their own means unless the run is masked.
+    Reply: Done.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -609,10 +755,13 @@ class NormalEquations(_message.Message):
     SEED_FIELD_NUMBER: _builtins.int
     CLASSIFY_FIELD_NUMBER: _builtins.int
     FOLDS_FIELD_NUMBER: _builtins.int
+    LINEAR_SIZE_FIELD_NUMBER: _builtins.int
     seed: _builtins.int
     classify: _builtins.bool
     """Y has one column of 0 and 1 for each of the site's classes."""
     folds: _builtins.int
+    linear_size: _builtins.int
+    """Z ends with this many more columns: the rows' own, or signed sums of them if they are more."""
     @_builtins.property
     def kernel(self) -> Global___Kernel: ...
     @_builtins.property
@@ -625,10 +774,11 @@ class NormalEquations(_message.Message):
         seed: _builtins.int = ...,
         classify: _builtins.bool = ...,
         folds: _builtins.int = ...,
+        linear_size: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "kernel", b"kernel"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["classify", b"classify", "features", b"features", "folds", b"folds", "kernel", b"kernel", "seed", b"seed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classify", b"classify", "features", b"features", "folds", b"folds", "kernel", b"kernel", "linear_size", b"linear_size", "seed", b"seed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -715,7 +865,9 @@ class SumFeatures(_message.Message):
     SEED_FIELD_NUMBER: _builtins.int
     SPELLINGS_FIELD_NUMBER: _builtins.int
     CLASSES_FIELD_NUMBER: _builtins.int
+    LINEAR_SIZE_FIELD_NUMBER: _builtins.int
     seed: _builtins.int
+    linear_size: _builtins.int
     @_builtins.property
     def kernel(self) -> Global___Kernel: ...
     @_builtins.property
@@ -734,10 +886,11 @@ class SumFeatures(_message.Message):
         seed: _builtins.int = ...,
         spellings: _matrix_pb2.Labels | None = ...,
         classes: _abc.Iterable[_builtins.int] | None = ...,
+        linear_size: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "kernel", b"kernel", "spellings", b"spellings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "features", b"features", "kernel", b"kernel", "seed", b"seed", "spellings", b"spellings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "features", b"features", "kernel", b"kernel", "linear_size", b"linear_size", "seed", b"seed", "spellings", b"spellings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

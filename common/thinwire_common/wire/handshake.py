@@ -16,7 +16,8 @@ WIRE_VERSION = 1
 BLOCK_ITERATION = 1
 PREPARATION = 2
 MASKS = 3
-REVISION = MASKS
+KERNELS = 4
+REVISION = KERNELS
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10
 

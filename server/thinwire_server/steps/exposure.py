@@ -19,7 +19,7 @@ _STEPS = {
         Open ListColumns ListRows ListRowHints SampleSpellings ShowSpelling OfferKey Close
         ListText ListGrid
     """,
-    Exposure.SETTING: "Place Standardise Fold Keep Arrange ApplyRecipe AssignRows",
+    Exposure.SETTING: "Place Standardise Fold Keep Arrange ApplyRecipe AssignRows MapToFeatures",
     Exposure.SUM: """
         AgreeKeys Resend ColumnSums Multiply Extend Correct Tally TallyLabels SumFeatures
         ScatterFeatures SumClusters
@@ -27,7 +27,8 @@ _STEPS = {
     Exposure.UNMASKABLE: """
         Moments Survey Coreset Examine Triangle DrawVectors RegressVectors FetchColumns FitColumns
         NonNegativeTriangle GroupRows MoveCentres WeighCounts DrawKeys LookUpKeys
-        FindDiagonal SketchSquare FetchLandmarks MapToLandmarks RowCoordinates MapToFeatures
+        FindDiagonal SketchSquare FetchLandmarks MapToLandmarks RowCoordinates
+        DrawLandmarks AddLandmarks MultiplyFactor
         NormalEquations CountWords CountPairs MultiplyPairs KeepVectors WriteScores
     """,
 }

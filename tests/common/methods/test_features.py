@@ -71,8 +71,8 @@ def test_features_depend_on_neither_batch_nor_storage(kind, seed, monkeypatch):
     rows[0] = 0
     model = kind(int(rng.integers(1, 70)), degree=3, unit_rows=True, random_state=seed).fit(rows)
     whole = model.transform(rows)
-    for entries in (products._TABLE_ENTRIES, 100):  # narrow rows, then as if they were wide
-        monkeypatch.setattr(products, "_TABLE_ENTRIES", entries)
+    for entries in (products.TABLE_ENTRIES, 100):  # narrow rows, then as if they were wide
+        monkeypatch.setattr(products, "TABLE_ENTRIES", entries)
         for batch in (rows, sp.csr_array(rows), rows[:1], sp.csr_array(rows[:1]), rows[:0]):
             np.testing.assert_allclose(model.transform(batch), whole[: batch.shape[0]], atol=1e-12)
 

@@ -1,7 +1,8 @@
-"""Random features z with E <z(x), z(y)> = (gamma <x, y> + coef0)^degree.
+"""Random features z with E <z(x), z(y)> = kernel(x, y).
 
-All the maps see the row [sqrt(coef0), sqrt(gamma) x]. What they draw for a column depends only on
-the seed and the column's index, so a map holds no state, and costs nothing for columns of zeros.
+The polynomial maps see the row [sqrt(coef0), sqrt(gamma) x], and the RBF maps sqrt(2 gamma) x. All
+that they draw follows from the seed, so a map holds no state. Except in Fastfood, what is drawn
+for a column depends only on its index, and columns of zeros cost nothing.
 """
 
 import functools
@@ -19,6 +20,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.methods.kernels import hadamard
 from thinwire_common.methods.kernels.functions import RowKernel, check_kernel, check_range, slices
 from thinwire_common.methods.kernels.products import KarKarnick, TensorSketch
+from thinwire_common.methods.kernels.waves import Fastfood, Fourier
 from thinwire_common.numerics import hashing
 from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
 
@@ -30,10 +32,16 @@ _DRAWS: dict[str, Callable[[list[int], int, int], KarKarnick | TensorSketch]] = 
     "craftmaps-kar-karnick": KarKarnick,
     "craftmaps-tensorsketch": TensorSketch,
 }
-METHODS = tuple(_DRAWS)
+_WAVES: dict[str, type[Fourier | Fastfood]] = {"fourier": Fourier, "fastfood": Fastfood}
+METHODS = (*_DRAWS, *_WAVES)
 _UP_FACTOR = 8
 _MOST_FEATURES = 1 << 20
 _TILE_ENTRIES = 1 << 17
+
+
+def kernel_of(method: str) -> str:
+    """The name of the kernel that a method's features estimate."""
+    return "rbf" if method in _WAVES else "polynomial"
 
 
 def up_size(features: RandomFeatures) -> int:
@@ -51,8 +59,8 @@ def check_features(kernel: Kernel, features: RandomFeatures) -> None:
     check_kernel(kernel)
     if features.method not in METHODS:
         raise InputError(f"the features are one of {', '.join(METHODS)}, not {features.method!r}")
-    if kernel.name != "polynomial":
-        raise InputError(f"{features.method} features are for the polynomial kernel only")
+    if kernel.name != (own := kernel_of(features.method)):
+        raise InputError(f"{features.method} features are for the {own} kernel only")
     if features.size < 1:
         raise InputError("there must be at least 1 feature")
     if features.up_size not in (0, up_size(features)):
@@ -76,8 +84,7 @@ class FeatureMap:
     def __call__(self, rows: Block, right: Array | None = None) -> Array:
         """features(rows) @ right, without holding the whole left factor."""
         kernel, size, drawn = self.row_kernel.kernel, self.features.size, up_size(self.features)
-        seeds = [hashing.derive(self.seed, "factor", index) for index in range(kernel.degree)]
-        draw, down = _DRAWS[self.features.method](seeds, drawn, rows.shape[1] + 1), None
+        draw, down = self._draw(drawn, rows.shape[1]), None
         if self.features.method.startswith("craftmaps"):
             down = hadamard.Subsampled.drawn(hashing.derive(self.seed, "down"), drawn, size)
         result = np.empty((rows.shape[0], size if right is None else right.shape[1]))
@@ -88,15 +95,25 @@ class FeatureMap:
             result[span] = tile if right is None else tile @ right
         return result
 
+    def _draw(self, size: int, width: int) -> KarKarnick | TensorSketch | Fourier | Fastfood:
+        method, degree = self.features.method, self.row_kernel.kernel.degree
+        if method in _WAVES:
+            return _WAVES[method](hashing.derive(self.seed, "waves"), size, width)
+        seeds = [hashing.derive(self.seed, "factor", index) for index in range(degree)]
+        return _DRAWS[method](seeds, size, width + 1)
+
     def _tile_height(self, rows: Block, has_tables: bool) -> int:
         """Small enough for the cache, yet tall enough to repay drawing the signs again."""
-        stays_sparse = sp.issparse(rows) and self.row_kernel.mean is None
+        fills_in = self.row_kernel.mean is not None or self.features.method == "fastfood"
+        stays_sparse = sp.issparse(rows) and not fills_in
         widest = max(up_size(self.features), 0 if stays_sparse else rows.shape[1])
         least = min(32 if has_tables else 128, 32 * _TILE_ENTRIES // widest)
         return max(_TILE_ENTRIES // widest, least, 1)
 
 
 def _lifted(rows: Block, kernel: Kernel) -> Block:
+    if kernel.name == "rbf":
+        return math.sqrt(2) * math.sqrt(kernel.gamma) * rows
     parts = np.full((rows.shape[0], 1), math.sqrt(kernel.coef0)), math.sqrt(kernel.gamma) * rows
     return (
         sp.hstack([sp.csr_array(p) for p in parts], "csr")

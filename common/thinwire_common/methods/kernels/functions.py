@@ -83,6 +83,13 @@ class RowKernel:
             rows = sp.diags_array(1 / np.where(lengths > 0, lengths, 1)) @ rows
         return rows
 
+    def times(self, rows: Block, right: Block) -> Array:
+        """The prepared rows @ right, without holding them all."""
+        result = np.empty((rows.shape[0], right.shape[1]))
+        for span in slices(len(result), max(_TILE_ENTRIES // rows.shape[1], 1)):
+            result[span] = dense(self.prepared(rows[span]) @ right, np.float64)
+        return result
+
     def diagonal(self, rows: Block) -> Array:
         if self.kernel.name == "rbf":
             return np.ones(rows.shape[0])

@@ -13,7 +13,7 @@ from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.methods.kernels.functions import slices
 from thinwire_common.numerics import hashing
 
-_TABLE_ENTRIES = 1 << 22
+TABLE_ENTRIES = 1 << 22
 _CACHED_ENTRIES = 1 << 14
 # Up to this many columns, multiplying by a table of the Fourier transform beats the FFT.
 _NARROW = 48
@@ -32,7 +32,7 @@ class KarKarnick:
         self._drawn = size + size % 2 * is_complex
         parts = 1 + is_complex
         self._scale = (size / parts) ** (-0.5 / len(seeds)) / parts**0.5
-        if width * size * len(seeds) <= _TABLE_ENTRIES:
+        if width * size * len(seeds) <= TABLE_ENTRIES:
             self.tables = [self._signs(seed, np.arange(width)) for seed in seeds]
 
     def __call__(self, rows: Block) -> Array:
@@ -40,7 +40,7 @@ class KarKarnick:
         if self.tables is not None:
             product = _product(dense(rows, np.float64), self.tables, self._dtype)
         else:
-            columns, keys = _used_columns(rows)
+            columns, keys = used_columns(rows)
             product = self._projected(self.seeds[0], columns, keys)
             for seed in self.seeds[1:]:
                 product *= self._projected(seed, columns, keys)
@@ -48,7 +48,7 @@ class KarKarnick:
 
     def _projected(self, seed: int, columns: Block, keys: Array) -> Array:
         total = np.zeros((columns.shape[1], self._drawn))
-        for span in slices(len(keys), max(_TABLE_ENTRIES // self.size, 1)):
+        for span in slices(len(keys), max(TABLE_ENTRIES // self.size, 1)):
             total += columns[span].T @ self._signs(seed, keys[span])
         return total.view(self._dtype)
 
@@ -61,7 +61,7 @@ class TensorSketch:
 
     def __init__(self, seeds: list[int], size: int, width: int) -> None:
         self.seeds, self.size, self.tables = seeds, size, None
-        if width <= _NARROW and width * size * len(seeds) <= _TABLE_ENTRIES:
+        if width <= _NARROW and width * size * len(seeds) <= TABLE_ENTRIES:
             spectra = (self._spectrum(seed, np.eye(width), np.arange(width)) for seed in seeds)
             self.tables = [spectrum.view(np.float64) for spectrum in spectra]
 
@@ -70,7 +70,7 @@ class TensorSketch:
             return np.fft.irfft(
                 _product(dense(rows, np.float64), self.tables, np.complex128), self.size
             )
-        columns, keys = _used_columns(rows)
+        columns, keys = used_columns(rows)
         product = self._spectrum(self.seeds[0], columns, keys)
         for seed in self.seeds[1:]:
             product *= self._spectrum(seed, columns, keys)
@@ -99,7 +99,7 @@ def _product(rows: Array, tables: list[Array], dtype: Any) -> Array:
     return np.asarray(result.view(dtype))
 
 
-def _used_columns(rows: Block) -> tuple[Block, Array]:
+def used_columns(rows: Block) -> tuple[Block, Array]:
     """The transpose, less what a sparse matrix leaves empty; and the indices of those kept."""
     if not sp.issparse(rows):
         return np.ascontiguousarray(rows.T), np.arange(rows.shape[1])

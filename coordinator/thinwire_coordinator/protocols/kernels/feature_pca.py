@@ -7,6 +7,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.methods.kernels.features import check_features
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Done
+from thinwire_coordinator.protocols.kernels import advice
 from thinwire_coordinator.protocols.kernels.inputs import prepare
 from thinwire_coordinator.protocols.low_rank.model import keep_model
 from thinwire_coordinator.protocols.low_rank.task import check, decompose
@@ -22,16 +23,20 @@ def conduct(run: Run, task: pb.FeaturePcaTask) -> Conversation[Outcome]:
     check(task.pca, "rows", run.spec.max_bytes)
     if not task.pca.centre or task.pca.scale or task.pca.plan_only:
         raise InputError("random features go with a PCA that is centred, unscaled and not a plan")
+    if task.pca.HasField("start"):
+        raise InputError("--start takes a model of the columns, so it does not go with --features")
     if task.pca.k > task.features.size:
         raise InputError(f"k = {task.pca.k} is too large for {task.features.size:,} features")
-    inputs = yield from prepare(run, task.kernel)
+    inputs = yield from prepare(run, task.kernel, task.features)
     step = pb.MapToFeatures(kernel=inputs.kernel, features=task.features, seed=run.spec.seed)
     yield from run.ask("features", step, Done)
     layout = _of_features(inputs.layout, task.features.size)
+    run.columns = task.features.size
     pca = yield from decompose(run, layout, task.pca)
     # Under its own name: no server may take these components for a PCA of its own columns.
     model = yield from keep_model(pca, name=_NAME, extra=inputs.arrays())
     arrays = {name: model[name] for name in ("components", "singular_values", "mean")}
+    advice.note_narrow_kernel(run, inputs, model["mean"])
     facts = pca.facts | inputs.facts(task.features) | {"revealed_rows": 0}
     return Outcome(_NAME, arrays | inputs.arrays(), column_labels(inputs.layout), facts)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from thinwire_common.arrays import Array
-from thinwire_common.errors import InputError
+from thinwire_common.errors import InputError, PeerError
 from thinwire_common.methods.kernels.features import describe_features
 from thinwire_common.methods.kernels.functions import (
     RowKernel,
@@ -13,10 +13,16 @@ from thinwire_common.methods.kernels.functions import (
     settled,
 )
 from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
+from thinwire_common.wire import handshake
 from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.setup import standardise
-from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
+from thinwire_coordinator.protocols.setup.layout import (
+    Layout,
+    lay_out,
+    outdated_servers,
+    require_partition,
+)
 
 
 @dataclass(frozen=True)
@@ -37,10 +43,17 @@ class Inputs:
         return facts if features is None else facts | {"features": describe_features(features)}
 
 
-def prepare(run: Run, kernel: Kernel) -> Conversation[Inputs]:
+def prepare(
+    run: Run, kernel: Kernel, features: RandomFeatures | None = None
+) -> Conversation[Inputs]:
     check_kernel(kernel)
     require_partition(run, "a kernel takes whole rows, so it", "rows")
     layout = yield from lay_out(run)
+    old = outdated_servers(run, layout, handshake.KERNELS)
+    if old and features is not None and kernel.name == "rbf":
+        raise PeerError(
+            f"server {old[0]} has no {features.method} features; upgrade thinwire there"
+        )
     kernel = settled(kernel, layout.shape[1])
     if not kernel.scale:
         return Inputs(layout, RowKernel(kernel))

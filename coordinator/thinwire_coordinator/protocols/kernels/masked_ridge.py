@@ -35,6 +35,7 @@ def pooled_sums(
 ) -> Conversation[tuple[list[str], Scatter]]:
     """The classes, and the sums over all the rows."""
     step = pb.SumFeatures(kernel=equations.kernel, features=equations.features, seed=equations.seed)
+    step.linear_size = equations.linear_size
     names: list[str] = []
     if equations.classify:
         texts = yield from counts.labels(run, "classes", None, rows, limits.CLASSES)
@@ -43,7 +44,7 @@ def pooled_sums(
         names, (places,) = classes.agree([texts])
         step.spellings.CopyFrom(codec.encode_labels(texts))
         step.classes.extend(places.tolist())
-    width = step.features.size + (len(names) or 1)
+    width = step.features.size + step.linear_size + (len(names) or 1)
     limits.check_shape(width, width)
     mean = (yield from sums.ask_for_one(run, "feature sums", step, (1, width)))[0] / rows
     about_mean = pb.ScatterFeatures(mean=codec.encode(mean))

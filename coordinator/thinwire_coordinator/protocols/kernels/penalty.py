@@ -1,5 +1,8 @@
 """Ridge solutions, and their cross-validation, from sums alone. The intercept is not penalised."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from thinwire_common.arrays import Array
@@ -14,14 +17,24 @@ class RidgePath:
     def __init__(self, sums: Scatter, size: int) -> None:
         self.sums, self.size = sums, size
         hessian = sums.gram[:size, :size]
+        self._factorise(hessian, sums.gram[:size, size:], np.trace(hessian))
+
+    def _factorise(self, hessian: Array, sides: Array, trace: float) -> None:
         values, vectors = np.linalg.eigh(hessian)
-        sound = values > PRECISION**2 * np.trace(hessian)
+        sound = values > PRECISION**2 * trace
         self.values, self.vectors = values[sound], vectors[:, sound]
-        self.loads = self.vectors.T @ sums.gram[:size, size:]
+        self.loads = self.vectors.T @ sides
+
+    def weights(self, penalty: float) -> Array:
+        return np.asarray(self.vectors @ (self.loads / (self.values + penalty)[:, None]))
+
+    def freedom(self, penalty: float) -> float:
+        """The trace of the hat matrix, without the intercept's 1."""
+        return float(np.sum(self.values / (self.values + penalty)))
 
     def solve(self, penalty: float) -> tuple[Array, Array]:
         """The weights, a column for each target, and the intercepts."""
-        weights = self.vectors @ (self.loads / (self.values + penalty)[:, None])
+        weights = self.weights(penalty)
         return weights, self.sums.mean[self.size :] - self.sums.mean[: self.size] @ weights
 
     def squared_error(self, penalty: float, rows: Scatter) -> float:
@@ -34,11 +47,35 @@ class RidgePath:
 
     def generalised_error(self, penalty: float) -> float:
         """Leave-one-out error, summed, as if every row had the same leverage."""
-        freedom = 1 + np.sum(self.values / (self.values + penalty))
-        left = max(1 - freedom / self.sums.count, 0)
+        left = max(1 - (1 + self.freedom(penalty)) / self.sums.count, 0)
         # Near interpolation, the residual is rounding noise divided by almost nothing.
         noise = 16 * PRECISION**2 * self.size * spread_of_targets(self.sums, self.size)
         return float((self.squared_error(penalty, self.sums) + noise) / max(left**2, 1e-30))
+
+
+class JointPath(RidgePath):
+    """As its base, but the last columns are those of `linear`, and keep the penalty `fixed`.
+
+    They are eliminated, which leaves a Schur complement as the Hessian of the others.
+    """
+
+    def __init__(self, sums: Scatter, size: int, linear: RidgePath, fixed: float) -> None:
+        self.sums, self.size, own = sums, size, size - linear.size
+        hessian, cross = sums.gram[:own, :own], sums.gram[own:size, :own]
+        self._alone, self._linear_freedom = linear.weights(fixed), linear.freedom(fixed)
+        # Each of the other columns, regressed on the linear ones.
+        self._overlap = linear.vectors / (linear.values + fixed) @ (linear.vectors.T @ cross)
+        sides = sums.gram[:own, size:] - cross.T @ self._alone
+        self._factorise(hessian - cross.T @ self._overlap, sides, np.trace(hessian))
+        self._shared = fixed * np.square(self._overlap @ self.vectors).sum(axis=0)
+
+    def weights(self, penalty: float) -> Array:
+        own = super().weights(penalty)
+        return np.vstack([own, self._alone - self._overlap @ own])
+
+    def freedom(self, penalty: float) -> float:
+        added = (self.values - self._shared).clip(0) / (self.values + penalty)
+        return self._linear_freedom + float(added.sum())
 
 
 def spread_of_targets(sums: Scatter, size: int) -> float:
@@ -54,12 +91,37 @@ def usual_penalties(path: RidgePath) -> Array:
     return np.asarray((path.values.sum() or 1.0) * 10**_DECADES)
 
 
-def validate(path: RidgePath, folds: list[Scatter], penalties: Array) -> Array:
-    """The mean squared error a row for each penalty. `path` is that of all the folds."""
+@dataclass(frozen=True)
+class Validated:
+    """A path over all the rows, and the mean squared error a row at each penalty."""
+
+    paths: list[RidgePath]  # of all the folds, and then of all but each one
+    penalties: Array
+    errors: Array
+
+    @property
+    def penalty(self) -> float:
+        return float(self.penalties[np.argmin(self.errors)])
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.min())
+
+    def solve(self) -> tuple[Array, Array]:
+        return self.paths[0].solve(self.penalty)
+
+
+def validate(
+    folds: list[Scatter], path_of: Callable[[Scatter, int], RidgePath], given: Array | None = None
+) -> Validated:
+    """`path_of` takes the sums to fit, and the place that their path will have in `paths`."""
+    paths = [whole := path_of(total(folds), 0)]
+    penalties = usual_penalties(whole) if given is None else given
     if len(folds) == 1:
-        return np.array([path.generalised_error(p) / path.sums.count for p in penalties])
+        errors = np.array([whole.generalised_error(penalty) for penalty in penalties])
+        return Validated(paths, penalties, errors / whole.sums.count)
     errors = np.zeros(len(penalties))
     for index, held_out in enumerate(folds):
-        others = RidgePath(total(folds[:index] + folds[index + 1 :]), path.size)
-        errors += [others.squared_error(penalty, held_out) for penalty in penalties]
-    return errors / path.sums.count
+        paths.append(path_of(total(folds[:index] + folds[index + 1 :]), index + 1))
+        errors += [paths[-1].squared_error(penalty, held_out) for penalty in penalties]
+    return Validated(paths, penalties, errors / whole.sums.count)

@@ -2,7 +2,8 @@
 
 Each server sends, for each fold, the Gram matrix of its features and targets: at most
 folds * size^2 / 2 numbers, however many rows it has. The sums of the other folds give a fold's
-model, and its own sums give that model's squared error.
+model, and its own sums give that model's squared error. The rows' own columns count among the
+features, for the linear part that `model_choice` may give the model.
 
 Departure: servers send a right-hand side for each of their classes, not for each bit of the code.
 The solution is linear in the targets, so the coordinator applies the code afterwards.
@@ -18,37 +19,54 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
 from thinwire_common.methods.kernels.features import check_features
+from thinwire_common.methods.kernels.linear import linear_map
 from thinwire_common.methods.kernels.scatter import Scatter, decode_scatter
 from thinwire_common.v1 import kernels_pb2 as pb
-from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.kernels import classes, masked_ridge, penalty
-from thinwire_coordinator.protocols.kernels.inputs import prepare
+from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols.kernels import (
+    advice,
+    classes,
+    masked_ridge,
+    model_choice,
+    penalty,
+)
+from thinwire_coordinator.protocols.kernels.inputs import Inputs, prepare
 from thinwire_coordinator.protocols.outcomes import column_labels, keep
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
-from thinwire_coordinator.protocols.setup.layout import Layout
+from thinwire_coordinator.protocols.setup.layout import Layout, outdated_servers
 
 _USUAL_FOLDS = 5
 _MOST_FOLDS = 100
 _MOST_PENALTIES = 1000
+# Bytes grow with the square of this, and the time to solve with its cube.
+_MOST_LINEAR = 2048
 
 
 def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
     _check(task)
-    inputs = yield from prepare(run, task.kernel)
-    size, count = task.features.size, _fold_count(task, inputs.layout, run.is_masked)
+    inputs = yield from prepare(run, task.kernel, task.features)
+    linear_size = _linear_size(run, task, inputs.layout)
     step = pb.NormalEquations(
         kernel=inputs.kernel,
         features=task.features,
         seed=run.spec.seed,
         classify=task.classify,
-        folds=count,
+        folds=_fold_count(task, inputs.layout, run.is_masked, task.features.size + linear_size),
+        linear_size=linear_size,
     )
     if run.is_masked:
         names, whole = yield from masked_ridge.pooled_sums(run, step, inputs.layout.shape[0])
         folds = [whole]
     else:
         names, folds = _add_up(run, step, (yield from run.ask("sums", step, pb.RidgeSums)))
-    weights, intercept, facts = _fit(folds, size, np.array(task.penalties))
+    given = np.unique(task.penalties[:]) if task.penalties else None
+    fit = model_choice.fit(folds, task.features.size, linear_size, given)
+    _advise(run, inputs, step, penalty.total(folds), fit.facts)
+    weights, intercept, facts = fit.weights, fit.intercept, fit.facts
+    if fit.linear_weights is not None:
+        # One array, so that a reader which knows no linear part refuses it for its shape.
+        columns = linear_map(inputs.layout.shape[1], linear_size, run.spec.seed)
+        weights = np.vstack([weights, columns @ fit.linear_weights])
     arrays, labels = inputs.arrays(), column_labels(inputs.layout)
     if task.classify:
         code = arrays["codewords"] = classes.codewords(len(names), task.code_bits, run.seed("code"))
@@ -56,7 +74,50 @@ def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
         facts |= {"classes": names, "code_bits": code.shape[1]}
     arrays |= {"weights": weights.T, "intercept": intercept}
     yield from keep(run, "ridge", arrays)
+    facts["linear"] = task.allows_linear
     return Outcome("ridge", arrays, labels, inputs.facts(task.features) | facts)
+
+
+def _advise(
+    run: Run, inputs: Inputs, step: pb.NormalEquations, sums: Scatter, facts: dict[str, Any]
+) -> None:
+    size = step.features.size
+    if step.linear_size == inputs.layout.shape[1]:
+        advice.note_scales(
+            run, inputs, model_choice.deviations(sums, size, size + step.linear_size)
+        )
+    advice.note_narrow_kernel(run, inputs, sums.mean[:size])
+    advice.note_score(
+        run, facts["validation_error"], facts["linear_error"], facts["target_variance"]
+    )
+
+
+def _linear_size(run: Run, task: pb.RidgeTask, layout: Layout) -> int:
+    """How many columns stand beside the features. They never make a run fail that could succeed."""
+    size, d = task.features.size, layout.shape[1]
+    # With a penalty given they only serve the notes, which are not worth a much larger Hessian.
+    if not task.allows_linear or (task.penalties and d > size):
+        return 0
+    wanted, why = min(d, _MOST_LINEAR), None
+    if old := outdated_servers(run, layout, handshake.KERNELS):
+        why = f"server {old[0]} cannot send its sums; upgrade thinwire there"
+    elif _fewest_guarded_rows(layout) < max(task.folds, 1) * (size + wanted + 3):
+        why = f"a site that withholds raw data has too few rows for {d:,} more columns"
+    elif (task.folds or _USUAL_FOLDS) * (size + wanted + 1) ** 2 > limits.MATRIX_ENTRIES:
+        why = "the Hessians would be too large"
+    if why and not task.penalties:
+        run.note(f"the model has no linear part, so it may do worse than a linear fit: {why}")
+    elif not why and wanted < d:
+        run.note(
+            f"the linear part sees the {d:,} columns only as {wanted:,} sums of them, so a full "
+            "linear fit may do better"
+        )
+    return 0 if why else wanted
+
+
+def _fewest_guarded_rows(layout: Layout) -> float:
+    """A site that withholds its rows refuses a fold with no more of them than features."""
+    return min((s.rows for s in layout.sites if s.withholds_raw and s.rows), default=math.inf)
 
 
 def _check(task: pb.RidgeTask) -> None:
@@ -69,15 +130,13 @@ def _check(task: pb.RidgeTask) -> None:
         raise InputError("--code-bits needs --classify")
 
 
-def _fold_count(task: pb.RidgeTask, layout: Layout, is_masked: bool) -> int:
-    n, size = layout.shape[0], task.features.size
+def _fold_count(task: pb.RidgeTask, layout: Layout, is_masked: bool, size: int) -> int:
+    n = layout.shape[0]
     if n < max(task.folds, 2):
         raise InputError(
             f"ridge needs at least {max(task.folds, 2)} rows here, and has {n} samples"
         )
-    # A site that withholds its rows refuses a fold with no more of them than features.
-    guarded = (site.rows for site in layout.sites if site.withholds_raw and site.rows)
-    too_few = min(guarded, default=math.inf) < _USUAL_FOLDS * (size + 3)
+    too_few = _fewest_guarded_rows(layout) < _USUAL_FOLDS * (size + 3)
     needs_one = is_masked or len(task.penalties) == 1
     count = task.folds or (1 if too_few or needs_one else min(_USUAL_FOLDS, n))
     limits.check(f"the size of {count} Hessians", count * (size + 1) ** 2, limits.MATRIX_ENTRIES)
@@ -89,7 +148,7 @@ def _add_up(
 ) -> tuple[list[str], list[Scatter]]:
     """The classes, and each fold's sums over all the sites."""
     names: list[str] = []
-    size, places = step.features.size, [np.zeros(1, np.int64)] * len(replies)
+    size, places = step.features.size + step.linear_size, [np.zeros(1, np.int64)] * len(replies)
     if step.classify:
         names, places = classes.agree([codec.decode_labels(reply.classes) for reply in replies])
     width = size + (len(names) or 1)
@@ -109,20 +168,3 @@ def _moved(sums: Scatter, columns: Array, width: int) -> Scatter:
     starts = np.arange(len(columns) + 1)
     move = sp.csc_array((np.ones(len(columns)), columns, starts), (width, len(columns)))
     return Scatter(sums.count, move @ sums.mean, move @ (move @ sums.gram).T)
-
-
-def _fit(folds: list[Scatter], size: int, given: Array) -> tuple[Array, Array, dict[str, Any]]:
-    path = penalty.RidgePath(penalty.total(folds), size)
-    penalties = np.unique(given) if len(given) else penalty.usual_penalties(path)
-    errors = penalty.validate(path, folds, penalties)
-    best = int(np.argmin(errors))
-    facts = {
-        "penalty": float(penalties[best]),
-        "folds": len(folds),
-        "validation_error": float(errors[best]),
-        "target_variance": penalty.spread_of_targets(path.sums, size) / path.sums.count,
-        "penalties": penalties.tolist(),
-        "penalties_given": bool(len(given)),
-        "validation_errors": errors.tolist(),
-    }
-    return *path.solve(penalties[best]), facts

@@ -13,6 +13,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.methods.kernels.mixing import mixing_rows
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import kernels_pb2 as pb
+from thinwire_coordinator.protocols.kernels.krylov import Subspace
 from thinwire_coordinator.protocols.kernels.square import Square
 from thinwire_coordinator.protocols.rounds import Conversation
 
@@ -21,6 +22,9 @@ TOLERANCE = 1e-5
 PROBES = 4
 LANCZOS_STEPS = 24
 _BREAKDOWN = 1e-10
+# Of the matrix's norm: what rounding may add to an entry of an image. It must stay far below
+# TOLERANCE, and below the trace of itself, 1 / n an entry, that an eigenvector leaves in a probe's.
+_ROUNDING, _ROUNDING_TIMES_N = TOLERANCE / 100, 1e-3
 
 
 @dataclass(frozen=True)
@@ -40,14 +44,16 @@ class Extremes:
         return seen
 
 
-def examine(square: Square, steps: int) -> Conversation[Extremes]:
+def examine(square: Square, steps: int, is_exact: bool) -> Conversation[Extremes]:
+    """Without `is_exact` it takes fewer bytes, and the extremes are good only to TOLERANCE."""
     n, count = square.n, min(PROBES, square.n)
     mixing = pb.Mixing(name="gaussian", rows=n, size=count, seed=square.run.seed("probes"))
     probes = mixing_rows(mixing).T
     images = yield from square.times("symmetry", pb.SketchSquare(mixing=mixing), count)
     _check_symmetry(probes, images)
-    length = np.linalg.norm(probes[0])
-    ritz = yield from _lanczos(square, probes[:1] / length, images[:1] / length, steps)
+    space = Subspace(n, square.multiplier("definiteness"), steps, is_exact)
+    space.add(probes[:1], images[:1])
+    ritz = yield from _lanczos(space, np.sqrt(linalg.energy(images) / linalg.energy(probes)))
     diagonal = np.zeros(0) if square.diagonal is None else square.diagonal
     return Extremes(0.0, 0.0).with_values(np.r_[ritz, diagonal])
 
@@ -79,14 +85,12 @@ def _check_symmetry(probes: Array, images: Array) -> None:
         )
 
 
-def _lanczos(square: Square, basis: Array, images: Array, steps: int) -> Conversation[Array]:
-    """The Ritz values of a Krylov space."""
-    for _ in range(min(steps, square.n - 1)):
-        fresh = linalg.project_out(linalg.project_out(images[-1:], basis), basis)
-        length = np.linalg.norm(fresh)
-        if length <= _BREAKDOWN * np.linalg.norm(images):
-            break
-        image = yield from square.times_vectors("definiteness", fresh / length)
-        basis, images = np.vstack([basis, fresh / length]), np.vstack([images, image])
-    core = basis @ images.T
-    return np.linalg.eigvalsh((core + core.T) / 2)
+def _lanczos(space: Subspace, norm: float) -> Conversation[Array]:
+    """The Ritz values of a Krylov space. It grows by the lowest pair's residual, which is the next
+    Lanczos vector, and remains a good direction when it is rounded."""
+    error = norm * min(_ROUNDING, _ROUNDING_TIMES_N / space.n)
+    while True:
+        residual = space.ritz(slice(-1, None)).residuals
+        has_ended = np.linalg.norm(residual) <= _BREAKDOWN * norm
+        if has_ended or not (yield from space.extend(residual, error)):
+            return space.ritz(slice(None)).values

@@ -1,12 +1,18 @@
-"""The SPSD sketch of Gittens and Mahoney, of a matrix A held by rows or as a sum.
+"""The leading eigenpairs of a semidefinite matrix A that is held by rows or as a sum.
 
-Servers send their terms of C = A S, n x size numbers in all by rows and that many each under a
-sum. With W = S^T C, the answer is the best rank-k part of C W^+ C^T.
+They are refined by `krylov`, unless the task names a sketch or a size. Then they are those of the
+one-pass SPSD sketch of Gittens and Mahoney, whose eigenvalues are lower bounds.
+
+For that, servers send their terms of C = A S, n x size numbers in all by rows and that many each
+under a sum. With W = S^T C, the answer is the best rank-k part of C W^+ C^T.
 
 Departures: W is never pseudo-inverted. The sketch is taken of A + shift I for a shift at the level
 of the noise, which makes W definite, and the shift is taken off the eigenvalues. Leverage scores
 come from subspace iteration, and columns are drawn without replacement, as a repeat adds nothing.
 """
+
+import dataclasses
+import math
 
 import numpy as np
 
@@ -17,7 +23,7 @@ from thinwire_common.methods.kernels.mixing import MIXING, mixing_rows, sample
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.kernels import choices, soundness
+from thinwire_coordinator.protocols.kernels import choices, krylov, soundness
 from thinwire_coordinator.protocols.kernels.choices import Choice
 from thinwire_coordinator.protocols.kernels.square import Square, open_square
 from thinwire_coordinator.protocols.outcomes import column_labels, keep
@@ -25,6 +31,8 @@ from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 _LEVERAGE_PASSES = 3
+# Images are divided by the root of their eigenvalue, which must be this part of the first.
+_CLEAR_OF_NOISE = 1e-3
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -39,21 +47,53 @@ def conduct(run: Run, task: pb.SpsdTask) -> Conversation[Outcome]:
         why = f"a {choice.sketch} sketch is made of raw columns; use --sketch gaussian or srft"
         choices.refuse_if_withheld(run, layout, why)
     square = yield from open_square(run, layout)
-    extremes = yield from soundness.examine(square, _lanczos_steps(square, choice))
-    tests, images = yield from _sketch(square, choice)
-    values, vectors = _eigenpairs(square, tests, images, extremes)
+    steps = _lanczos_steps(square, choice)
+    extremes = yield from soundness.examine(square, steps, is_exact=not choice.refines)
+    if choice.refines:
+        budget = square.n - 1 - soundness.PROBES - steps if square.diagonal is None else math.inf
+        space = krylov.Subspace(square.n, square.multiplier("refine"), budget)
+        values, vectors, is_right = yield from _refine(square, space, choice.k, extremes)
+        choice = dataclasses.replace(choice, size=space.products)
+    else:
+        tests, images = yield from _sketch(square, choice)
+        (values, vectors), is_right = _eigenpairs(square, tests, images, extremes), False
+        choices.note_one_pass(run, values[: choice.k], square.trace - values.sum(), square.trace)
     arrays = {"components": linalg.fix_signs(vectors[: choice.k])}
     arrays["singular_values"] = values[: choice.k]
     yield from keep(run, "spsd", arrays)
     facts = layout.facts() | choice.facts() | choices.trace_facts(square.trace, values[: choice.k])
-    return Outcome("spsd", arrays, column_labels(layout), facts)
+    return Outcome("spsd", arrays, column_labels(layout), facts | {"lower_bounds": not is_right})
+
+
+def _refine(
+    square: Square, space: krylov.Subspace, k: int, extremes: soundness.Extremes
+) -> Conversation[tuple[Array, Array, bool]]:
+    run = square.run
+    if space.room < k:
+        why = f"{k} eigenpairs of a {square.n} x {square.n} matrix would give every entry away"
+        choices.refuse_if_withheld(run, square.layout, why)
+    pairs, is_right = yield from krylov.leading(
+        space, k, run.seed("start"), square.trace / square.n
+    )
+    clear = pairs.values > _CLEAR_OF_NOISE * pairs.values[0]
+    factor = pairs.images[clear] / np.sqrt(pairs.values[clear, None])
+    soundness.check_remainder(square, factor, 0.0, extremes.with_values(pairs.values))
+    if not is_right:
+        limit = ", which is all that a site that withholds raw data gives" * (not space.room)
+        run.note(
+            f"the eigenvalues are lower bounds: they had not settled after {space.products:,} "
+            f"products{limit}"
+        )
+    return pairs.values, pairs.vectors, is_right
 
 
 def _lanczos_steps(square: Square, choice: Choice) -> int:
     """A site that withholds its entries gives fewer than n products."""
     if square.diagonal is not None:
         return soundness.LANCZOS_STEPS
-    return min(soundness.LANCZOS_STEPS, square.n - 1 - choice.size - soundness.PROBES)
+    spare = square.n - 1 - choice.size - soundness.PROBES
+    # Refining needs more than a sketch does, and is left half of what is spare.
+    return max(min(soundness.LANCZOS_STEPS, spare // 2 if choice.refines else spare), 0)
 
 
 def _sketch(square: Square, choice: Choice) -> Conversation[tuple[Array, Array]]:

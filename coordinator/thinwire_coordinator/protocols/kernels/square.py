@@ -1,5 +1,6 @@
 """A square matrix on the servers, with its rows put in the order of its columns."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,9 @@ from thinwire_common.errors import InputError
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
+from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.kernels.krylov import Multiply
 from thinwire_coordinator.protocols.replies import only_matrix
 from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.setup.layout import Layout
@@ -37,6 +40,16 @@ class Square:
 
     def times_vectors(self, name: str, vectors: Array) -> Conversation[Array]:
         return self.times(name, pb.SketchSquare(vectors=codec.encode(vectors)), len(vectors))
+
+    def multiplier(self, name: str) -> Multiply:
+        terms = len(self.run.servers) if self.layout.partition == "sum" else 1
+
+        def multiply(vectors: Matrix, error: float) -> Conversation[Array]:
+            rounding = Rounding(errors=[error / math.sqrt(terms)]) if error else None
+            step = pb.SketchSquare(vectors=vectors, rounding=rounding)
+            return self.times(name, step, vectors.rows)
+
+        return multiply
 
 
 def open_square(run: Run, layout: Layout) -> Conversation[Square]:

@@ -23,7 +23,7 @@ _SCORE_ROUNDING = Rounding(errors=[0.003], relative=True)
 
 
 @dataclass(frozen=True)
-class _KernelColumns:
+class KernelColumns:
     kernel: RowKernel
     images: Share
 
@@ -35,6 +35,10 @@ def fetch_landmarks(session: Session, step: pb.FetchLandmarks) -> Matrices:
     picks = np.cumsum(gaps)
     if gaps.dtype != np.int64 or np.any((gaps < 0) | (picks < 0) | (picks >= share.shape[0])):
         raise InputError("the landmarks asked for are out of range, or out of order")
+    return raw_rows(share, picks)
+
+
+def raw_rows(share: Share, picks: Array) -> Matrices:
     limits.check_shape(len(picks), share.shape[1])
 
     def work(block: Block, start: int) -> Array:
@@ -59,11 +63,11 @@ def map_to_landmarks(session: Session, step: pb.MapToLandmarks) -> pb.LandmarkSu
     width = len(landmarks) if mixing is None else mixing.shape[1]
     limits.check_shape(width, width)
     images = mapped_share(session, lambda rows: kernel.between(rows, landmarks, mixing), width)
-    session.keep(_KernelColumns(kernel, images))
+    session.keep(KernelColumns(kernel, images))
     reply = pb.LandmarkSums(
         mean=codec.encode(images.statistics().means),
         triangle=codec.encode(images.triangle()),
-        trace=_diagonal(share, kernel).sum(),
+        trace=kernel_diagonal(share, kernel).sum(),
     )
     if mixing is not None:
         own = mixing[share.first_row : end]
@@ -75,7 +79,7 @@ def map_to_landmarks(session: Session, step: pb.MapToLandmarks) -> pb.LandmarkSu
 @answers(pb.RowCoordinates)
 def row_coordinates(session: Session, step: pb.RowCoordinates) -> Matrices:
     session.reveal("coordinates that locate its rows")
-    columns = session.recall(_KernelColumns)
+    columns = session.recall(KernelColumns)
     kernel, images = columns.kernel, columns.images
     projection, eigenvalues = session.operand(step.projection), np.array(step.eigenvalues)
     if projection.shape[1] != images.shape[1] or len(eigenvalues) not in (0, len(projection)):
@@ -88,10 +92,10 @@ def row_coordinates(session: Session, step: pb.RowCoordinates) -> Matrices:
     if not (np.all(eigenvalues > 0) and step.tail_level > 0):
         raise InputError("leverage scores need positive eigenvalues")
     squares = np.square(coordinates)
-    missed = (_diagonal(session.share, kernel) - squares.sum(axis=1)).clip(0)
+    missed = (kernel_diagonal(session.share, kernel) - squares.sum(axis=1)).clip(0)
     scores = squares @ (1 / eigenvalues) + missed / step.tail_level
     return Matrices(matrices=[codec.round_matrix(np.sqrt(scores), _SCORE_ROUNDING).message])
 
 
-def _diagonal(share: Share, kernel: RowKernel) -> Array:
+def kernel_diagonal(share: Share, kernel: RowKernel) -> Array:
     return np.concatenate([np.zeros(0), *share.map_raw(lambda block, _: kernel.diagonal(block))])

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from thinwire_common.arrays import Array, Block
+from thinwire_common.errors import RefusedError
 from thinwire_common.methods.kernels.features import FeatureMap
 from thinwire_common.methods.kernels.functions import RowKernel, check_kernel, slices
 from thinwire_common.v1 import kernels_pb2 as pb
@@ -87,6 +88,10 @@ def mapped_share(session: Session, function: Callable[[Block], Array], width: in
 
 @answers(pb.MapToFeatures)
 def map_to_features(session: Session, step: pb.MapToFeatures) -> Done:
+    if session.masked and (step.kernel.name != "rbf" or session.masked.partition != "rows"):
+        # Others can overflow, and the refusal would tell how large this site's rows are.
+        raise RefusedError("under masks, only stacked rows become features, and only bounded ones")
     features = FeatureMap(row_kernel(session.share, step.kernel), step.features, step.seed)
     session.placed = mapped_share(session, features, step.features.size)
+    session.placed.centres_itself = not session.masked  # a site's own mean is not a sum
     return Done()

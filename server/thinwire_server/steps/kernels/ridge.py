@@ -9,6 +9,7 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.methods.kernels.features import FeatureMap
 from thinwire_common.methods.kernels.functions import KernelRangeError
+from thinwire_common.methods.kernels.linear import WithLinear
 from thinwire_common.methods.kernels.scatter import Scatter, as_triangle, encode_scatter
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import kernels_pb2 as pb
@@ -38,7 +39,7 @@ def sum_features(session: Session, step: pb.SumFeatures) -> Matrices:
         classes, is_listed = max(step.classes) + 1, places.keys() >= set(texts)
     else:
         targets = _numbers(session, texts)
-    width = step.features.size + (classes or 1)
+    width = step.features.size + step.linear_size + (classes or 1)
     try:
         total: Scatter | None = _sums(session, step, 1, targets, classes)[0]
     except KernelRangeError:
@@ -71,7 +72,7 @@ def _sums(
     classes: int | None,
 ) -> list[Scatter]:
     """For each of `count` folds. With `classes`, each target is the number of one."""
-    share, size = session.share, step.features.size
+    share, size = session.share, step.features.size + step.linear_size
     features = FeatureMap(row_kernel(share, step.kernel), step.features, step.seed)
     width = size + (1 if classes is None else classes)
     limits.check_shape(count * width, width)
@@ -85,8 +86,9 @@ def _sums(
         joined = np.hstack([block, own])
         return [Scatter.of(joined[folds[span] == fold]) for fold in range(count)]
 
+    images = Mapped(share.source, WithLinear(features, step.linear_size), size)
     totals, checkpoint = [Scatter.empty(width)] * count, session.checkpoint()
-    for part in Mapped(share.source, features, size).reduce_blocks(work, _merged):
+    for part in images.reduce_blocks(work, _merged):
         checkpoint()
         totals = _add(totals, part)
     return totals

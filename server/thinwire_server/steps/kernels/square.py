@@ -50,7 +50,7 @@ def sketch_square(session: Session, step: pb.SketchSquare) -> Matrices:
     sent.count += len(vectors)
     if sent.count >= share.shape[1] and share.shape[0]:
         session.reveal("enough to rebuild every entry")
-    return Matrices(matrices=[codec.encode(share.times(vectors).T)])
+    return Matrices(matrices=[codec.round_matrix(share.times(vectors).T, step.rounding).message])
 
 
 def _by_label(session: Session, column_keys: Array) -> Array:

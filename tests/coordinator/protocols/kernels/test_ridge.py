@@ -102,7 +102,8 @@ def test_bytes_do_not_grow_with_the_rows():
     few = fit(model, ROWS, TARGET, []).run_.bytes.total
     many = fit(model, np.tile(ROWS, (20, 1)), np.tile(TARGET, 20), []).run_.bytes.total
     assert many < 1.1 * few
-    assert many < 5 * (4 * 25**2 / 2 + 24 * 25) + 1000
+    width = 24 + ROWS.shape[1] + 1
+    assert many < 5 * (4 * width**2 / 2 + 24 * width) + 1000
 
 
 def test_sites_may_each_hold_other_classes():

@@ -22,13 +22,17 @@ def run(plain: Command, args: argparse.Namespace) -> int | None:
     if not args.features:
         flags.refuse_unused(args, (*flags.KERNEL_FLAGS, "size", "up_size"), "--features")
         return plain(args)
-    from thinwire.cli.tasks.launch import run_task
+    from thinwire.cli.tasks.launch import deliver, open_data, run_on
+    from thinwire.decomposition.accuracy import check_was_heard
     from thinwire_common.v1.kernels_pb2 import FeaturePcaTask
 
     pca = low_rank.task_from(args)
     pca.scale = False  # it applies to the columns, not to their features
     kernel, features = flags.kernel_from(args), flags.features_from(args)
-    run_task(args, FeaturePcaTask(kernel=kernel, features=features, pca=pca), show)
+    with open_data(args) as dataset:
+        result = run_on(dataset, args, FeaturePcaTask(kernel=kernel, features=features, pca=pca))
+    check_was_heard(pca, result.run)
+    deliver(args, result, show)
     return None
 
 

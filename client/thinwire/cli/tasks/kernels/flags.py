@@ -10,29 +10,39 @@ if TYPE_CHECKING:
     from thinwire.runs.result import RunReport
     from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
 
+RBF_FEATURES = ("fourier", "fastfood")
 FEATURES = (
     "craftmaps",
     "craftmaps-kar-karnick",
     "craftmaps-tensorsketch",
     "kar-karnick",
     "tensorsketch",
+    *RBF_FEATURES,
 )
 KERNEL_FLAGS = ("gamma", "degree", "coef0", "unit_rows")
 SCALE_HELP = "first give each column mean 0 and variance 1"
 
 
-def add_kernel_flags(group: "argparse._ArgumentGroup", gamma: str = "1") -> None:
+def add_kernel_flags(group: "argparse._ArgumentGroup") -> None:
     add = group.add_argument
     add("--degree", type=whole_number(), metavar="R", help="of (G <x, y> + Q)^R (default: 2)")
     add("--coef0", type=float, metavar="Q", help="default: 1")
-    add("--gamma", type=float, metavar="G", help=f"default: {gamma}")
+    add(
+        "--gamma",
+        type=float,
+        metavar="G",
+        help="default: 1; in the RBF kernel, exp(-G |x - y|^2), 1 / columns",
+    )
     add("--unit-rows", action="store_true", help="give each row length 1, after any --scale")
 
 
 def add_feature_flags(
     parser: argparse.ArgumentParser, default: str | None, summary: str
 ) -> "argparse._ArgumentGroup":
-    group = parser.add_argument_group("polynomial random features")
+    group = parser.add_argument_group(
+        "random features",
+        "fourier and fastfood give the RBF kernel, and the others a polynomial one.",
+    )
     add = group.add_argument
     add("--features", choices=FEATURES, default=default, help=summary)
     add("--size", type=whole_number(), metavar="E", help="how many features (default: 512)")
@@ -47,16 +57,19 @@ def refuse_unused(args: argparse.Namespace, names: tuple[str, ...], needs: str) 
             raise InputError(f"--{name.replace('_', '-')} needs {needs}")
 
 
-def kernel_from(args: argparse.Namespace, name: str = "polynomial") -> "Kernel":
+def kernel_from(args: argparse.Namespace, name: str | None = None) -> "Kernel":
+    """Without a name, the kernel is that of --features."""
     from thinwire_common.v1.kernels_pb2 import Kernel
 
+    needs = "--kernel polynomial" if name else "polynomial --features, such as craftmaps"
+    name = name or ("rbf" if args.features in RBF_FEATURES else "polynomial")
     if args.gamma == 0:
         raise InputError("gamma must be positive and finite, not 0")
     kernel = Kernel(name=name, gamma=args.gamma, scale=args.scale, unit_rows=args.unit_rows)
     if name == "polynomial":
         kernel.degree, kernel.coef0 = args.degree or 2, 1 if args.coef0 is None else args.coef0
     else:
-        refuse_unused(args, ("degree", "coef0"), "--kernel polynomial")
+        refuse_unused(args, ("degree", "coef0"), needs)
     return kernel
 
 

@@ -9,6 +9,11 @@ from thinwire.cli.tasks.kernels import flags
 if TYPE_CHECKING:
     from thinwire.runs.result import Result
 
+_LINEAR_PARTS = {
+    "joined": "The model has a linear part beside the features.",
+    "alone": "The model is linear: the features add nothing to that.",
+}
+
 
 def register(commands: Commands) -> None:
     summary = "kernel ridge regression or classification of --target, in one pass"
@@ -23,6 +28,7 @@ def register(commands: Commands) -> None:
         metavar="F",
         help="of the cross-validation (default: 5); 1 is the generalised kind, in fewer bytes",
     )
+    add("--no-linear", action="store_true", help="fit the features alone, without the columns")
     group = flags.add_feature_flags(parser, "craftmaps", "default: craftmaps")
     group.add_argument("--scale", action="store_true", help=flags.SCALE_HELP)
     add_task_options(parser)
@@ -39,6 +45,7 @@ def run(args: argparse.Namespace) -> None:
         code_bits=args.code_bits,
         penalties=args.penalty,
         folds=args.folds,
+        allows_linear=not args.no_linear,
     )
     run_task(args, task, show)
 
@@ -55,12 +62,14 @@ def show(result: "Result") -> None:
     way = "generalised" if report.folds == 1 else f"{report.folds}-fold"
     tried = len(report.penalties)
     display.say(f"Penalty: {report.penalty:.4g}" + f", the best of {tried}" * (tried > 1) + ".")
+    linear = getattr(report, "linear_error", None)
+    beside = "" if linear is None else f", and a linear fit {linear:.4g}"
     display.say(
         f"By {way} cross-validation the mean squared error is {report.validation_error:.4g}; "
-        f"a constant would score {report.target_variance:.4g}."
+        f"a constant would score {report.target_variance:.4g}{beside}."
     )
-    if report.validation_error > report.target_variance * 0.99:
-        display.say("The model has learnt next to nothing; try --scale, or another --degree.")
+    if text := _LINEAR_PARTS.get(getattr(report, "linear_part", "none")):
+        display.say(text)
 
 
 def _penalties(text: str) -> list[float]:

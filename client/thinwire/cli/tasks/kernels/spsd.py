@@ -17,10 +17,20 @@ _ALL_ROWS = "With a kernel, gaussian and srft send EVERY row to the coordinator 
 def register(commands: Commands) -> None:
     summary = "leading eigenpairs of a positive semidefinite matrix, or of a kernel matrix"
     parser = add_command(commands, "spsd", summary, run)
-    add = parser.add_argument_group("sketch").add_argument
+    about = (
+        "The eigenvalues are refined until they are right. Naming a sketch or a size gives one "
+        "pass instead, whose eigenvalues are lower bounds."
+    )
+    add = parser.add_argument_group("sketch", about).add_argument
     add("-k", type=whole_number(), required=True, help="how many eigenpairs")
-    add("--sketch", choices=SKETCHES, help="default: gaussian, or uniform with a kernel")
-    add("--size", type=whole_number(), metavar="L", help="the sketch's columns (default: 8 K)")
+    add("--sketch", choices=SKETCHES, help="with a size: gaussian, or uniform with a kernel")
+    add(
+        "--size",
+        "--sketch-size",
+        type=whole_number(),
+        metavar="L",
+        help="the sketch's columns; with --sketch, 8 K",
+    )
     group = parser.add_argument_group(
         "kernel", f"Landmark rows are shown to the coordinator and to every site. {_ALL_ROWS}"
     )
@@ -28,7 +38,7 @@ def register(commands: Commands) -> None:
     add("--kernel", choices=("rbf", "polynomial"), help="sketch the kernel matrix of the rows")
     add("--centre", action="store_true", help="centre in feature space, for kernel PCA")
     add("--scale", action="store_true", help=flags.SCALE_HELP)
-    flags.add_kernel_flags(group, gamma="1; for rbf, exp(-G |x - y|^2), 1 / columns")
+    flags.add_kernel_flags(group)
     add_task_options(parser)
 
 
@@ -50,17 +60,22 @@ def show(result: "Result") -> None:
 
     report = result.run
     display.say(flags.setting(report))
-    display.say(f"Sketch: {report.sketch}, of {report.size:,} columns.")
+    if getattr(report, "refined", False):
+        unit = "landmarks" if hasattr(report, "kernel") else "products with a vector"
+        display.say(f"Refined with {report.size:,} {unit}.")
+    else:
+        display.say(f"Sketch: {report.sketch}, of {report.size:,} columns, in one pass.")
+    bound = " (lower bound)" * getattr(report, "lower_bounds", True)
     if report.task == "spsd":
         rows = [
             (index, f"{value:.6g}", f"{value / (report.trace or 1):.2%}")
             for index, value in enumerate(report.singular_values, 1)
         ]
-        display.table(("component", "eigenvalue", "share of the trace"), rows)
+        display.table(("component", f"eigenvalue{bound}", "share of the trace"), rows)
         display.say(f"The error is {report.trace_error:.6g} in the trace norm.")
     else:
         variances = (f"{value:.6g}" for value in report.explained_variance)
-        display.table(("component", "variance"), enumerate(variances, 1))
+        display.table(("component", f"variance{bound}"), enumerate(variances, 1))
     if hasattr(report, "revealed_rows"):
         display.say(
             f"{report.revealed_rows:,} raw rows were revealed to the coordinator and to every "
