@@ -3,6 +3,7 @@
 import contextlib
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -38,3 +39,8 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise InputError(f"cannot write {path}: there is no folder {target.parent}")
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"cannot write {path}: permission denied")
+    if sys.platform == "win32" and target.is_file():
+        try:  # Windows does not replace a file that a spreadsheet, say, holds open.
+            os.rename(target, target)
+        except PermissionError as error:
+            raise InputError(f"cannot write {path}: it is open in another program") from error

@@ -45,9 +45,10 @@ class AuditLog:
     def _append(self, line: bytes) -> None:
         """Opens the file each time, so that it may be rotated by renaming."""
         with self._lock, open(self._path, "a+b", opener=_private) as file:
-            size = os.fstat(file.fileno()).st_size
-            if size and os.pread(file.fileno(), 1, size - 1) != b"\n":
-                file.write(b"\n")  # a full disk cut the last line short
+            if size := os.fstat(file.fileno()).st_size:
+                file.seek(size - 1)
+                if file.read(1) != b"\n":
+                    file.write(b"\n")  # a full disk cut the last line short
             file.write(line)
             file.flush()
             os.fsync(file.fileno())

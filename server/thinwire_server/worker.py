@@ -3,10 +3,9 @@
 import json
 import os
 import signal
-import sys
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from thinwire_common import allocator
 from thinwire_common.wire import envelope
@@ -22,8 +21,9 @@ from thinwire_server.session import Site
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     allocator.reuse_freed_memory()
-    job = json.loads(sys.stdin.readline())
-    watcher = threading.Thread(target=_end_with_parent)
+    parent = _take_standard_input()
+    job = json.loads(parent.readline())
+    watcher = threading.Thread(target=_end_with, args=[parent])
     watcher.start()
     try:
         content = read(
@@ -47,8 +47,20 @@ def _say(**fields: Any) -> None:
     print(json.dumps(fields), flush=True)
 
 
-def _end_with_parent() -> None:
-    sys.stdin.read()
+def _take_standard_input() -> BinaryIO:
+    """Leaves an empty one in its place.
+
+    On Windows, SciPy's libraries inspect standard input as they load, and hang for as long as
+    another thread is reading it.
+    """
+    taken = os.fdopen(os.dup(0), "rb")
+    with open(os.devnull, "rb") as empty:
+        os.dup2(empty.fileno(), 0)
+    return taken
+
+
+def _end_with(parent: BinaryIO) -> None:
+    parent.read()
     os._exit(0)
 
 

@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from thinwire.cli import shell
 from thinwire.python_terms import in_flags
 from thinwire_common import __version__
 from thinwire_common.cores import blas
@@ -31,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # gRPC's own log lines would only repeat our errors.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     blas.shorten_spinning()
+    shell.prepare_output()
     args = build_parser().parse_args(argv)
     try:
         with in_flags():

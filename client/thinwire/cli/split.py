@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from thinwire.cli import shell
 from thinwire.cli.flags.options import Commands, add_command, whole_number
 from thinwire.cli.flags.read_options import add_read_options, read_options
 from thinwire.inputs.shards import PARTITIONS
@@ -20,7 +21,6 @@ def register(commands: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    import shlex
     import sys
 
     from thinwire.inputs.splitting import split_table, write_shards
@@ -43,5 +43,5 @@ def run(args: argparse.Namespace) -> None:
         "-k",
         "2",
     ]
-    for line in (*(f"note: {note}" for note in table.notes), f"Next: {shlex.join(command)}"):
+    for line in (*(f"note: {note}" for note in table.notes), f"Next: {shell.join(command)}"):
         print(printable(line), file=sys.stderr)

@@ -25,6 +25,8 @@ DATASET = "data"
 # A local server that stops answering has died; nothing will restart it.
 _PATIENCE_SECONDS = 2.0
 _KEEPALIVE_SECONDS = 30.0
+# On Windows, Ctrl-C is noticed only between two waits.
+_WAIT_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -159,9 +161,11 @@ def _await_all(
     with ThreadPoolExecutor(len(workers)) as pool:
         waits = [pool.submit(_await, *pair, loading) for pair in zip(workers, names, strict=True)]
         try:
-            done, _ = wait(waits, return_when=FIRST_EXCEPTION)
-            for finished in (future for future in waits if future in done):
-                finished.result()
+            pending = set(waits)
+            while pending:
+                done, pending = wait(pending, _WAIT_SECONDS, FIRST_EXCEPTION)
+                for finished in (future for future in waits if future in done):
+                    finished.result()
         except BaseException:
             for worker in workers:
                 worker.kill()

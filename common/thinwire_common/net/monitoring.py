@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import socket
+import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from http import HTTPStatus
@@ -107,6 +108,8 @@ def metrics_served(address: str, metrics: Metrics, state: Health) -> Iterator[st
 
     class Server(ThreadingHTTPServer):
         address_family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
+        # On Windows this would let a second service share an occupied port silently.
+        allow_reuse_address = sys.platform != "win32"
 
         def handle_error(self, *_: Any) -> None:
             """A scraper that hangs up is no event."""

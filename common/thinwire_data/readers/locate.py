@@ -38,9 +38,10 @@ def find_sources(location: str, options: ReadOptions, notes: list[str]) -> list[
 
 
 def _split_member(location: str) -> tuple[str, str | None]:
-    """Split `file.h5:/path`, unless the colon belongs to a file's name."""
+    """Split `file.h5:/path`, unless the colon belongs to a file's name or its drive."""
     if not os.path.exists(location):
-        for colon in re.finditer(":", location):
+        drive = os.path.splitdrive(location)[0]
+        for colon in re.compile(":").finditer(location, len(drive)):
             file, member = location[: colon.start()], location[colon.end() :]
             if member and (os.path.exists(file) or glob.glob(file, recursive=True)):
                 return file, member

@@ -16,7 +16,8 @@ from thinwire_common.cores.neighbours import Neighbours
 from thinwire_common.native import library
 from thinwire_common.net import events, monitoring, tls
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# Windows sends SIGBREAK, and never SIGTERM.
+_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGBREAK")]
 # A step deep in a numerical library cannot be interrupted, and is not waited for.
 _LONGEST_EXIT_SECONDS = 4.0
 

@@ -2,9 +2,9 @@
 
 import argparse
 import os
-import shlex
 from typing import Any
 
+from thinwire.cli import shell
 from thinwire_common.errors import InputError
 
 _SWITCH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
@@ -43,7 +43,7 @@ def _value(action: argparse.Action) -> Any:
                 raise ValueError(f"{text!r} is neither 1 nor 0")
             return _SWITCH[text.lower()]
         if isinstance(action, argparse._AppendAction):
-            return [_one(action, word) for word in shlex.split(text) or [text]]
+            return [_one(action, word) for word in shell.split(text) or [text]]
         return _one(action, text)
     except (ValueError, argparse.ArgumentTypeError) as error:
         raise InputError(f"{_variable(action)}: {error}") from error

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from thinwire.cli import shell
 from thinwire.cli.flags.connection import connect_from
 from thinwire.cli.flags.preparation import preparation_choices
 from thinwire.cli.flags.read_options import read_options
@@ -40,6 +41,8 @@ def open_data(
         raise InputError("give one file for each site, or --coordinator and --dataset")
     if args.out:
         check_output(args.out, args.files)
+    for text in shell.notes_on_patterns(args.files, args.partition):
+        note(text)
     with contextlib.ExitStack() as stack:
         if args.files:
             with progress.loading(args.quiet) as loading:
