@@ -15,6 +15,7 @@ from thinwire_common.numerics import hashing
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.notes import Quoting, discreet
 from thinwire_data.profile import profile
+from thinwire_data.readers.source import Source
 from thinwire_data.readers.text_columns import text_refusal
 from thinwire_data.sources.memory import InMemory, tiles
 from thinwire_data.table import BlockSource, Corpus, Table
@@ -118,12 +119,17 @@ class Shard:
 class TextShard:
     def __init__(self, corpus: Corpus) -> None:
         self.corpus = corpus
+        self._sources = [Source.of(path) for path in corpus.paths]
         checksum = 0
         for path in corpus.paths:
             with path.open("rb") as file:
                 while data := file.read(1 << 20):
                     checksum = zlib.crc32(data, checksum)
         self.fingerprint = hashing.derive(checksum, corpus.encoding)
+
+    def check_unchanged(self) -> None:
+        for source in self._sources:
+            source.check_unchanged()
 
 
 Dataset = Shard | TextShard

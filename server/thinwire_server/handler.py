@@ -12,7 +12,7 @@ from thinwire_common.net import events
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.wire import envelope, framing
 from thinwire_common.wire.meter import Tally
-from thinwire_data.shard import Shard
+from thinwire_data.shard import Dataset, Shard
 from thinwire_server.conversation import Answer, Conversations
 from thinwire_server.policy import Policy
 from thinwire_server.session import Site
@@ -63,9 +63,12 @@ class Handler:
 
     def inventory(self, caller: str = "") -> pb.InventoryReply:
         reply = pb.InventoryReply(version=__version__)
-        for name, dataset in sorted(self.site.datasets.items()):
-            entry = reply.datasets.add(name=name)
-            if isinstance(dataset, Shard) and self._policy.offers(name):
+        for name, held in sorted(self.site.datasets.items()):
+            dataset, problem = (
+                (held, "") if isinstance(held, Dataset) else (held.at_hand, held.problem)
+            )
+            entry = reply.datasets.add(name=name, problem=problem.encode(errors="replace").decode())
+            if isinstance(dataset, Shard) and self._policy.offers(dataset):
                 entry.rows, entry.columns = dataset.shape
                 entry.is_sparse = dataset.is_sparse
         if self._audit:

@@ -2,11 +2,11 @@
 
 import gzip
 import itertools
-import os
+import weakref
 
 import numpy as np
 
-from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.errors import RefusedError
 from thinwire_data.shard import Dataset, Shard, TextShard
 from thinwire_server.session import Session, Site
 
@@ -14,31 +14,23 @@ from thinwire_server.session import Session, Site
 class Policy:
     def __init__(self, site: Site) -> None:
         self._least = site.min_rows
-        self._small = {
-            name for name, dataset in site.datasets.items() if _has_fewer(dataset, self._least)
-        }
-        # A matrix that stays on disk is watched by its reader.
-        self._stamps = {
-            name: _stamps(dataset)
-            for name, dataset in site.datasets.items()
-            if isinstance(dataset, TextShard)
-        }
+        self._is_small: weakref.WeakKeyDictionary[Dataset, bool] = weakref.WeakKeyDictionary()
 
-    def offers(self, name: str) -> bool:
-        return name not in self._small
+    def offers(self, dataset: Dataset) -> bool:
+        if dataset not in self._is_small:
+            self._is_small[dataset] = _has_fewer(dataset, self._least)
+        return not self._is_small[dataset]
 
     def check(self, session: Session) -> None:
-        name = session.dataset_name
-        if not self.offers(name) or self._too_few_placed(session):
+        if (name := session.dataset_name) not in session.site.datasets:
+            return
+        # A matrix that stays on disk is watched by its reader.
+        if isinstance(session.dataset, TextShard):
+            session.dataset.check_unchanged()
+        if not self.offers(session.dataset) or self._too_few_placed(session):
             raise RefusedError(
                 f"this site answers only about {self._least:,} rows or more, and the run would "
                 f"use fewer of {name!r}"
-            )
-        dataset = session.site.datasets.get(name)
-        if isinstance(dataset, TextShard) and _stamps(dataset) != self._stamps[name]:
-            raise InputError(
-                f"{dataset.corpus.origin} has changed on disk since it was opened; "
-                "restart the server to use it"
             )
 
     def _too_few_placed(self, session: Session) -> bool:
@@ -57,11 +49,3 @@ def _has_fewer(dataset: Dataset, least: int) -> bool:
         with opener(path, "rt", encoding=dataset.corpus.encoding, errors="replace") as lines:
             least -= sum(1 for _ in itertools.islice(filter(str.strip, lines), least))
     return least > 0
-
-
-def _stamps(dataset: TextShard) -> list[tuple[int, int, int]]:
-    try:
-        statuses = [os.stat(path) for path in dataset.corpus.paths]
-    except OSError:
-        return []
-    return [(status.st_ino, status.st_size, status.st_mtime_ns) for status in statuses]

@@ -1,10 +1,10 @@
 """What a server keeps for one run. All of it can be rebuilt from the run's requests."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from thinwire_data.table import Corpus
 from thinwire_server.masking.conditions import MaskConditions
 from thinwire_server.masking.masked_run import MaskedRun
 from thinwire_server.share import Share
+
+if TYPE_CHECKING:
+    from thinwire_server.holding import Holding
 
 T = TypeVar("T")
 
@@ -46,7 +49,7 @@ class Model:
 class Site:
     """What a server offers, and on what terms."""
 
-    datasets: dict[str, Dataset]
+    datasets: Mapping[str, "Dataset | Holding"]
     withholds_raw: bool = False
     output_folder: Path | None = None
     min_rows: int = 0
@@ -78,15 +81,24 @@ class Session:
         self.revealed: list[str] = []
         self.masked: MaskedRun | None = None
         self.has_unmasked_steps = False
+        # What the run's user should know of the version that it opened.
+        self.notes: list[str] = []
+        self._opened: dict[str, Dataset] = {}
         self._slots: dict[int, Array] = {}
         self._states: dict[type, object] = {}
 
     @property
     def dataset(self) -> Dataset:
-        if self.dataset_name not in self.site.datasets:
-            known = ", ".join(map(repr, sorted(self.site.datasets))) or "none"
-            raise InputError(f"there is no dataset {self.dataset_name!r}; it has {known}")
-        return self.site.datasets[self.dataset_name]
+        """As it was when the run first asked for it."""
+        if (name := self.dataset_name) not in self._opened:
+            if name not in self.site.datasets:
+                known = ", ".join(map(repr, sorted(self.site.datasets))) or "none"
+                raise InputError(f"there is no dataset {name!r}; it has {known}")
+            held = self.site.datasets[name]
+            self._opened[name], self.notes = (
+                (held, []) if isinstance(held, Dataset) else held.current()
+            )
+        return self._opened[name]
 
     @property
     def shard(self) -> Shard:

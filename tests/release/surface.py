@@ -30,7 +30,7 @@ def breaks(released, now):
     lines += [
         f"{place} was {was!r}, and is {now[place]!r}"
         for place, was in released.items()
-        if now.get(place, was) != was
+        if now.get(place, was) != was and was != REQUIRED  # what was required may become optional
     ]
     return lines + [
         f"{place} is new and required"

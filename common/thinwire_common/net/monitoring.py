@@ -2,11 +2,12 @@
 
 import contextlib
 import functools
+import itertools
 import logging
 import socket
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
@@ -25,8 +26,11 @@ from prometheus_client import (
 )
 
 from thinwire_common.net import addresses, channels, events, tls
+from thinwire_common.v1.server_pb2 import Failure
 
 _BUCKETS = (0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 300, 1800)
+_ENDINGS = ("done", "failed", "cancelled")
+_OUTCOMES = ("ok", *(name.removeprefix("KIND_").lower() for name in Failure.Kind.keys()))  # noqa: SIM118
 
 
 class Health:
@@ -72,7 +76,13 @@ class _Admitting:
 class Metrics(logging.Handler):
     """Counts the logged events. No label holds a client's text, so their number is bounded."""
 
-    def __init__(self, gauges: Mapping[str, Callable[[], float]]) -> None:
+    def __init__(
+        self,
+        gauges: Mapping[str, Callable[[], float]],
+        steps: Sequence[str] = (),
+        servers: Sequence[str] = (),
+    ) -> None:
+        """A server gives its `steps`, and a coordinator its `servers`."""
         super().__init__()
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
@@ -86,6 +96,16 @@ class Metrics(logging.Handler):
         self._seconds = Histogram(
             "duration_seconds", "Time taken", ["of"], buckets=_BUCKETS, **ours
         )
+        # A series that appears only with its first event shows no increase, and fires no alert.
+        for metric, *labels in (
+            (self._runs, () if steps else _ENDINGS),
+            (self._retries, servers),
+            (self._steps, steps, _OUTCOMES),
+            (self._bytes, ("up", "down")),
+            (self._seconds, ["step" if steps else "round"]),
+        ):
+            for values in itertools.product(*labels):
+                metric.labels(*values)
 
     def emit(self, record: logging.LogRecord) -> None:
         event, fields = record.msg, getattr(record, "fields", {})

@@ -368,10 +368,13 @@ class InventoryReply(_message.Message):
         ROWS_FIELD_NUMBER: _builtins.int
         COLUMNS_FIELD_NUMBER: _builtins.int
         IS_SPARSE_FIELD_NUMBER: _builtins.int
+        PROBLEM_FIELD_NUMBER: _builtins.int
         name: _builtins.str
         rows: _builtins.int
         columns: _builtins.int
         is_sparse: _builtins.bool
+        problem: _builtins.str
+        """Why no run can begin on it now; empty if one can."""
         def __init__(
             self,
             *,
@@ -379,10 +382,11 @@ class InventoryReply(_message.Message):
             rows: _builtins.int = ...,
             columns: _builtins.int = ...,
             is_sparse: _builtins.bool = ...,
+            problem: _builtins.str = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "is_sparse", b"is_sparse", "name", b"name", "rows", b"rows"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "is_sparse", b"is_sparse", "name", b"name", "problem", b"problem", "rows", b"rows"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 

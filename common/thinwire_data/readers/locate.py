@@ -16,6 +16,10 @@ from thinwire_data.readers.versioned_tables import live_files
 _DOCUMENTATION = re.compile(r"readme|licen[cs]e", re.IGNORECASE)
 
 
+class NoFilesError(InputError):
+    """Nothing is at the location."""
+
+
 def find_sources(location: str, options: ReadOptions, notes: list[str]) -> list[Source]:
     """The files of one shard, in the order in which their rows are stacked."""
     if location == "-":
@@ -31,7 +35,7 @@ def find_sources(location: str, options: ReadOptions, notes: list[str]) -> list[
         paths = live_files(paths, notes)
     if not paths:
         fault = "the folder holds no data files" if os.path.isdir(pattern) else "no such file"
-        raise InputError(f"{location}: {fault}")
+        raise NoFilesError(f"{location}: {fault}")
     _refuse_packed_copies(paths)
     _refuse_cells_twice(paths, location)
     return [Source.of(path, member) for path in sorted(paths, key=_natural_order)]

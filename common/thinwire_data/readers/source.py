@@ -41,7 +41,7 @@ class Source:
         if self.path is not None and self.stamp is not None and _stamp(self.path) != self.stamp:
             raise InputError(
                 f"{self.name} has changed on disk since it was opened; "
-                "load it again (restart its server) once it is fully written"
+                "try again once it is fully written"
             )
 
     @contextmanager

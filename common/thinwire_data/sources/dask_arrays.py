@@ -57,6 +57,19 @@ class DaskBlocks:
                 tasks = [apply(shared, *block) for block in self._blocks[first : first + batch]]
                 yield from dask.compute(*tasks, scheduler=self._client)
 
+    def is_lost(self) -> bool:
+        """Whether the cluster lacks blocks that it cannot make again, or has no worker for them."""
+        if self._client.status != "running":
+            return True
+        futures = require("distributed", "dask").futures_of(self._held)
+        if any(future.status in ("cancelled", "error") for future in futures):
+            return True
+        try:
+            with _failures_named():
+                return not self._client.nthreads(callback_timeout=_CONNECT_SECONDS)
+        except PeerError:
+            return True
+
     def _threads(self) -> int:
         scheduler = require("dask.base", "dask").get_scheduler(scheduler=self._client)
         client = getattr(scheduler, "__self__", None)
@@ -113,11 +126,31 @@ def whole_rows(collection: Any, origin: str) -> Any:
 
 def read(location: str, options: ReadOptions, scheduler: str) -> Table:
     """`location` is `dask:NAME`, a dataset published on the cluster; or files to spread over it."""
-    client = _connect(scheduler)
+    client = _client(scheduler)
     with _failures_named():
+        client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
         if location.startswith(PUBLISHED):
             return _published(location, client)
         return _spread(location, options, client)
+
+
+def published_token(location: str, scheduler: str) -> str | None:
+    """Differs once another collection is published under the name. None if none is."""
+    client = _client(scheduler)
+    with _failures_named():
+        collection = client.get_dataset(location.removeprefix(PUBLISHED), default=None)
+    if collection is None:
+        return None
+    keys = collection.__dask_keys__() if hasattr(collection, "__dask_keys__") else None
+    return repr(keys)
+
+
+def _client(scheduler: str) -> Any:
+    if (client := _connect(scheduler)).status == "running":
+        return client
+    client.close()
+    _connect.cache_clear()
+    return _connect(scheduler)
 
 
 @functools.cache
@@ -125,7 +158,6 @@ def _connect(scheduler: str) -> Any:
     distributed = require("distributed", "dask")
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-        client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"--dask {scheduler}: {error}") from error
     except OSError as error:

@@ -32,7 +32,7 @@ def open_dataset(session: Session, step: pb.Open) -> pb.Description:
         session.refusal = (
             f"{table.origin} must be prepared, which this task or coordinator cannot do"
         )
-    return describe(session, table.notes)
+    return describe(session, [*session.notes, *table.notes])
 
 
 def describe(session: Session, notes: list[str]) -> pb.Description:

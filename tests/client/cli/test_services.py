@@ -79,6 +79,8 @@ def test_a_waiting_client_gets_its_answer_through_a_kill_and_a_sigterm(sites, tm
             with coordinator(address) as third:
                 page = third.event("metrics")["address"]
                 result = future.result()
+                assert metrics(page)["thinwire_runs_total", "failed"] == 0
+                assert metrics(page)["thinwire_retries_total", addresses[1]] == 0
                 assert [info.state for info in cluster.runs()] == ["done"]
                 assert metrics(page)["thinwire_runs_total", "done"] == 1
                 assert "thinwire.v1.Coordinator" in reflected(address)
@@ -121,6 +123,10 @@ def test_a_server_is_not_ready_while_it_loads_and_may_be_stopped_then(tmp_path):
     with Process("serve", "--data", f"d={tmp_path}/slow.csv", *flags) as server:
         page, site = (server.event(name)["address"] for name in ("metrics", "loading"))
         assert "not ready" in thinwire("health", site).err
+        counted = metrics(page)
+        assert counted["thinwire_bytes_total", "up"] == 0
+        assert counted["thinwire_steps_total", "refused", "Open"] == 0
+        assert counted["thinwire_duration_seconds_count", "step"] == 0
         with pytest.raises(OSError, match="503"):
             fetch(page, "/readyz")
         with coordinating([site]) as address:

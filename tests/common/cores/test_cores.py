@@ -112,10 +112,10 @@ def test_a_standing_server_gives_way_to_a_neighbour(tmp_path):
     environment["THINWIRE_NEIGHBOURS"], cores = str(tmp_path), usable_cores()
     flags = ("--listen", "127.0.0.1:0", "--data", f"x={tmp_path}/x.npy", "--log-format", "json")
     with Process("serve", *flags, env=environment) as server, pytest.MonkeyPatch.context() as patch:
-        assert server.event("threads")["blas"] == min(cores, MOST_OPENBLAS_THREADS)
+        assert server.event("listening")["threads"] == min(cores, MOST_OPENBLAS_THREADS)
         patch.setenv("THINWIRE_NEIGHBOURS", str(tmp_path))
         other = Neighbours(own_allowance())
         assert len(other.present()) == 2
-        if cores > 1:
-            assert server.event("threads")["blas"] == min(cores // 2, MOST_OPENBLAS_THREADS)
+        if 1 < cores <= MOST_OPENBLAS_THREADS:
+            assert server.event("threads")["threads"] == cores // 2
         other.close()

@@ -15,12 +15,14 @@ from distributed import Client, LocalCluster
 
 from tests.support.clusters import run
 from tests.support.command import thinwire
-from tests.support.live import Process, coordinating
+from tests.support.live import Process, coordinating, eventually
 from tests.support.matrices import Oracle, spread, with_spectrum
 from thinwire import PCA, InputError, PeerError, Shards, load
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_data.origins import Origin
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.sources import dask_arrays
+from thinwire_server import holding
 
 X = with_spectrum(np.random.default_rng(0), 400, 30, 0.7 ** np.arange(30)) + 0.01
 ORACLE = Oracle(X, 3, centre=True)
@@ -91,6 +93,35 @@ def test_a_served_dask_site_is_fitted_and_scored_from_the_command_line(client, t
     assert ORACLE.ratio(load(model).components_) <= 1.01
     scores = pd.read_csv(tmp_path / written["files"][0])
     np.testing.assert_allclose(scores, load(model).transform(frame), atol=1e-12)
+
+
+def test_a_server_is_not_ready_while_dask_lacks_its_data(client, tmp_path):
+    np.save(path := tmp_path / "x.npy", X)
+    site = ("--dask", client.scheduler.address, "--data", f"x={path}")
+    with Process("serve", "--listen", "127.0.0.1:0", "--log-format", "json", *site) as server:
+        address = server.event("listening")["address"]
+        path.rename(tmp_path / "away")
+        client.restart_workers(sorted(client.nthreads())[:1])
+        eventually(lambda: "not ready" in thinwire("health", address).err)
+        with coordinating([address]) as coordinator:
+            data = ("--coordinator", coordinator, "--json")
+            status = thinwire("status", *data)
+            assert status.status == 1 and "has lost the dataset 'x'" in status.out
+            assert "has lost" in thinwire("pca", "-k", 3, "--dataset", "x", *data).err
+            np.save(path, X[:300])
+            assert thinwire("pca", "-k", 3, "--dataset", "x", *data).json["shape"] == [300, 30]
+        eventually(lambda: thinwire("health", address).status == 0)
+
+
+def test_a_dataset_that_is_published_anew_is_picked_up(client, monkeypatch):
+    monkeypatch.setattr(holding, "SETTLING_SECONDS", 0)
+    client.publish_dataset(daily=client.persist(da.from_array(X, chunks=(200, 30))))
+    held = holding.Holding(
+        "x", Origin("dask:daily", ReadOptions(), False, client.scheduler.address)
+    )
+    assert held.current()[0] is held.current()[0]
+    client.publish_dataset(daily=da.from_array(X[:100]), override=True)
+    assert held.current()[0].shape == (100, 30)
 
 
 def test_an_unknown_dataset_and_lost_data_are_errors(client):

@@ -6,7 +6,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self
 
 from thinwire_common import __version__, allocator
@@ -42,25 +42,30 @@ class Lifetime(contextlib.ExitStack[Any]):
         self._allowance = own_allowance()
         # A coordinator computes while its servers wait, so it takes no part of their cores.
         self._neighbours = Neighbours(self._allowance if role == "server" else None)
-        self._threads = 0
+        self._allowed = self._threads = 0
 
     def __enter__(self) -> Self:
+        self.callback(self._neighbours.close)
+        self._share_cores()
         self.enter_context(events.logged_to_stderr(as_json=self._args.log_format == "json"))
         for number in _SIGNALS:
             previous = signal.signal(number, self._stop)
             self.callback(signal.signal, number, previous)
         self.enter_context(contextlib.suppress(_Signalled))
-        self.callback(self._neighbours.close)
-        self._share_cores()
         return self
 
-    def serve_metrics(self, gauges: Mapping[str, Callable[[], float]]) -> None:
+    def serve_metrics(
+        self,
+        gauges: Mapping[str, Callable[[], float]],
+        steps: Sequence[str] = (),
+        servers: Sequence[str] = (),
+    ) -> None:
         if not self._args.metrics:
             return
         if identity := self.identity:
             gauges = {**gauges, "certificate_expiry_timestamp_seconds": identity.valid_until}
         page = monitoring.metrics_served(
-            self._args.metrics, monitoring.Metrics(gauges), self.health
+            self._args.metrics, monitoring.Metrics(gauges, steps, servers), self.health
         )
         events.emit("metrics", address=self.enter_context(page))
 
@@ -78,6 +83,7 @@ class Lifetime(contextlib.ExitStack[Any]):
             tls=self.identity is not None,
             version=__version__,
             kernels=library.describe(),
+            threads=self._threads,
         )
         while True:
             time.sleep(0.5)  # a signal that reaches another thread does not end a longer wait
@@ -85,19 +91,20 @@ class Lifetime(contextlib.ExitStack[Any]):
             if self.identity:
                 self.identity.refresh()  # so that an idle service logs a change or an expiry too
             # Another number of threads rounds otherwise, and a run must be able to repeat itself.
-            if not count_runs():
-                self._share_cores()
+            if not count_runs() and self._share_cores():
+                events.emit("threads", threads=self._threads)
 
     def _check(self) -> None:
         holding = [condition() for condition in self.conditions]
         if all(holding) != self.health.ready:
             self.health.set(ready=all(holding))
 
-    def _share_cores(self) -> None:
-        servers = self._neighbours.present()
-        if (threads := self._allowance.threads(servers)) != self._threads:
-            self._threads = threads
-            events.emit("threads", blas=blas.set_threads(threads), servers_here=len(servers))
+    def _share_cores(self) -> bool:
+        """Whether the number of threads has changed."""
+        before = self._threads
+        if (allowed := self._allowance.threads(self._neighbours.present())) != self._allowed:
+            self._allowed, self._threads = allowed, blas.set_threads(allowed)
+        return self._threads != before
 
     def _stop(self, *_: Any) -> None:
         for number in _SIGNALS:

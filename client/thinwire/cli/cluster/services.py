@@ -1,24 +1,20 @@
 """`thinwire serve` and `thinwire coordinator`, and the commands that go with them."""
 
 import argparse
-import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thinwire.cli.cluster import certs, runs, status, topology
+from thinwire.cli.cluster.datasets import add_dataset_options, datasets_of
 from thinwire.cli.flags.environment import accept_environment
 from thinwire.cli.flags.options import Commands, add_command, whole_number
-from thinwire.cli.flags.read_options import add_read_options, read_options
 from thinwire_common import limits
-from thinwire_common.errors import InputError
 
 if TYPE_CHECKING:
     import grpc
 
     from thinwire_common.net.tls import Identity
-    from thinwire_data.table import Corpus, Table
     from thinwire_server.masking.conditions import MaskConditions
-    from thinwire_server.session import Site
 
 _GRACE_SECONDS = 1.0
 
@@ -34,7 +30,8 @@ def _register_serve(commands: Commands) -> None:
     summary = "hold one site's data and answer the coordinator"
     parser = add_command(commands, "serve", summary, serve)
     add = parser.add_argument
-    add("--data", action="append", required=True, metavar="NAME=FILE", help="once a dataset")
+    add("--data", action="append", metavar="NAME=FILE", help="once a dataset")
+    add("--datasets", type=Path, metavar="FILE.toml", help="datasets, each with its reading flags")
     add("--output", type=Path, metavar="DIR", help="where this site's scores go")
     add("--dask", metavar="SCHEDULER", help="hold the data on this site's own Dask cluster")
     _add_service_options(parser, must_listen=False)
@@ -46,8 +43,7 @@ def _register_serve(commands: Commands) -> None:
     add("--peers", metavar="NAME,...", help="the sites it is summed with, by their certificates")
     add("--allow-partitions", metavar="NAME,...", help="under --require-masked (default: rows)")
     add("--audit", type=Path, metavar="FILE", help="append a JSON line for every reply")
-    add_read_options(parser)
-    parser.add_argument("--numeric-only", action="store_true", help="hold no columns of text")
+    add_dataset_options(parser)
     accept_environment(parser)
 
 
@@ -84,18 +80,28 @@ def serve(args: argparse.Namespace) -> None:
     from thinwire_server import service
     from thinwire_server.audit import AuditLog
     from thinwire_server.handler import Handler
+    from thinwire_server.holding import Holding, watched
+    from thinwire_server.session import Site
+    from thinwire_server.steps.exposure import DECLARED
 
-    locations = _locations(args.data)
+    origins, held = datasets_of(args), dict[str, Holding]()
     with Lifetime(args, "server", service.NAME, topology.site_uses(args)) as life:
         masks = _mask_conditions(args, life.identity)
         server = topology.open_site(args, life)
         life.callback(server.close, _GRACE_SECONDS)
         audit = AuditLog(args.audit) if args.audit else None
-        life.serve_metrics({"open_runs": server.count_runs})
+        gauges = {
+            "open_runs": server.count_runs,
+            "unusable_datasets": lambda: sum(bool(own.problem) for own in list(held.values())),
+        }
+        life.serve_metrics(gauges, steps=list(DECLARED))
         events.emit("loading", address=server.address)
-        server.handler = Handler(
-            dataclasses.replace(_load_site(locations, args), masks=masks), audit
-        )
+        for name, origin in origins.items():
+            held[name] = Holding(name, origin)
+        site = Site(held, args.withhold_raw, args.output, args.min_rows, masks=masks)
+        server.handler = Handler(site, audit)
+        life.enter_context(watched(held.values(), is_idle=lambda: not server.count_runs()))
+        life.conditions.append(lambda: not any(own.is_lost for own in held.values()))
         life.wait(server.address, server.count_runs)
 
 
@@ -121,7 +127,11 @@ def coordinate(args: argparse.Namespace) -> None:
         def prepare(server: "grpc.Server") -> None:
             life.health.attach(server)
             life.serve_metrics(
-                {"running_runs": coordinator.count_running, "queued_runs": coordinator.count_queued}
+                {
+                    "running_runs": coordinator.count_running,
+                    "queued_runs": coordinator.count_queued,
+                },
+                servers=[server.name for server in servers],
             )
             coordinator.resume()
 
@@ -132,17 +142,6 @@ def coordinate(args: argparse.Namespace) -> None:
         if not args.state:
             life.callback(coordinator.close)  # first, so that waiting clients are told
         life.wait(address, coordinator.count_running)
-
-
-def _locations(entries: list[str]) -> dict[str, str]:
-    locations = {}
-    for entry in entries:
-        name, _, location = entry.partition("=")
-        if not name or not name.isprintable() or not location or name in locations:
-            raise InputError(f"--data takes NAME=FILE with a new name each time, not {entry!r}")
-        limits.check("the length of a dataset's name", len(name), limits.NAME_LENGTH)
-        locations[name] = location
-    return locations
 
 
 def _mask_conditions(args: argparse.Namespace, identity: "Identity | None") -> "MaskConditions":
@@ -157,42 +156,6 @@ def _mask_conditions(args: argparse.Namespace, identity: "Identity | None") -> "
         None if args.peers is None else frozenset(names(args.peers)),
         None if args.allow_partitions is None else names(args.allow_partitions),
     )
-
-
-def _load_site(locations: dict[str, str], args: argparse.Namespace) -> "Site":
-    from thinwire_common.net import events
-    from thinwire_data.shard import Shard, as_dataset
-    from thinwire_server.session import Site
-
-    datasets = {}
-    for name, location in locations.items():
-        content = _read(location, args)
-        datasets[name] = as_dataset(content)
-        for note in getattr(content, "notes", ()):
-            events.emit("note", dataset=name, text=note)
-        if isinstance(shard := datasets[name], Shard) and (shard.has_gaps or shard.table.text):
-            events.emit("note", dataset=name, text="it has gaps or text, which a run must prepare")
-        events.emit("loaded", dataset=name, source=location)
-    return Site(datasets, args.withhold_raw, output_folder=args.output, min_rows=args.min_rows)
-
-
-def _read(location: str, args: argparse.Namespace) -> "Table | Corpus":
-    from thinwire_data.labels.names import counted, listed_briefly
-    from thinwire_data.readers.load import read
-    from thinwire_data.table import Table
-
-    if args.dask:
-        from thinwire_data.sources import dask_arrays
-
-        content: Table | Corpus = dask_arrays.read(location, read_options(args), args.dask)
-    else:
-        content = read(location, read_options(args), unprepared=True)
-    if isinstance(content, Table) and content.text and args.numeric_only:
-        names = [column.name for column in content.text]
-        said = f"left out {counted(len(names), 'column')} of text: {listed_briefly(names)}"
-        notes = [*content.notes, f"{content.origin}: {said}"]
-        return dataclasses.replace(content, text=[], notes=notes)
-    return content
 
 
 def _seconds(text: str) -> float:

@@ -52,16 +52,19 @@ def health(args: argparse.Namespace) -> None:
             cause = causes.explain(error, args.address)
             raise PeerError(f"cannot reach {args.address}: {cause}") from error
     if reply.status != reply.SERVING:
-        raise PeerError(f"{args.address} is not ready: it is loading its data, or stopping")
+        raise PeerError(
+            f"{args.address} is not ready: it is loading its data, has lost it, or is stopping"
+        )
     print("ready")
 
 
 def _described(server: "ClusterStatus.ServerStatus") -> dict[str, Any]:
+    problem = server.problem or "; ".join(d.problem for d in server.inventory.datasets if d.problem)
     return {
         "name": server.name,
         "address": server.address,
-        "ready": not server.problem,
-        "problem": server.problem or None,
+        "ready": not problem,
+        "problem": problem or None,
         "version": server.version or server.inventory.version or None,
         "dials_in": server.dials_in,
         "last_contact": events.timestamp(server.last_contact) if server.last_contact else None,
