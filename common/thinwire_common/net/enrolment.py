@@ -79,7 +79,7 @@ def install(answer: Path, folder: Path, may_change_authority: bool) -> tuple[Hol
     files = {AUTHORITY_FILE: authority, KEY_FILE: key, CERTIFICATE_FILE: pem}
     is_moving = False
     if (trusted := folder / AUTHORITY_FILE).exists():
-        anchors = vetting.read_certificates(read_file(trusted), trusted)
+        anchors = vetting.read_authorities(read_file(trusted), trusted)
         is_moving = chain[-1].certificate not in anchors
         if not is_moving:
             authority = files[AUTHORITY_FILE] = read_file(trusted)
@@ -88,7 +88,7 @@ def install(answer: Path, folder: Path, may_change_authority: bool) -> tuple[Hol
                 f"{chain[0].title} is not from the authority in {trusted}; "
                 "give --renew to trust its authority instead"
             )
-    issuers = [*x509.load_pem_x509_certificates(authority), *(c.certificate for c in chain[1:])]
+    issuers = [*vetting.read_authorities(authority, trusted), *(c.certificate for c in chain[1:])]
     if (source := _newer_list(answer, folder, issuers, is_moving)) is not None:
         files[REVOCATIONS_FILE] = read_file(source)
         lists = revocation.read_lists(files[REVOCATIONS_FILE], source, issuers)

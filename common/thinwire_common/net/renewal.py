@@ -7,8 +7,6 @@ import time
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from cryptography import x509
-
 from thinwire_common.errors import InputError
 from thinwire_common.net import events, revocation, vetting
 from thinwire_common.net.holder import Role, date, described, holder_of
@@ -101,7 +99,9 @@ class FolderIdentity(Identity):
         source = read_file(file), self._credentials
         if source == self._lists_source:
             return
-        authorities = x509.load_pem_x509_certificates(self._credentials.authority)
+        authorities = vetting.read_authorities(
+            self._credentials.authority, self._folder / AUTHORITY_FILE
+        )
         authorities += [link.certificate for link in self._chain[1:]]
         lists = revocation.read_lists(source[0], file, authorities)
         in_force = [crl for crl in self._lists if revocation.is_signed(crl, authorities)]

@@ -22,16 +22,17 @@ def read_lists(data: bytes, file: Path, authorities: Sequence[x509.Certificate])
     try:
         lists = [x509.load_pem_x509_crl(block) for block in _BLOCK.findall(data)]
         lists = lists or [x509.load_der_x509_crl(data)]
+        issuers = [crl.issuer.rfc4514_string() for crl in lists]
         is_partial = any(map(_is_delta_or_indirect, lists))
     except UNREADABLE as error:
         raise InputError(f"{file} is not a whole revocation list, as PEM or DER") from error
     check_whole(data, file)
     if is_partial:
         raise InputError(f"{file} holds a delta or indirect list; give each authority's full list")
-    for crl in lists:
+    for crl, issuer in zip(lists, issuers, strict=True):
         if not is_signed(crl, authorities):
             raise InputError(
-                f"the revocation list {file} of {crl.issuer.rfc4514_string()!r} is not signed by "
+                f"the revocation list {file} of {issuer!r} is not signed by "
                 f"an authority in {file.with_name(AUTHORITY_FILE)}"
             )
     return lists

@@ -33,6 +33,7 @@ E = TypeVar("E", bound=x509.ExtensionType)
 # What `cryptography` raises for a damaged file.
 UNREADABLE = (
     ValueError,
+    KeyError,
     TypeError,
     UnsupportedAlgorithm,
     x509.InvalidVersion,
@@ -66,7 +67,7 @@ def vet(
     issuers = [
         *(
             _issuer(each, trusted, True)
-            for each in read_certificates(credentials.authority, trusted)
+            for each in read_authorities(credentials.authority, trusted)
         ),
         *(_issuer(each, own, False) for each in sent),
     ]
@@ -96,13 +97,19 @@ def read_file(file: Path) -> bytes:
 
 
 def read_certificates(pem: bytes, file: Path) -> list[x509.Certificate]:
+    """A party's own comes first."""
+    leaf, *issuers = _parsed(pem, file)
     try:
-        certificates = x509.load_pem_x509_certificates(pem)
-        described(certificates[0])  # its extensions are parsed only now
+        described(leaf)  # names and extensions are parsed only now
+        comparable(leaf.subject)
     except UNREADABLE as error:
-        raise InputError(f"{file} is not a PEM file of certificates") from error
-    check_whole(pem, file)
-    return certificates
+        raise InputError(f"{file} is a damaged certificate: {error}") from error
+    return [leaf, *filter(_has_names, issuers)]
+
+
+def read_authorities(pem: bytes, file: Path) -> list[x509.Certificate]:
+    """One that is malformed matters only to a chain that needs it."""
+    return list(filter(_has_names, _parsed(pem, file)))
 
 
 def check_whole(pem: bytes, file: Path) -> None:
@@ -155,6 +162,23 @@ def extension(certificate: x509.Certificate, kind: type[E]) -> E | None:
     return next((e.value for e in certificate.extensions if isinstance(e.value, kind)), None)
 
 
+def _parsed(pem: bytes, file: Path) -> list[x509.Certificate]:
+    try:
+        certificates = x509.load_pem_x509_certificates(pem)
+    except UNREADABLE as error:
+        raise InputError(f"{file} is not a PEM file of certificates") from error
+    check_whole(pem, file)
+    return certificates
+
+
+def _has_names(certificate: x509.Certificate) -> bool:
+    try:
+        comparable(certificate.subject), comparable(certificate.issuer)
+    except UNREADABLE:
+        return False
+    return True
+
+
 def _issuer(certificate: x509.Certificate, file: Path, is_trusted: bool) -> Link:
     title = f"the authority {certificate.subject.rfc4514_string()!r} in {file}"
     return Link(certificate, title, is_trusted)
@@ -200,6 +224,8 @@ def _problems(
         yield f"has a key of the type {kind}, whose signatures gRPC cannot check"
     if is_anchor:
         return  # trusted as it is
+    if certificate.signature_algorithm_oid == x509.SignatureAlgorithmOID.RSA_WITH_MD5:
+        yield "is signed with MD5, which gRPC refuses"
     constraints = extension(certificate, x509.BasicConstraints)
     if not is_leaf and not (constraints and constraints.ca):
         yield "is not marked as an authority (CA:TRUE)"

@@ -1,9 +1,15 @@
 """A folder is refused at start exactly when a real handshake with it fails."""
 
+import base64
+import contextlib
+import random
+import re
+
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, padding, rsa
+from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from tests.support import pki
@@ -37,6 +43,18 @@ def under(root, **options):
 
 def through(middle):
     return [ROOT], leaf(middle), middle
+
+
+def signed_with_md5():
+    """`cryptography` writes no such certificate, so the algorithm and signature are swapped."""
+    root = authority(key=RSA)
+    made = leaf(root)
+    sha256, md5 = bytes.fromhex("2a864886f70d01010b"), bytes.fromhex("2a864886f70d010104")
+    body = made.certificate.tbs_certificate_bytes.replace(sha256, md5)
+    signature = RSA.sign(body, padding.PKCS1v15(), hashes.MD5())
+    der = made.certificate.public_bytes(Encoding.DER).replace(sha256, md5)
+    made.certificate = x509.load_der_x509_certificate(der[: -len(signature)] + signature)
+    return [root], made
 
 
 # Each is what ca.crt holds, and then what tls.crt holds.
@@ -80,6 +98,7 @@ BAD = {
     "foreign": (([ROOT], leaf(authority())), r"tls\.crt is from another authority"),
     "namesake": (([ROOT], leaf(authority(name=ROOT.certificate.subject))), "another authority"),
     "root cannot sign": (under(authority(None, key_usage("crl_sign"))), r"ca\.crt .* keyCertSign"),
+    "MD5": (signed_with_md5(), r"tls\.crt is signed with MD5"),
     "unknown extension": (own(UNKNOWN), r"tls\.crt has the critical extension"),
     "chain too long": (
         ([ROOT], leaf(low := authority(top := authority(ROOT, depth=0))), low, top),
@@ -137,4 +156,20 @@ def test_a_file_cut_short_is_named(name, tmp_path):
     for length in (0, 40, len(whole) - 40):
         (tmp_path / name).write_bytes(whole[:length])
         with pytest.raises(InputError, match=f"{name} is"):
+            tls.load_identity(tmp_path, "server")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["ca.crt", "tls.crt", "tls.key", "ca.crl"])
+def test_a_damaged_byte_raises_no_error_but_ours(name, tmp_path):
+    """Any other would end a running service that looks at its folder."""
+    save_identity(pki.identity([ROOT, PEERS_ROOT], leaf(MIDDLE), MIDDLE), tmp_path)
+    (tmp_path / "ca.crl").write_bytes(pki.revocation_list(ROOT, PINNED))
+    whole, rng = (tmp_path / name).read_bytes(), random.Random(0)
+    for _ in range(60):
+        block = rng.choice(re.findall(rb"-----\n([^-]+)-----END", whole))
+        der = bytearray(base64.b64decode(block))
+        der[rng.randrange(len(der))] = rng.randrange(256)
+        (tmp_path / name).write_bytes(whole.replace(block, base64.encodebytes(der)))
+        with contextlib.suppress(InputError):
             tls.load_identity(tmp_path, "server")
