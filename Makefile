@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --prefer-binary --constraint constraints.txt --editable
 KERNELS := common/thinwire_common/native
+FLOORS := build/floors
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: demo test test-containers test-release conformance lint stubs bench-setup
+.PHONY: demo test test-containers test-release test-floors conformance lint check-platforms stubs wheel bench-setup
 
 demo: .venv/has-core
 	$(BIN)/thinwire demo
@@ -19,6 +20,11 @@ test-containers: .venv/has-test
 test-release: .venv/has-test
 	$(PYTEST) -m release tests/release
 
+# The oldest versions that pyproject.toml admits. Some have wheels for Python 3.11 and 3.12 only.
+test-floors: $(FLOORS)/ready
+	$(FLOORS)/bin/python -m pytest --numprocesses auto --dist loadgroup \
+		-m 'not (release or containers or packaging)' $(TESTS)
+
 conformance: .venv/has-test
 	THINWIRE_SEEDS=100 $(PYTEST) --numprocesses auto --timeout 0 tests/conformance
 
@@ -29,6 +35,14 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/generate_stubs.py --check
 
+check-platforms: .venv/has-test .venv/has-lint .venv/has-platforms
+	$(BIN)/python scripts/check_platforms.py
+	$(BIN)/mypy --platform win32 --cache-dir build/mypy-win32
+	$(BIN)/mypy --platform darwin --cache-dir build/mypy-darwin
+
+wheel: .venv/has-test
+	$(BIN)/python -m build
+
 stubs: .venv/has-lint
 	$(BIN)/python scripts/generate_stubs.py
 
@@ -38,6 +52,13 @@ bench-setup: .venv/has-bench
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("thinwire needs Python 3.11 or newer; name one with PYTHON=")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(INSTALL) .
+	@touch $@
+
+$(FLOORS)/ready: pyproject.toml constraints.txt scripts/floors.py $(wildcard $(KERNELS)/*.[ch])
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python scripts/floors.py > $(FLOORS)/pins.txt
+	$(FLOORS)/bin/python -m pip install --quiet --prefer-binary --constraint $(FLOORS)/pins.txt \
+		--editable '.[test]'
 	@touch $@
 
 .venv/has-%: .venv/has-core

@@ -5,6 +5,7 @@ declared dependencies and nothing else.
 """
 
 import os
+import platform
 import re
 import shutil
 import subprocess
@@ -81,8 +82,18 @@ def test_the_wheel_holds_the_four_typed_packages_and_the_native_code(wheel):
     has_native_code = any(name.endswith(".so") for name in names)
     assert has_native_code == bool(shutil.which("cc"))
     assert has_native_code != wheel.name.endswith("-py3-none-any.whl")
+    assert "-linux_" not in wheel.name, "PyPI refuses this tag"
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == set(PACKAGES)
     assert {f"{package}/py.typed" for package in PACKAGES} <= set(names)
+
+
+def test_the_tag_asks_for_the_c_library_that_the_native_code_needs(wheel):
+    if platform.libc_ver()[0] != "glibc" or not shutil.which("cc"):
+        pytest.skip("only native code for glibc has versioned symbols")
+    with zipfile.ZipFile(wheel) as files:
+        code = b"".join(files.read(name) for name in files.namelist() if name.endswith(".so"))
+    newest = max(17, *map(int, re.findall(rb"GLIBC_2\.(\d+)", code)))
+    assert wheel.name.endswith(f"-py3-none-manylinux_2_{newest}_{platform.machine()}.whl")
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -19,6 +19,7 @@ _LEVELS = (
     ("-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mfma", "-mprefer-vector-width=512"),
 )
 _FLAGS = ("-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
+OLDEST_MACOS = "11.0"
 
 
 def library_paths() -> list[Path]:
@@ -43,13 +44,28 @@ def build() -> list[Path]:
 def _compile(path: Path, features: tuple[str, ...]) -> None:
     if path.exists():
         return
-    command = [*shlex.split(os.environ.get("CC") or "cc"), *_FLAGS, *features]
+    command = [*_compiler(), *_FLAGS, *_system_flags(bool(features)), *features]
     draft = path.with_suffix(".draft")
     try:
         subprocess.run([*command, *sorted(FOLDER.glob("*.c")), "-lm", "-o", draft], check=True)
         draft.replace(path)
     except (OSError, subprocess.CalledProcessError) as error:
         print(f"{path.name} is left out, which costs only speed: {error}", file=sys.stderr)
+
+
+def _compiler() -> list[str]:
+    named = os.environ.get("CC") or ""
+    if sys.platform == "win32":  # where a backslash belongs to a path, and MinGW may have no cc
+        return [word.strip('"') for word in shlex.split(named or "gcc", posix=False)]
+    return shlex.split(named or "cc")
+
+
+def _system_flags(is_wide: bool) -> list[str]:
+    if sys.platform == "darwin":  # as the wheel's tag says; the compiler's defaults may differ
+        return ["-arch", platform.machine(), f"-mmacosx-version-min={OLDEST_MACOS}"]
+    if sys.platform == "win32":  # where GCC does not align its stack for wide vectors
+        return ["-static-libgcc", *["-Wa,-muse-unaligned-vector-move"] * is_wide]
+    return []
 
 
 if __name__ == "__main__":
