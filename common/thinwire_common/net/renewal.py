@@ -75,7 +75,7 @@ class FolderIdentity(Identity):
         for path in self._paths:
             with contextlib.suppress(OSError):
                 status = os.stat(path)
-                stamps.append((path, status.st_ino, status.st_size, status.st_ctime_ns))
+                stamps.append((path, status.st_ino, status.st_size, status.st_mtime_ns))
         return stamps
 
     def _take_credentials(self) -> None:
