@@ -5,7 +5,7 @@ KERNELS := common/thinwire_common/native
 FLOORS := build/floors
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: demo test test-containers test-release test-floors conformance lint check-platforms stubs wheel bench-setup
+.PHONY: demo test test-containers test-release test-floors conformance faults lint check-platforms stubs wheel bench-setup
 
 demo: .venv/has-core
 	$(BIN)/thinwire demo
@@ -27,6 +27,10 @@ test-floors: $(FLOORS)/ready
 
 conformance: .venv/has-test
 	THINWIRE_SEEDS=100 $(PYTEST) --numprocesses auto --timeout 0 tests/conformance
+
+# Each fault alone, in every round of every task, also with sites that dial.
+faults: .venv/has-test
+	THINWIRE_SEEDS=1 $(PYTEST) --numprocesses auto --timeout 0 tests/coordinator/runs
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .

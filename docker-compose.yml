@@ -11,7 +11,7 @@ x-service: &service
 
 x-server: &server
   <<: *service
-  command: [serve, --listen, "0.0.0.0:7101"]
+  command: [serve]
   networks: [sites]
   depends_on: [coordinator]  # only because it builds the image that all share
 
@@ -46,6 +46,7 @@ services:
     <<: *server
     environment:
       <<: *environment
+      THINWIRE_LISTEN: 0.0.0.0:7101
       THINWIRE_DATA: shops=/demo/shop1.npz
     healthcheck:
       <<: *health
@@ -55,6 +56,7 @@ services:
     <<: *server
     environment:
       <<: *environment
+      THINWIRE_LISTEN: 0.0.0.0:7101
       THINWIRE_DATA: shops=/demo/shop2.npz
     healthcheck:
       <<: *health
@@ -64,6 +66,7 @@ services:
     <<: *server
     environment:
       <<: *environment
+      THINWIRE_LISTEN: 0.0.0.0:7101
       THINWIRE_DATA: shops=/demo/shop3.npz
     healthcheck:
       <<: *health
@@ -73,6 +76,7 @@ services:
     <<: *server
     environment:
       <<: *environment
+      THINWIRE_LISTEN: 0.0.0.0:7101
       THINWIRE_DATA: shops=/demo/shop4.npz
     healthcheck:
       <<: *health

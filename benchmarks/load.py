@@ -1,6 +1,6 @@
 """Many runs from concurrent clients, on a cluster of real processes under TLS and --state.
 
-    python -m benchmarks.load [--runs 500] [--clients 8]
+    python -m benchmarks.load [--runs 500] [--clients 8] [--dial]
 
 Each run must give the answer, and the bytes for every round and server, that it gives alone.
 """
@@ -8,6 +8,7 @@ Each run must give the answer, and the bytes for every round and server, that it
 import argparse
 import contextlib
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -34,6 +35,7 @@ TASKS = [
     for protocol in ("fss", "kvw", "bwz", "tsqr")
     for k in (2, 3, 5)
 ]
+READY = re.compile(r'.*"event": "(?:listening|serving)".*\n')
 STAGES = 5
 # From the end of the first stage, by when caches and thread pools have filled.
 MOST_GROWTH = 0.10
@@ -43,12 +45,13 @@ Service = tuple[psutil.Process, str]
 
 @contextlib.contextmanager
 def service(log: Path, *arguments: object) -> Iterator[Service]:
-    flags = ["--listen", f"{HOST}:0", "--log-format", "json"]
+    flags = ["--log-format", "json"]
+    flags += [] if "--dial" in arguments else ["--listen", f"{HOST}:0"]
     with log.open("w") as file:
         process = subprocess.Popen([*COMMAND, *map(str, arguments), *flags], stderr=file)
     with process:
         try:
-            while not (ready := [n for n in log.read_text().split("\n")[:-1] if "listening" in n]):
+            while not (ready := READY.findall(log.read_text())):
                 if process.poll() is not None:
                     raise SystemExit(log.read_text())
                 time.sleep(0.1)
@@ -58,22 +61,36 @@ def service(log: Path, *arguments: object) -> Iterator[Service]:
 
 
 @contextlib.contextmanager
-def cluster_in(folder: Path) -> Iterator[list[Service]]:
+def cluster_in(folder: Path, sites_dial: bool) -> Iterator[list[Service]]:
     """The coordinator, then the servers."""
-    parties = ["--coordinator", HOST, "--server", HOST, "--client", "load"]
+    names = [f"site{number}" for number in range(SERVERS)]
+    sites = [f"--site={name}" for name in names]
+    parties = ["--coordinator", HOST, "--server", HOST, *sites, "--client", "load"]
     subprocess.run([*COMMAND, "certs", str(folder), *parties], check=True, capture_output=True)
     rng = np.random.default_rng(0)
     with contextlib.ExitStack() as stack:
-        servers = []
-        for number in range(SERVERS):
-            shard = folder / f"site{number}.npy"
-            np.save(shard, rng.normal(size=(500, 48)) * 0.8 ** np.arange(48))
-            flags = ("--data", f"data={shard}", "--tls", folder / f"server-{HOST}")
-            servers.append(stack.enter_context(service(shard.with_suffix(".log"), "serve", *flags)))
-        sites = [f"--server={address}" for _, address in servers]
-        flags = ("--state", folder / "state", "--tls", folder / "coordinator")
-        with service(folder / "coordinator.log", "coordinator", *sites, *flags) as coordinator:
-            yield [coordinator, *servers]
+
+        def coordinate(*flags: object) -> Service:
+            flags += ("--state", folder / "state", "--tls", folder / "coordinator")
+            return stack.enter_context(service(folder / "coordinator.log", "coordinator", *flags))
+
+        def serve(name: str, certified: str, *flags: object) -> Service:
+            np.save(folder / f"{name}.npy", rng.normal(size=(500, 48)) * 0.8 ** np.arange(48))
+            flags += (
+                "--data",
+                f"data={folder / name}.npy",
+                "--tls",
+                folder / f"server-{certified}",
+            )
+            return stack.enter_context(service(folder / f"{name}.log", "serve", *flags))
+
+        if sites_dial:
+            coordinator = coordinate(*sites)
+            servers = [serve(name, name, "--dial", coordinator[1]) for name in names]
+        else:
+            servers = [serve(name, HOST) for name in names]
+            coordinator = coordinate(*(f"--server={address}" for _, address in servers))
+        yield [coordinator, *servers]
 
 
 def observe(cluster: Cluster, number: int) -> tuple[object, object] | None:
@@ -116,13 +133,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=500)
     parser.add_argument("--clients", type=int, default=8)
+    parser.add_argument("--dial", action="store_true", help="the sites dial the coordinator")
     args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, cluster_in(Path(folder)) as services:
+    with tempfile.TemporaryDirectory() as folder, cluster_in(Path(folder), args.dial) as services:
         rows = measure(services, Path(folder, "client-load"), args.runs, args.clients)
     headers = ["runs", "failed", "other answer", "other bytes"]
     headers += ["coordinator, MB", "largest server, MB"]
     caption = f"From {args.clients} concurrent clients; memory is the resident set."
-    publish("load.md", "load", f"{table(headers, rows)}\n\n{caption}")
+    publish("load.md", "load-dial" if args.dial else "load", f"{table(headers, rows)}\n\n{caption}")
     growth = max(last / first - 1 for first, last in zip(rows[0][4:], rows[-1][4:], strict=True))
     if any(rows[-1][1:4]) or growth > MOST_GROWTH:
         raise SystemExit(f"a run went wrong, or memory grew ({growth:.1%})")

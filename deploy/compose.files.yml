@@ -6,21 +6,21 @@
 
 services:
   server1:
-    command: [serve, --listen, "0.0.0.0:7101", --data, "data=/data${SITE1}"]
+    command: [serve, --data, "data=/data${SITE1}"]
     volumes:
       - {type: bind, source: "${SITE1:?name a file}", target: "/data${SITE1}", read_only: true}
 
   server2:
-    command: [serve, --listen, "0.0.0.0:7101", --data, "data=/data${SITE2}"]
+    command: [serve, --data, "data=/data${SITE2}"]
     volumes:
       - {type: bind, source: "${SITE2:?name a file}", target: "/data${SITE2}", read_only: true}
 
   server3:
-    command: [serve, --listen, "0.0.0.0:7101", --data, "data=/data${SITE3}"]
+    command: [serve, --data, "data=/data${SITE3}"]
     volumes:
       - {type: bind, source: "${SITE3:?name a file}", target: "/data${SITE3}", read_only: true}
 
   server4:
-    command: [serve, --listen, "0.0.0.0:7101", --data, "data=/data${SITE4}"]
+    command: [serve, --data, "data=/data${SITE4}"]
     volumes:
       - {type: bind, source: "${SITE4:?name a file}", target: "/data${SITE4}", read_only: true}

@@ -38,8 +38,8 @@ spec:
           imagePullPolicy: IfNotPresent
           args:
             - coordinator
-            - --server=thinwire-server.site1:7101  # one line for each site
-            - --server=thinwire-server.site2:7101
+            - --server=thinwire-server.site1:7101  # one line for each site.yaml
+            - --site=site2  # and one for each dialling-site.yaml
             - --state=/state
             - --listen=0.0.0.0:7100
             - --tls=/tls

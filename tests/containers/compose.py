@@ -62,7 +62,9 @@ def pause(container):
 class Stack:
     """Use as a context manager. It removes its containers, networks and volumes, and no others."""
 
-    def __init__(self, engine, image, overlays=(), tls=None, **variables):
+    def __init__(
+        self, engine, image, overlays=(), tls=None, base="docker-compose.yml", **variables
+    ):
         self._engine, self.tls = engine, tls
         self.project = f"thinwire-test-{secrets.token_hex(4)}"
         # A fixed port: one that Docker chooses would change when the coordinator restarts.
@@ -70,7 +72,7 @@ class Stack:
             port = listener.getsockname()[1]
         self.address = f"127.0.0.1:{port}"
         self._variables = {"THINWIRE_IMAGE": image, "THINWIRE_PORT": port, **variables}
-        self._files = ["docker-compose.yml", *overlays, "tests/containers/compose.test.yml"]
+        self._files = [base, *overlays, "tests/containers/compose.test.yml"]
 
     def __enter__(self):
         with contextlib.ExitStack() as undo:

@@ -15,7 +15,7 @@ def resources(name):
     return list(yaml.safe_load_all((FOLDER / name).read_text()))
 
 
-@pytest.fixture(params=["coordinator.yaml", "site.yaml"])
+@pytest.fixture(params=["coordinator.yaml", "site.yaml", "dialling-site.yaml"])
 def manifest(request):
     return resources(request.param)
 
@@ -33,15 +33,21 @@ def test_the_schema_notices_a_misspelt_field():
 
 
 def test_flags_ports_and_volumes_agree(manifest):
-    service, workload = manifest
+    front, workload = manifest
     pod = workload["spec"]["template"]
     (container,) = pod["spec"]["containers"]
     args = build_parser().parse_args(container["args"])
 
     ports = {port["name"]: port["containerPort"] for port in container["ports"]}
-    assert args.listen == f"0.0.0.0:{ports[service['spec']['ports'][0]['targetPort']]}"
+    if front["kind"] == "Service":
+        assert args.listen == f"0.0.0.0:{ports[front['spec']['ports'][0]['targetPort']]}"
+        assert front["spec"]["selector"] == pod["metadata"]["labels"]
+    else:
+        hub, _ = resources("coordinator.yaml")
+        assert args.dial == f"{hub['metadata']['name']}.hub:{hub['spec']['ports'][0]['port']}"
+        assert not args.listen
+        assert front["spec"]["podSelector"]["matchLabels"] == pod["metadata"]["labels"]
     assert args.metrics == f"0.0.0.0:{ports[container['readinessProbe']['httpGet']['port']]}"
-    assert service["spec"]["selector"] == pod["metadata"]["labels"]
 
     mounts = {mount["name"]: mount["mountPath"] for mount in container["volumeMounts"]}
     claims = [claim["metadata"] for claim in workload["spec"]["volumeClaimTemplates"]]

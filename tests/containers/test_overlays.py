@@ -1,4 +1,4 @@
-"""Both overlays at once: one's own files, over mutual TLS."""
+"""Both overlays at once: one's own files, over mutual TLS, with servers that listen or dial."""
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ WHOLE = np.random.default_rng(0).normal(size=(400, 12)) / np.arange(1, 13) + 5
 
 
 @pytest.fixture(scope="module")
-def stack(engine, image, tmp_path_factory):
+def stack_on(engine, image, tmp_path_factory):
     folder = tmp_path_factory.mktemp("own files")
     certs, sites = folder / "certs", {}
     servers = [part for server in SERVERS for part in ("--server", server)]
@@ -27,7 +27,14 @@ def stack(engine, image, tmp_path_factory):
         np.savetxt(path, shard, delimiter=",")
         path.chmod(0o644)
     overlays = ("deploy/compose.files.yml", "deploy/compose.tls.yml")
-    with Stack(engine, image, overlays, certs / "client-me", CERTS=certs, **sites) as running:
+    return lambda base: Stack(
+        engine, image, overlays, certs / "client-me", base, CERTS=certs, **sites
+    )
+
+
+@pytest.fixture(scope="module")
+def stack(stack_on):
+    with stack_on("docker-compose.yml") as running:
         yield running
 
 
@@ -66,3 +73,11 @@ def test_a_server_holds_only_its_own_file_and_key(stack):
 
 def test_health_checks_pass_over_tls(stack):
     eventually(stack.is_healthy, "every health check passes")
+
+
+def test_servers_that_dial_take_the_same_overlays(stack_on):
+    with stack_on("docker-compose.dial.yml") as dialling:
+        report = pca(dialling, "--tls", dialling.tls, "--masked", "--json").json
+    expected = np.linalg.svd(WHOLE - WHOLE.mean(axis=0), compute_uv=False)[:3]
+    assert report["masked"] and not any("not signed" in note for note in report["notes"])
+    np.testing.assert_allclose(report["singular_values"], expected, rtol=1e-3)

@@ -30,7 +30,9 @@ def settle(run: Run, sites: list[Description]) -> Conversation[None]:
             f"server {', '.join(old)} runs a thinwire that is too old for masked sums; "
             "upgrade it there"
         )
-    offers = yield from _offers(run, [site.site_name or name for name, site in named])
+    # A site with no certificate goes by its place, so that the bytes do not depend on addresses.
+    names = [site.site_name or f"site{number}" for number, site in enumerate(sites, 1)]
+    offers = yield from _offers(run, names)
     run.has_signed_keys = all(offer.signature for offer in offers)
     if not run.has_signed_keys:
         run.note(
