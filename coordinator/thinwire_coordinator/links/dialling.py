@@ -24,10 +24,10 @@ _ABSENT = "it has not dialled in"
 
 class DiallingTransport:
     def __init__(self, name: str, keepalive: float) -> None:
-        self.last_refusal = ""  # of a caller of this name, since it was last admitted
         self._name = name
         self._longest_silence = liveness.SILENT_INTERVALS * keepalive
         self._call: SiteCall | None = None  # the latest, which may have ended
+        self._objection = ""  # to its certificate, when it last dialled
         self._has_answered = False
         self._is_closed = False
         self._exchanges = Exchanges()
@@ -46,8 +46,15 @@ class DiallingTransport:
                 raise RefusedError(f"another site named {self._name!r} is already connected")
             if rival:
                 rival.end(causes.LOST)
-            self._call, self._has_answered, self.last_refusal = call, False, ""
+            self._call, self._has_answered, self._objection = call, False, ""
             self._changed.notify_all()
+
+    def turn_away(self, objection: str) -> None:
+        """Runs need not wait for it, unless it was last let in with another certificate."""
+        with self._changed:
+            if self._call is None or str(self._call.fault) == objection:
+                self._objection = objection
+                self._changed.notify_all()
 
     def exchange(self, frames: list[pb.RequestFrame], tally: Tally) -> list[pb.ReplyFrame]:
         if not self._has_answered:
@@ -85,14 +92,17 @@ class DiallingTransport:
 
     def _current(self, wait: float = 0) -> SiteCall:
         with self._changed:
-            self._changed.wait_for(lambda: self._is_closed or self._is_connected(), wait)
+            self._changed.wait_for(
+                lambda: self._is_closed or self._objection or self._is_connected(), wait
+            )
             if self._call and self._is_connected():
                 return self._call
-            refusal = f" (it was refused: {self.last_refusal})" if self.last_refusal else ""
+            if self._objection:
+                raise RefusedError(self._objection)
             if self._call:
-                raise UnreachableError(f"{self._call.fault}, and {_ABSENT} since{refusal}")
+                raise UnreachableError(f"{self._call.fault}, and {_ABSENT} since")
             is_overdue = time.monotonic() - self._created_at > _GATHERING_SECONDS
-            raise UnreachableError(_ABSENT + refusal, never_reached=is_overdue)
+            raise UnreachableError(_ABSENT, never_reached=is_overdue)
 
     def _is_connected(self) -> bool:
         return self._call is not None and self._call.fault is None

@@ -70,7 +70,7 @@ class Switchboard(SwitchboardServicer):
         holder = tls.holder_of(certificate)
         if problem := objection():
             if holder.role == "server" and holder.name in self.sites:
-                self.sites[holder.name].last_refusal = problem
+                self.sites[holder.name].turn_away(problem)
             raise RefusedError(problem)
         if holder.name != name:
             raise RefusedError(f"it calls itself {name!r}, but is certified as {holder.name!r}")

@@ -222,14 +222,21 @@ class TestUnderTls:
             save_identity(certified("server", "north"), tmp_path)
             eventually(lambda: dialler.tend() and caplog.messages.count("connected") == 2)
 
-    def test_a_connected_site_is_dropped_when_its_certificate_lapses(self, handler, monkeypatch):
-        hub, north = certified("coordinator"), certified("server", "north")
+    def test_a_revoked_site_is_dropped_and_fails_runs_at_once(self, handler, tmp_path):
+        pki = ("certs", tmp_path)
+        assert (
+            thinwire(*pki, "--coordinator", HOST, "--site", "north", "--client", "ann").status == 0
+        )
+        hub = tls.load_identity(tmp_path / "coordinator", "coordinator")
+        north = tls.load_identity(tmp_path / "server-north", "server", {tls.DIALS})
         with (
-            coordinating(["north"], hub, keepalive=1) as address,
-            dialled_in(handler, address, identity=north) as dialler,
+            coordinating(["north"], hub, patience=3600) as address,
+            dialled_in(handler, address, identity=north),
         ):
-            monkeypatch.setattr(hub, "is_revoked", lambda peer: peer == north.certificate)
-            eventually(lambda: not dialler.tend())
+            answer(address, tls=tmp_path / "client-ann")
+            assert thinwire(*pki, "--revoke", "north").status == 0
+            with pytest.raises(RefusedError, match="north: the certificate of north is revoked"):
+                answer(address, tls=tmp_path / "client-ann")
 
 
 @pytest.mark.parametrize(
