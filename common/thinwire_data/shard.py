@@ -62,17 +62,17 @@ class Shard:
                 f"that it lies between {_SMALLEST:g} and {_LARGEST:g}"
             )
         self.profile = profile(self.source, self.stored)
-        self.columns_fingerprint = _labels_fingerprint(table.columns)
-        self.rows_fingerprint = _labels_fingerprint(table.rows)
+        self.columns_fingerprint = hashing.labels_fingerprint(table.columns)
+        self.rows_fingerprint = hashing.labels_fingerprint(table.rows)
         self.fingerprint = hashing.derive(
             0,
             *self.shape,
             self.source.dtype.str,
             self.columns_fingerprint,
             self.rows_fingerprint,
-            _labels_fingerprint(table.target),
+            hashing.labels_fingerprint(table.target),
             *(scan.checksum for scan in scans),
-            *(_labels_fingerprint([column.name, *column.values]) for column in table.text),
+            *(hashing.labels_fingerprint([column.name, *column.values]) for column in table.text),
         )
 
     def refusal(self, fills_gaps: bool = False, can_prepare: bool = True) -> str | None:
@@ -212,9 +212,3 @@ def _scan_calls(calls: Calls) -> _Scan:
     checksum = zlib.crc32(calls.values.tobytes(), calls.packed.checksum)
     has_gaps = bool(np.isnan(calls.values).any())
     return _Scan(calls.shape[0] * calls.shape[1], False, False, magnitude, checksum, has_gaps)
-
-
-def _labels_fingerprint(labels: list[str] | None) -> int:
-    if labels is None:
-        return 0
-    return hashing.digest("\0".join(labels).encode(errors="surrogatepass")) or 1

@@ -11,6 +11,7 @@ from thinwire_common.errors import RefusedError
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.wire import envelope
 from thinwire_common.wire.envelope import ForgottenError
+from thinwire_server.models import Remains
 from thinwire_server.policy import Policy
 from thinwire_server.session import Session, Site
 from thinwire_server.steps.registry import perform
@@ -18,6 +19,8 @@ from thinwire_server.steps.registry import perform
 # A conversation past these is dropped; its run only has to send its requests again.
 _MOST_OPEN = 2 * limits.CONCURRENT_RUNS
 _IDLE_SECONDS = 3600.0
+# The rest of a model follows the last step at once, or never.
+_REMAINS_SECONDS = 60.0
 _MISSING = "the run's earlier requests are missing"
 
 
@@ -25,6 +28,7 @@ _MISSING = "the run's earlier requests are missing"
 class Answer:
     reply: pb.Reply
     dataset: str = ""
+    task: str = ""
     revealed: tuple[str, ...] = ()
     masks: dict[str, Any] = field(default_factory=dict)  # for the audit log; empty in an open run
 
@@ -32,9 +36,10 @@ class Answer:
 class Conversation:
     def __init__(self, session: Session, policy: Policy) -> None:
         self.cancelled = session.cancelled
-        self.dataset = ""
+        self.dataset = self.task = ""
         self.used_at = time.monotonic()
         self._session: Session | None = session
+        self.remains: Remains | None = None  # of a run that is over, until its model is complete
         self._policy = policy
         self._lock = threading.Lock()
         self._next = 0
@@ -59,6 +64,12 @@ class Conversation:
                 raise RefusedError(
                     f"request {request.sequence} of this masked run was another one before"
                 )
+            remains = self.remains
+            if remains and request.sequence == self._next and request.core.HasField("keep_model"):
+                kept = remains.complete(request.core.keep_model)
+                reply = envelope.wrap(kept, pb.Reply(sequence=request.sequence))
+                self._latest, self.remains = (digest, Answer(reply, self.dataset, self.task)), None
+                return self._latest[1]
             if session is None or request.sequence != self._next:
                 raise ForgottenError(_MISSING)
             try:
@@ -68,9 +79,11 @@ class Conversation:
                 raise
             finally:
                 self.dataset, self.used_at = session.dataset_name, time.monotonic()
+                self.task = session.task
             self._next += 1
             if request.last:
                 self._session = None
+                self.remains = None if request.core.HasField("keep_model") else session.remains()
             return self._latest[1]
 
     def _perform(self, session: Session, request: pb.Request) -> Answer:
@@ -79,7 +92,7 @@ class Conversation:
         reply = envelope.wrap(perform(session, request), pb.Reply(sequence=request.sequence))
         self._policy.check(session)
         masks = session.masked.audit_fields() if session.masked else {}
-        return Answer(reply, session.dataset_name, tuple(session.revealed), masks)
+        return Answer(reply, session.dataset_name, session.task, tuple(session.revealed), masks)
 
 
 class Conversations:
@@ -118,6 +131,9 @@ class Conversations:
     def _make_room(self) -> None:
         for run in [run for run, conversation in self._by_run.items() if conversation.is_idle]:
             self._drop(run)
+        for conversation in self._by_run.values():
+            if time.monotonic() - conversation.used_at > _REMAINS_SECONDS:
+                conversation.remains = None
         if len(self._by_run) >= _MOST_OPEN:
             # Those that are over are kept only in case their last reply was lost.
             self._drop(min(self._by_run, key=lambda run: not self._by_run[run].is_over))

@@ -48,7 +48,11 @@ class Handler:
             if isinstance(error, CorruptError) and not conversation:
                 limit = 1  # it could not be read, so assume the tightest
             failed = _failure(request, error, limit)
-            answer = Answer(failed, conversation.dataset if conversation else "")
+            answer = (
+                Answer(failed, conversation.dataset, conversation.task)
+                if conversation
+                else Answer(failed)
+            )
             reply = framing.split(failed, pb.ReplyFrame)
         tally.up = framing.size(reply)
         try:
@@ -86,6 +90,7 @@ class Handler:
             "run": f"{request.run:016x}",
             "sequence": request.sequence,
             "dataset": answer.dataset[: limits.NAME_LENGTH],
+            "task": answer.task,
             "step": _step_name(request),
             "outcome": "ok",
         }

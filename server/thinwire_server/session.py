@@ -20,29 +20,13 @@ from thinwire_data.shard import Dataset, Shard, TextShard
 from thinwire_data.table import Corpus
 from thinwire_server.masking.conditions import MaskConditions
 from thinwire_server.masking.masked_run import MaskedRun
+from thinwire_server.models import Keeper, Model, Remains
 from thinwire_server.share import Share
 
 if TYPE_CHECKING:
     from thinwire_server.holding import Holding
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Model:
-    task: str
-    received: dict[str, Array]
-    rotation: Array | None = None  # turns the received components into the model's
-    flipped: tuple[int, ...] = ()
-
-    @property
-    def arrays(self) -> dict[str, Array]:
-        if self.rotation is None:
-            return self.received
-        components = linalg.final_components(
-            self.received["components"], self.rotation, self.flipped
-        )
-        return self.received | {"components": components}
 
 
 @dataclass(frozen=True)
@@ -57,8 +41,8 @@ class Site:
     # The caller holds the data, so an error may quote it.
     is_local: bool = False
     masks: MaskConditions = field(default_factory=MaskConditions)
-    # The latest model of each dataset.
-    models: dict[str, Model] = field(default_factory=dict)
+    allowed_tasks: frozenset[str] | None = None  # None allows all
+    keeper: Keeper | None = None  # takes each finished model
 
 
 class Session:
@@ -66,6 +50,9 @@ class Session:
         self.site = site
         self.run = run
         self.dataset_name = ""
+        self.task = ""  # as the coordinator names it
+        # The allowed tasks that take all the run's steps so far; None if all are allowed.
+        self.possible_tasks = site.allowed_tasks
         self.cancelled = threading.Event()
         # The shard as the run has prepared it so far, and why no task may use it yet.
         self.prepared: Shard | None = None
@@ -118,6 +105,15 @@ class Session:
         if self.placed is None:
             self.placed = Share(self.shard, self.shard.source, self.checkpoint())
         return self.placed
+
+    def remains(self) -> Remains | None:
+        """None unless the site keeps models, and the run has opened a dataset."""
+        dataset = self._opened.get(self.dataset_name)
+        if self.site.keeper is None or dataset is None:
+            return None
+        columns = dataset.table.columns if isinstance(dataset, Shard) else None
+        model = self.find(Model) or Model()
+        return Remains(self.site.keeper, self.dataset_name, self.run, model, columns)
 
     def checkpoint(self) -> Callable[[], None]:
         """A function for long loops to call; it raises once the run is cancelled."""

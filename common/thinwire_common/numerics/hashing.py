@@ -63,3 +63,10 @@ def _mix(state: Array) -> Array:
     state *= np.uint64(0x94D049BB133111EB)
     state ^= state >> np.uint64(31)
     return state
+
+
+def labels_fingerprint(labels: list[str] | None) -> int:
+    """Of the labels in their order; 0 only if there are none."""
+    if labels is None:
+        return 0
+    return digest("\0".join(labels).encode(errors="surrogatepass")) or 1

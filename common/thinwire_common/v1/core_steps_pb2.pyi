@@ -44,6 +44,7 @@ class CoreStep(_message.Message):
     LIST_ROW_HINTS_FIELD_NUMBER: _builtins.int
     SAMPLE_SPELLINGS_FIELD_NUMBER: _builtins.int
     SHOW_SPELLING_FIELD_NUMBER: _builtins.int
+    KEEP_MODEL_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -82,6 +83,8 @@ class CoreStep(_message.Message):
     def sample_spellings(self) -> Global___SampleSpellings: ...
     @_builtins.property
     def show_spelling(self) -> Global___ShowSpelling: ...
+    @_builtins.property
+    def keep_model(self) -> Global___KeepModel: ...
     def __init__(
         self,
         *,
@@ -104,12 +107,13 @@ class CoreStep(_message.Message):
         list_row_hints: Global___ListRowHints | None = ...,
         sample_spellings: Global___SampleSpellings | None = ...,
         show_spelling: Global___ShowSpelling | None = ...,
+        keep_model: Global___KeepModel | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct", "list_row_hints", "sample_spellings", "show_spelling"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct", "list_row_hints", "sample_spellings", "show_spelling", "keep_model"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -131,6 +135,7 @@ class CoreReply(_message.Message):
     ROW_HINT_LIST_FIELD_NUMBER: _builtins.int
     SPELLING_SAMPLE_FIELD_NUMBER: _builtins.int
     SPELLING_FIELD_NUMBER: _builtins.int
+    MODEL_KEPT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def description(self) -> Global___Description: ...
     @_builtins.property
@@ -155,6 +160,8 @@ class CoreReply(_message.Message):
     def spelling_sample(self) -> Global___SpellingSample: ...
     @_builtins.property
     def spelling(self) -> Global___Spelling: ...
+    @_builtins.property
+    def model_kept(self) -> Global___ModelKept: ...
     def __init__(
         self,
         *,
@@ -170,12 +177,13 @@ class CoreReply(_message.Message):
         row_hint_list: Global___RowHintList | None = ...,
         spelling_sample: Global___SpellingSample | None = ...,
         spelling: Global___Spelling | None = ...,
+        model_kept: Global___ModelKept | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "reply", b"reply", "row_hint_list", b"row_hint_list", "row_list", b"row_list", "spectrum", b"spectrum", "spelling", b"spelling", "spelling_sample", b"spelling_sample"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "model_kept", b"model_kept", "reply", b"reply", "row_hint_list", b"row_hint_list", "row_list", b"row_list", "spectrum", b"spectrum", "spelling", b"spelling", "spelling_sample", b"spelling_sample"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "reply", b"reply", "row_hint_list", b"row_hint_list", "row_list", b"row_list", "spectrum", b"spectrum", "spelling", b"spelling", "spelling_sample", b"spelling_sample"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "model_kept", b"model_kept", "reply", b"reply", "row_hint_list", b"row_hint_list", "row_list", b"row_list", "spectrum", b"spectrum", "spelling", b"spelling", "spelling_sample", b"spelling_sample"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["description", "column_list", "row_list", "done", "column_moments", "matrices", "spectrum", "directions", "evidence", "row_hint_list", "spelling_sample", "spelling"]  # noqa: Y015
+    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["description", "column_list", "row_list", "done", "column_moments", "matrices", "spectrum", "directions", "evidence", "row_hint_list", "spelling_sample", "spelling", "model_kept"]  # noqa: Y015
     _WhichOneofArgType_reply: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_reply) -> _WhichOneofReturnType_reply | None: ...
 
@@ -206,18 +214,22 @@ class Open(_message.Message):
 
     DATASET_FIELD_NUMBER: _builtins.int
     MASKED_PARTITION_FIELD_NUMBER: _builtins.int
+    TASK_FIELD_NUMBER: _builtins.int
     dataset: _builtins.str
     masked_partition: _builtins.str
     """If not empty, the run is masked, and this is its partition: "rows", "columns" or "sum"."""
+    task: _builtins.str
+    """The task, as `thinwire serve --allow-tasks` names it. Empty from older coordinators."""
     def __init__(
         self,
         *,
         dataset: _builtins.str = ...,
         masked_partition: _builtins.str = ...,
+        task: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset", "masked_partition", b"masked_partition"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset", "masked_partition", b"masked_partition", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -255,6 +267,7 @@ class Description(_message.Message):
     UNITS_FIELD_NUMBER: _builtins.int
     REQUIRES_MASKS_FIELD_NUMBER: _builtins.int
     SITE_NAME_FIELD_NUMBER: _builtins.int
+    KEEPS_MODELS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     stored: _builtins.int
@@ -304,6 +317,8 @@ class Description(_message.Message):
     """
     site_name: _builtins.str
     """In a masked run under TLS: the name in its certificate."""
+    keeps_models: _builtins.bool
+    """The site keeps models, and so wants KeepModel."""
     @_builtins.property
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What the site decided or left out. They quote no cell and no row label."""
@@ -339,10 +354,11 @@ class Description(_message.Message):
         units: _builtins.str = ...,
         requires_masks: _builtins.bool = ...,
         site_name: _builtins.str = ...,
+        keeps_models: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "needs_components", b"needs_components", "notes", b"notes", "requires_masks", b"requires_masks", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "site_name", b"site_name", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "keeps_models", b"keeps_models", "needs_components", b"needs_components", "notes", b"notes", "requires_masks", b"requires_masks", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "site_name", b"site_name", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1470,6 +1486,153 @@ class Keep(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Keep: _TypeAlias = Keep  # noqa: Y015
+
+@_typing.final
+class KeepModel(_message.Message):
+    """Completes the model at a site that keeps models. It alone may follow a run's last request.
+    Reply: ModelKept.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class ArraysEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___ModelArray: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___ModelArray | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class LabelsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___ModelLabels: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___ModelLabels | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    TASK_FIELD_NUMBER: _builtins.int
+    ARRAYS_FIELD_NUMBER: _builtins.int
+    LABELS_FIELD_NUMBER: _builtins.int
+    REPORT_FIELD_NUMBER: _builtins.int
+    task: _builtins.str
+    @_builtins.property
+    def arrays(self) -> _containers.MessageMap[_builtins.str, Global___ModelArray]: ...
+    @_builtins.property
+    def labels(self) -> _containers.MessageMap[_builtins.str, Global___ModelLabels]: ...
+    @_builtins.property
+    def report(self) -> _matrix_pb2.Labels:
+        """One label: a JSON object."""
+
+    def __init__(
+        self,
+        *,
+        task: _builtins.str = ...,
+        arrays: _abc.Mapping[_builtins.str, Global___ModelArray] | None = ...,
+        labels: _abc.Mapping[_builtins.str, Global___ModelLabels] | None = ...,
+        report: _matrix_pb2.Labels | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["report", b"report"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "labels", b"labels", "report", b"report", "task", b"task"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeepModel: _TypeAlias = KeepModel  # noqa: Y015
+
+@_typing.final
+class ModelArray(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SHAPE_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def shape(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def values(self) -> _matrix_pb2.Matrix:
+        """Unset: the array of this name that the run left with the site."""
+
+    def __init__(
+        self,
+        *,
+        shape: _abc.Iterable[_builtins.int] | None = ...,
+        values: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["shape", b"shape", "values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ModelArray: _TypeAlias = ModelArray  # noqa: Y015
+
+@_typing.final
+class ModelLabels(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TEXTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def texts(self) -> _matrix_pb2.Labels:
+        """Unset: the names of the dataset's own columns."""
+
+    def __init__(
+        self,
+        *,
+        texts: _matrix_pb2.Labels | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["texts", b"texts"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["texts", b"texts"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ModelLabels: _TypeAlias = ModelLabels  # noqa: Y015
+
+@_typing.final
+class ModelKept(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROBLEM_FIELD_NUMBER: _builtins.int
+    problem: _builtins.str
+    """Why it was not; empty if it was."""
+    def __init__(
+        self,
+        *,
+        problem: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["problem", b"problem"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ModelKept: _TypeAlias = ModelKept  # noqa: Y015
 
 @_typing.final
 class Close(_message.Message):

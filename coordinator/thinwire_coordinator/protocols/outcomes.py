@@ -12,6 +12,7 @@ def keep(run: Run, task: str, arrays: dict[str, Array], **held: int) -> Conversa
     operands = {name: Operand(value=codec.encode(array)) for name, array in arrays.items()}
     operands |= {name: Operand(slot=slot) for name, slot in held.items()}
     yield from run.ask("keep", Keep(task=task, arrays=operands), Done, last=True)
+    run.broadcast = {**arrays, **dict.fromkeys(held)}
 
 
 def column_labels(layout: Layout) -> dict[str, list[str]]:

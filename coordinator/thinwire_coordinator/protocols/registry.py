@@ -9,6 +9,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.v1.coordinator_pb2 import Match, Partition
 from thinwire_common.wire import envelope
 from thinwire_common.wire.masks.keys import LEAST_SITES
+from thinwire_coordinator.protocols import site_models
 from thinwire_coordinator.protocols.masked.agreement import MasksRequiredError
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 
@@ -27,6 +28,12 @@ _COMMANDS = {"frequency": "moments or correlations", "embedding": "embed", "scor
 
 
 def begin(run: Run) -> Conversation[Outcome]:
+    outcome = yield from _solve(run)
+    yield from site_models.deliver(run, outcome)
+    return outcome
+
+
+def _solve(run: Run) -> Conversation[Outcome]:
     task = envelope.unwrap(run.spec)
     if run.spec.partition not in Partition.values() or run.spec.match not in Match.values():
         raise InputError("the run names an unknown partition or way of matching labels")

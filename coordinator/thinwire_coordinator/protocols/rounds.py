@@ -80,6 +80,10 @@ class Run:
         # A site that requires masks makes it so too.
         self.is_masked = self.spec.masked
         self.has_signed_keys = False
+        # The servers that keep models, by number, with the fingerprints of their column names.
+        self.keepers: dict[int, int] = {}
+        # The arrays that the servers were last left with; None for one that was already in a slot.
+        self.broadcast: dict[str, Array | None] = {}
         self.columns = 0  # of the whole matrix, once it is laid out
 
     def note(self, text: str, server: str | None = None) -> None:

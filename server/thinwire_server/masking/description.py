@@ -11,6 +11,7 @@ _VISIBLE = frozenset(
         "sampler_fingerprint",
         "instance",
         "withholds_raw",
+        "keeps_models",
         "rows",
         "columns",
         "columns_fingerprint",

@@ -17,7 +17,7 @@ class Exposure(enum.Enum):
 _STEPS = {
     Exposure.VISIBLE: """
         Open ListColumns ListRows ListRowHints SampleSpellings ShowSpelling OfferKey Close
-        ListText ListGrid
+        ListText ListGrid KeepModel
     """,
     Exposure.SETTING: "Place Standardise Fold Keep Arrange ApplyRecipe AssignRows MapToFeatures",
     Exposure.SUM: """

@@ -19,11 +19,13 @@ from thinwire_server.notes import outgoing
 from thinwire_server.session import Session
 from thinwire_server.share import Share
 from thinwire_server.steps.registry import answers
+from thinwire_server.steps.tasks import admit_task
 
 
 @answers(pb.Open)
 def open_dataset(session: Session, step: pb.Open) -> pb.Description:
     session.dataset_name, session.prepared = step.dataset, None
+    admit_task(session, step.task)
     if not isinstance(session.dataset, Shard):
         return describe(session, [])
     table = session.shard.table
@@ -44,6 +46,7 @@ def describe(session: Session, notes: list[str]) -> pb.Description:
         revision=handshake.REVISION,
         sampler_fingerprint=handshake.sampler_fingerprint(),
         withholds_raw=session.site.withholds_raw,
+        keeps_models=session.site.keeper is not None,
         is_corpus=not isinstance(dataset, Shard),
     )
     if isinstance(dataset, Shard):

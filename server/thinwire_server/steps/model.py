@@ -3,7 +3,8 @@
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_server.session import Model, Session
+from thinwire_server.models import Model
+from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
 
 
@@ -15,10 +16,15 @@ def keep(session: Session, step: pb.Keep) -> pb.Done:
         if "components" not in arrays:
             raise InputError("a rotation was sent without components")
         rotation = codec.decode(step.rotation, (None, len(arrays["components"])))
-    session.site.models[session.dataset_name] = Model(
-        step.task, arrays, rotation, tuple(step.flipped)
-    )
+    session.keep(Model(arrays, rotation, tuple(step.flipped)))
     return pb.Done()
+
+
+@answers(pb.KeepModel)
+def keep_model(session: Session, step: pb.KeepModel) -> pb.ModelKept:
+    if (remains := session.remains()) is None:
+        raise InputError("this site keeps no model of the run")
+    return remains.complete(step)
 
 
 @answers(pb.Close)

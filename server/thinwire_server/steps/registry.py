@@ -14,6 +14,7 @@ from thinwire_common.wire import envelope
 from thinwire_data.notes import Quoting
 from thinwire_server.masking.gate import guarded
 from thinwire_server.session import Session
+from thinwire_server.steps.tasks import admit_step, admit_task
 
 Handler = TypeVar("Handler", bound=Callable[[Session, Any], Message])
 
@@ -62,6 +63,8 @@ def answers(step_type: type[Message]) -> Callable[[Handler], Handler]:
 
 
 def perform(session: Session, request: Request) -> Message:
+    if request.last and request.core.keep.task in ("pca", "svd"):  # they have no step of their own
+        admit_task(session, request.core.keep.task)
     if request.HasField("place"):
         place = request.place
         guarded(session, place, request.masking, lambda: _perform(session, place, "core"))
@@ -75,6 +78,7 @@ def _perform(session: Session, step: Message, family: str) -> Message:
             importlib.import_module(f"thinwire_server.steps.{module}")
     if type(step) not in _handlers:
         raise InputError(f"this server has no step {step.DESCRIPTOR.name}")
+    admit_step(session, step)
     try:
         if session.refusal and family != "preparation" and not isinstance(step, _WITHOUT_VALUES):
             raise InputError(session.refusal)

@@ -76,12 +76,12 @@ def test_scikit_learns_checks(model):
 
 
 def test_servers_keep_a_feature_pca_under_its_own_name():
-    handlers = handlers_for(np.split(ROWS, 2))
+    handlers = handlers_for(np.split(ROWS, 2), keeper=(models := []).append)
     with cluster_over(map(InProcessTransport, handlers)) as cluster:
         model = tw.KernelPCA(2, size=3, scale=True).fit(cluster.dataset("data"))
-    kept = handlers[0].site.models["data"]
+    kept = models[0]
     assert kept.task == "kernel-pca"
-    np.testing.assert_allclose(kept.arrays["input_mean"][0], ROWS.mean(axis=0))
+    np.testing.assert_allclose(kept.arrays["input_mean"], ROWS.mean(axis=0))
     np.testing.assert_allclose(kept.arrays["components"], model._result.arrays["components"])
 
 

@@ -122,11 +122,11 @@ def test_a_server_that_stops_is_waited_for(handlers, clean, comes_back):
 def test_a_vector_of_five_megabytes_travels_up_and_down():
     row = np.random.default_rng(0).normal(size=(1, 750_000))
     task = LowRankTask(k=1, eps=0.0, protocol="tsqr")
-    handlers = handlers_for([row])
+    handlers = handlers_for([row], keeper=(models := []).append)
     with listening(handlers) as sites, coordinating(sites) as address, connect(address) as cluster:
         result = execute(cluster.dataset("data"), task)
     assert max(r.up for r in result.run.rounds) > 5e6 < max(r.down for r in result.run.rounds)
-    for components in (result.arrays, handlers[0].site.models["data"].arrays):
+    for components in (result.arrays, models[0].arrays):
         cosine = components["components"][0] @ row[0] / np.linalg.norm(row)
         assert abs(cosine) == pytest.approx(1, abs=1e-9)
 

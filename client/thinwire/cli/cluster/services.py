@@ -32,11 +32,15 @@ def _register_serve(commands: Commands) -> None:
     add = parser.add_argument
     add("--data", action="append", metavar="NAME=FILE", help="once a dataset")
     add("--datasets", type=Path, metavar="FILE.toml", help="datasets, each with its reading flags")
-    add("--output", type=Path, metavar="DIR", help="where this site's scores go")
+    add("--output", type=Path, metavar="DIR", help="where this site's scores and models go")
+    add(
+        "--keep-models", type=whole_number(0), default=10, metavar="N", help="for each dataset (10)"
+    )
     add("--dask", metavar="SCHEDULER", help="hold the data on this site's own Dask cluster")
     _add_service_options(parser, must_listen=False)
     topology.add_dial_options(parser)
     add = parser.add_argument_group("what may leave the site").add_argument
+    add("--allow-tasks", metavar="NAME,...", help="answer only these, such as pca,transform")
     add("--min-rows", type=whole_number(0), default=0, metavar="N", help="refuse runs on fewer")
     add("--withhold-raw", action="store_true", help="return no raw rows, columns or entries")
     add("--require-masked", action="store_true", help="answer only runs with masked sums")
@@ -75,6 +79,7 @@ def _add_service_options(parser: argparse.ArgumentParser, must_listen: bool) -> 
 
 
 def serve(args: argparse.Namespace) -> None:
+    from thinwire.cli.cluster.kept_models import ModelFolder
     from thinwire.cli.cluster.lifetime import Lifetime
     from thinwire_common.net import events
     from thinwire_server import service
@@ -83,8 +88,12 @@ def serve(args: argparse.Namespace) -> None:
     from thinwire_server.holding import Holding, watched
     from thinwire_server.session import Site
     from thinwire_server.steps.exposure import DECLARED
+    from thinwire_server.steps.tasks import known_tasks
 
     origins, held = datasets_of(args), dict[str, Holding]()
+    tasks = None if args.allow_tasks is None else known_tasks(_names(args.allow_tasks))
+    keeps_models = args.output and args.keep_models
+    keeper = ModelFolder(args.output, args.keep_models).keep if keeps_models else None
     with Lifetime(args, "server", service.NAME, topology.site_uses(args)) as life:
         masks = _mask_conditions(args, life.identity)
         server = topology.open_site(args, life)
@@ -98,7 +107,15 @@ def serve(args: argparse.Namespace) -> None:
         events.emit("loading", address=server.address)
         for name, origin in origins.items():
             held[name] = Holding(name, origin)
-        site = Site(held, args.withhold_raw, args.output, args.min_rows, masks=masks)
+        site = Site(
+            held,
+            args.withhold_raw,
+            args.output,
+            args.min_rows,
+            masks=masks,
+            allowed_tasks=tasks,
+            keeper=keeper,
+        )
         server.handler = Handler(site, audit)
         life.enter_context(watched(held.values(), is_idle=lambda: not server.count_runs()))
         life.conditions.append(lambda: not any(own.is_lost for own in held.values()))
@@ -147,15 +164,16 @@ def coordinate(args: argparse.Namespace) -> None:
 def _mask_conditions(args: argparse.Namespace, identity: "Identity | None") -> "MaskConditions":
     from thinwire_server.masking.conditions import MaskConditions
 
-    def names(text: str) -> tuple[str, ...]:
-        return tuple(name.strip() for name in text.split(",") if name.strip())
-
     return MaskConditions(
         args.require_masked,
         identity,
-        None if args.peers is None else frozenset(names(args.peers)),
-        None if args.allow_partitions is None else names(args.allow_partitions),
+        None if args.peers is None else frozenset(_names(args.peers)),
+        None if args.allow_partitions is None else _names(args.allow_partitions),
     )
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(",") if name.strip())
 
 
 def _seconds(text: str) -> float:

@@ -41,6 +41,7 @@ def conduct(run: Run, task: EmbedTask) -> Conversation[Outcome]:
     outcome = _outcome(task, vocabulary, arrays, gain)
     vectors = Grid.suiting(task.k).encode(outcome.arrays["vectors"])
     yield from run.ask("keep", KeepVectors(vectors=vectors), Done, last=True)
+    run.broadcast = {"vectors": outcome.arrays["vectors"]}
     return outcome
 
 

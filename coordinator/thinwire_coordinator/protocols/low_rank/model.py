@@ -74,6 +74,8 @@ def keep_model(
     for key, array in (extra or {}).items():
         step.arrays[key].value.CopyFrom(codec.encode(array))
     yield from problem.run.ask("keep", step, pb.Done, last=last)
+    sent = {"components": components, "mean": mean, "scale": found.scale, **(extra or {})}
+    problem.run.broadcast = {key: sent[key] for key in step.arrays}
     return {
         "components": components,
         "mean": mean,

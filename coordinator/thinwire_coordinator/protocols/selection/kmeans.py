@@ -91,6 +91,7 @@ def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
         "assignments": [reply.file or None for reply in assigned],
     }
     arrays = {"centres": centres.held * scale + mean, "sizes": sizes}
+    run.broadcast = {"centres": arrays["centres"]}
     if task.scale:
         arrays["scale"], run.prepared.facts["scale"] = scale, True
     return Outcome("kmeans", arrays, column_labels(layout), facts)

@@ -18,6 +18,8 @@ from thinwire_coordinator.protocols.setup.matching import Axis
 
 PARTITIONS = ("rows", "columns", "sum")
 
+_SOLE_TASKS = {"embedding": "embed", "score": "transform"}
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -44,13 +46,25 @@ def partition_name(run: Run) -> str:
     return Partition.Name(run.spec.partition).removeprefix("PARTITION_").lower()
 
 
+def _task_name(run: Run) -> str:
+    """As a site's --allow-tasks has it."""
+    family = str(run.spec.WhichOneof("task"))
+    if family == "low_rank":
+        return "pca" if run.spec.low_rank.centre else "svd"
+    if family in _SOLE_TASKS:
+        return _SOLE_TASKS[family]
+    return str(getattr(run.spec, family).WhichOneof("task")).replace("feature_pca", "kernel-pca")
+
+
 def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Description]]:
     """Every run's first round. `prepares` says that the caller honours the run's preparation."""
     if not prepares and (flags := choices_from(run.spec.preparation).flags()):
         raise InputError(f"{flags[0]} does not apply to this task")
     masked = partition_name(run) if run.is_masked else ""
-    steps = [pb.Open(dataset=run.spec.dataset, masked_partition=masked)] * len(run.servers)
+    step = pb.Open(dataset=run.spec.dataset, masked_partition=masked, task=_task_name(run))
+    steps = [step] * len(run.servers)
     sites = yield from run.ask_each(Round("open", steps, setup=True), pb.Description)
+    run.keepers = {i: site.columns_fingerprint for i, site in enumerate(sites) if site.keeps_models}
     seen: dict[int, str] = {}
     for name, site in zip(run.servers, sites, strict=True):
         if site.wire_version != handshake.WIRE_VERSION:

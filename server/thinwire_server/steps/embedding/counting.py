@@ -13,7 +13,8 @@ from thinwire_common.v1.core_steps_pb2 import Done
 from thinwire_common.wire import codec
 from thinwire_data.shard import TextShard
 from thinwire_data.words import NumberedText, number_words
-from thinwire_server.session import Model, Session
+from thinwire_server.models import Model
+from thinwire_server.session import Session
 from thinwire_server.steps.embedding import cooccurrence
 from thinwire_server.steps.registry import answers
 
@@ -87,7 +88,7 @@ def multiply_pairs(session: Session, step: pb.MultiplyPairs) -> pb.PairProduct:
 
 @answers(pb.KeepVectors)
 def keep_vectors(session: Session, step: pb.KeepVectors) -> Done:
-    words = np.array(session.recall(_Vocabulary).words)
+    words = session.recall(_Vocabulary).words
     vectors = codec.decode(step.vectors, (len(words), None)).astype(np.float32)
-    session.site.models[session.dataset_name] = Model("embed", {"words": words, "vectors": vectors})
+    session.keep(Model({"vectors": vectors}))
     return Done()

@@ -22,7 +22,8 @@ from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec
 from thinwire_data.centred import Centred
 from thinwire_data.sources.memory import InMemory
-from thinwire_server.session import Model, Session
+from thinwire_server.models import Model
+from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
 
 T = TypeVar("T")
@@ -120,7 +121,7 @@ def assign_rows(session: Session, step: pb.AssignRows) -> pb.RowsAssigned:
     if (weights := session.share.weights) is not None:
         centres = np.divide(centres, weights, out=np.zeros_like(centres), where=weights > 0)
     arrays = {"centres": centres if shift is None else centres + shift}
-    session.site.models[session.dataset_name] = Model("kmeans", arrays)
+    session.keep(Model(arrays))
     return reply
 
 

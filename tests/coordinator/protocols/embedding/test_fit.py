@@ -167,10 +167,10 @@ def test_a_matrix_a_withholding_site_and_changed_text_are_refused(tmp_path):
 
 
 def test_every_server_keeps_the_vectors(tmp_path):
-    handlers = handlers_for(language.thirds(tmp_path))
+    handlers = handlers_for(language.thirds(tmp_path), keeper=(models := []).append)
     with cluster_over(map(InProcessTransport, handlers)) as cluster:
         result = execute(cluster.dataset("data"), task())
-    for handler in handlers:
-        kept = handler.site.models["data"].arrays
-        np.testing.assert_array_equal(kept["vectors"], result.arrays["vectors"])
-        assert kept["words"].tolist() == result.labels["words"]
+    assert len(models) == len(handlers)
+    for kept in models:
+        np.testing.assert_array_equal(kept.arrays["vectors"], result.arrays["vectors"])
+        assert kept.labels["words"] == result.labels["words"]

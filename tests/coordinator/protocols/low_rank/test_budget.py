@@ -81,13 +81,13 @@ def test_estimates_are_marked_and_lie_within_their_spread(partition):
 @every_partition
 @pytest.mark.parametrize("protocol", ["auto", "lanczos"])
 def test_every_server_ends_up_holding_the_model(partition, protocol):
-    handlers = handlers_for(spread(data(900, 200)[0], partition))
+    handlers = handlers_for(spread(data(900, 200)[0], partition), keeper=(models := []).append)
     with cluster_over(map(InProcessTransport, handlers)) as cluster:
         result = execute(cluster.dataset("data", partition), task(scale=True, protocol=protocol))
-    for handler in handlers:
-        held = handler.site.models["data"].arrays
+    assert len(models) == len(handlers)
+    for held in models:
         for name in ("components", "mean", "scale"):
-            np.testing.assert_allclose(held[name], np.atleast_2d(result.arrays[name]), atol=1e-14)
+            np.testing.assert_allclose(held.arrays[name], result.arrays[name], atol=1e-14)
 
 
 @pytest.mark.parametrize("seed", range(3))
