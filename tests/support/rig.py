@@ -1,6 +1,5 @@
 """A cluster in this process whose network misbehaves to a script, on logical time."""
 
-import dataclasses
 import threading
 
 import numpy as np
@@ -82,7 +81,7 @@ class Wire(InProcessTransport):
         return frames
 
     def restart(self, site=None):
-        self.handler = Handler(site or dataclasses.replace(self.handler.site, models={}))
+        self.handler = Handler(site or self.handler.site)
 
 
 class Rig:

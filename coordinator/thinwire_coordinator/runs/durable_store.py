@@ -22,6 +22,8 @@ from thinwire_coordinator.runs.store import StoreError, Unfinished, summary
 
 FORMAT_VERSION = 1
 FILE_NAME = "runs.sqlite"
+# Held by the one coordinator that may write, so that others can still read the store.
+_LOCK_NAME = "runs.lock"
 _APPLICATION_ID = 0x5448_5752  # "THWR"
 _PART_BYTES = 16 << 20  # SQLite limits the size of one value
 # A run's blobs are in slots: these two, and its rounds from 0 up.
@@ -30,7 +32,7 @@ _SPEC, _RESULT = -1, -2
 # The write-ahead log keeps old pages, and so deleted entries, until it is cut back.
 _EMPTY_THE_LOG = "PRAGMA wal_checkpoint(TRUNCATE)"
 
-_SCHEMA = f"""
+SCHEMA = f"""
 BEGIN;
 CREATE TABLE runs (
     position INTEGER PRIMARY KEY,
@@ -58,7 +60,7 @@ class DurableStore:
     def __init__(self, folder: Path) -> None:
         self._path = folder / FILE_NAME
         self._lock = threading.Lock()
-        self._db = _open(self._path)
+        self._claim, self._db = _open(self._path)
 
     @property
     def journal(self) -> "DurableStore":
@@ -69,6 +71,9 @@ class DurableStore:
             row = (info.run_id, json.dumps(servers), info.SerializeToString())
             self._db.execute("INSERT INTO runs (id, servers, info) VALUES (?, ?, ?)", row)
             self._put(info.run_id, _SPEC, spec.SerializeToString())
+        # The run is safe already. This puts it in the main file too, should that be copied alone.
+        with contextlib.suppress(StoreError), self._transaction(flush=True):
+            self._db.execute(_EMPTY_THE_LOG)
 
     def finish(self, info: pb.RunInfo, result: pb.Result | None) -> None:
         """The journal goes: it holds more of the sites' data than the result does."""
@@ -131,6 +136,7 @@ class DurableStore:
     def close(self) -> None:
         with self._lock:
             self._db.close()
+            self._claim.close()
 
     @contextlib.contextmanager
     def _transaction(self, flush: bool = False) -> Iterator[None]:
@@ -158,17 +164,32 @@ class DurableStore:
         return b"".join(data for _, data in rows)
 
 
-def _open(path: Path) -> sqlite3.Connection:
+def _open(path: Path) -> tuple[sqlite3.Connection, sqlite3.Connection]:
+    """The claim to the folder, and the store."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         if not path.exists():
             path.touch(0o600)
         with contextlib.ExitStack() as on_failure:
-            db = sqlite3.connect(path, timeout=1, check_same_thread=False)
-            on_failure.callback(db.close)
-            _prepare(db, path)
+
+            def connect(file: Path) -> sqlite3.Connection:
+                db = sqlite3.connect(file, timeout=1, check_same_thread=False)
+                return on_failure.enter_context(contextlib.closing(db))
+
+            claim = connect(path.with_name(_LOCK_NAME))
+            claim.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+            db = connect(path)
+            try:
+                _prepare(db, path)
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                    raise
+                # Readers need shared memory beside the file, which some file systems do not offer.
+                db.close()
+                (db := connect(path)).execute("PRAGMA locking_mode = EXCLUSIVE")
+                _prepare(db, path)
             on_failure.pop_all()
-        return db
+        return claim, db
     except OSError as error:
         raise InputError(f"cannot keep runs in {path.parent}: {error.strerror}") from error
     except sqlite3.Error as error:
@@ -177,8 +198,8 @@ def _open(path: Path) -> sqlite3.Connection:
         raise InputError(f"cannot open the run store {path}: {cause}") from error
 
 
-def _prepare(db: sqlite3.Connection, path: Path) -> None:
-    db.execute("PRAGMA locking_mode = EXCLUSIVE")
+def holds_a_store(db: sqlite3.Connection, path: Path) -> bool:
+    """False if it is empty; an error if it holds anything else."""
     application, version, tables = (
         db.execute(query).fetchone()[0]
         for query in (
@@ -191,9 +212,14 @@ def _prepare(db: sqlite3.Connection, path: Path) -> None:
         raise InputError(f"{path} is a database of some other program")
     if tables and version != FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}; upgrade thinwire to read it")
+    return bool(tables)
+
+
+def _prepare(db: sqlite3.Connection, path: Path) -> None:
+    exists = holds_a_store(db, path)
     db.execute("PRAGMA journal_mode = WAL")
     db.execute("PRAGMA journal_size_limit = 8000000")
-    db.executescript("BEGIN EXCLUSIVE; COMMIT;" if tables else _SCHEMA)
+    db.executescript("BEGIN EXCLUSIVE; COMMIT;" if exists else SCHEMA)
     db.execute("PRAGMA secure_delete = ON")  # what is deleted is overwritten with zeros
     db.execute(_EMPTY_THE_LOG)  # the last coordinator may have been killed before it could
 

@@ -1,8 +1,9 @@
-"""`thinwire runs`, `thinwire show` and `thinwire cancel`."""
+"""`thinwire runs`, `show`, `cancel` and `backup`."""
 
 import argparse
 import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thinwire.cli import display
@@ -31,6 +32,9 @@ def register(commands: Commands) -> None:
     for parser in (listing, showing, cancelling):
         parser.add_argument("--json", action="store_true", help="print one JSON object")
         add_connection_options(parser, required=True)
+    copying = add_command(commands, "backup", "copy a coordinator's runs, even as it works", backup)
+    copying.add_argument("state", type=Path, metavar="STATE", help="the coordinator's --state")
+    copying.add_argument("copy", type=Path, metavar="COPY", help="a new folder, fit for --state")
 
 
 def runs(args: argparse.Namespace) -> None:
@@ -85,6 +89,13 @@ def cancel(args: argparse.Namespace) -> None:
         display.say(f"Run {info.run_id} is cancelled.")
     else:
         display.say(f"Run {info.run_id} had already ended, as {info.state}.")
+
+
+def backup(args: argparse.Namespace) -> None:
+    from thinwire_coordinator.runs.backup import back_up
+    from thinwire_data.labels.names import counted
+
+    display.say(f"Copied {counted(back_up(args.state, args.copy), 'run')} to {args.copy}.")
 
 
 def _table(infos: Sequence["RunInfo"]) -> None:
