@@ -13,7 +13,7 @@ from google.protobuf.message import Message
 from thinwire_common.errors import PeerError
 from thinwire_common.net import events
 from thinwire_common.v1 import coordinator_pb2 as pb
-from thinwire_common.v1.core_steps_pb2 import Close
+from thinwire_common.v1.core_steps_pb2 import Close, Open
 from thinwire_common.v1.server_pb2 import Request
 from thinwire_common.wire import codec
 from thinwire_coordinator.links.link import (
@@ -244,6 +244,8 @@ def _cache_keys(round_: Round) -> dict[int, Hashable]:
 def _checksum(round_: Round) -> int:
     checksum = zlib.crc32(round_.masking.SerializeToString()) if round_.masking else 0
     for step in round_.steps:
+        if isinstance(step, Open):  # the release named no task, and its journals must still resume
+            step = Open(dataset=step.dataset, masked_partition=step.masked_partition)
         data = b"" if step is None else step.SerializeToString(deterministic=True)
         checksum = zlib.crc32(data + type(step).__name__.encode(), checksum)
     return checksum

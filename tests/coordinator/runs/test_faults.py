@@ -42,7 +42,7 @@ class Case:
     clean: Result | None = None
 
     def rig(self, script=(), **options):
-        handlers = [Handler(dataclasses.replace(site, models={})) for site in self.sites]
+        handlers = [Handler(site) for site in self.sites]
         return self.rig_type(handlers, script, **options)
 
     @property

@@ -1,6 +1,5 @@
 """Masked runs, with each fault at each of their rounds."""
 
-import dataclasses
 import math
 import sys
 from collections import Counter
@@ -57,7 +56,7 @@ class Case:
         self.places = list(places(self.clean))
 
     def rig(self, script=(), **options):
-        handlers = [Handler(dataclasses.replace(site, models={})) for site in self.sites]
+        handlers = [Handler(site) for site in self.sites]
         return self.rig_type(handlers, script, **options)
 
 
