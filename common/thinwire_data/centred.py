@@ -96,6 +96,17 @@ class Centred:
             total -= cross + cross.T
         return total
 
+    def row_energies(self) -> Array:
+        """Each row's squared norm."""
+        if not self.is_sparse:
+            tiles_ = (np.vecdot(tile, tile) for _, tile in self.explicit(1 << 17))
+            return np.concatenate([np.zeros(0), *tiles_])
+        block = self._block
+        energies = np.asarray(block.multiply(block).sum(axis=1), np.float64)
+        if self._offset is not None:
+            energies += self._offset @ self._offset - 2 * (block @ self._offset)
+        return energies.clip(0)
+
     def sketched(self, left: Block | None, right: Block | None) -> Array:
         """left @ A @ right.T for two sketches, sparse or dense. None is the identity."""
         if right is None and not self.is_sparse and left is not None and sp.issparse(left):

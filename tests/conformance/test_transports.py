@@ -8,7 +8,13 @@ from tests.support.clusters import run
 def test_every_transport_gives_the_same_answer_and_bytes(scenario, tmp_path):
     pieces = scenario.pieces(tmp_path)
     local, *remotes = (
-        run(pieces, scenario.partition, scenario.task, transport=transport)
+        run(
+            pieces,
+            scenario.partition,
+            scenario.task,
+            transport=transport,
+            preparation=scenario.preparation,
+        )
         for transport in ("in-process", "grpc", "dial")
     )
     scenario.check(local)

@@ -6,7 +6,7 @@ Each module here has a list SCENARIOS.
 import importlib
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class Scenario:
     task: object  # the task's message
     pieces: Callable  # (an empty folder) -> an array, Table or Corpus for each site
     check: Callable  # (Result) -> asserts that it is right
+    preparation: dict = field(default_factory=dict)  # fields of Choices
 
 
 def all_scenarios():

@@ -69,7 +69,9 @@ def dialling(handlers):
 
 
 @contextlib.contextmanager
-def dataset_of(pieces, partition="rows", transport="in-process", match="same", **terms):
+def dataset_of(
+    pieces, partition="rows", transport="in-process", match="same", preparation=None, **terms
+):
     """`terms` are fields of Site, such as withholds_raw=True."""
     handlers = handlers_for(pieces, **terms)
     with contextlib.ExitStack() as stack:
@@ -80,7 +82,7 @@ def dataset_of(pieces, partition="rows", transport="in-process", match="same", *
         else:
             transports = map(InProcessTransport, handlers)
         cluster = stack.enter_context(cluster_over(transports))
-        yield cluster.dataset("data", partition, match=match)
+        yield cluster.dataset("data", partition, match=match, **preparation or {})
 
 
 def run(pieces, partition, task, seed=0, max_bytes=None, **options):

@@ -184,6 +184,18 @@ def spread(matrix, partition, sites=4, rng=None, sparse=False, cancel=0.0):
     return [sp.csr_array(piece) for piece in pieces] if sparse else pieces
 
 
+def purchases(rng, n, d):
+    """Counts for customers of four tastes and very unequal appetites."""
+    tastes = rng.gamma(0.3, size=(n, 4)) @ rng.gamma(0.3, size=(4, d))
+    return rng.poisson(tastes * rng.lognormal(0, 1, (n, 1)))
+
+
+def dealt(counts, sites=4):
+    """Shares of a sum, in which each unit of each count went to a random site."""
+    shares = np.random.default_rng(0).multinomial(counts, np.full(sites, 1 / sites))
+    return list(np.moveaxis(shares, -1, 0).copy())
+
+
 class Oracle:
     """A dense SVD of the pooled matrix."""
 

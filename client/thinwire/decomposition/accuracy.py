@@ -53,6 +53,8 @@ def roughness_advice(
     rough = [index for index, angle in enumerate(angles) if angle > _ROUGH]
     if not rough or not task.accuracy_is_open or max_bytes or report.angle:
         return None
+    if report.partition == "sum" and "entrywise" in report.preparation:
+        remedy = "a smaller --eps, which reveals more rows"
     worst = max(rough, key=angles.__getitem__)
     others = f", and {len(rough) - 1} more over {degrees(_ROUGH)}" * (len(rough) > 1)
     return (

@@ -101,4 +101,7 @@ class _Runs:
             "seconds": sum(report["seconds"] for report in reports),
             "bytes": {key: sum(r["bytes"][key] for r in reports) for key in fields["bytes"]},
         }
+        if revealed := sum(report.get("revealed_rows", 0) for report in reports):
+            # The trials' rows overlap to an unknown extent, so this is the most that it can be.
+            totals["revealed_rows"] = min(revealed, fields["shape"][0])
         return dataclasses.replace(self.results[-1], run=RunReport(fields | totals))

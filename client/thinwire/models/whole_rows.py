@@ -28,8 +28,7 @@ def of_parts(
     """For the partitions `columns` and `sum`."""
     recipe = preparation.recipe
     if partition == "sum":
-        # Here the shares are added first, so a function of the sum is no trouble.
-        replace(recipe.choices, entrywise=None).check_for_sum()
+        recipe.choices.check_for_sum()
     shards = [Shard(preparation.arranged(table, note), unprepared=True) for table in tables]
     for shard in shards:
         if shard.table.text:

@@ -14,6 +14,7 @@ from thinwire_common.v1 import frequency_pb2 as _frequency_pb2
 from thinwire_common.v1 import kernels_pb2 as _kernels_pb2
 from thinwire_common.v1 import masks_pb2 as _masks_pb2
 from thinwire_common.v1 import preparation_pb2 as _preparation_pb2
+from thinwire_common.v1 import row_samples_pb2 as _row_samples_pb2
 from thinwire_common.v1 import scores_pb2 as _scores_pb2
 from thinwire_common.v1 import selection_pb2 as _selection_pb2
 import builtins as _builtins
@@ -112,6 +113,7 @@ class Request(_message.Message):
     SCORE_FIELD_NUMBER: _builtins.int
     PREPARATION_FIELD_NUMBER: _builtins.int
     MASK_FIELD_NUMBER: _builtins.int
+    ROW_SAMPLE_FIELD_NUMBER: _builtins.int
     MASKING_FIELD_NUMBER: _builtins.int
     run: _builtins.int
     sequence: _builtins.int
@@ -141,6 +143,8 @@ class Request(_message.Message):
     @_builtins.property
     def mask(self) -> _masks_pb2.MaskStep: ...
     @_builtins.property
+    def row_sample(self) -> _row_samples_pb2.RowSampleStep: ...
+    @_builtins.property
     def masking(self) -> _masks_pb2.Masking:
         """Set on each step of a masked run whose reply holds terms of sums."""
 
@@ -160,13 +164,14 @@ class Request(_message.Message):
         score: _scores_pb2.ScoreStep | None = ...,
         preparation: _preparation_pb2.PreparationStep | None = ...,
         mask: _masks_pb2.MaskStep | None = ...,
+        row_sample: _row_samples_pb2.RowSampleStep | None = ...,
         masking: _masks_pb2.Masking | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "mask", b"mask", "masking", b"masking", "place", b"place", "preparation", b"preparation", "score", b"score", "selection", b"selection"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "mask", b"mask", "masking", b"masking", "place", b"place", "preparation", b"preparation", "row_sample", b"row_sample", "score", b"score", "selection", b"selection"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "last", b"last", "mask", b"mask", "masking", b"masking", "place", b"place", "preparation", b"preparation", "reply_limit", b"reply_limit", "run", b"run", "score", b"score", "selection", b"selection", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "last", b"last", "mask", b"mask", "masking", b"masking", "place", b"place", "preparation", b"preparation", "reply_limit", b"reply_limit", "row_sample", b"row_sample", "run", b"run", "score", b"score", "selection", b"selection", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_family: _TypeAlias = _typing.Literal["core", "selection", "frequency", "kernel", "embedding", "score", "preparation", "mask"]  # noqa: Y015
+    _WhichOneofReturnType_family: _TypeAlias = _typing.Literal["core", "selection", "frequency", "kernel", "embedding", "score", "preparation", "mask", "row_sample"]  # noqa: Y015
     _WhichOneofArgType_family: _TypeAlias = _typing.Literal["family", b"family"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_family) -> _WhichOneofReturnType_family | None: ...
 
@@ -186,6 +191,7 @@ class Reply(_message.Message):
     SCORE_FIELD_NUMBER: _builtins.int
     PREPARATION_FIELD_NUMBER: _builtins.int
     MASK_FIELD_NUMBER: _builtins.int
+    ROW_SAMPLE_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """The request's own, so that a late or repeated reply is never taken for another."""
     @_builtins.property
@@ -206,6 +212,8 @@ class Reply(_message.Message):
     def preparation(self) -> _preparation_pb2.PreparationReply: ...
     @_builtins.property
     def mask(self) -> _masks_pb2.MaskReply: ...
+    @_builtins.property
+    def row_sample(self) -> _row_samples_pb2.RowSampleReply: ...
     def __init__(
         self,
         *,
@@ -219,12 +227,13 @@ class Reply(_message.Message):
         score: _scores_pb2.ScoreReply | None = ...,
         preparation: _preparation_pb2.PreparationReply | None = ...,
         mask: _masks_pb2.MaskReply | None = ...,
+        row_sample: _row_samples_pb2.RowSampleReply | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "failure", b"failure", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "mask", b"mask", "preparation", b"preparation", "score", b"score", "selection", b"selection"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "failure", b"failure", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "mask", b"mask", "preparation", b"preparation", "row_sample", b"row_sample", "score", b"score", "selection", b"selection"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "failure", b"failure", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "mask", b"mask", "preparation", b"preparation", "score", b"score", "selection", b"selection", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["core", b"core", "embedding", b"embedding", "failure", b"failure", "family", b"family", "frequency", b"frequency", "kernel", b"kernel", "mask", b"mask", "preparation", b"preparation", "row_sample", b"row_sample", "score", b"score", "selection", b"selection", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_family: _TypeAlias = _typing.Literal["core", "selection", "frequency", "kernel", "embedding", "score", "preparation", "mask"]  # noqa: Y015
+    _WhichOneofReturnType_family: _TypeAlias = _typing.Literal["core", "selection", "frequency", "kernel", "embedding", "score", "preparation", "mask", "row_sample"]  # noqa: Y015
     _WhichOneofArgType_family: _TypeAlias = _typing.Literal["family", b"family"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_family) -> _WhichOneofReturnType_family | None: ...
 

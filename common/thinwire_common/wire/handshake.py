@@ -17,7 +17,8 @@ BLOCK_ITERATION = 1
 PREPARATION = 2
 MASKS = 3
 KERNELS = 4
-REVISION = KERNELS
+ROW_SAMPLES = 5
+REVISION = ROW_SAMPLES
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10
 

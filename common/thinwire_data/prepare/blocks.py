@@ -17,7 +17,7 @@ BlockFunction = Callable[[Block, int], Block]
 
 
 @dataclass(frozen=True)
-class _Converted:
+class Converted:
     source: BlockSource
     function: BlockFunction
     shape: tuple[int, int]
@@ -32,7 +32,7 @@ def converted(
     source: BlockSource, function: BlockFunction, width: int, dtype: np.dtype[Any]
 ) -> Block | BlockSource:
     """A matrix if the source is in memory; data on disk or in Dask stays there."""
-    lazy = _Converted(source, function, (source.shape[0], width), dtype)
+    lazy = Converted(source, function, (source.shape[0], width), dtype)
     inner = source.source if isinstance(source, MovedColumns) else source
     return gathered(lazy) if isinstance(inner, InMemory) else lazy
 

@@ -8,13 +8,14 @@ import scipy.sparse as sp
 
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
+from thinwire_common.methods.preparing import entrywise
 from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.genotypes.scaling import standardised
-from thinwire_data.prepare.blocks import converted
+from thinwire_data.prepare.blocks import Converted, converted
 from thinwire_data.shard import first_entry, refusal_at, source_of
 from thinwire_data.sources.memory import tiles
-from thinwire_data.table import Table
+from thinwire_data.table import BlockSource, Table
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class Values:
         self._check_domain(table)
         matrix = converted(source, self._convert, source.shape[1], _precision(source.dtype))
         return replace(table, matrix=matrix)
+
+    def lazily(self, source: BlockSource) -> BlockSource:
+        """Changed anew on each pass, with no copy and no check of the values."""
+        return Converted(source, self._convert, source.shape, _precision(source.dtype))
 
     def _check_domain(self, table: Table) -> None:
         choices = self.recipe.choices
@@ -68,10 +73,7 @@ class Values:
             factors = self._row_factors(block, start, recipe.choices.normalize_rows)
             values *= np.repeat(factors, np.diff(block.indptr)) if is_sparse else factors[:, None]
         where = True if self.indicators is None else of_columns(~self.indicators)
-        if bound := recipe.choices.clip:
-            np.clip(values, -bound, bound, out=values, where=where)
-        elif name := recipe.choices.entrywise:
-            (np.log1p if name == "log1p" else np.sqrt)(values, out=values, where=where)
+        entrywise.apply_in_place(recipe.choices, values, where)
         if recipe.area_weights is not None:
             values *= of_columns(recipe.area_weights)
         return block

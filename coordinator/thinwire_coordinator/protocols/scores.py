@@ -98,7 +98,8 @@ def _check(run: Run, sites: list[Description], recipe: Recipe, partition: str) -
     arranging.require_revision(run, sites)
     if partition == "sum":
         recipe.choices.check_for_sum()
-    spans_sites = recipe.choices.normalize_rows or (partition == "sum" and recipe.fills_gaps)
+    needs_the_sum = partition == "sum" and (recipe.fills_gaps or recipe.choices.entrywise)
+    spans_sites = recipe.choices.normalize_rows or needs_the_sum
     # Rows are not matched here, so no site can tell which of them it should fill in.
     if partition != "rows" and (
         spans_sites or (recipe.fills_gaps and run.spec.match == MATCH_UNION)

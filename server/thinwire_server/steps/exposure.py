@@ -30,6 +30,7 @@ _STEPS = {
         FindDiagonal SketchSquare FetchLandmarks MapToLandmarks RowCoordinates
         DrawLandmarks AddLandmarks MultiplyFactor
         NormalEquations CountWords CountPairs MultiplyPairs KeepVectors WriteScores
+        PickRows WeighResiduals WeighShare DrawRows FetchDrawnRows FactorInSpan CombineRows
     """,
 }
 # By the name of the step's message.

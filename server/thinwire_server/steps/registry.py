@@ -34,6 +34,7 @@ _FAMILIES = {
     "frequency": ("frequency",),
     "kernel": ("kernels",),
     "embedding": ("embedding.counting",),
+    "row_sample": ("row_samples.drawing", "row_samples.spanning", "row_samples.weighing"),
     "score": ("scores",),
     "mask": ("masks",),
     "preparation": ("arranging", "preparing"),

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from tests.support.command import thinwire
-from tests.support.matrices import Oracle, with_spectrum
+from tests.support.matrices import Oracle, dealt, purchases, with_spectrum
 
 MATRIX = with_spectrum(np.random.default_rng(0), 400, 30, 0.7 ** np.arange(30)) + 0.1
 CONTRACT = {
@@ -84,13 +84,30 @@ def test_labels_stay_text_on_a_terminal(tmp_path):
 def test_plan_and_compare(files):
     plan = thinwire("plan", *files, "-k", 2, "--eps", 0.1, "--json").json
     compared = thinwire("compare", *files, "-k", 2, "--eps", 0.1, "--json").json
-    assert [run["protocol"] for run in compared["runs"]] == [p["protocol"] for p in plan["plans"]]
+    private = [p["protocol"] for p in plan["plans"] if not p["sends_rows"]]
+    assert [run["protocol"] for run in compared["runs"]] == private
+    assert [entry["protocol"] for entry in compared["skipped"]] == ["bwz-sparse"]
     assert compared["floor_numbers"] == 2 * 2 * 30
     best = Oracle(MATRIX, 2, centre=True).best
     assert all(0.999 < run["residual"] / best < 1.1 for run in compared["runs"])
     shown = thinwire("compare", *files, "--partition", "sum", "-k", 2, "--eps", 0.1).out
     assert "Skipped fss" in shown
     assert "s*k*d = 120" in shown
+
+
+def test_runs_that_send_real_rows_say_so(files, tmp_path):
+    done = thinwire("svd", *files, "-k", 2, "--eps", 0.2, "--protocol", "bwz-sparse")
+    assert "of the 400 rows left the sites as they are" in done.err
+    shops = [tmp_path / "a.npy", tmp_path / "b.npy"]
+    for path, share in zip(
+        shops, dealt(purchases(np.random.default_rng(0), 900, 20), 2), strict=True
+    ):
+        np.save(path, share)
+    flags = *shops, "-k", 2, "--partition", "sum", "--entrywise", "log1p"
+    done = thinwire("pca", *flags, "--json")
+    assert f"{done.json['revealed_rows']} of the 900 rows left the sites" in done.err
+    assert (done.json["protocol"], done.json["eps"]) == ("row-sampling", 0.05)
+    assert "it sends real rows" in thinwire("plan", *flags).out
 
 
 @pytest.mark.parametrize(

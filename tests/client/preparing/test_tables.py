@@ -65,11 +65,15 @@ CASES = {
 def test_values_under_each_partition_and_again_in_transform(case, partition, form):
     matrix, choices, expected = CASES[case]
     shards = thinwire.Shards(map(form, pieces_of(matrix, partition)), partition, **choices)
-    if partition == "sum" and case != "normalise":
+    eps = 0
+    if partition == "sum" and "missing" in choices:
         with pytest.raises(thinwire.InputError, match='does not go with partition="sum"'):
             thinwire.PCA(2).fit(shards)
         return
-    thinwire.PCA(2, eps=0).fit(shards).save("m.npz")
+    if partition == "sum" and "entrywise" in choices:  # a sample of so few rows is all of them
+        parts = map(form, [matrix // 2, matrix - matrix // 2])
+        shards, eps = thinwire.Shards(parts, partition, **choices), 1e-9
+    thinwire.PCA(2, eps=eps, rounding="none" if eps else "auto").fit(shards).save("m.npz")
     model = thinwire.load("m.npz")
     scores = assert_is_pca_of(model, expected)
     np.testing.assert_allclose(np.asarray(model.transform(form(matrix))), scores, atol=1e-8)

@@ -15,6 +15,8 @@ from tests.support.dial_rig import DialRig
 from tests.support.rig import Rig, halt, outage, places, spec_for
 from thinwire.runs.result import Result
 from thinwire_common.errors import PeerError
+from thinwire_common.methods.preparing.choices import Choices
+from thinwire_common.methods.preparing.recipe import choices_message
 from thinwire_server.handler import Handler
 
 IN_TRANSIT = [
@@ -47,7 +49,8 @@ class Case:
 
     @property
     def spec(self):
-        return spec_for(self.scenario.task, self.scenario.partition)
+        preparation = choices_message(Choices(**self.scenario.preparation))
+        return spec_for(self.scenario.task, self.scenario.partition, preparation=preparation)
 
     def some_places(self):
         """A fault that ends the run needs a run to itself, so all rounds take a long test."""

@@ -56,7 +56,7 @@ def plan(args: argparse.Namespace) -> None:
             p["protocol"],
             p["rounds"] or "",
             size(p["bytes"]) if p["bytes"] else "",
-            p["objection"] or "",
+            p["objection"] or ("it sends real rows" if p.get("sends_rows") else ""),
         )
         for p in planned["plans"]
     ]
@@ -70,8 +70,9 @@ def compare(args: argparse.Namespace) -> None:
 
     with open_data(args) as dataset:
         planned = _plan(dataset, args)
-        names = args.protocols or catalogue.NAMES
-        wanted = [p for p in planned["plans"] if p["protocol"] in names]
+        wanted = [
+            p for p in planned["plans"] if not args.protocols or p["protocol"] in args.protocols
+        ]
         entries = [_attempt(dataset, args, entry) for entry in wanted]
     runs = [entry for entry in entries if "reason_skipped" not in entry]
     skipped = [entry for entry in entries if "reason_skipped" in entry]
@@ -114,6 +115,8 @@ def _attempt(dataset: "Dataset", args: argparse.Namespace, plan: dict[str, Any])
 
     task, objection = task_from(args), plan["objection"]
     task.protocol = plan["protocol"]
+    if not objection and not args.protocols and plan.get("sends_rows"):
+        objection = "it sends real rows, so compare does not run it unasked"
     if not objection and not args.protocols and plan["bytes"] > args.skip_above:
         objection = f"it would send about {size(plan['bytes'])}, more than --skip-above"
     try:

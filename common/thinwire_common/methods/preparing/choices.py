@@ -65,9 +65,8 @@ class Choices:
         return [flag for flag, value in given.items() if value]
 
     def check_for_sum(self) -> None:
-        """A function of a share is a share of the function only if the function is linear."""
+        """What no task can do under `sum`. Whether it can do --entrywise is for the task to say."""
         for flag, value, why in (
-            ("--entrywise", self.entrywise, "a function of each share is not that of their sum"),
             ("--one-hot", self.one_hot, "categories do not add up"),
             ("--missing mean", self.fill_means, "a gap in one share is no gap in the sum"),
         ):

@@ -14,6 +14,7 @@ _MODULES = {
     "kvw": "one_shot.kvw",
     "adaptive-compress": "one_shot.adaptive_compress",
     "bwz": "one_shot.bwz",
+    "bwz-sparse": "one_shot.bwz_sparse",
     "lanczos": "exact.lanczos",
     "tsqr": "exact.tsqr",
     "lobpcg": "lobpcg.protocol",

@@ -48,9 +48,10 @@ def broadcast(
     problem: Problem, candidate: Candidate, max_bytes: float = math.inf
 ) -> tuple[pb.Operand, Array]:
     """The operand that carries the basis, and the basis as the servers will have it."""
-    allowed = problem.error(candidate.rounding_fraction, candidate.tail, problem.d)
+    width = candidate.basis.shape[1]
+    allowed = problem.error(candidate.rounding_fraction, candidate.tail, width)
     values = np.maximum(padded(candidate.values, problem.k), 1e-300)
-    errors = np.minimum(allowed / values, _COARSEST / math.sqrt(problem.d))
+    errors = np.minimum(allowed / values, _COARSEST / math.sqrt(width))
     rounded = codec.round_matrix(candidate.basis, problem.rounding(errors, max_bytes=max_bytes))
     sent = rounded.compact.values
     if np.linalg.eigvalsh(sent @ sent.T)[0] < 1e-3:
@@ -100,7 +101,7 @@ def measure_rows(
 ) -> Conversation[Solution]:
     """`operand` leaves the basis in BASIS_SLOT. `unsquared` keeps the digits of small values."""
     run, k = problem.run, problem.k
-    spectra = yield from _survey(problem)
+    spectra = yield from survey(problem)
     step = pb.Examine(basis=operand, failure_probability=FAILURE_PROBABILITY / problem.s)
     evidence = yield from run.ask("examine", step, pb.Evidence)
     facts = bound_facts(
@@ -162,7 +163,7 @@ def measure_residual(
     return Solution(basis, rotation, values, residual, facts)
 
 
-def _survey(problem: Problem) -> Conversation[list[pb.Spectrum]]:
+def survey(problem: Problem) -> Conversation[list[pb.Spectrum]]:
     if problem.known.spectra is None:
         k, run = problem.k, problem.run
         step = pb.Survey(rank=k, directions=2 * k + 20, passes=2, seed=run.seed("survey"))
@@ -171,7 +172,7 @@ def _survey(problem: Problem) -> Conversation[list[pb.Spectrum]]:
 
 
 def _close_rows(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
-    yield from _survey(problem)
+    yield from survey(problem)
     room = 0.9 * problem.room - problem.s * 16 * problem.k**2
     operand, basis = broadcast(problem, candidate, room)
     solution = yield from measure_rows(problem, operand, basis, unsquared=not problem.eps)

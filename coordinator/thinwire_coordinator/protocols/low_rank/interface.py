@@ -29,6 +29,8 @@ class Protocol:
     needs_matched_rows: bool = False
     # The partitions under which it needs nothing but sums over the sites.
     masked_partitions: tuple[str, ...] = ()
+    # Some of the sites' rows leave them as they are. It runs only when it is named.
+    sends_rows: bool = False
     # The least revision of a server that knows its steps.
     revision: int = 0
     # Whether it would solve this problem without iterating, so that its cost is known.

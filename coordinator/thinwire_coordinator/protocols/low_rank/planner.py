@@ -6,8 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from thinwire_common import limits
-from thinwire_common.errors import InputError, PeerError
+from thinwire_common.errors import InputError, PeerError, RefusedError
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_coordinator.protocols.low_rank import raw_rows
 from thinwire_coordinator.protocols.low_rank.catalogue import NAMES, protocols
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
@@ -77,9 +78,15 @@ def choose(problem: Problem) -> Choice:
 
 def _named(problem: Problem) -> Choice:
     choice = _as_if_named(problem.task.protocol, problem)
+    if reason := _withheld(choice.name, problem):
+        raise RefusedError(reason)
     if reason := too_large(choice.name, choice.protocol.cost(choice.problem), problem):
         raise InputError(reason)
     return choice
+
+
+def _withheld(name: str, problem: Problem) -> str | None:
+    return raw_rows.withheld(problem, name) if protocols()[name].sends_rows else None
 
 
 def _as_if_named(name: str, problem: Problem) -> Choice:
@@ -166,10 +173,10 @@ def _limits_coresets(problem: Problem) -> bool:
 
 def _needs_upgrade(protocol: Protocol, problem: Problem) -> str | None:
     if names := outdated_servers(problem.run, problem.layout, protocol.revision):
-        return (
-            f"server {', '.join(names)} runs a thinwire that is too old for --angle, --start and "
-            "lobpcg; upgrade it there, or ask for --eps alone"
-        )
+        lead = f"server {', '.join(names)} runs a thinwire that is too old for"
+        if protocol.holds_angles:
+            return f"{lead} --angle, --start and lobpcg; upgrade it there, or ask for --eps alone"
+        return f"{lead} this protocol; upgrade it there, or use --protocol auto"
     return None
 
 
@@ -210,6 +217,8 @@ def plan(problem: Problem) -> dict[str, object]:
         entry: dict[str, object] = {"protocol": name, "rounds": None, "bytes": None}
         entry["objection"] = objection(name, problem.layout.partition, task.eps, task.certify)
         entry["objection"] = entry["objection"] or _needs_upgrade(protocol, problem)
+        entry["objection"] = entry["objection"] or _withheld(name, problem)
+        entry["sends_rows"] = protocol.sends_rows
         if problem.run.is_masked and not entry["objection"]:
             entry["objection"] = objection_to_masks(name, problem.layout.partition)
         if entry["objection"] is None:

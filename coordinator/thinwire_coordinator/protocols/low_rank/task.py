@@ -13,6 +13,7 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import accuracy, earlier, noise_model, planner
+from thinwire_coordinator.protocols.low_rank.entrywise import protocol as entrywise
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.model import Decomposition, keep_bytes, keep_model
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
@@ -28,6 +29,7 @@ from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup import standardise
 from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, partition_name
+from thinwire_coordinator.protocols.setup.preparation import is_function_of_sum
 
 _SMALLEST_EPS = 1e-9
 _SMALLEST_ANGLE = 1e-6
@@ -45,6 +47,8 @@ _ZERO = 1e-14
 
 def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     partition = partition_name(run)
+    if is_function_of_sum(run, partition):
+        return (yield from _conduct_on_sample(run, task))
     check(task, partition, run.spec.max_bytes)
     asked = planner.asked_for(task)
     iterates = task.angle or task.HasField("start") or (asked and asked.needs_matched_rows)
@@ -60,7 +64,33 @@ def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     if task.plan_only:
         problem = _pose(run, layout, task)
         return Outcome("plan", facts=_problem_facts(problem) | planner.plan(problem))
-    found = yield from decompose(run, layout, task)
+    return (yield from _conclude((yield from decompose(run, layout, task))))
+
+
+def _conduct_on_sample(run: Run, task: LowRankTask) -> Conversation[Outcome]:
+    """Of a function of a sum, to which none of the catalogue's protocols applies."""
+    task = entrywise.as_it_can_be_done(task)
+    check(task, "sum", run.spec.max_bytes)
+    layout = yield from lay_out(run, adds_up_rows=True)
+    assert layout.unapplied is not None, "no site can apply the function"
+    problem = _pose(run, layout, task)
+    entrywise.check_sites(problem)
+    facts = _problem_facts(problem) | {"protocol": entrywise.NAME, "reason": entrywise.REASON}
+    if task.plan_only:
+        return Outcome("plan", facts=facts | {"plans": [entrywise.plan(problem)]})
+    scale = np.ones(problem.d)
+    problem = dataclasses.replace(problem, reserved=keep_bytes(problem, None, scale))
+    answer = yield from entrywise.solve(problem, layout.unapplied)
+    solution = answer.solution
+    facts |= _figures(problem, solution, task.eps) | _angle_facts(problem, solution, 0.0)
+    means = answer.column_means if task.with_score_variance else None
+    return (
+        yield from _conclude(Decomposition(problem, solution, answer.mean, scale, means, facts))
+    )
+
+
+def _conclude(found: Decomposition) -> Conversation[Outcome]:
+    run, layout, task = found.problem.run, found.problem.layout, found.problem.task
     arrays, facts = (yield from keep_model(found)), found.facts
     ratios = facts["explained_variance_ratio"]
     if note := dominant_column(arrays["components"], ratios, layout.columns, task.centre):
@@ -71,6 +101,8 @@ def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
 
 
 def obstacle_to_masks(run: Run, task: LowRankTask) -> str | None:
+    if is_function_of_sum(run, partition_name(run)):
+        return "--entrywise under --partition sum cannot be masked: it sends real rows"
     if task.certify:
         return "--certify cannot be masked: its proof needs each site's own spectrum"
     if task.lossless:

@@ -7,7 +7,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, PeerError
-from thinwire_common.methods.preparing.recipe import choices_from
+from thinwire_common.methods.preparing.recipe import Recipe, choices_from
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import Partition
 from thinwire_common.wire import codec, handshake
@@ -31,6 +31,8 @@ class Layout:
     columns: list[str] | None
     # Rows were never matched: n is an estimate, and only a sketch may stand on the left.
     rows_by_label: bool
+    # Preparation that the task must still apply to the rows of the sum.
+    unapplied: Recipe | None = None
 
     @property
     def counts(self) -> Array:
@@ -87,13 +89,19 @@ def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Descr
 
 
 def lay_out(
-    run: Run, *, centre: bool = False, match_rows: bool = True, column_labels: bool = True
+    run: Run,
+    *,
+    centre: bool = False,
+    match_rows: bool = True,
+    column_labels: bool = True,
+    adds_up_rows: bool = False,
 ) -> Conversation[Layout]:
     """Open, prepare and place.
 
     `centre` makes each share subtract its own column means; sites refuse that in a masked run
     under `rows`. Without `match_rows`, labelled rows
     of a large sum stay unmatched. Without `column_labels`, a columns partition sends no labels.
+    A task that `adds_up_rows` of a sum honours the layout's `unapplied`.
     """
     sites = yield from open_dataset(run, prepares=True)
     partition = partition_name(run)
@@ -102,7 +110,7 @@ def lay_out(
             raise InputError(f"server {name} holds text, and this task needs a matrix")
     preparing = None
     if preparation.is_needed(run, sites):
-        preparing = preparation.Preparation(run, partition, sites)
+        preparing = preparation.Preparation(run, partition, sites, adds_up_rows)
         columns = yield from preparing.settle_columns()
         sites, match_rows = preparing.sites, match_rows or preparing.needs_matched_rows
     elif partition == "columns":
@@ -126,6 +134,7 @@ def lay_out(
         _spans([site.columns for site in sites], columns.size, stacked=partition == "columns"),
         columns.labels,
         rows.is_unmatched,
+        preparing.left_to_task if preparing else None,
     )
     steps = [_placement(layout, index, rows, columns, centre) for index in range(len(sites))]
     run.columns = columns.size

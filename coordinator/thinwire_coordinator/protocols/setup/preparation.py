@@ -36,21 +36,39 @@ def is_needed(run: Run, sites: list[Description]) -> bool:
     return bool(choices_from(run.spec.preparation)) or any(site.is_unprepared for site in sites)
 
 
-class Preparation:
-    """Call `settle_columns`, place the shards, and call `change_values`."""
+def is_function_of_sum(run: Run, partition: str) -> bool:
+    return partition == "sum" and bool(run.spec.preparation.entrywise)
 
-    def __init__(self, run: Run, partition: str, sites: list[Description]) -> None:
+
+class Preparation:
+    """Call `settle_columns`, place the shards, and call `change_values`.
+
+    Under `sum` no site can apply --entrywise. That is refused, unless the task `adds_up_rows` and
+    so can do what is `left_to_task`.
+    """
+
+    def __init__(
+        self, run: Run, partition: str, sites: list[Description], adds_up_rows: bool
+    ) -> None:
         arranging.require_revision(run, sites)
         self._run, self._partition, self.sites = run, partition, sites
         self._recipe = Recipe(choices_from(run.spec.preparation))
         self._has_variants = self._all_or_none("genotypes", [s.has_variants for s in sites])
         self._has_grid = self._all_or_none("a grid", [site.has_grid for site in sites])
         self._facts: dict[str, Any] = {}
-        self._check(self._recipe.choices)
+        self._check(self._recipe.choices, adds_up_rows)
 
     @property
     def needs_matched_rows(self) -> bool:
-        return bool(self._recipe.choices.normalize_rows)
+        return bool(self._recipe.choices.normalize_rows or self.left_to_task)
+
+    @property
+    def left_to_task(self) -> Recipe | None:
+        """The function of a sum, and the step that comes after it."""
+        if not is_function_of_sum(self._run, self._partition):
+            return None
+        function = Choices(entrywise=self._recipe.choices.entrywise)
+        return Recipe(function, area_weights=self._recipe.area_weights)
 
     def settle_columns(self) -> Conversation[matching.Axis]:
         run, side_by_side = self._run, self._partition == "columns"
@@ -93,9 +111,12 @@ class Preparation:
             totals = None
             if choices.normalize_rows and self._partition != "rows":
                 totals = yield from self._row_totals(columns, rows, spans)
-            if self._recipe.changes_values:
+            at_sites = self._recipe
+            if self.left_to_task:
+                at_sites = Recipe(dataclasses.replace(choices, entrywise=None, area_weights=False))
+            if at_sites.changes_values:
                 extra = pb.ApplyRecipe(row_totals=None if totals is None else codec.encode(totals))
-                yield from self._apply(self._recipe, columns, spans, extra)
+                yield from self._apply(at_sites, columns, spans, extra)
         facts, arrays = self._recipe.to_model()
         prepared = self._run.prepared
         prepared.facts.update(facts | self._facts)
@@ -112,9 +133,14 @@ class Preparation:
             )
         return True in holders
 
-    def _check(self, choices: Choices) -> None:
+    def _check(self, choices: Choices, adds_up_rows: bool) -> None:
         if self._partition == "sum":
             choices.check_for_sum()
+        if self.left_to_task and not adds_up_rows:
+            raise InputError(
+                "--entrywise does not go with --partition sum in this task: a function of each "
+                "share is not that of their sum. Only plain pca and svd have a protocol for it"
+            )
         if choices.area_weights and not self._has_grid:
             raise InputError("--area-weights needs a grid with latitudes, such as a NetCDF file's")
         if self._has_variants and self._partition == "sum":

@@ -1,0 +1,1 @@
+"""Steps of the PCA and SVD protocols in which real rows leave the site."""
