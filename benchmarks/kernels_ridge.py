@@ -1,18 +1,24 @@
-"""Test error on PenDigits over 4 servers, beside the figures of Gittens's talk.
+"""Kernel ridge over 4 servers: PenDigits beside Gittens's talk, and RBF features beside exact.
 
 python -m benchmarks.kernels_ridge DATA kernel      the kernel's error, on training rows alone
 python -m benchmarks.kernels_ridge DATA scaling     other ways to scale the rows
 python -m benchmarks.kernels_ridge DATA headline    CRAFTMaps at E = 1024
-python -m benchmarks.kernels_ridge DATA table       that, and every other cell; about 6 minutes
+python -m benchmarks.kernels_ridge DATA table       that, and every other cell; about 8 minutes
+python -m benchmarks.kernels_ridge DATA rbf         regression on wine_white and abalone
 """
 
 import argparse
 import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
+from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score
+from sklearn.metrics.pairwise import rbf_kernel
 
 import thinwire
+from benchmarks import kernels_data
 from benchmarks.publish import publish, table
 from thinwire.text import size
 
@@ -28,7 +34,13 @@ TALK = {
     "craftmaps-tensorsketch": (8.03, 3.80, 2.37, 2.05, 1.74),
     "kar-karnick": (7.94, 3.94, 2.85, 2.28, 1.91),
     "tensorsketch": (11.20, 4.57, 2.37, 1.80, 1.77),
+    "fourier": (5.83, 4.25, 2.63, 2.17, 2.08),
+    "fastfood": (8.74, 5.03, 3.08, 2.85, 2.71),
 }
+# For the RBF kernel, of which the talk gives no width. The training rows choose among these.
+GAMMAS = (0.25, 0.5, 1, 2, 4)
+SPLITS = 3
+MOST_R2_GAP = 0.03
 SCALINGS = {
     "--unit-rows": {"unit_rows": True},
     "--unit-rows --gamma 2": {"unit_rows": True, "gamma": 2},
@@ -39,14 +51,9 @@ SCALINGS = {
 }
 
 
-def read(path):
-    values = np.loadtxt(path, delimiter=",", skiprows=1)
-    return values[:, :-1], values[:, -1].astype(int)
-
-
 def fit(train, **params):
     rows, labels = (np.array_split(part, SERVERS) for part in train)
-    model = thinwire.KernelRidgeClassifier(degree=9, code_bits=200, **params)
+    model = thinwire.KernelRidgeClassifier(degree=9, code_bits=200, linear=False, **params)
     return model.fit(thinwire.Shards(rows), labels)
 
 
@@ -84,9 +91,57 @@ def compare_scalings(train, test):
     publish("kernels.md", "scaling", text)
 
 
+def scaling_for(train, method, count):
+    scaling = SCALINGS["--unit-rows"]
+    if method not in ("fourier", "fastfood"):
+        return scaling
+    fits = {g: fit(train, size=count, features=method, gamma=g, folds=1, **scaling) for g in GAMMAS}
+    gamma = min(fits, key=lambda own: fits[own].run_.validation_error)
+    print(f"{method}, E = {count}: gamma = {gamma}", flush=True)
+    return scaling | {"gamma": gamma}
+
+
+def exact_rbf_score(rows, y, new_rows, new_y):
+    """Of kernel ridge on the whole kernel matrix, at the penalty that suits the test rows best."""
+    rows, new_rows = (kernels_data.standardised(own, like=rows) for own in (rows, new_rows))
+    kernel, cross = rbf_kernel(rows), rbf_kernel(new_rows, rows)
+    scores = []
+    for penalty in np.logspace(-2, 0.5, 6):
+        weights = np.linalg.solve(kernel + penalty * np.eye(len(y)), y - y.mean())
+        scores.append(r2_score(new_y, cross @ weights + y.mean()))
+    return max(scores)
+
+
+def compare_with_exact(data):
+    """Returns the most by which RBF features fall short of the exact kernel on any split."""
+    ways = {
+        "`fourier`": {"features": "fourier"},
+        "`fastfood`": {"features": "fastfood"},
+        "`fourier --masked`": {"features": "fourier", "masked": True},
+    }
+    lines, gaps = [], []
+    for name, seed in itertools.product(("wine_white", "abalone"), range(SPLITS)):
+        rows, y = kernels_data.read(data, name)
+        held = np.random.default_rng(seed).permutation(len(y)) < len(y) // 4
+        train, test = (rows[~held], y[~held]), (rows[held], y[held])
+        shards, ys = (np.array_split(part, SERVERS) for part in train)
+        scores = [
+            thinwire.KernelRidge(gamma=None, scale=True, random_state=seed, **params)
+            .fit(thinwire.Shards(shards), ys)
+            .score(*test)
+            for params in ways.values()
+        ]
+        exact, linear = exact_rbf_score(*train, *test), LinearRegression().fit(*train).score(*test)
+        gaps.append(exact - min(scores))
+        lines.append([name, seed, *(f"{score:.3f}" for score in (exact, *scores, linear))])
+        print(*lines[-1], flush=True)
+    publish("kernels.md", "rbf-ridge", table(("data", "seed", "exact", *ways, "linear"), lines))
+    return max(gaps)
+
+
 def compare_with_talk(train, test, cells):
     """Returns the headline's mean error."""
-    results = {cell: trials(train, test, *cell, SCALINGS["--unit-rows"]) for cell in cells}
+    results = {cell: trials(train, test, *cell, scaling_for(train, *cell)) for cell in cells}
     errors, total = results[HEADLINE]
     rows = [
         [method]
@@ -108,10 +163,15 @@ def compare_with_talk(train, test, cells):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds pendigits/{train,test}.csv.gz")
-    parser.add_argument("part", choices=("kernel", "scaling", "headline", "table"))
+    parser.add_argument("data", type=Path, help="holds pendigits/, wine_white/ and abalone/")
+    parser.add_argument("part", choices=("kernel", "scaling", "headline", "table", "rbf"))
     args = parser.parse_args()
-    train, test = (read(args.data / "pendigits" / f"{part}.csv.gz") for part in ("train", "test"))
+    warnings.simplefilter("ignore", UserWarning)
+    if args.part == "rbf":
+        if compare_with_exact(args.data) > MOST_R2_GAP:
+            raise SystemExit(f"RBF features fall more than {MOST_R2_GAP} short of the exact kernel")
+        return
+    train, test = (kernels_data.read(args.data, f"pendigits-{part}") for part in ("train", "test"))
     if args.part == "kernel":
         compare_up_maps(train)
         return

@@ -13,6 +13,7 @@ from sklearn.kernel_approximation import Nystroem
 from sklearn.metrics.pairwise import rbf_kernel
 
 import thinwire
+from benchmarks import kernels_data
 from benchmarks.publish import DOCS, publish, table
 
 K = 20
@@ -21,7 +22,7 @@ SIZES = (K, 2 * K, 4 * K, 8 * K, 16 * K)
 HEADLINE = SIZES.index(8 * K)
 CLOSE_RATIO = 1.25
 LANCZOS_STEPS = 20
-DATASETS = {"wine_white": range(11), "abalone": range(1, 8)}
+DATASETS = ("wine_white", "abalone")
 NORMS = ("spectral", "Frobenius", "trace")
 PEER = "scikit-learn Nystroem"
 STYLES = {
@@ -143,12 +144,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds NAME/NAME.csv.gz for wine_white and abalone")
     folder, results = parser.parse_args().data, {}
-    for name, columns in DATASETS.items():
-        rows = np.loadtxt(
-            folder / name / f"{name}.csv.gz", delimiter=",", skiprows=1, usecols=columns
-        )
-        rows = (rows - rows.mean(axis=0)) / rows.std(axis=0, ddof=1)
-        for label, gamma in ((f"1/{len(columns)}", 1 / len(columns)), ("1", 1.0)):
+    for name in DATASETS:
+        rows = kernels_data.standardised(kernels_data.read(folder, name)[0])
+        for label, gamma in ((f"1/{rows.shape[1]}", 1 / rows.shape[1]), ("1", 1.0)):
             ratios = results[f"{name}, gamma = {label}"] = measure(rows, gamma)
             print(name, label, {s: r[HEADLINE].round(3) for s, r in ratios.items()}, flush=True)
     plot(results)

@@ -1,4 +1,5 @@
 import numpy as np
+from sklearn.metrics.pairwise import rbf_kernel
 
 from tests.scenarios import Scenario
 from tests.support.matrices import spread
@@ -15,18 +16,37 @@ FEATURES = pb.RandomFeatures(method="craftmaps", size=16)
 MAP = FeatureMap(RowKernel(QUADRATIC), FEATURES, 0)
 TARGET = ROWS[:, 0] * ROWS[:, 1] + 3
 
+RBF = pb.Kernel(name="rbf", gamma=0.1)
+FOURIER = pb.RandomFeatures(method="fourier", size=16)
+WAVES = FeatureMap(RowKernel(RBF), FOURIER, 0)
+# Long enough for its vectors to be rounded.
+SPIKED = np.eye(132) + np.cos(np.arange(132) - np.arange(132)[:, None]) + 1
 
-def has_eigenvalues_of(matrix):
+
+def has_eigenvalues_of(matrix, rtol=1e-6):
     def check(result):
         values = np.linalg.eigvalsh(matrix)[::-1][:2]
-        np.testing.assert_allclose(result.arrays["singular_values"], values, rtol=1e-6)
+        np.testing.assert_allclose(result.arrays["singular_values"], values, rtol=rtol)
 
     return check
 
 
-def check_feature_pca(result):
-    values = np.linalg.svd(MAP(ROWS) - MAP(ROWS).mean(axis=0), compute_uv=False)
-    np.testing.assert_allclose(result.arrays["singular_values"], values[:2], rtol=0.02)
+def is_pca_of(features):
+    def check(result):
+        values = np.linalg.svd(features - features.mean(axis=0), compute_uv=False)
+        np.testing.assert_allclose(result.arrays["singular_values"], values[:2], rtol=0.02)
+
+    return check
+
+
+def check_pivoting(result):
+    assert result.run.revealed_rows > 16
+    has_eigenvalues_of(rbf_kernel(ROWS, gamma=0.1), 0.02)(result)
+
+
+def check_linear_part(result):
+    predicted = np.hstack([WAVES(ROWS), ROWS]) @ result.arrays["weights"][0]
+    np.testing.assert_allclose(predicted + result.arrays["intercept"], ROWS @ [2, 1], atol=1e-4)
 
 
 def outputs(result):
@@ -81,7 +101,31 @@ SCENARIOS = [
             kernel=QUADRATIC, features=FEATURES, pca=LowRankTask(centre=True, k=2, eps=0.01)
         ),
         by_rows,
-        check_feature_pca,
+        is_pca_of(MAP(ROWS)),
+    ),
+    Scenario(
+        "spsd-refined",
+        "sum",
+        pb.SpsdTask(k=2),
+        lambda _: spread(SPIKED, "sum", 3),
+        has_eigenvalues_of(SPIKED, 1e-3),
+    ),
+    Scenario("spsd-kernel-refined", "rows", pb.SpsdTask(k=2, kernel=RBF), by_rows, check_pivoting),
+    Scenario(
+        "fourier-pca",
+        "rows",
+        pb.FeaturePcaTask(
+            kernel=RBF, features=FOURIER, pca=LowRankTask(centre=True, k=2, eps=0.01)
+        ),
+        by_rows,
+        is_pca_of(WAVES(ROWS)),
+    ),
+    Scenario(
+        "ridge-linear",
+        "rows",
+        pb.RidgeTask(kernel=RBF, features=FOURIER, allows_linear=True, folds=2),
+        with_target(ROWS @ [2, 1]),
+        check_linear_part,
     ),
     Scenario(
         "ridge",

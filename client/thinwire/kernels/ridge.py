@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from thinwire.kernels import parameters
 from thinwire.kernels.parameters import saved_array
 from thinwire.kernels.targets import with_targets
 from thinwire.models.model_file import has_linear_part
+from thinwire.python_terms import Terms
 from thinwire.runs.result import Result, RunReport
 from thinwire.sklearn_bases import ClassifierMixin, RegressorMixin
 from thinwire_common.arrays import Array
@@ -20,6 +21,8 @@ from thinwire_common.v1.kernels_pb2 import RidgeTask
 
 
 class _Ridge(Estimator):
+    _FLAGS: ClassVar[Terms] = {"--classify": "KernelRidgeClassifier"}
+
     def __init__(
         self,
         size: int = 512,

@@ -25,9 +25,7 @@ def with_targets(data: Any, y: Any, classify: bool) -> tuple[Any, dict[str, Any]
             return data, {}
         raise InputError("this estimator requires y to be passed, but the target y is None")
     if at_sites:
-        raise InputError(
-            "targets are read at the sites (--target, or target= in Shards); pass no y"
-        )
+        raise InputError("targets are read at the sites (--target); pass no y")
     shards = data if isinstance(data, Shards) else Shards([checked(data)])
     ys = y if isinstance(data, Shards) else [y]
     if not isinstance(ys, list | tuple) or len(ys) != len(shards.pieces):

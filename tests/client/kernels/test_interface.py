@@ -9,6 +9,8 @@ from tests.support import FIXTURES
 from tests.support.clusters import cluster_over, handlers_for
 from tests.support.command import thinwire
 from thinwire.cli import main
+from thinwire.runs.older_coordinator import caveats
+from thinwire_common.v1.kernels_pb2 import RidgeTask, SpsdTask
 from thinwire_coordinator.links.transport import InProcessTransport
 
 ROWS = np.sin(np.arange(180.0).reshape(60, 3) ** 2) * [1, 2, 30]
@@ -25,30 +27,47 @@ MODELS = {
     "ridge-classes": (tw.KernelRidgeClassifier(12, features="kar-karnick"), FRAME, NUMBERS > 0),
 }
 
+LATER_MODELS = {
+    "ridge-linear": (tw.KernelRidge(3, scale=True), FRAME, NUMBERS + ROWS[:, 2] / 10),
+    "ridge-fastfood": (
+        tw.KernelRidgeClassifier(71, features="fastfood", gamma=None, unit_rows=True),
+        FRAME,
+        NAMES,
+    ),
+    "kernel-pca-fourier": (
+        tw.KernelPCA(2, kernel="rbf", features="fourier", size=13, scale=True, eps=0),
+        FRAME,
+        None,
+    ),
+}
+REFINED = {"kernel-pca-refined": (tw.KernelPCA(2, kernel="rbf", scale=True), FRAME, None)}
+
 
 def apply(model, rows):
     names = ("decision_function", "predict", "transform")
     return next(getattr(model, name) for name in names if hasattr(model, name))(rows)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", MODELS | LATER_MODELS | REFINED)
 def test_a_saved_model_is_the_same_model(name, tmp_path):
-    model, data, y = MODELS[name]
+    model, data, y = (MODELS | LATER_MODELS | REFINED)[name]
     model = clone(model).fit(data, y)
     model.save(tmp_path / "model.npz")
     loaded, expected = tw.load(tmp_path / "model.npz"), apply(model, FRAME)
     assert type(loaded) is type(model)
+    is_later = name in LATER_MODELS or getattr(model, "linear_coef_", None) is not None
+    assert np.load(tmp_path / "model.npz")["format_version"] == (3 if is_later else 1)
     np.testing.assert_allclose(apply(loaded, FRAME[["c", "a", "b"]]), expected, atol=1e-9)
     np.testing.assert_allclose(apply(clone(loaded).fit(data, y), FRAME), expected, atol=1e-4)
     if name == "ridge-classes":
         assert loaded.predict(FRAME).dtype == bool
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_models_of_format_1_still_give_their_answers(name):
+@pytest.mark.parametrize("name", MODELS | LATER_MODELS)
+def test_stored_models_still_give_their_answers(name):
     """A model holds only the seed of its features, so this also pins every feature map."""
-    model = tw.load(FIXTURES / "kernels-v1" / f"{name}.npz")
-    expected = np.load(FIXTURES / "kernels-v1" / "answers.npz")[name]
+    folder = FIXTURES / ("kernels-v1" if name in MODELS else "kernels-v3")
+    model, expected = tw.load(folder / f"{name}.npz"), np.load(folder / "answers.npz")[name]
     np.testing.assert_allclose(apply(model, FRAME[:4]), expected, rtol=1e-7)
 
 
@@ -65,8 +84,11 @@ def test_a_damaged_model_is_refused(member, tmp_path):
     "model",
     [
         tw.CRAFTMaps(8),
-        tw.KernelPCA(2, kernel="rbf", method="uniform"),
-        tw.KernelRidge(32, gamma=0.01, penalty=1e-6),
+        tw.KarKarnick(8),
+        tw.TensorSketch(8),
+        tw.SPSDSketch(1, kernel="rbf"),
+        tw.KernelPCA(2, kernel="rbf"),
+        tw.KernelRidge(8, features="fourier", folds=1),
         tw.KernelRidgeClassifier(16, penalty=0.01),
     ],
     ids=lambda model: type(model).__name__,
@@ -152,6 +174,7 @@ def test_pca_with_features(files, tmp_path):
     ("arguments", "message"),
     [
         (["pca", "--degree", 3], "--degree needs --features"),
+        (["pca", "--features", "fourier", "--degree", 3], "--degree needs polynomial --features"),
         (["spsd", "--coef0", 0], "--coef0 needs --kernel"),
         (["spsd", "--kernel", "rbf", "--degree", 3], "--degree needs --kernel polynomial"),
     ],
@@ -170,6 +193,53 @@ def test_a_frames_rows_are_paired_with_its_columns_by_label():
     swapped = pd.DataFrame([[2.0, 1], [1, 2]], index=["b", "a"], columns=["a", "b"])
     with pytest.raises(tw.InputError, match="semidefinite"):
         tw.SPSDSketch(1).fit(swapped)
+
+
+@pytest.mark.parametrize(("flags", "is_bound"), [([], False), (["--sketch-size", 4], True)])
+def test_spsd_marks_lower_bounds(flags, is_bound, tmp_path):
+    np.save(tmp_path / "a.npy", np.eye(40) + 1)
+    done = thinwire("spsd", tmp_path / "a.npy", "-k", 1, *flags, "--out", tmp_path / "m.npz")
+    assert ("eigenvalue (lower bound)" in done.out) == ("lower bounds" in done.err) == is_bound
+    assert tw.load(tmp_path / "m.npz").lower_bounds_ == is_bound
+    assert "Shipping the compressed shards" in done.out
+
+
+def test_rbf_features_on_the_command_line(files):
+    flags = "--features", "fourier", "--size", 16, "--scale"
+    ridge = thinwire(
+        "ridge", *files, "--target", "kind", "--classify", "--no-linear", *flags, "--json"
+    )
+    pca = thinwire("pca", *files, "--drop", "kind", "-k", 2, *flags, "--json")
+    for report in (ridge.json, pca.json):
+        assert (report["kernel"]["name"], report["kernel"]["gamma"]) == ("rbf", 1 / 3)
+        assert report["shipping_bytes"] > 0
+    assert (ridge.json["linear_error"], pca.json["revealed_rows"]) == (None, 0)
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "message"),
+    [
+        (tw.SPSDSketch(), ROWS, "check partition=, or give kernel= for"),
+        (tw.SPSDSketch(9), np.eye(3), "n_components = 9 does not suit"),
+        (tw.KernelPCA(features="fourier"), ROWS, "give kernel='rbf'"),
+        (tw.KernelPCA(kernel="rbf", masked=True), ROWS, "need random features"),
+        (tw.KernelPCA(features="craftmaps", method="srft"), ROWS, "give features or method, not"),
+        (tw.KernelPCA(sketch="fourier"), ROWS, "sketch is one of uniform"),
+        (tw.KernelPCA(degree=64), ROWS, "with scale=True or unit_rows=True"),
+        (tw.KernelPCA(masked=True), tw.Shards(np.split(ROWS, 3)), 'features="fourier" can be'),
+    ],
+)
+def test_errors_name_python_arguments(model, data, message):
+    with pytest.raises(tw.InputError, match=message):
+        model.fit(data)
+
+
+def test_an_older_coordinators_answers_are_marked():
+    old = tw.load(FIXTURES / "kernels-v1" / "spsd.npz")
+    assert old.lower_bounds_
+    assert "lower bounds" in caveats(SpsdTask(), old.run_)[0]
+    assert "no linear part" in caveats(RidgeTask(allows_linear=True), old.run_)[0]
+    assert not caveats(RidgeTask(allows_linear=True, penalties=[1]), old.run_)
 
 
 def test_the_default_method_follows_the_kernel():

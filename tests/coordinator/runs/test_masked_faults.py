@@ -15,7 +15,7 @@ from tests.support.dial_rig import DialRig
 from tests.support.masks import guarded_handlers, spectrum
 from tests.support.rig import Rig, halt, outage, places, spec_for
 from thinwire_common.errors import PeerError
-from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures, RidgeTask
+from thinwire_common.v1.kernels_pb2 import FeaturePcaTask, Kernel, RandomFeatures, RidgeTask
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.selection_pb2 import KMeansTask
 from thinwire_common.wire.masks.keys import PairSecrets
@@ -108,8 +108,16 @@ def test_a_server_that_restarts_in_any_round_brings_new_keys(case):
 
 @pytest.mark.parametrize(
     "task",
-    [KMeansTask(k=2), RidgeTask(kernel=POLYNOMIAL, features=FEATURES, classify=True)],
-    ids=["kmeans", "ridge"],
+    [
+        KMeansTask(k=2),
+        RidgeTask(kernel=POLYNOMIAL, features=FEATURES, classify=True, allows_linear=True),
+        FeaturePcaTask(
+            kernel=Kernel(name="rbf"),
+            features=RandomFeatures(method="fourier", size=4),
+            pca=LowRankTask(centre=True, k=1, eps=0.1),
+        ),
+    ],
+    ids=["kmeans", "ridge", "fourier-pca"],
 )
 def test_other_tasks_survive_a_lost_reply_in_every_round_and_a_restart(task):
     tables = [Table(own[:, :3], "site", target=list("ab" * 10)) for own in np.split(WHOLE, 3)]

@@ -32,8 +32,6 @@ _DIRECTION_ROUNDING = Rounding(errors=[0.03], relative=True)
 _NOISE_PART = 0.2
 # A residual within so many times the noise's own length says nothing more.
 _NOISE_LENGTHS = 4
-# Vectors this short cost little beside a round's own bytes, and travel exactly.
-_SHORT = 128
 # A basis of more blocks and more vectors than these is cut to its best third, to bound memory.
 _MOST_BLOCKS, _MOST_VECTORS = 9, 192
 _MOST_STEPS = 100
@@ -56,13 +54,16 @@ class RitzPairs:
 
 
 class Subspace:
-    """Orthonormal rows of length n, with their images. `budget` bounds the vectors ever sent."""
+    """Orthonormal rows of length n, with their images. `budget` bounds the vectors ever sent.
+
+    With `is_exact`, nothing is rounded in either direction.
+    """
 
     def __init__(
         self, n: int, multiply: Multiply, budget: float = math.inf, is_exact: bool = False
     ) -> None:
         self.n, self.products = n, 0
-        self._multiply, self._budget, self._is_exact = multiply, budget, is_exact or n <= _SHORT
+        self._multiply, self._budget, self._is_exact = multiply, budget, is_exact
         self.clear()
 
     def clear(self) -> None:

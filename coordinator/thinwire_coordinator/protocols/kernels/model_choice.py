@@ -38,7 +38,7 @@ def fit(folds: list[Scatter], size: int, linear_size: int, given: Array | None) 
     def beats(one: Validated, other: Validated) -> bool:
         return one.error < (1 - _GAIN) * other.error - _LEAST_GAIN * variance
 
-    kernel = _alone(folds, np.ones(size), 0, end, given)
+    kernel = _alone(folds, np.ones(size), 0, end, given, penalty.CAUTION * (given is None))
     facts: dict[str, Any] = {"target_variance": variance, "penalties_given": given is not None}
     facts |= {"folds": len(folds), "linear_error": None, "linear_part": "none"}
     if linear_size:
@@ -48,9 +48,11 @@ def fit(folds: list[Scatter], size: int, linear_size: int, given: Array | None) 
         facts["linear_error"] = linear.error
     if linear_size and given is None:
         scaled = [_columns(fold, np.r_[np.ones(size), unit], 0, end) for fold in folds]
-        joint = penalty.validate(
-            scaled, lambda sums, place: JointPath(sums, end, linear.paths[place], linear.penalty)
-        )
+
+        def joint_path(sums: Scatter, place: int) -> RidgePath:
+            return JointPath(sums, end, linear.paths[place], linear.penalty)
+
+        joint = penalty.validate(scaled, joint_path, None, penalty.CAUTION)
         if beats(joint, kernel) and beats(joint, linear):
             weights, intercept = joint.solve()
             facts |= _scores(joint) | {"linear_part": "joined"}
@@ -88,10 +90,15 @@ def _unit_choices(spreads: Array) -> list[Array]:
 
 
 def _alone(
-    folds: list[Scatter], units: Array, start: int, end: int, given: Array | None = None
+    folds: list[Scatter],
+    units: Array,
+    start: int,
+    end: int,
+    given: Array | None = None,
+    caution: float = 0.0,
 ) -> Validated:
     own = [_columns(fold, units, start, end) for fold in folds]
-    return penalty.validate(own, lambda sums, _: RidgePath(sums, len(units)), given)
+    return penalty.validate(own, lambda sums, _: RidgePath(sums, len(units)), given, caution)
 
 
 def _columns(sums: Scatter, units: Array, start: int, end: int) -> Scatter:

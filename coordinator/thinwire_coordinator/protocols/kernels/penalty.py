@@ -9,6 +9,10 @@ from thinwire_common.arrays import Array
 from thinwire_common.methods.kernels.scatter import PRECISION, Scatter
 
 _DECADES = np.arange(-12, 1.01, 0.25)
+# Random features give outlying rows far more leverage than the mean that generalised
+# cross-validation assumes, so it picks too small a penalty. In picking one, each of their degrees of
+# freedom counts this much more.
+CAUTION = 0.4
 
 
 class RidgePath:
@@ -45,9 +49,11 @@ class RidgePath:
         spread = np.trace(rows.gram[size:, size:]) + np.vdot(weights, cross)
         return float(max(spread, 0) + rows.count * bias @ bias)
 
-    def generalised_error(self, penalty: float) -> float:
+    def generalised_error(self, penalty: float, caution: float = 0.0) -> float:
         """Leave-one-out error, summed, as if every row had the same leverage."""
-        left = max(1 - (1 + self.freedom(penalty)) / self.sums.count, 0)
+        own = self.freedom(penalty)
+        freedom = 1 + own + caution * (own - self.freedom(np.inf))
+        left = max(1 - freedom / self.sums.count, 0)
         # Near interpolation, the residual is rounding noise divided by almost nothing.
         noise = 16 * PRECISION**2 * self.size * spread_of_targets(self.sums, self.size)
         return float((self.squared_error(penalty, self.sums) + noise) / max(left**2, 1e-30))
@@ -98,30 +104,35 @@ class Validated:
     paths: list[RidgePath]  # of all the folds, and then of all but each one
     penalties: Array
     errors: Array
+    best: int
 
     @property
     def penalty(self) -> float:
-        return float(self.penalties[np.argmin(self.errors)])
+        return float(self.penalties[self.best])
 
     @property
     def error(self) -> float:
-        return float(self.errors.min())
+        return float(self.errors[self.best])
 
     def solve(self) -> tuple[Array, Array]:
         return self.paths[0].solve(self.penalty)
 
 
 def validate(
-    folds: list[Scatter], path_of: Callable[[Scatter, int], RidgePath], given: Array | None = None
+    folds: list[Scatter],
+    path_of: Callable[[Scatter, int], RidgePath],
+    given: Array | None,
+    caution: float,
 ) -> Validated:
     """`path_of` takes the sums to fit, and the place that their path will have in `paths`."""
     paths = [whole := path_of(total(folds), 0)]
     penalties = usual_penalties(whole) if given is None else given
     if len(folds) == 1:
         errors = np.array([whole.generalised_error(penalty) for penalty in penalties])
-        return Validated(paths, penalties, errors / whole.sums.count)
+        best = np.argmin([whole.generalised_error(penalty, caution) for penalty in penalties])
+        return Validated(paths, penalties, errors / whole.sums.count, int(best))
     errors = np.zeros(len(penalties))
     for index, held_out in enumerate(folds):
         paths.append(path_of(total(folds[:index] + folds[index + 1 :]), index + 1))
         errors += [paths[-1].squared_error(penalty, held_out) for penalty in penalties]
-    return Validated(paths, penalties, errors / whole.sums.count)
+    return Validated(paths, penalties, errors / whole.sums.count, int(np.argmin(errors)))

@@ -40,6 +40,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.25, 2.0
 _MOST_LANDMARKS, _MOST_ENTRIES = 4096, 1 << 26
 # The jitter leaves about its own part of the trace unexplained, whatever is drawn.
 _JITTERS_OF_NOISE = 10
+# With so few landmarks, rounding would save little beside a round's own bytes.
+_FEW = 32
 _REMEDY = "A smoother kernel needs fewer: try --scale, or a smaller --gamma"
 
 
@@ -89,7 +91,7 @@ class _Factor:
         return np.concatenate([matrices(reply, shape)[0] for reply in replies])
 
     def space(self) -> krylov.Subspace:
-        return krylov.Subspace(self.size, self._multiply)
+        return krylov.Subspace(self.size, self._multiply, is_exact=self.size <= _FEW)
 
     def _multiply(self, vectors: Matrix, error: float) -> Conversation[Array]:
         rounding = Rounding(errors=[error / math.sqrt(len(self.run.servers))]) if error else None

@@ -31,6 +31,8 @@ from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 _LEVERAGE_PASSES = 3
+# A matrix of no more rows than this costs little however it is sent, so nothing is rounded.
+_SMALL = 128
 # Images are divided by the root of their eigenvalue, which must be this part of the first.
 _CLEAR_OF_NOISE = 1e-3
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -48,10 +50,12 @@ def conduct(run: Run, task: pb.SpsdTask) -> Conversation[Outcome]:
         choices.refuse_if_withheld(run, layout, why)
     square = yield from open_square(run, layout)
     steps = _lanczos_steps(square, choice)
-    extremes = yield from soundness.examine(square, steps, is_exact=not choice.refines)
+    extremes = yield from soundness.examine(
+        square, steps, is_exact=square.n <= _SMALL or not choice.refines
+    )
     if choice.refines:
         budget = square.n - 1 - soundness.PROBES - steps if square.diagonal is None else math.inf
-        space = krylov.Subspace(square.n, square.multiplier("refine"), budget)
+        space = krylov.Subspace(square.n, square.multiplier("refine"), budget, square.n <= _SMALL)
         values, vectors, is_right = yield from _refine(square, space, choice.k, extremes)
         choice = dataclasses.replace(choice, size=space.products)
     else:

@@ -140,7 +140,11 @@ def test_codewords_are_distinct_at_any_length_and_equidistant_by_default(seed):
     ("model", "pieces", "message"),
     [
         (KernelRidge(8), [ROWS], "has no target; name its column with target="),
-        (KernelRidge(8), tables(CLASSES), "row 1: the target '..' is not a number.*--classify"),
+        (
+            KernelRidge(8),
+            tables(CLASSES),
+            "row 1: the target '..' is not a number.*KernelRidgeClassifier",
+        ),
         (KernelRidge(8), tables([1, np.inf], ROWS[:2]), "the target 'inf' is not a number"),
         (KernelRidge(8, penalty=-1), tables(TARGET), "penalty must be finite and at least 0"),
         (KernelRidge(8, folds=3), tables([1, 2], ROWS[:2]), "at least 3 rows"),

@@ -15,6 +15,8 @@ from thinwire_common.errors import RefusedError
 from thinwire_data.table import Table
 from thinwire_server.steps.kernels import mapped
 
+pytestmark = pytest.mark.filterwarnings("ignore:the eigenvalues")
+
 SKETCHES = ["uniform", "leverage", "gaussian", "srft"]
 ROWS = np.random.default_rng(0).standard_normal((150, 3))
 
@@ -77,7 +79,7 @@ def test_leverage_finds_the_small_clusters_of_a_kernel_that_uniform_misses():
 def test_uniform_is_level_with_scikit_learns_nystroem():
     kernel, ours, theirs = rbf_kernel(ROWS), [], []
     for seed in range(12):
-        model = fit(ROWS, 4, kernel="rbf", random_state=seed)
+        model = fit(ROWS, 4, kernel="rbf", sketch="uniform", random_state=seed)
         factor = Nystroem(n_components=32, random_state=seed).fit_transform(ROWS)
         left, roots, _ = np.linalg.svd(factor, full_matrices=False)
         ours.append(ratio(kernel, approximation(model), 4))

@@ -167,6 +167,12 @@ def run_ridge(order, handlers):
     return rounds_of(wires)
 
 
+def run_fourier_pca(order, handlers):
+    with recorded(np.split(ROWS[order], 3), handlers) as (dataset, wires):
+        thinwire.KernelPCA(2, kernel="rbf", features="fourier", size=16, scale=True).fit(dataset)
+    return rounds_of(wires)
+
+
 def run_kmeans(order, handlers):
     with recorded(np.split(blobs(30)[0][order], 3), handlers) as (dataset, wires):
         thinwire.KMeans(3).fit(dataset)
@@ -185,7 +191,7 @@ def run_preparation(order, handlers):
 
 
 @pytest.mark.filterwarnings("ignore:left out")
-@pytest.mark.parametrize("run", [run_ridge, run_kmeans, run_preparation])
+@pytest.mark.parametrize("run", [run_ridge, run_fourier_pca, run_kmeans, run_preparation])
 def test_only_an_open_run_shows_which_site_has_which_rows(run):
     dealings = np.arange(240), np.argsort(CLASSES)
     guarded = functools.partial(handlers_for, masks=MaskConditions(are_required=True))
