@@ -86,7 +86,7 @@ def _from_table(table: Any, place: str, args: argparse.Namespace) -> "Origin":
     parser = argparse.ArgumentParser(add_help=False)
     add_dataset_options(parser)
     actions = {action.dest.replace("_", "-"): action for action in parser._actions}
-    folder, values = args.datasets.parent, {}
+    folder, values = args.datasets.parent, dict[str, Any]()
     for key, value in table.items():
         if key == "path":
             continue
@@ -118,7 +118,7 @@ def _as_flag(action: argparse.Action, value: Any, folder: Path) -> Any:
         raise InputError(f"it takes {' or '.join(_KINDS[kind] for kind in kinds)}, not {value!r}")
     if isinstance(value, list):
         # Within quotes, a name that begins with @ is no file.
-        quoting = csv.QUOTE_ALL if action.dest in NAME_LISTS else csv.QUOTE_MINIMAL
+        quoting: Any = csv.QUOTE_ALL if action.dest in NAME_LISTS else csv.QUOTE_MINIMAL
         csv.writer(line := io.StringIO(), quoting=quoting, lineterminator="").writerow(value)
         return line.getvalue()
     if action.dest in NAME_LISTS and value.startswith("@"):
