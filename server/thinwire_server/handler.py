@@ -10,7 +10,7 @@ from thinwire_common import __version__, limits
 from thinwire_common.errors import CorruptError, InputError, LimitError, RefusedError, ThinwireError
 from thinwire_common.net import events
 from thinwire_common.v1 import server_pb2 as pb
-from thinwire_common.wire import envelope, framing
+from thinwire_common.wire import batches, envelope, framing
 from thinwire_common.wire.meter import Tally
 from thinwire_data.shard import Dataset, Shard
 from thinwire_server.conversation import Answer, Conversations
@@ -128,6 +128,8 @@ def _failure(request: pb.Request, error: Exception, limit: int) -> pb.Reply:
 
 def _step_name(request: pb.Request) -> str:
     try:
-        return str(envelope.unwrap(request).DESCRIPTOR.name)
+        shared = request.core.batch.steps[: batches.MOST_STEPS]
+        steps = [envelope.unwrap(step) for step in shared] or [envelope.unwrap(request)]
+        return "+".join(step.DESCRIPTOR.name for step in steps)
     except InputError:
         return "unknown"

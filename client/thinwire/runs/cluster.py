@@ -149,9 +149,10 @@ def submit(dataset: Dataset, spec: pb.RunSpec, listener: Listener | None = None)
             _text("a column's name", name)
         request.preparation.CopyFrom(choices_message(dataset.choices))
     backend = dataset.cluster._backend
-    if _prepares(request) and backend.status().revision < handshake.PREPARATION:
+    revision = backend.status().revision if _prepares(request) or request.masked else 0
+    if _prepares(request) and revision < handshake.PREPARATION:
         raise PeerError("the coordinator cannot prepare data yet; upgrade thinwire there")
-    if request.masked and backend.status().revision < handshake.MASKS:
+    if request.masked and revision < handshake.MASKS:
         raise PeerError("the coordinator cannot mask sums yet; upgrade thinwire there")
     run_id = backend.start(request)
     try:

@@ -89,7 +89,7 @@ class Side:
         self.probed = np.concatenate([self.probed, vectors @ self.probes.T])
 
     def add(self, coefficients: Array, corrections: Array) -> None:
-        """To the remainders of these orthonormal combinations of the basis."""
+        """Each correction goes to the basis vectors' remainders in the proportions of its row."""
         remainders = self.remainders
         remainders += coefficients.T.astype(self.dtype) @ corrections.astype(self.dtype, copy=False)
 

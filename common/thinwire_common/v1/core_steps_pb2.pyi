@@ -44,6 +44,7 @@ class CoreStep(_message.Message):
     LIST_ROW_HINTS_FIELD_NUMBER: _builtins.int
     SAMPLE_SPELLINGS_FIELD_NUMBER: _builtins.int
     SHOW_SPELLING_FIELD_NUMBER: _builtins.int
+    BATCH_FIELD_NUMBER: _builtins.int
     KEEP_MODEL_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
@@ -84,6 +85,8 @@ class CoreStep(_message.Message):
     @_builtins.property
     def show_spelling(self) -> Global___ShowSpelling: ...
     @_builtins.property
+    def batch(self) -> Global___Batch: ...
+    @_builtins.property
     def keep_model(self) -> Global___KeepModel: ...
     def __init__(
         self,
@@ -107,13 +110,14 @@ class CoreStep(_message.Message):
         list_row_hints: Global___ListRowHints | None = ...,
         sample_spellings: Global___SampleSpellings | None = ...,
         show_spelling: Global___ShowSpelling | None = ...,
+        batch: Global___Batch | None = ...,
         keep_model: Global___KeepModel | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct", "list_row_hints", "sample_spellings", "show_spelling", "keep_model"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct", "list_row_hints", "sample_spellings", "show_spelling", "batch", "keep_model"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -135,6 +139,7 @@ class CoreReply(_message.Message):
     ROW_HINT_LIST_FIELD_NUMBER: _builtins.int
     SPELLING_SAMPLE_FIELD_NUMBER: _builtins.int
     SPELLING_FIELD_NUMBER: _builtins.int
+    BATCH_REPLY_FIELD_NUMBER: _builtins.int
     MODEL_KEPT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def description(self) -> Global___Description: ...
@@ -161,6 +166,8 @@ class CoreReply(_message.Message):
     @_builtins.property
     def spelling(self) -> Global___Spelling: ...
     @_builtins.property
+    def batch_reply(self) -> Global___BatchReply: ...
+    @_builtins.property
     def model_kept(self) -> Global___ModelKept: ...
     def __init__(
         self,
@@ -177,13 +184,14 @@ class CoreReply(_message.Message):
         row_hint_list: Global___RowHintList | None = ...,
         spelling_sample: Global___SpellingSample | None = ...,
         spelling: Global___Spelling | None = ...,
+        batch_reply: Global___BatchReply | None = ...,
         model_kept: Global___ModelKept | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "model_kept", b"model_kept", "reply", b"reply", "row_hint_list", b"row_hint_list", "row_list", b"row_list", "spectrum", b"spectrum", "spelling", b"spelling", "spelling_sample", b"spelling_sample"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["batch_reply", b"batch_reply", "column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "model_kept", b"model_kept", "reply", b"reply", "row_hint_list", b"row_hint_list", "row_list", b"row_list", "spectrum", b"spectrum", "spelling", b"spelling", "spelling_sample", b"spelling_sample"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "model_kept", b"model_kept", "reply", b"reply", "row_hint_list", b"row_hint_list", "row_list", b"row_list", "spectrum", b"spectrum", "spelling", b"spelling", "spelling_sample", b"spelling_sample"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_reply", b"batch_reply", "column_list", b"column_list", "column_moments", b"column_moments", "description", b"description", "directions", b"directions", "done", b"done", "evidence", b"evidence", "matrices", b"matrices", "model_kept", b"model_kept", "reply", b"reply", "row_hint_list", b"row_hint_list", "row_list", b"row_list", "spectrum", b"spectrum", "spelling", b"spelling", "spelling_sample", b"spelling_sample"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["description", "column_list", "row_list", "done", "column_moments", "matrices", "spectrum", "directions", "evidence", "row_hint_list", "spelling_sample", "spelling", "model_kept"]  # noqa: Y015
+    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["description", "column_list", "row_list", "done", "column_moments", "matrices", "spectrum", "directions", "evidence", "row_hint_list", "spelling_sample", "spelling", "batch_reply", "model_kept"]  # noqa: Y015
     _WhichOneofArgType_reply: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_reply) -> _WhichOneofReturnType_reply | None: ...
 
@@ -205,6 +213,48 @@ class Done(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Done: _TypeAlias = Done  # noqa: Y015
+
+@_typing.final
+class Batch(_message.Message):
+    """Steps to take in order, in one round. wire/batches.py lists those allowed. Reply: BatchReply."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STEPS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def steps(self) -> _containers.RepeatedCompositeFieldContainer[Global___CoreStep]: ...
+    def __init__(
+        self,
+        *,
+        steps: _abc.Iterable[Global___CoreStep] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["steps", b"steps"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Batch: _TypeAlias = Batch  # noqa: Y015
+
+@_typing.final
+class BatchReply(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REPLIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def replies(self) -> _containers.RepeatedCompositeFieldContainer[Global___CoreReply]: ...
+    def __init__(
+        self,
+        *,
+        replies: _abc.Iterable[Global___CoreReply] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["replies", b"replies"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BatchReply: _TypeAlias = BatchReply  # noqa: Y015
 
 @_typing.final
 class Open(_message.Message):
@@ -1409,21 +1459,29 @@ class Correct(_message.Message):
     LEFT_FIELD_NUMBER: _builtins.int
     COEFFICIENTS_FIELD_NUMBER: _builtins.int
     ROUNDING_FIELD_NUMBER: _builtins.int
+    ATTRIBUTION_FIELD_NUMBER: _builtins.int
     left: _builtins.bool
     @_builtins.property
     def coefficients(self) -> _matrix_pb2.Matrix: ...
     @_builtins.property
     def rounding(self) -> _matrix_pb2.Rounding: ...
+    @_builtins.property
+    def attribution(self) -> _matrix_pb2.Matrix:
+        """What is sent for each combination counts towards the basis vectors' images in these
+        proportions. Unset: in those of the combination itself.
+        """
+
     def __init__(
         self,
         *,
         left: _builtins.bool = ...,
         coefficients: _matrix_pb2.Matrix | None = ...,
         rounding: _matrix_pb2.Rounding | None = ...,
+        attribution: _matrix_pb2.Matrix | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "rounding", b"rounding"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["attribution", b"attribution", "coefficients", b"coefficients", "rounding", b"rounding"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "left", b"left", "rounding", b"rounding"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attribution", b"attribution", "coefficients", b"coefficients", "left", b"left", "rounding", b"rounding"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

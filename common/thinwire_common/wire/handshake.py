@@ -18,7 +18,8 @@ PREPARATION = 2
 MASKS = 3
 KERNELS = 4
 ROW_SAMPLES = 5
-REVISION = ROW_SAMPLES
+BATCHES = 6
+REVISION = BATCHES
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10
 

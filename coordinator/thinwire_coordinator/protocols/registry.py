@@ -10,6 +10,7 @@ from thinwire_common.v1.coordinator_pb2 import Match, Partition
 from thinwire_common.wire import envelope
 from thinwire_common.wire.masks.keys import LEAST_SITES
 from thinwire_coordinator.protocols import site_models
+from thinwire_coordinator.protocols.batches import batched
 from thinwire_coordinator.protocols.masked.agreement import MasksRequiredError
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 
@@ -51,7 +52,7 @@ def _conduct(run: Run, module: Any, task: Message, lead: str = "") -> Conversati
     if run.is_masked and (why := _obstacle_to_masks(run, module, task)):
         raise InputError(lead + why)
     conversation: Conversation[Outcome] = module.conduct(run, task)
-    return conversation
+    return batched(run, conversation)
 
 
 def _obstacle_to_masks(run: Run, module: Any, task: Message) -> str | None:

@@ -16,7 +16,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError
 from thinwire_common.numerics import hashing
 from thinwire_common.v1.coordinator_pb2 import RunSpec
-from thinwire_common.v1.core_steps_pb2 import Place
+from thinwire_common.v1.core_steps_pb2 import Done, Place
 from thinwire_common.v1.masks_pb2 import Masking
 
 T = TypeVar("T")
@@ -49,6 +49,8 @@ class Round:
     cache_keys: Sequence[int] | None = None
     decoder: Decoder[Any, Any] | None = None
     masking: Masking | None = None  # set by `sums`, in a masked run
+    # Its replies say nothing, so it may travel with the next round.
+    can_wait: bool = False
 
 
 Conversation: TypeAlias = Generator[Round, list[Message | None], T]
@@ -85,6 +87,7 @@ class Run:
         # The arrays that the servers were last left with; None for one that was already in a slot.
         self.broadcast: dict[str, Array | None] = {}
         self.columns = 0  # of the whole matrix, once it is laid out
+        self.takes_batches = False  # several core steps may share a round
 
     def note(self, text: str, server: str | None = None) -> None:
         """Tell the user what was left out, decided or found suspicious, at a server or overall."""
@@ -117,6 +120,10 @@ class Run:
     ) -> Conversation[list[R]]:
         """Send every server the same step."""
         return self.ask_each(Round(name, [step] * len(self.servers), last=last), reply_type)
+
+    def tell(self, name: str, step: Message) -> Conversation[None]:
+        """Send every server a step whose reply is Done, with the next round if possible."""
+        yield from self.ask_each(Round(name, [step] * len(self.servers), can_wait=True), Done)
 
     def ask_each(self, round_: Round, reply_type: type[R]) -> Conversation[list[R]]:
         """The replies of the servers that were sent a step, in server order."""

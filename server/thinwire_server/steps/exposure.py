@@ -25,6 +25,7 @@ _STEPS = {
         ScatterFeatures SumClusters
     """,
     Exposure.UNMASKABLE: """
+        Batch
         Moments Survey Coreset Examine Triangle DrawVectors RegressVectors FetchColumns FitColumns
         NonNegativeTriangle GroupRows MoveCentres WeighCounts DrawKeys LookUpKeys
         FindDiagonal SketchSquare FetchLandmarks MapToLandmarks RowCoordinates

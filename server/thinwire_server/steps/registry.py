@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 
+from thinwire_common import limits
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as core
 from thinwire_common.v1 import masks_pb2 as masks
 from thinwire_common.v1.server_pb2 import Request
-from thinwire_common.wire import envelope
+from thinwire_common.wire import batches, envelope
 from thinwire_data.notes import Quoting
 from thinwire_server.masking.gate import guarded
 from thinwire_server.session import Session
@@ -71,6 +72,18 @@ def perform(session: Session, request: Request) -> Message:
         guarded(session, place, request.masking, lambda: _perform(session, place, "core"))
     step, family = envelope.unwrap(request), str(request.WhichOneof("family"))
     return guarded(session, step, request.masking, lambda: _perform(session, step, family))
+
+
+@answers(core.Batch)
+def _batch(session: Session, batch: core.Batch) -> core.BatchReply:
+    limits.check("the number of steps in a batch", len(batch.steps), batches.MOST_STEPS)
+    reply = core.BatchReply()
+    for wrapped in batch.steps:
+        step = envelope.unwrap(wrapped)
+        if not batches.fits_a_batch(step):
+            raise InputError(f"the step {step.DESCRIPTOR.name} cannot be part of a batch")
+        envelope.wrap(perform(session, Request(core=wrapped)), reply.replies.add())
+    return reply
 
 
 def _perform(session: Session, step: Message, family: str) -> Message:

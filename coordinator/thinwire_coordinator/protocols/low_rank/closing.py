@@ -14,6 +14,7 @@ from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products, sums
 from thinwire_coordinator.protocols.low_rank import noise_model
+from thinwire_coordinator.protocols.low_rank.pilot import suits_single_precision
 from thinwire_coordinator.protocols.low_rank.problem import (
     BASIS_SLOT,
     NEGLIGIBLE,
@@ -155,8 +156,9 @@ def measure_residual(
     seed = problem.run.seed("dither", "residual")
     if error and not problem.task.lossless:
         product.rounding.CopyFrom(products.rounding(error, seed))
+    single = not problem.lossless and suits_single_precision(problem.s * energy, tail)
     (outside,) = yield from problem.multiply(
-        "measure", product, lengths=[_row_length(problem, tail, sides)]
+        "measure", product, single=single, lengths=[_row_length(problem, tail, sides)]
     )
     residual, spread = _estimate(outside, [sketch is not None for sketch in sides])
     facts = {"residual_spread": spread, "estimates": ["residual", "explained_variance_ratio"]}

@@ -84,7 +84,8 @@ def means(problem: Problem, exact: bool = False) -> Cost:
         return Cost()
     rounded = not exact and problem.mean_rounding(1.0).error
     columns = min(problem.d, sum(site.stored for site in problem.layout.sites))
-    return Cost(2 * exact, 2 * problem.s * columns * (1.7 if rounded else 6))
+    count = exact * (1 if problem.run.takes_batches else 2)
+    return Cost(count, 2 * problem.s * columns * (1.7 if rounded else 6))
 
 
 def model(problem: Problem, fraction: float) -> Cost:

@@ -22,6 +22,11 @@ def pilot_size(k: int) -> int:
     return 2 * k + 20
 
 
+def suits_single_precision(shares: float, tail: float) -> bool:
+    """For shares with this much energy in all."""
+    return shares < _SINGLE_RANGE * tail
+
+
 def pilot(problem: Problem, always: bool = False) -> Conversation[Pilot]:
     """Skipped when nothing will be rounded, unless `always`."""
     if problem.lossless and not always:
@@ -47,7 +52,7 @@ def _look(problem: Problem) -> Conversation[Pilot]:
         tail, noise = linalg.energy(values[problem.k :]), answer.noise * answer.values.size
         shares = max(shares, noise / _RELATIVE_ERROR**2, linalg.energy(values))
         if rounding is rough and tail > 10 * noise:
-            single = shares < _SINGLE_RANGE * tail
+            single = suits_single_precision(shares, tail)
             if single or not problem.run.is_masked:
                 break
     # Taking out the top k of a sketch takes k of its dimensions from the tail as well.

@@ -85,6 +85,9 @@ def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Descr
         for text in site.notes:
             run.note(text, name)
     yield from agreement.settle(run, sites)
+    # Masks are bound to one step a request, and a budget must know what each step has cost.
+    is_plain = not (run.is_masked or run.spec.max_bytes)
+    run.takes_batches = is_plain and all(site.revision >= handshake.BATCHES for site in sites)
     return sites
 
 

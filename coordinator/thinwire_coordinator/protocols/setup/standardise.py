@@ -77,14 +77,14 @@ def centre_globally(run: Run, layout: Layout) -> Conversation[Means]:
     step = pb.Standardise(mean=codec.encode_fine(means.whole, 0))
     if means.sums is not None:
         step = pb.Standardise(sums=codec.encode(means.sums), count=layout.shape[0])
-    yield from run.ask("centre", step, pb.Done)
+    yield from run.tell("centre", step)
     return means
 
 
 def subtract(run: Run, means: Array, error: float, slot: int = 0) -> Conversation[Array]:
     """Make row shards subtract these means, and return them as they were rounded."""
     fine = codec.encode_fine(means, error)
-    yield from run.ask("centre", pb.Standardise(mean=fine, mean_slot=slot), pb.Done)
+    yield from run.tell("centre", pb.Standardise(mean=fine, mean_slot=slot))
     return codec.decode_fine(fine)
 
 
@@ -116,7 +116,7 @@ def scale_columns(
     if not centre and (layout.partition == "sum" or (layout.partition == "rows" and run.is_masked)):
         for standardise in steps:
             standardise.mean.CopyFrom(codec.encode_fine(np.zeros(len(scale)), 0))
-    yield from run.ask_each(Round("scale", steps), pb.Done)
+    yield from run.ask_each(Round("scale", steps, can_wait=True), pb.Done)
     return scale, achieved
 
 

@@ -55,7 +55,10 @@ def correct(session: Session, step: pb.Correct) -> pb.Matrices:
     limits.check("the number of corrections", len(coefficients), side.size)
     _guard(session, search, side, len(coefficients))
     rounded = session.term(search.space.remainders(side, coefficients), step.rounding)
-    side.add(-coefficients, rounded.values)
+    attribution = coefficients
+    if step.HasField("attribution"):
+        attribution = codec.decode(step.attribution, (len(coefficients), side.size))
+    side.add(-attribution.astype(np.float64), rounded.values)
     return pb.Matrices(matrices=[rounded.message])
 
 

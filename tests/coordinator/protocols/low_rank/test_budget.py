@@ -28,7 +28,7 @@ def task(**settings):
 
 
 def names(result):
-    return [round_.name for round_ in result.run.rounds]
+    return [name for round_ in result.run.rounds for name in round_.name.split(" + ")]
 
 
 @every_partition

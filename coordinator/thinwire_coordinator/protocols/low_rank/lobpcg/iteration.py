@@ -12,9 +12,11 @@ from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank.lobpcg import precision
+from thinwire_coordinator.protocols.low_rank.lobpcg.foresight import foresee
 from thinwire_coordinator.protocols.low_rank.lobpcg.precision import Precision
 from thinwire_coordinator.protocols.low_rank.lobpcg.scouting import Scouting
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import (
+    Foresight,
     Residuals,
     Ritz,
     Search,
@@ -35,6 +37,8 @@ _DEPENDENT = 0.03
 _NARROW = 8
 # So many guards go on until no hidden direction is possible.
 _SCOUTS = 2
+# First images that were foreseen may have this many times the error that is usually asked for.
+_IMAGE_SLACK = 2.5
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class Iteration:
     def run(self) -> Conversation[Outcome]:
         search, idle, progress = self._search, 0, Progress()
         yield from self._begin()
+        is_foreseen = False
         for step in range(_MOST_STEPS):
             side = search.sides[::-1][step % len(search.sides)]
             ritz = search.ritz(self._start.size)
@@ -60,21 +65,18 @@ class Iteration:
             verdict, wanted = self._judge(side, ritz, residuals)
             wanted = affordable = self._precision.affordable(search, side, wanted)
             for repeat in range(_MOST_CORRECTIONS):
-                parts = precision.relative_errors(ritz, residuals[side], verdict.targets[side])
-                errors = precision.of_corrections(
-                    residuals[side], verdict.targets[side], parts, wanted, repeat
-                )
-                if np.isinf(errors).all():
+                own, targets = residuals[side], verdict.targets[side]
+                parts = precision.relative_errors(ritz, own.lengths, targets)
+                errors = precision.of_corrections(own, targets, parts, wanted, repeat)
+                asked = np.isfinite(errors)
+                if not asked.any() or (is_foreseen and precision.are_usable(own, asked)):
                     break
                 if not self._precision.affords(search, side, int(wanted.sum())):
                     return Outcome(ritz, verdict, is_finished=False)
                 residuals[side] = yield from search.correct(
-                    side,
-                    ritz.coefficients[side],
-                    residuals[side],
-                    errors,
-                    self._precision.upload_room,
+                    side, ritz.coefficients[side], own, errors, self._precision.upload_room
                 )
+                is_foreseen = False
                 verdict, wanted = self._judge(side, ritz, residuals)
                 if self._precision.is_nearly_spent(search, side, wanted):
                     wanted &= affordable
@@ -84,7 +86,7 @@ class Iteration:
             wanted = self._precision.affordable(search, side, wanted, is_corrected=True)
             directions, combinations = _independent(residuals[side].received, wanted)
             count = min(len(directions), search.space.opposite(side).room)
-            idle = 0 if count else idle + 1
+            idle, is_foreseen = 0 if count else idle + 1, False
             if idle == len(search.sides):
                 return Outcome(ritz, verdict, is_finished=True)
             if count:
@@ -95,7 +97,9 @@ class Iteration:
                 grown = search.space.opposite(side)
                 kept = self._make_room(grown, count, ritz, verdict, residuals, wanted)
                 self._scouting.note_extension(side, ritz, combinations[:count], kept)
-                yield from self._grow(grown, directions[:count], errors, ritz)
+                is_foreseen = yield from self._grow(
+                    grown, directions[:count], errors, ritz, verdict.targets[grown], wanted
+                )
         return Outcome(search.ritz(self._start.size), verdict, is_finished=False)
 
     def _begin(self) -> Conversation[None]:
@@ -105,15 +109,11 @@ class Iteration:
         operand, vectors = self._sent(search.right, directions, errors, random)
         error = fineness.of_coordinates(None)
         lengths = random.tolist() if random.any() else []
-        yield from search.extend(search.right, operand, vectors, error, lengths)
+        extension = search.extend(search.right, operand, vectors, error, lengths)
         if not search.terms.two_sided:
-            return
+            return (yield from extension)
         identity = np.eye(start.size)
-        images = search.residuals(search.right, identity)
-        errors = np.maximum(precision.FIRST_IMAGES * images.lengths, fineness.arithmetic)
-        images = yield from search.correct(
-            search.right, identity, images, errors, fineness.room / 3
-        )
+        images = yield from self._first_images(extension)
         sizes = np.maximum(images.lengths, fineness.arithmetic or 1)
         basis = linalg.orthonormalise(images.received / sizes[:, None])
         self._scouting.note_extension(
@@ -130,6 +130,23 @@ class Iteration:
             search.left, basis, np.full(start.size, precision.FIRST_IMAGES)
         )
         yield from search.extend(search.left, operand, vectors, error)
+
+    def _first_images(self, extension: Conversation[None]) -> Conversation[Residuals]:
+        """They come with the first extension if the start knows about how long they are."""
+        search, fineness, expected = self._search, self._precision, self._start.image_lengths
+        identity, slack = np.eye(self._start.size), 0.0
+        if expected is not None and expected.all() and search.problem.run.takes_batches:
+            errors = np.maximum(precision.FIRST_IMAGES * expected, fineness.arithmetic)
+            ahead, slack = Foresight(identity, identity, expected, errors), _IMAGE_SLACK
+            extension = search.correct_ahead(search.right, extension, ahead)
+        yield from extension
+        images = search.residuals(search.right, identity)
+        errors = np.maximum(precision.FIRST_IMAGES * images.lengths, fineness.arithmetic)
+        if np.all(images.unsent < slack * errors):
+            return images
+        return (
+            yield from search.correct(search.right, identity, images, errors, fineness.room / 3)
+        )
 
     def _first_directions(self) -> tuple[Array, Array, Array]:
         """With their errors, and the lengths of the random parts that the servers add."""
@@ -166,7 +183,8 @@ class Iteration:
             if self._start.is_guess and np.any(bounds[side][scouts] > verdict.floors[scouts]):
                 wanted[:] = False
             wanted[scouts] = bounds[side][scouts] > verdict.floors[scouts]
-            verdict.targets[side][scouts] = verdict.floors[scouts]
+            for targets in verdict.targets.values():
+                targets[scouts] = verdict.floors[scouts]
         return verdict, wanted
 
     def _make_room(
@@ -192,10 +210,23 @@ class Iteration:
         self._before[side] = current @ kept.T
         return kept
 
-    def _grow(self, side: Side, directions: Array, errors: Array, ritz: Ritz) -> Conversation[None]:
+    def _grow(
+        self,
+        side: Side,
+        directions: Array,
+        errors: Array,
+        ritz: Ritz,
+        targets: Array,
+        wanted: Array,
+    ) -> Conversation[bool]:
+        """Whether the next residuals came in the same round."""
+        search = self._search
         operand, vectors = self._sent(side, directions, errors)
         error = self._precision.of_coordinates(ritz)
-        yield from self._search.extend(side, operand, vectors, error)
+        ahead = foresee(search, side, vectors, ritz, targets, wanted)
+        extension = search.extend(side, operand, vectors, error)
+        yield from search.correct_ahead(side, extension, ahead) if ahead else extension
+        return ahead is not None
 
     def _sent(
         self, side: Side, directions: Array, errors: Array, random_lengths: Array | None = None

@@ -52,11 +52,11 @@ _MASKED_RESIDUAL_BITS, _MASKED_DIRECTION_BITS = 5.5, 2.7
 _MASKED_UPLOAD_PART = 0.6
 
 
-def relative_errors(ritz: Ritz, residuals: Residuals, targets: Array) -> Array:
+def relative_errors(ritz: Ritz, lengths: Array, targets: Array) -> Array:
     """For each residual on its way up, and its direction on the way down."""
     rates = ritz.values[-1] / np.maximum(ritz.values, 1e-300)
-    needed = np.minimum(targets, residuals.lengths) / np.maximum(residuals.lengths, 1e-300)
-    needed[residuals.lengths == 0] = 1
+    needed = np.minimum(targets, lengths) / np.maximum(lengths, 1e-300)
+    needed[lengths == 0] = 1
     return np.asarray((_GAIN_PART * np.maximum(rates, needed)).clip(_FINEST, _COARSEST))
 
 
@@ -67,6 +67,11 @@ def of_corrections(
     errors = parts * np.maximum(residuals.lengths, targets / 2) / _REFINEMENT**repeat
     unsent = _MOSTLY_UNSENT * residuals.lengths if repeat else errors
     return np.where(wanted & (residuals.unsent > unsent), errors, math.inf)
+
+
+def are_usable(residuals: Residuals, wanted: Array) -> bool:
+    """Whether enough has arrived of each wanted residual to make a direction of it."""
+    return not np.any(wanted & (residuals.unsent > _MOSTLY_UNSENT * residuals.lengths))
 
 
 def of_restart(ritz: Ritz, residuals: Array, moves: int) -> Array:
@@ -141,14 +146,14 @@ class Precision:
 
 
 def first(problem: Problem, goal: Goal, scales: Scales, reserved: float) -> Precision:
-    error = _SINGLE * scales.shares_norm / (scales.kth or 1e-300)
+    error = _SINGLE * goal.shares_norm / (scales.kth or 1e-300)
     if problem.layout.partition == "rows":
         error *= scales.top / (scales.kth or 1e-300)
     if scales.is_blind:
         error = _SINGLE * _USUAL_SPREAD
     angle = _angle(goal, scales.kth, goal.tail_beyond(np.zeros(0)))
     is_rough = not problem.lossless
-    in_range = _SINGLE_RANGE[0] < scales.shares_norm < _SINGLE_RANGE[1]
+    in_range = _SINGLE_RANGE[0] < goal.shares_norm < _SINGLE_RANGE[1]
     single = is_rough and in_range and error < _SINGLE_MARGIN * angle
     return Precision(problem, goal, single, is_rough, scales.top, scales.kth, reserved)
 

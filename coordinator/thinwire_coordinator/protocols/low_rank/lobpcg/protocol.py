@@ -8,6 +8,7 @@
 The block has k + 4 vectors. The residuals become the next W, less those that have converged. Under
 `rows` the operator is A^T A. Otherwise it is A, and a left and a right basis grow in turn. Only
 sums over the sites are used, except by the start: coresets under `rows`, and `power` otherwise.
+Where steps can share a round, the four messages make one: see `foresight`.
 A masked run under `rows` starts from random vectors.
 
 Guarantee: residuals bound each component's angle, unless a larger direction has stayed hidden,
@@ -29,6 +30,7 @@ from thinwire_common.errors import LimitError
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols.batches import together
 from thinwire_coordinator.protocols.low_rank import accuracy, costs
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import EVERY_PARTITION, Protocol
@@ -74,10 +76,15 @@ _WORKING_PRECISION = 1e-12
 
 def solve(problem: Problem) -> Conversation[Solution]:
     angle = (math.radians(problem.task.angle) or math.inf) if problem.eps else 0.0
-    mean, energy = yield from _centre(problem, is_exact=problem.lossless)
-    first, scales = yield from start.begin(problem, energy, angle)
+    centring, starting = _centre(problem, is_exact=problem.lossless), start.begin(problem, angle)
+    if _needs_common_mean(problem):
+        (mean, energy), (first, seen) = (yield from centring), (yield from starting)
+    else:
+        (mean, energy), (first, seen) = yield from together(problem.run, centring, starting)
+    norm = math.sqrt(energy * (problem.s if problem.layout.partition == "sum" else 1))
+    scales = seen or start.guessed_scales(problem, energy, norm)
     whole_energy = energy if scales.is_blind else 0.0
-    goal = Goal(problem.k, angle, problem.eps, scales.tail, scales.shares_norm, whole_energy)
+    goal = Goal(problem.k, angle, problem.eps, scales.tail, norm, whole_energy)
     fineness = precision.first(problem, goal, scales, finish.reserve(problem))
     if not (fineness.single or problem.lossless) and mean is not None:
         mean, energy = yield from _centre(problem, is_exact=True)
@@ -106,12 +113,16 @@ def solve(problem: Problem) -> Conversation[Solution]:
         fineness = precision.finer(fineness, count)
 
 
+def _needs_common_mean(problem: Problem) -> bool:
+    return problem.task.centre and problem.layout.partition == "rows"
+
+
 def _centre(problem: Problem, is_exact: bool) -> Conversation[tuple[Array | None, float]]:
     """The mean, if the servers now hold it, and the sum of the shares' energies."""
     run, layout = problem.run, problem.layout
     if run.is_masked:
         return (yield from _centre_masked(problem, is_exact))
-    if not (problem.task.centre and layout.partition == "rows"):
+    if not _needs_common_mean(problem):
         replies = yield from run.ask("energy", pb.Moments(), pb.ColumnMoments)
         return None, sum(reply.energy for reply in replies)
     rounding = standardise.EXACT if is_exact else _ROUGH_MEANS
@@ -123,14 +134,14 @@ def _centre(problem: Problem, is_exact: bool) -> Conversation[tuple[Array | None
         offsets = (np.array(means.own) - means.whole) * problem.weights
         energy += float(layout.counts @ np.vecdot(offsets, offsets))
     fine = codec.encode_fine(means.whole, means.errors)
-    yield from run.ask("centre", pb.Standardise(mean=fine, mean_slot=MEAN_SLOT), pb.Done)
+    yield from run.tell("centre", pb.Standardise(mean=fine, mean_slot=MEAN_SLOT))
     problem.known.is_centred, problem.known.energy, problem.known.spectra = True, energy, None
     return codec.decode_fine(fine), energy
 
 
 def _centre_masked(problem: Problem, is_exact: bool) -> Conversation[tuple[Array | None, float]]:
     run, known = problem.run, problem.known
-    if not (problem.task.centre and problem.layout.partition == "rows"):
+    if not _needs_common_mean(problem):
         return None, (yield from moments.energy(run))
     if known.exact_mean is None and not is_exact:
         mean, error = yield from moments.rough_means(run, problem.layout, _ROUGH_MASKED_MEANS)
@@ -211,7 +222,8 @@ def cost(problem: Problem) -> Cost:
     coordinates = 5 * min(_BLOCKS * size, problem.d) * len(sides) * iterations
     total = costs.numbers(problem, size, sum(sides) * bits / 8 + coordinates, 1)
     total = dataclasses.replace(total, largest=_BLOCKS * size * max(problem.d, *sides[1:], 0))
-    total += costs.rounds(problem, 5 + 2 * len(sides) * iterations) + costs.means(problem)
+    each = len(sides) * (1 if problem.run.takes_batches else 2)
+    total += costs.rounds(problem, 5 + each * iterations) + costs.means(problem)
     if partition == "rows" or problem.task.lossless or problem.guess is not None:
         return total
     return total + power.cost(start.roughly(problem))

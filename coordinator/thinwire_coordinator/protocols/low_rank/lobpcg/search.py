@@ -14,17 +14,20 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products, sums
+from thinwire_coordinator.protocols.batches import together
 from thinwire_coordinator.protocols.low_rank.problem import Problem
 from thinwire_coordinator.protocols.masked.forms import Forecast
 from thinwire_coordinator.protocols.rounds import Conversation
 
 SLOT = 3
 # The probes are few, so a length that they show is taken at this many times its size.
-_PROBE_MARGIN = 2.5
+PROBE_MARGIN = 2.5
 # Rounding the coefficients of a correction may leave this part of its allowed error unsent.
 _COEFFICIENT_PART = 0.3
 # For masked sums, new directions' images are forecast at this many times the last ones' length.
 _ROW_GROWTH = 2
+# The first directions are forecast to have this part of the block's last energy.
+_FIRST_ENERGY = 0.4
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,16 @@ class Residuals:
     bounds: Array  # hardly ever too low
 
 
+@dataclass(frozen=True)
+class Foresight:
+    """Residuals to ask for before their Ritz vectors are known. Each has a row or an entry."""
+
+    coefficients: Array  # in the basis as it will be once it has grown
+    attribution: Array  # how what arrives is shared out among the images of that basis
+    unsent: Array  # about the length of what will arrive
+    errors: Array  # for rounding it
+
+
 class Search:
     def __init__(
         self,
@@ -67,6 +80,8 @@ class Search:
         self.sides = list(dict.fromkeys([self.right, self.left]))
         # The energies of each side's latest directions, which place residuals in the spectrum.
         self.direction_energies = {side: np.array([math.inf]) for side in self.sides}
+        # And the typical length of their images outside the basis.
+        self.remainder_lengths: dict[Side, float] = {}
         self._couplings = np.zeros((0, 0))  # a row for each right vector, a column for each left
         self._probed = {side: np.zeros((0, PROBES)) for side in self.sides}  # of whole images
         self._errors = {side: np.zeros(0) for side in self.sides}
@@ -75,17 +90,28 @@ class Search:
         self._restart: Matrix | None = None
 
     def ritz(self, count: int) -> Ritz:
-        if self.terms.two_sided:
-            right, values, left = np.linalg.svd(self._couplings, full_matrices=False)
-            coefficients = {self.right: right.T[:count], self.left: left[:count]}
-        else:
-            values, vectors = np.linalg.eigh(self._couplings)
-            values, coefficients = values[::-1].clip(0), {self.right: vectors.T[::-1][:count]}
+        values, coefficients = self._eigenpairs(self._couplings, count)
         squares = sum(rows**2 @ self._errors[side] ** 2 for side, rows in coefficients.items())
         squares += (self._arithmetic * (1 if self.terms.two_sided else math.sqrt(values[0]))) ** 2
         return Ritz(
             values[:count], coefficients, np.sqrt(squares), np.sqrt(squares + self._rounded)
         )
+
+    def next_coefficients(self, side: Side, vectors: Array, ritz: Ritz) -> Array:
+        """About the side's Ritz coefficients once these vectors have joined its basis.
+
+        Their couplings to the basis follow from what has been received of its images. Among
+        themselves they are taken to be like the last directions.
+        """
+        new = (vectors @ self.space.opposite(side).remainders.T).astype(np.float64)
+        couplings = np.concatenate([self._coordinates(side), new])
+        if not self.terms.two_sided:
+            energy = self.direction_energies[side].mean()
+            energy = _FIRST_ENERGY * ritz.values[-1] if math.isinf(energy) else energy
+            own = energy * np.eye(len(vectors))
+            couplings = np.hstack([couplings, np.concatenate([new.T, own])])
+        couplings = couplings if side is self.right else couplings.T
+        return self._eigenpairs(couplings, len(ritz.values))[1][side]
 
     def residuals(self, side: Side, coefficients: Array) -> Residuals:
         opposite = self.space.opposite(side)
@@ -100,9 +126,9 @@ class Search:
         """Fetch what is unsent of each residual, to within its error; inf leaves one out."""
         opposite, asked = self.space.opposite(side), np.flatnonzero(np.isfinite(errors))
         errors, s = errors[asked], self.problem.s
-        largest = _lengths(self._probed[side] - self._coordinates(side) @ opposite.probed).max()
-        fineness = (_COEFFICIENT_PART * errors / (largest or 1)).clip(max=_COEFFICIENT_PART)
-        sent = codec.round_matrix(coefficients[asked], self.rounding(fineness, side.size))
+        sent = self._rounded_rows(
+            coefficients[asked], errors / (self._longest_remainder(side) or 1)
+        )
         rounding = self.rounding(errors / math.sqrt(s), opposite.length, max_bytes)
         step = pb.Correct(left=side is not self.right, coefficients=sent.message, rounding=rounding)
         shape = len(asked), opposite.length
@@ -115,6 +141,24 @@ class Search:
         if self.problem.run.is_masked:  # its rounding errors are dense, also within the basis
             received = opposite.outside(received)
         return _measured(received, before.probed, opposite)
+
+    def correct_ahead(
+        self, side: Side, extension: Conversation[None], ahead: Foresight
+    ) -> Conversation[None]:
+        """Fetch the foreseen residuals in the round of an extension that has not yet begun."""
+        run, length = self.problem.run, self.space.opposite(side).length
+        longest = max(self._longest_remainder(side), ahead.unsent.max())
+        coefficients = self._rounded_rows(ahead.coefficients, ahead.errors / longest)
+        attribution = self._rounded_rows(ahead.attribution, ahead.errors.min() / ahead.unsent)
+        step = pb.Correct(
+            left=side is not self.right,
+            coefficients=coefficients.message,
+            rounding=self.rounding(ahead.errors / math.sqrt(self.problem.s), length),
+            attribution=attribution.message,
+        )
+        correction = sums.ask_for_one(run, "residuals", step, (len(ahead.errors), length))
+        _, total = yield from together(run, extension, correction)
+        side.add(attribution.values, total)
 
     def restart(self, side: Side, wanted: Array, errors: Array) -> Array:
         """Cut the basis down to about these combinations, and return them as they were taken.
@@ -174,6 +218,7 @@ class Search:
             squares = np.square(new).sum(axis=1) + _lengths(outside) ** 2
             energies = squares if self.terms.two_sided else new[:, -count:].diagonal()
             self.direction_energies[side] = energies
+            self.remainder_lengths[side] = math.sqrt(np.mean(_lengths(outside) ** 2))
 
     def rounding(self, errors: Array, length: int, max_bytes: float = math.inf) -> Rounding:
         """`errors` are those of whole rows of this length. `max_bytes` covers all servers."""
@@ -181,6 +226,22 @@ class Search:
             return Rounding()
         cap = 0 if math.isinf(max_bytes) else max(int(max_bytes / self.problem.s), 1)
         return products.rounding(np.maximum(errors / math.sqrt(length), 1e-280), 0, cap)
+
+    def _eigenpairs(self, couplings: Array, count: int) -> tuple[Array, dict[Side, Array]]:
+        if self.terms.two_sided:
+            right, values, left = np.linalg.svd(couplings, full_matrices=False)
+            return values, {self.right: right.T[:count], self.left: left[:count]}
+        values, vectors = np.linalg.eigh(couplings)
+        return values[::-1].clip(0), {self.right: vectors.T[::-1][:count]}
+
+    def _longest_remainder(self, side: Side) -> float:
+        inside = self._coordinates(side) @ self.space.opposite(side).probed
+        return float(_lengths(self._probed[side] - inside).max(initial=0))
+
+    def _rounded_rows(self, rows: Array, parts: Array) -> codec.Rounded:
+        """Coefficients of vectors whose combinations may err by these parts of their length."""
+        fineness = _COEFFICIENT_PART * parts.clip(max=1)
+        return codec.round_matrix(rows, self.rounding(fineness, rows.shape[1]))
 
     def _next_row_length(self, side: Side) -> float:
         """Of the coordinates and probes of a new direction's image."""
@@ -200,7 +261,7 @@ def _measured(received: Array, probed: Array, space: Side) -> Residuals:
     unsent = _lengths(probed - received @ space.probes.T)
     known, shown = row_lengths(received), _lengths(probed)
     lengths = np.where(unsent < known, np.minimum(np.hypot(known, unsent), known + shown), shown)
-    bounds = np.minimum(np.hypot(known, _PROBE_MARGIN * unsent), (_PROBE_MARGIN + 1) * shown)
+    bounds = np.minimum(np.hypot(known, PROBE_MARGIN * unsent), (PROBE_MARGIN + 1) * shown)
     return Residuals(received, probed, unsent, np.minimum(lengths, bounds), bounds)
 
 

@@ -59,6 +59,7 @@ class Start:
     coreset: Compact | None = None  # the sites' coresets, stacked
     was_random: Array | float = 0.0  # 1 for a vector that has grown from a random one
     is_guess: bool = False
+    image_lengths: Array | None = None  # about those of A times each vector
 
     @property
     def size(self) -> int:
@@ -69,7 +70,6 @@ class Start:
 class Scales:
     """Rough figures, which set the precision of the first messages."""
 
-    shares_norm: float
     top: float  # the largest singular value
     kth: float  # hardly above the k-th
     tail: float  # hardly above the best residual
@@ -81,27 +81,37 @@ def block_size(problem: Problem, guards: int = _GUARDS) -> int:
     return max(min(size, problem.most_vectors), problem.k)
 
 
-def begin(problem: Problem, energy: float, angle: float) -> Conversation[tuple[Start, Scales]]:
-    """`energy` is the sum of the shares' energies, and `angle` in radians is what is wanted."""
-    by_rows, size = problem.layout.partition == "rows", block_size(problem)
-    norm = math.sqrt(energy * (problem.s if problem.layout.partition == "sum" else 1))
-    # Coresets, and a sketch of stacked rows, would each show a site's own part.
-    is_blind = by_rows and problem.run.is_masked
-    guessed = Scales(norm, norm, math.sqrt(energy / min(problem.n, problem.d)), 0.0, is_blind)
+def begin(problem: Problem, angle: float) -> Conversation[tuple[Start, Scales | None]]:
+    """`angle` in radians is what is wanted. Without scales, nothing has been seen of the data."""
+    size = block_size(problem)
     if problem.guess is not None:
-        scales = guessed if is_blind else (yield from _scales(problem, norm))
+        scales = None if _is_blind(problem) else (yield from _scales(problem))
         return _from_guess(problem, problem.guess, angle), scales
-    if problem.task.lossless or not energy or is_blind:
-        return Start(np.zeros((0, problem.d)), np.zeros(0), np.ones(size)), guessed
-    if by_rows:
-        return (yield from _from_coresets(problem, size, norm, angle))
-    return (yield from _from_sketches(problem, size, norm))
+    if problem.task.lossless or _is_blind(problem):
+        return _at_random(problem, size), None
+    if problem.layout.partition == "rows":
+        return (yield from _from_coresets(problem, size, angle))
+    return (yield from _from_sketches(problem, size))
+
+
+def guessed_scales(problem: Problem, energy: float, shares_norm: float) -> Scales:
+    kth = math.sqrt(energy / min(problem.n, problem.d))
+    return Scales(shares_norm, kth, 0.0, _is_blind(problem))
 
 
 def again(vectors: Array, errors: Array, wanted: int) -> Start:
     """From an earlier search's Ritz vectors, of which the first are wanted."""
     lengths = _RANDOM_PART * (np.arange(len(vectors)) >= wanted)
     return Start(linalg.orthonormalise(vectors), errors.clip(1e-9, _COARSEST_VECTOR), lengths)
+
+
+def _is_blind(problem: Problem) -> bool:
+    """Coresets, and a sketch of stacked rows, would each show a site's own part."""
+    return problem.layout.partition == "rows" and problem.run.is_masked
+
+
+def _at_random(problem: Problem, size: int) -> Start:
+    return Start(np.zeros((0, problem.d)), np.zeros(0), np.ones(size))
 
 
 def _from_guess(problem: Problem, guess: Array, angle: float) -> Start:
@@ -112,7 +122,7 @@ def _from_guess(problem: Problem, guess: Array, angle: float) -> Start:
     return Start(vectors, errors, 1.0 * (np.arange(size) >= len(vectors)), is_guess=True)
 
 
-def _scales(problem: Problem, norm: float) -> Conversation[Scales]:
+def _scales(problem: Problem) -> Conversation[Scales]:
     if problem.layout.partition == "rows":
         energies, tail = yield from _survey(problem, problem.k)
         top, kth = np.sqrt([energies[:, 0].sum(), energies[:, problem.k - 1].max()])
@@ -124,10 +134,10 @@ def _scales(problem: Problem, norm: float) -> Conversation[Scales]:
             seen.tail,
         )
     least = math.sqrt(tail / min(problem.n, problem.d))
-    return Scales(norm, float(top), max(float(kth), least), tail)
+    return Scales(float(top), max(float(kth), least), tail)
 
 
-def _from_sketches(problem: Problem, size: int, norm: float) -> Conversation[tuple[Start, Scales]]:
+def _from_sketches(problem: Problem, size: int) -> Conversation[tuple[Start, Scales | None]]:
     rough = roughly(problem)
     if problem.run.spec.max_bytes:
         rough = dataclasses.replace(
@@ -137,20 +147,28 @@ def _from_sketches(problem: Problem, size: int, norm: float) -> Conversation[tup
     if found.problem.is_presketch:
         yield from presketching.drop(problem)
     values, k = padded(found.values, size), problem.k
+    if not values.any():
+        return _at_random(problem, size), None
     vectors = linalg.fill(found.basis[:size], size)
     errors = _SKETCHED_ERROR * values[k - 1] / np.maximum(values, 1e-300)
+    # Rounding lets a little of the top k into every vector's image.
+    lengths = np.hypot(values, _SKETCHED_ERROR * values[k - 1] * math.sqrt(k / problem.d))
     start = Start(vectors, errors.clip(1e-9, _COARSEST_VECTOR), np.zeros(size))
-    start = dataclasses.replace(start, was_random=1.0 * (np.arange(size) >= k))
-    return start, Scales(norm, float(values[0]), float(values[k - 1]) / 2, found.tail)
+    start = dataclasses.replace(
+        start, was_random=1.0 * (np.arange(size) >= k), image_lengths=lengths
+    )
+    return start, Scales(float(values[0]), float(values[k - 1]) / 2, found.tail)
 
 
 def _from_coresets(
-    problem: Problem, size: int, norm: float, angle: float
-) -> Conversation[tuple[Start, Scales]]:
+    problem: Problem, size: int, angle: float
+) -> Conversation[tuple[Start, Scales | None]]:
     """The steeper the spectrum, the finer the coresets, until they alone give the answer."""
     run, k = problem.run, problem.k
     count = math.ceil(_CORESET_OVERSAMPLING * size)
     energies, tail = yield from _survey(problem, count)
+    if not energies.any():
+        return _at_random(problem, size), None
     kth = float(energies[:, k - 1].max()) or float(np.sort(energies, None)[::-1][k - 1])
     counts = [
         min(count, len(own.values), _most_directions(problem, site))
@@ -173,7 +191,7 @@ def _from_coresets(
     # No direction outside the block can have more than the coresets show and the sites held back.
     if values[size] ** 2 + _SURVEY_MARGIN * unsent < values[k - 1] ** 2:
         start = dataclasses.replace(start, random_lengths=np.zeros(size))
-    scales = Scales(norm, float(values[0]), float(values[k - 1]), tail)
+    scales = Scales(float(values[0]), float(values[k - 1]), tail)
     return dataclasses.replace(start, coreset=coreset), scales
 
 

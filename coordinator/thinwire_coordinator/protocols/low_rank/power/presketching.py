@@ -88,7 +88,7 @@ def _presketch(problem: Problem, variance: float) -> Conversation[Problem]:
         step.coarse.CopyFrom(sketch.sparse_sign(coarse_rows, problem.run.seed("coarse fold"), 1))
         coarse = dataclasses.replace(_with_rows(problem, coarse_rows), is_coarse=True)
         sketched = dataclasses.replace(sketched, coarse=coarse)
-    yield from problem.run.ask("fold", step, pb.Done)
+    yield from problem.run.tell("fold", step)
     return sketched
 
 
@@ -99,4 +99,4 @@ def _with_rows(problem: Problem, rows: int) -> Problem:
 
 
 def drop(problem: Problem) -> Conversation[None]:
-    yield from problem.run.ask("unfold", pb.Fold(), pb.Done)
+    yield from problem.run.tell("unfold", pb.Fold())

@@ -1,0 +1,64 @@
+"""Asks for the next residuals in the round that sends the directions, which halves the rounds.
+
+A new Ritz vector is a B + m W, for the old basis B and the new directions W. What the sites hold of
+its residual is what rounding left unsent of a B, and m times the images of W. Only the sum of this
+round's coordinates gives a and m, so the sites are asked for the residuals of a forecast.
+
+What arrives is shared out between B and W by how much each is expected to have given, as a Kalman
+filter would. An error in the forecast then spoils only the smaller part. Probes still measure the
+true residuals, so a poor forecast costs a round of corrections, and no accuracy.
+"""
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.methods.search_space import Side
+from thinwire_coordinator.protocols.low_rank.lobpcg import precision
+from thinwire_coordinator.protocols.low_rank.lobpcg.search import (
+    PROBE_MARGIN,
+    Foresight,
+    Ritz,
+    Search,
+)
+
+# Until a side has shown it, a direction's image outside the basis is taken as this part of the
+# block's last value. That is on the long side, because too fine a rounding cannot be taken back.
+_FIRST_REMAINDER = 0.4
+# The part of its energy that rounding is taken to add to each residual. It keeps residuals that
+# are nearly alike from being shared out in large parts that must cancel.
+_NOISE = 0.01
+# Images within this factor of the coordinates' own error, as beyond the rank, follow no forecast.
+_NEAR_NOISE = 30
+
+
+def foresee(
+    search: Search, side: Side, vectors: Array, ritz: Ritz, targets: Array, wanted: Array
+) -> Foresight | None:
+    """What to ask of the `wanted` residuals as `vectors` join the side's basis, if anything."""
+    remainder = search.remainder_lengths.get(side, _FIRST_REMAINDER * ritz.values[-1])
+    if not (search.problem.run.takes_batches and remainder > _NEAR_NOISE * ritz.noise.max()):
+        return None
+    coefficients = search.next_coefficients(side, vectors, ritz)
+    old, new = np.hsplit(coefficients, [side.size])
+    before, gained = search.residuals(side, old), remainder * np.linalg.norm(new, axis=1)
+    unsent = np.hypot(before.unsent, gained)
+    # With one side, the new directions take up what had been received.
+    lengths = np.hypot(before.lengths, gained) if search.terms.two_sided else unsent
+    errors = precision.relative_errors(ritz, lengths, targets) * np.maximum(lengths, targets / 2)
+    # With two sides, a vector that needs no work on one may need it on the other.
+    is_open = wanted | (search.terms.two_sided and wanted[: search.problem.k].any())
+    asked = is_open & (unsent > errors) & (PROBE_MARGIN * lengths > targets)
+    if not asked.any():
+        return None
+    attribution = _attribution(old[asked], new[asked], before.unsent[asked] / remainder)
+    return Foresight(coefficients[asked], attribution, unsent[asked], errors[asked])
+
+
+def _attribution(old: Array, new: Array, left_over: Array) -> Array:
+    """`left_over` is the length unsent of each old part, in lengths of a new direction's image."""
+    lengths = np.hypot(left_over, np.linalg.norm(new, axis=1))[:, None]
+    old_parts, new_parts = left_over[:, None] / lengths, new / lengths
+    correlations = np.diag(old_parts[:, 0] ** 2 + _NOISE) + new_parts @ new_parts.T
+    towards_old = old / np.maximum(np.vecdot(old, old), _NOISE)[:, None]
+    gains = np.hstack([towards_old * old_parts * left_over[:, None], new_parts])
+    return np.asarray(np.linalg.solve(correlations, gains) / lengths)
