@@ -2,11 +2,8 @@
 
 import argparse
 import contextlib
-import json
 import os
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -18,11 +15,11 @@ import thinwire
 from benchmarks import workloads
 from benchmarks.peers.measuring import cores, shared_threads
 from benchmarks.publish import publish, table
+from benchmarks.services import Service, started
 from thinwire.runs.cluster import Cluster
 from thinwire.runs.running import execute
 
 _HAND, _UNSET, _APART = "by hand", "nothing set", "apart"
-_LOADING_SECONDS = 120
 # Lets the last cluster's threads stop spinning, and its servers see that they are idle.
 _PAUSE_SECONDS = 0.15
 
@@ -88,36 +85,17 @@ def _cluster(kind: str, sites: list[tuple[str, ...]], folder: Path) -> Iterator[
     environment = plain | (shared_threads(len(sites)) if kind == _HAND else {})
     with contextlib.ExitStack() as stack:
 
-        def start(name: str, *arguments: str) -> tuple["subprocess.Popen[bytes]", Path]:
+        def start(name: str, *arguments: str) -> Service:
             meeting, log = folder / (name if kind == _APART else "all"), folder / f"{name}.log"
             meeting.mkdir(parents=True, exist_ok=True)
             # The servers under test must not count those of the other clusters.
             hidden = {} if kind == _UNSET else {"THINWIRE_NEIGHBOURS": str(meeting)}
-            command = [sys.executable, "-m", "thinwire", *arguments]
-            command += ["--listen", "127.0.0.1:0", "--log-format", "json"]
-            process = subprocess.Popen(
-                command,
-                env=environment | hidden,
-                stderr=stack.enter_context(log.open("w")),
-            )
-            stack.enter_context(process)
-            stack.callback(process.terminate)
-            return process, log
+            return stack.enter_context(started(arguments, log, environment | hidden))
 
         servers = [start(f"site{number}", "serve", *data) for number, data in enumerate(sites)]
-        flags = [f"--server={_address(*server)}" for server in servers]
-        with thinwire.connect(_address(*start("hub", "coordinator", *flags))) as cluster:
+        flags = [f"--server={server.address()}" for server in servers]
+        with thinwire.connect(start("hub", "coordinator", *flags).address()) as cluster:
             yield cluster
-
-
-def _address(process: "subprocess.Popen[bytes]", log: Path) -> str:
-    deadline = time.monotonic() + _LOADING_SECONDS
-    while process.poll() is None and time.monotonic() < deadline:
-        for line in log.read_text().split("\n")[:-1]:
-            if '"event": "listening"' in line:
-                return str(json.loads(line)["address"])
-        time.sleep(0.1)
-    raise SystemExit(f"A service did not start:\n{log.read_text()}")
 
 
 if __name__ == "__main__":

@@ -48,7 +48,13 @@ def _svds(solver: str, whole: Block, job: Job, settings: Settings, seed: int) ->
     return np.asarray(svds(_centred(whole, job), job.k, **options)[2])
 
 
-sklearn_pca = partial(_started, _pca)
-sklearn_randomized = partial(_started, _randomized)
-arpack = partial(_started, partial(_svds, "arpack"))
-propack = partial(_started, partial(_svds, "propack"))
+# By the peers' names.
+METHODS: dict[str, Method] = {
+    "propack": partial(_svds, "propack"),
+    "arpack": partial(_svds, "arpack"),
+    "randomized": _randomized,
+    "sklearn": _pca,
+}
+propack, arpack, sklearn_randomized, sklearn_pca = (
+    partial(_started, METHODS[name]) for name in ("propack", "arpack", "randomized", "sklearn")
+)

@@ -1,0 +1,1 @@
+"""thinwire over slow links, beside shipping the shards over the same links."""
