@@ -20,7 +20,7 @@ from thinwire.text import size
 
 K = 10
 MOST_ERROR, MOST_CENTRED_ERROR = 0.02, 0.05
-FEATURE_COUNTS = (512, 2048, 8192)
+FEATURE_COUNTS = (512, 2048)
 
 
 def hard_cases():

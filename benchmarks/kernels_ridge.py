@@ -113,11 +113,12 @@ def exact_rbf_score(rows, y, new_rows, new_y):
 
 
 def compare_with_exact(data):
-    """Returns the most by which RBF features fall short of the exact kernel on any split."""
+    """Returns the most by which the default number of features falls short of the exact kernel."""
     ways = {
-        "`fourier`": {"features": "fourier"},
-        "`fastfood`": {"features": "fastfood"},
-        "`fourier --masked`": {"features": "fourier", "masked": True},
+        "`fourier`": {"features": "fourier", "size": None},
+        "`fastfood`": {"features": "fastfood", "size": None},
+        "`fourier --masked`": {"features": "fourier", "size": None, "masked": True},
+        "`fourier --size 512`": {"features": "fourier", "size": 512},
     }
     lines, gaps = [], []
     for name, seed in itertools.product(("wine_white", "abalone"), range(SPLITS)):
@@ -132,7 +133,7 @@ def compare_with_exact(data):
             for params in ways.values()
         ]
         exact, linear = exact_rbf_score(*train, *test), LinearRegression().fit(*train).score(*test)
-        gaps.append(exact - min(scores))
+        gaps.append(exact - min(scores[:-1]))
         lines.append([name, seed, *(f"{score:.3f}" for score in (exact, *scores, linear))])
         print(*lines[-1], flush=True)
     publish("kernels.md", "rbf-ridge", table(("data", "seed", "exact", *ways, "linear"), lines))

@@ -16,7 +16,7 @@ from thinwire.runs.result import Result, RunReport
 from thinwire.sklearn_bases import ClassifierMixin, RegressorMixin
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.methods.kernels.features import kernel_of
+from thinwire_common.methods.kernels.features import kernel_of, usual_size
 from thinwire_common.v1.kernels_pb2 import RidgeTask
 
 
@@ -25,7 +25,7 @@ class _Ridge(Estimator):
 
     def __init__(
         self,
-        size: int = 512,
+        size: int | None = 512,
         *,
         features: str = "craftmaps",
         up_size: int | None = None,
@@ -56,9 +56,10 @@ class _Ridge(Estimator):
 
     def _task(self) -> RidgeTask:
         given = [] if self.penalty is None else np.ravel(self.penalty).tolist()
+        size = usual_size(str(self.features)) if self.size is None else self.size
         return RidgeTask(
             kernel=parameters.kernel_from(kernel_of(str(self.features)), self),
-            features=parameters.features_from(self.features, self.size, self.up_size),
+            features=parameters.features_from(self.features, size, self.up_size),
             penalties=[parameters.real_number("penalty", value) for value in given],
             folds=parameters.optional("folds", self.folds),
             allows_linear=parameters.flag("linear", self.linear),
@@ -91,8 +92,8 @@ class KernelRidge(RegressorMixin, _Ridge):
 
     Parameters
     ----------
-    size : int
-        How many features.
+    size : int or None
+        How many features. None is the command line's default: 2,048 for the RBF kernel, or 512.
     features : str
         For the polynomial kernel: "craftmaps", "craftmaps-kar-karnick", "craftmaps-tensorsketch",
         "kar-karnick" or "tensorsketch". For the RBF kernel: "fourier" or "fastfood".
@@ -148,7 +149,7 @@ class KernelRidgeClassifier(ClassifierMixin, _Ridge):
 
     def __init__(
         self,
-        size: int = 512,
+        size: int | None = 512,
         *,
         code_bits: int | None = None,
         features: str = "craftmaps",

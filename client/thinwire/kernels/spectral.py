@@ -12,12 +12,11 @@ from thinwire.kernels.parameters import saved_array
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.methods.kernels.features import METHODS, kernel_of
+from thinwire_common.methods.kernels.features import METHODS, kernel_of, usual_size
 from thinwire_common.methods.kernels.mixing import MIXING, SAMPLING
 from thinwire_common.v1.kernels_pb2 import FeaturePcaTask, SpsdTask
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
-_USUAL_FEATURES = 512
 _USUAL_EPS = 0.01
 
 
@@ -135,8 +134,8 @@ class KernelPCA(_Spectral):
     sketch : str or None
         A one-pass sketch of `SPSDSketch`, which shows landmark rows to every site.
     size : int or None
-        How many features (default: 512), or columns of the sketch (8 times `n_components`).
-        With landmarks, a size also makes the sketch a one-pass one.
+        How many features (default: 512, or 2,048 for "rbf"), or columns of the sketch (8 times
+        `n_components`). With landmarks, a size also makes the sketch a one-pass one.
     eps, angle, max_bytes, masked
         With random features: as for `PCA`.
     gamma, degree, coef0, scale, unit_rows
@@ -228,7 +227,7 @@ class KernelPCA(_Spectral):
                 f"{method} features are for the {own} kernel only; give kernel={own!r}, or "
                 f"features={others!r}"
             )
-        features = parameters.features_from(method, size or _USUAL_FEATURES)
+        features = parameters.features_from(method, size or usual_size(method))
         pca = LowRankTask(centre=True, k=k, eps=parameters.real_number("eps", self.eps))
         ask_for_components(pca, self.angle, None, chose_eps=self.eps != _USUAL_EPS)
         return FeaturePcaTask(kernel=kernel, features=features, pca=pca)

@@ -35,6 +35,8 @@ _DRAWS: dict[str, Callable[[list[int], int, int], KarKarnick | TensorSketch]] = 
 _WAVES: dict[str, type[Fourier | Fastfood]] = {"fourier": Fourier, "fastfood": Fastfood}
 METHODS = (*_DRAWS, *_WAVES)
 _UP_FACTOR = 8
+# The RBF kernel has no finite rank, and needs more features than a polynomial of low degree.
+_USUAL_SIZES = {"polynomial": 512, "rbf": 2048}
 _MOST_FEATURES = 1 << 20
 _TILE_ENTRIES = 1 << 17
 
@@ -42,6 +44,10 @@ _TILE_ENTRIES = 1 << 17
 def kernel_of(method: str) -> str:
     """The name of the kernel that a method's features estimate."""
     return "rbf" if method in _WAVES else "polynomial"
+
+
+def usual_size(method: str) -> int:
+    return _USUAL_SIZES[kernel_of(method)]
 
 
 def up_size(features: RandomFeatures) -> int:

@@ -10,8 +10,8 @@ from thinwire_common.methods.kernels.scatter import PRECISION, Scatter
 
 _DECADES = np.arange(-12, 1.01, 0.25)
 # Random features give outlying rows far more leverage than the mean that generalised
-# cross-validation assumes, so it picks too small a penalty. In picking one, each of their degrees of
-# freedom counts this much more.
+# cross-validation assumes, so it picks too small a penalty. In picking one, each of their degrees
+# of freedom counts this much more.
 CAUTION = 0.4
 
 

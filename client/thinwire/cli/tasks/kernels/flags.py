@@ -45,7 +45,7 @@ def add_feature_flags(
     )
     add = group.add_argument
     add("--features", choices=FEATURES, default=default, help=summary)
-    add("--size", type=whole_number(), metavar="E", help="how many features (default: 512)")
+    add("--size", type=whole_number(), metavar="E", help="how many (default: 512; RBF: 2,048)")
     add("--up-size", type=whole_number(), metavar="D", help="CRAFTMaps draws D (default: 8 E)")
     add_kernel_flags(group)
     return group
@@ -74,9 +74,11 @@ def kernel_from(args: argparse.Namespace, name: str | None = None) -> "Kernel":
 
 
 def features_from(args: argparse.Namespace) -> "RandomFeatures":
+    from thinwire_common.methods.kernels.features import usual_size
     from thinwire_common.v1.kernels_pb2 import RandomFeatures
 
-    return RandomFeatures(method=args.features, size=args.size or 512, up_size=args.up_size)
+    size = args.size or usual_size(args.features)
+    return RandomFeatures(method=args.features, size=size, up_size=args.up_size)
 
 
 def setting(run: "RunReport") -> str:
