@@ -1,6 +1,7 @@
 """New data is picked up between runs, and only there."""
 
 import contextlib
+import dataclasses
 import threading
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from tests.server.test_policy import ask
 from tests.support.clusters import cluster_over
 from tests.support.live import eventually
+from thinwire.cli.cluster.kept_models import ModelFolder
 from thinwire.runs.running import execute
 from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.v1 import core_steps_pb2 as steps
@@ -71,6 +73,17 @@ def test_a_new_file_in_a_folder_is_new_data(tmp_path):
     with running(serving(tmp_path)) as run:
         second = write(tmp_path / "2.csv", 1, rows=range(20, 30))
         assert_of(run(), pd.concat([first, second]))
+
+
+def test_what_the_server_writes_among_its_files_is_not_new_data(tmp_path):
+    frame = write(tmp_path / "1.csv", 0)
+    site = serving(tmp_path).site
+    held = site.datasets["data"].at_hand
+    with running(Handler(dataclasses.replace(site, keeper=ModelFolder(tmp_path, 9).keep))) as run:
+        run()
+        write(tmp_path / "data-0123abcd.scores.csv", 1, rows=range(20, 30))
+        assert_of(run(), frame)
+    assert len(list(tmp_path.glob("*.svd.npz"))) == 2 and site.datasets["data"].at_hand is held
 
 
 def test_a_run_keeps_what_it_opened_while_the_next_is_loaded(tmp_path):

@@ -14,6 +14,12 @@ from thinwire_data.readers.source import Source
 from thinwire_data.readers.versioned_tables import live_files
 
 _DOCUMENTATION = re.compile(r"readme|licen[cs]e", re.IGNORECASE)
+# What a server writes to its --output, which may lie among its data.
+_OUTPUT = re.compile(
+    r".+-[0-9a-f]{8}\.((scores|partial-scores|offset)\.csv|eigenvec)"
+    r"|.+-[0-9a-f]{16}\.((clusters|weights)\.csv"
+    r"|(pca|svd|kernel-pca|css|cx|nmf|kmeans|spsd|ridge|embed)\.npz)"
+)
 
 
 class NoFilesError(InputError):
@@ -32,7 +38,7 @@ def find_sources(location: str, options: ReadOptions, notes: list[str]) -> list[
     else:
         paths = [Path(name) for name in glob.glob(pattern, recursive=True) if os.path.isfile(name)]
     if not os.path.isfile(pattern):
-        paths = live_files(paths, notes)
+        paths = _without_outputs(live_files(paths, notes), location, notes)
     if not paths:
         fault = "the folder holds no data files" if os.path.isdir(pattern) else "no such file"
         raise NoFilesError(f"{location}: {fault}")
@@ -74,6 +80,16 @@ def _in_folder(folder: Path, options: ReadOptions, notes: list[str]) -> list[Pat
         notes.append(
             f"{folder}: the values in folder names (key=value) are not read as columns, unless "
             "an option names them"
+        )
+    return data
+
+
+def _without_outputs(paths: list[Path], location: str, notes: list[str]) -> list[Path]:
+    """Unless they are all that is there, and so are meant."""
+    data = [path for path in paths if not _OUTPUT.fullmatch(path.name)] or paths
+    if len(data) < len(paths):
+        notes.append(
+            f"{location}: left out the scores and models that a thinwire server wrote there"
         )
     return data
 

@@ -27,11 +27,12 @@ _OWN = {
     "svd": (_SETUP, _SCALING, _LOW_RANK, _ROW_SAMPLES),
     "kernel-pca": (_SETUP, _SCALING, _LOW_RANK, "MapToFeatures"),
     "kmeans": (_SETUP, _SCALING, _LOW_RANK, "GroupRows MoveCentres SumClusters AssignRows"),
-    "cx": (_SETUP, _SCALING, _LOW_RANK, "FetchColumns FitColumns"),
+    "cx": (_SETUP, _SCALING, _LOW_RANK, "FetchColumns FitColumns MultiplyRowGram"),
     "css": (_SETUP, "DrawVectors RegressVectors"),
     "nmf": (
         _SETUP,
         "NonNegativeTriangle SurveyColumns FetchRows MultiplyColumns FitWeights KeepWeights",
+        "FitColumns Multiply",
     ),
     "spsd": (
         _SETUP,
