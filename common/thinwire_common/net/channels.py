@@ -23,12 +23,13 @@ def open_channel(
     identity: Identity | None = None,
     peer: Role | None = None,
 ) -> grpc.Channel:
+    connecting = max(liveness.SILENT_INTERVALS * keepalive, _SHORTEST_CONNECT_SECONDS)
     options = [
         *liveness.options(keepalive),
         ("grpc.initial_reconnect_backoff_ms", 100),
         ("grpc.max_reconnect_backoff_ms", 1000),
         # Despite its name, this is how long one attempt to connect may take.
-        ("grpc.min_reconnect_backoff_ms", int(1000 * max(keepalive, _SHORTEST_CONNECT_SECONDS))),
+        ("grpc.min_reconnect_backoff_ms", int(1000 * connecting)),
         # A restarted container may have another address under its old name.
         ("grpc.dns_min_time_between_resolutions_ms", 1000),
         ("grpc.enable_retries", 0),  # a hidden retry would not be metered
