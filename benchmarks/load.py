@@ -140,7 +140,8 @@ def main() -> None:
     headers = ["runs", "failed", "other answer", "other bytes"]
     headers += ["coordinator, MB", "largest server, MB"]
     caption = f"From {args.clients} concurrent clients; memory is the resident set."
-    publish("load.md", "load-dial" if args.dial else "load", f"{table(headers, rows)}\n\n{caption}")
+    way = "dial" if args.dial else "listen"
+    publish("load.md", f"load-{way}", f"{table(headers, rows)}\n\n{caption}")
     growth = max(last / first - 1 for first, last in zip(rows[0][4:], rows[-1][4:], strict=True))
     if any(rows[-1][1:4]) or growth > MOST_GROWTH:
         raise SystemExit(f"a run went wrong, or memory grew ({growth:.1%})")

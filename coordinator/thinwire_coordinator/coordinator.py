@@ -116,7 +116,10 @@ class Coordinator:
     def status(self) -> pb.ClusterStatus:
         with ThreadPoolExecutor(len(self._servers)) as pool:
             servers = pool.map(_server_status, self._servers)
-            return pb.ClusterStatus(servers=servers, revision=handshake.REVISION)
+            return pb.ClusterStatus(servers=servers, revision=self.revision())
+
+    def revision(self) -> int:
+        return handshake.REVISION
 
     def count_running(self) -> int:
         return len(self._running)

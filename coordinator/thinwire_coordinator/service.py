@@ -66,6 +66,8 @@ class _Servicer(rpc.CoordinatorServicer):
         self, request: pb.StatusRequest, context: grpc.ServicerContext
     ) -> pb.ClusterStatus:
         with self._answering(context):
+            if request.revision_only:
+                return pb.ClusterStatus(revision=self._coordinator.revision())
             return self._coordinator.status()
 
     def _admit(self, context: grpc.ServicerContext) -> str:

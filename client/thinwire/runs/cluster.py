@@ -39,6 +39,8 @@ class Backend(Protocol):
 
     def status(self) -> pb.ClusterStatus: ...
 
+    def revision(self) -> int: ...
+
     def close(self) -> None: ...
 
 
@@ -149,7 +151,7 @@ def submit(dataset: Dataset, spec: pb.RunSpec, listener: Listener | None = None)
             _text("a column's name", name)
         request.preparation.CopyFrom(choices_message(dataset.choices))
     backend = dataset.cluster._backend
-    revision = backend.status().revision if _prepares(request) or request.masked else 0
+    revision = backend.revision() if _prepares(request) or request.masked else 0
     if _prepares(request) and revision < handshake.PREPARATION:
         raise PeerError("the coordinator cannot prepare data yet; upgrade thinwire there")
     if request.masked and revision < handshake.MASKS:

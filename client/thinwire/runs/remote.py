@@ -104,12 +104,18 @@ class RemoteBackend:
         )
 
     def status(self) -> pb.ClusterStatus:
-        return self._persist(
-            lambda: self._stub.GetStatus(pb.StatusRequest(), timeout=_QUICK_SECONDS), is_urgent=True
-        )
+        return self._status(pb.StatusRequest())
+
+    def revision(self) -> int:
+        return self._status(pb.StatusRequest(revision_only=True)).revision
 
     def close(self) -> None:
         self._channel.close()
+
+    def _status(self, request: pb.StatusRequest) -> pb.ClusterStatus:
+        return self._persist(
+            lambda: self._stub.GetStatus(request, timeout=_QUICK_SECONDS), is_urgent=True
+        )
 
     def _persist(self, call: Callable[[], T], is_urgent: bool = False) -> T:
         since = time.monotonic()

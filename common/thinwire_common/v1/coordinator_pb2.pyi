@@ -551,12 +551,17 @@ Global___ResultFrame: _TypeAlias = ResultFrame  # noqa: Y015
 class StatusRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    REVISION_ONLY_FIELD_NUMBER: _builtins.int
+    revision_only: _builtins.bool
+    """Ask no server, and give only the revision."""
     def __init__(
         self,
+        *,
+        revision_only: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["revision_only", b"revision_only"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -283,13 +283,13 @@ def test_what_cannot_be_done_is_refused(choices, words):
 
 
 def test_peers_that_would_pass_over_the_choices_are_named(monkeypatch):
-    status, transports = Coordinator.status, map(InProcessTransport, handlers_for([COUNTS]))
+    transports = map(InProcessTransport, handlers_for([COUNTS]))
     with cluster_over(transports) as cluster:
         data = cluster.dataset("data", entrywise="sqrt")
         monkeypatch.setattr(handshake, "REVISION", 0)
         with pytest.raises(thinwire.PeerError, match="the coordinator cannot prepare"):
             thinwire.PCA(1).fit(data)
-        monkeypatch.setattr(Coordinator, "status", lambda self: type(status(self))(revision=99))
+        monkeypatch.setattr(Coordinator, "revision", lambda self: 99)
         with pytest.raises(thinwire.PeerError, match="server site1 cannot prepare"):
             thinwire.PCA(1).fit(data)
 
