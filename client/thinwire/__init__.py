@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from thinwire.models.loading import load as load
     from thinwire.runs.cluster import connect as connect
     from thinwire.selection import CX as CX
+    from thinwire.selection import NMF as NMF
     from thinwire.selection import ColumnSubsetSelection as ColumnSubsetSelection
     from thinwire.selection import KMeans as KMeans
     from thinwire.selection import SeparableNMF as SeparableNMF
@@ -41,6 +42,7 @@ _HOMES = {
     "ColumnSubsetSelection": "selection",
     "CX": "selection",
     "SeparableNMF": "selection",
+    "NMF": "selection",
     "KMeans": "selection",
     "moments": "frequency.sums",
     "correlations": "frequency.sums",

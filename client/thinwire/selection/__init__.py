@@ -1,4 +1,4 @@
-"""Summaries made of real columns or rows, and k-means."""
+"""Summaries made of real columns or rows, NMF and k-means."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,7 @@ _HOMES = {
     "ColumnSubsetSelection": "css",
     "CX": "factors",
     "SeparableNMF": "factors",
+    "NMF": "nmf",
     "KMeans": "kmeans",
 }
 _CLASSES = {"css": "ColumnSubsetSelection", "cx": "CX", "nmf": "SeparableNMF", "kmeans": "KMeans"}
@@ -23,4 +24,5 @@ def __getattr__(name: str) -> Any:
 
 
 def from_result(result: "Result") -> Any:
-    return __getattr__(_CLASSES[result.task])._restored(result)
+    name = "NMF" if getattr(result.run, "general", False) else _CLASSES[result.task]
+    return __getattr__(name)._restored(result)

@@ -168,9 +168,10 @@ class ColumnSubsetSelection(Picker):
         if not of_rows:
             block = block.T if isinstance(block, np.ndarray) else block.T.tocsr()
         if not block.shape[1] or (selector and block.shape[1] != selector.length):
+            what = "features" if of_rows else "rows"
             raise InputError(
-                f"X has {block.shape[1]} {'columns' if of_rows else 'rows'}, and partial_fit is "
-                f"expecting {selector.length if selector else 'at least 1'}"
+                f"X has {block.shape[1]} {what}, but {type(self).__name__} is expecting "
+                f"{selector.length if selector else 'at least 1'} {what} as input"
             )
         return block, tables.row_labels(data) if of_rows else tables.column_names(data)
 

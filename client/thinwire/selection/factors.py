@@ -75,6 +75,7 @@ class SeparableNMF(_Factors):
     """
 
     _RIGHT_FACTOR = "H"
+    _FLAGS: ClassVar[Terms] = {"--general": "NMF"}
 
     def __init__(self, n_components: int = 2) -> None:
         self.n_components = n_components

@@ -28,6 +28,7 @@ class SelectionTask(_message.Message):
     CX_FIELD_NUMBER: _builtins.int
     NMF_FIELD_NUMBER: _builtins.int
     KMEANS_FIELD_NUMBER: _builtins.int
+    GENERAL_NMF_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def css(self) -> Global___CssTask: ...
     @_builtins.property
@@ -36,6 +37,8 @@ class SelectionTask(_message.Message):
     def nmf(self) -> Global___NmfTask: ...
     @_builtins.property
     def kmeans(self) -> Global___KMeansTask: ...
+    @_builtins.property
+    def general_nmf(self) -> Global___GeneralNmfTask: ...
     def __init__(
         self,
         *,
@@ -43,12 +46,13 @@ class SelectionTask(_message.Message):
         cx: Global___CxTask | None = ...,
         nmf: Global___NmfTask | None = ...,
         kmeans: Global___KMeansTask | None = ...,
+        general_nmf: Global___GeneralNmfTask | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["css", b"css", "cx", b"cx", "kmeans", b"kmeans", "nmf", b"nmf", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["css", b"css", "cx", b"cx", "general_nmf", b"general_nmf", "kmeans", b"kmeans", "nmf", b"nmf", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["css", b"css", "cx", b"cx", "kmeans", b"kmeans", "nmf", b"nmf", "task", b"task"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["css", b"css", "cx", b"cx", "general_nmf", b"general_nmf", "kmeans", b"kmeans", "nmf", b"nmf", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["css", "cx", "nmf", "kmeans"]  # noqa: Y015
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["css", "cx", "nmf", "kmeans", "general_nmf"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 
@@ -67,6 +71,11 @@ class SelectionStep(_message.Message):
     MOVE_CENTRES_FIELD_NUMBER: _builtins.int
     ASSIGN_ROWS_FIELD_NUMBER: _builtins.int
     SUM_CLUSTERS_FIELD_NUMBER: _builtins.int
+    SURVEY_COLUMNS_FIELD_NUMBER: _builtins.int
+    FETCH_ROWS_FIELD_NUMBER: _builtins.int
+    MULTIPLY_COLUMNS_FIELD_NUMBER: _builtins.int
+    FIT_WEIGHTS_FIELD_NUMBER: _builtins.int
+    KEEP_WEIGHTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def draw_vectors(self) -> Global___DrawVectors: ...
     @_builtins.property
@@ -85,6 +94,16 @@ class SelectionStep(_message.Message):
     def assign_rows(self) -> Global___AssignRows: ...
     @_builtins.property
     def sum_clusters(self) -> Global___SumClusters: ...
+    @_builtins.property
+    def survey_columns(self) -> Global___SurveyColumns: ...
+    @_builtins.property
+    def fetch_rows(self) -> Global___FetchRows: ...
+    @_builtins.property
+    def multiply_columns(self) -> Global___MultiplyColumns: ...
+    @_builtins.property
+    def fit_weights(self) -> Global___FitWeights: ...
+    @_builtins.property
+    def keep_weights(self) -> Global___KeepWeights: ...
     def __init__(
         self,
         *,
@@ -97,12 +116,17 @@ class SelectionStep(_message.Message):
         move_centres: Global___MoveCentres | None = ...,
         assign_rows: Global___AssignRows | None = ...,
         sum_clusters: Global___SumClusters | None = ...,
+        survey_columns: Global___SurveyColumns | None = ...,
+        fetch_rows: Global___FetchRows | None = ...,
+        multiply_columns: Global___MultiplyColumns | None = ...,
+        fit_weights: Global___FitWeights | None = ...,
+        keep_weights: Global___KeepWeights | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fit_columns", b"fit_columns", "group_rows", b"group_rows", "move_centres", b"move_centres", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step", "sum_clusters", b"sum_clusters"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fetch_rows", b"fetch_rows", "fit_columns", b"fit_columns", "fit_weights", b"fit_weights", "group_rows", b"group_rows", "keep_weights", b"keep_weights", "move_centres", b"move_centres", "multiply_columns", b"multiply_columns", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step", "sum_clusters", b"sum_clusters", "survey_columns", b"survey_columns"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fit_columns", b"fit_columns", "group_rows", b"group_rows", "move_centres", b"move_centres", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step", "sum_clusters", b"sum_clusters"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fetch_rows", b"fetch_rows", "fit_columns", b"fit_columns", "fit_weights", b"fit_weights", "group_rows", b"group_rows", "keep_weights", b"keep_weights", "move_centres", b"move_centres", "multiply_columns", b"multiply_columns", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step", "sum_clusters", b"sum_clusters", "survey_columns", b"survey_columns"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["draw_vectors", "regress_vectors", "fetch_columns", "fit_columns", "non_negative_triangle", "group_rows", "move_centres", "assign_rows", "sum_clusters"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["draw_vectors", "regress_vectors", "fetch_columns", "fit_columns", "non_negative_triangle", "group_rows", "move_centres", "assign_rows", "sum_clusters", "survey_columns", "fetch_rows", "multiply_columns", "fit_weights", "keep_weights"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -117,6 +141,7 @@ class SelectionReply(_message.Message):
     COLUMN_FIT_FIELD_NUMBER: _builtins.int
     ROW_GROUPS_FIELD_NUMBER: _builtins.int
     ROWS_ASSIGNED_FIELD_NUMBER: _builtins.int
+    WEIGHTS_KEPT_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def drawn_vectors(self) -> Global___DrawnVectors: ...
     @_builtins.property
@@ -127,6 +152,8 @@ class SelectionReply(_message.Message):
     def row_groups(self) -> Global___RowGroups: ...
     @_builtins.property
     def rows_assigned(self) -> Global___RowsAssigned: ...
+    @_builtins.property
+    def weights_kept(self) -> Global___WeightsKept: ...
     def __init__(
         self,
         *,
@@ -135,12 +162,13 @@ class SelectionReply(_message.Message):
         column_fit: Global___ColumnFit | None = ...,
         row_groups: Global___RowGroups | None = ...,
         rows_assigned: Global___RowsAssigned | None = ...,
+        weights_kept: Global___WeightsKept | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["column_fit", b"column_fit", "drawn_vectors", b"drawn_vectors", "regression_cost", b"regression_cost", "reply", b"reply", "row_groups", b"row_groups", "rows_assigned", b"rows_assigned"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["column_fit", b"column_fit", "drawn_vectors", b"drawn_vectors", "regression_cost", b"regression_cost", "reply", b"reply", "row_groups", b"row_groups", "rows_assigned", b"rows_assigned", "weights_kept", b"weights_kept"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_fit", b"column_fit", "drawn_vectors", b"drawn_vectors", "regression_cost", b"regression_cost", "reply", b"reply", "row_groups", b"row_groups", "rows_assigned", b"rows_assigned"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["column_fit", b"column_fit", "drawn_vectors", b"drawn_vectors", "regression_cost", b"regression_cost", "reply", b"reply", "row_groups", b"row_groups", "rows_assigned", b"rows_assigned", "weights_kept", b"weights_kept"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["drawn_vectors", "regression_cost", "column_fit", "row_groups", "rows_assigned"]  # noqa: Y015
+    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["drawn_vectors", "regression_cost", "column_fit", "row_groups", "rows_assigned", "weights_kept"]  # noqa: Y015
     _WhichOneofArgType_reply: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_reply) -> _WhichOneofReturnType_reply | None: ...
 
@@ -228,6 +256,35 @@ class NmfTask(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___NmfTask: _TypeAlias = NmfTask  # noqa: Y015
+
+@_typing.final
+class GeneralNmfTask(_message.Message):
+    """Non-negative factorisation with k components, which need not be columns."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    K_FIELD_NUMBER: _builtins.int
+    ITERATIONS_FIELD_NUMBER: _builtins.int
+    TOLERANCE_FIELD_NUMBER: _builtins.int
+    k: _builtins.int
+    iterations: _builtins.int
+    """At most so many; 0 means 200."""
+    tolerance: _builtins.float
+    """Stop when an iteration lowers the residual by less than this part of it; 0 means 1e-4."""
+    def __init__(
+        self,
+        *,
+        k: _builtins.int = ...,
+        iterations: _builtins.int = ...,
+        tolerance: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["iterations", b"iterations", "k", b"k", "tolerance", b"tolerance"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GeneralNmfTask: _TypeAlias = GeneralNmfTask  # noqa: Y015
 
 @_typing.final
 class KMeansTask(_message.Message):
@@ -405,6 +462,9 @@ class FitColumns(_message.Message):
 
     INDICES_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
+    ALLOWED_NOISE_FIELD_NUMBER: _builtins.int
+    allowed_noise: _builtins.float
+    """Where a fine projection would cost too much, rounding may add so much squared error to it."""
     @_builtins.property
     def indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """C as columns of the share."""
@@ -418,10 +478,11 @@ class FitColumns(_message.Message):
         *,
         indices: _abc.Iterable[_builtins.int] | None = ...,
         columns: _matrix_pb2.Matrix | None = ...,
+        allowed_noise: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "indices", b"indices"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowed_noise", b"allowed_noise", "columns", b"columns", "indices", b"indices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -429,20 +490,28 @@ Global___FitColumns: _TypeAlias = FitColumns  # noqa: Y015
 
 @_typing.final
 class ColumnFit(_message.Message):
-    """With C = Q R over the share's rows."""
+    """With C = Q R over the share's rows. A share of few rows may take Q = I."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     TRIANGLE_FIELD_NUMBER: _builtins.int
     PROJECTION_FIELD_NUMBER: _builtins.int
     OUTSIDE_FIELD_NUMBER: _builtins.int
+    NOISE_FIELD_NUMBER: _builtins.int
+    PRODUCTS_FIELD_NUMBER: _builtins.int
     outside: _builtins.float
     """||A_t - Q Q^T A_t||^2."""
+    noise: _builtins.float
+    """The squared error of the projection, if it was rounded under `allowed_noise`."""
     @_builtins.property
     def triangle(self) -> _matrix_pb2.Matrix: ...
     @_builtins.property
     def projection(self) -> _matrix_pb2.Matrix:
         """A_t^T Q."""
+
+    @_builtins.property
+    def products(self) -> _matrix_pb2.Matrix:
+        """C^T A_t, in place of the triangle and the projection: for whole numbers, under `allowed_noise`."""
 
     def __init__(
         self,
@@ -450,10 +519,12 @@ class ColumnFit(_message.Message):
         triangle: _matrix_pb2.Matrix | None = ...,
         projection: _matrix_pb2.Matrix | None = ...,
         outside: _builtins.float = ...,
+        noise: _builtins.float = ...,
+        products: _matrix_pb2.Matrix | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["projection", b"projection", "triangle", b"triangle"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["products", b"products", "projection", b"projection", "triangle", b"triangle"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["outside", b"outside", "projection", b"projection", "triangle", b"triangle"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["noise", b"noise", "outside", b"outside", "products", b"products", "projection", b"projection", "triangle", b"triangle"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -477,6 +548,157 @@ class NonNegativeTriangle(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___NonNegativeTriangle: _TypeAlias = NonNegativeTriangle  # noqa: Y015
+
+@_typing.final
+class SurveyColumns(_message.Message):
+    """One pass that refuses a negative entry. Reply: Matrices, holding the columns' sums of squares."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WITH_SUMS_FIELD_NUMBER: _builtins.int
+    with_sums: _builtins.bool
+    """And their sums, in two more matrices as for MultiplyColumns."""
+    def __init__(
+        self,
+        *,
+        with_sums: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["with_sums", b"with_sums"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SurveyColumns: _TypeAlias = SurveyColumns  # noqa: Y015
+
+@_typing.final
+class FetchRows(_message.Message):
+    """Refuses a negative entry. Reply: Matrices, holding the raw share."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FetchRows: _TypeAlias = FetchRows  # noqa: Y015
+
+@_typing.final
+class MultiplyColumns(_message.Message):
+    """C^T A_t for some columns C of the share. Reply: Matrices, holding two. For whole numbers the first
+    is empty. Otherwise it has each entry's exponent above a base, or 0 for an entry of zero, and the
+    second is one row: that base, then the mantissas.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INDICES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        indices: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["indices", b"indices"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MultiplyColumns: _TypeAlias = MultiplyColumns  # noqa: Y015
+
+@_typing.final
+class FitWeights(_message.Message):
+    """One iteration of general NMF: moves H, and finds the best W >= 0 for it. Reply: Matrices.
+      One row: the residual, then the upper triangle of W^T W.
+      If `gradient_rounding` is set: W^T (A_t - W H).
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MOVE_FIELD_NUMBER: _builtins.int
+    UNDO_FIELD_NUMBER: _builtins.int
+    GRAM_ROUNDING_FIELD_NUMBER: _builtins.int
+    GRADIENT_ROUNDING_FIELD_NUMBER: _builtins.int
+    UNIT_EXPONENTS_FIELD_NUMBER: _builtins.int
+    undo: _builtins.bool
+    """First take back the move before."""
+    @_builtins.property
+    def move(self) -> _matrix_pb2.Matrix:
+        """Added to H, which starts at zero. Negative entries then become zero."""
+
+    @_builtins.property
+    def gram_rounding(self) -> _matrix_pb2.Rounding: ...
+    @_builtins.property
+    def gradient_rounding(self) -> _matrix_pb2.Rounding: ...
+    @_builtins.property
+    def unit_exponents(self) -> _matrix_pb2.Matrix:
+        """One row. If set, each column of the move and of the gradient is divided by 2 to this power."""
+
+    def __init__(
+        self,
+        *,
+        move: _matrix_pb2.Matrix | None = ...,
+        undo: _builtins.bool = ...,
+        gram_rounding: _matrix_pb2.Rounding | None = ...,
+        gradient_rounding: _matrix_pb2.Rounding | None = ...,
+        unit_exponents: _matrix_pb2.Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gradient_rounding", b"gradient_rounding", "gram_rounding", b"gram_rounding", "move", b"move", "unit_exponents", b"unit_exponents"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gradient_rounding", b"gradient_rounding", "gram_rounding", b"gram_rounding", "move", b"move", "undo", b"undo", "unit_exponents", b"unit_exponents"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FitWeights: _TypeAlias = FitWeights  # noqa: Y015
+
+@_typing.final
+class KeepWeights(_message.Message):
+    """Keeps H as the model. A site with an output folder writes W there. Reply: WeightsKept."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UNDO_FIELD_NUMBER: _builtins.int
+    undo: _builtins.bool
+    """As in FitWeights."""
+    def __init__(
+        self,
+        *,
+        undo: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["undo", b"undo"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeepWeights: _TypeAlias = KeepWeights  # noqa: Y015
+
+@_typing.final
+class WeightsKept(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FILE_FIELD_NUMBER: _builtins.int
+    file: _builtins.str
+    """The name of the file written, if any."""
+    def __init__(
+        self,
+        *,
+        file: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["file", b"file"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WeightsKept: _TypeAlias = WeightsKept  # noqa: Y015
 
 @_typing.final
 class GroupRows(_message.Message):

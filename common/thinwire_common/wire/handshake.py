@@ -19,7 +19,8 @@ MASKS = 3
 KERNELS = 4
 ROW_SAMPLES = 5
 BATCHES = 6
-REVISION = BATCHES
+COLUMN_PRODUCTS = 7
+REVISION = COLUMN_PRODUCTS
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10
 

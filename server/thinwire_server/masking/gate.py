@@ -18,7 +18,16 @@ from thinwire_server.steps.exposure import DECLARED, Exposure
 
 # The sums in which no entry stands for a row or a column of the shard.
 _BEFORE_PLACING = ("AgreeKeys", "Resend", "TallyLabels")
-_OF_WHOLE_ROWS = ("SumFeatures", "ScatterFeatures", "SumClusters", "AssignRows", "MapToFeatures")
+_OF_WHOLE_ROWS = (
+    "SumFeatures",
+    "ScatterFeatures",
+    "SumClusters",
+    "AssignRows",
+    "SurveyColumns",
+    "FitWeights",
+    "KeepWeights",
+    "MapToFeatures",
+)
 
 
 def guarded(

@@ -19,15 +19,17 @@ _STEPS = {
         Open ListColumns ListRows ListRowHints SampleSpellings ShowSpelling OfferKey Close
         ListText ListGrid KeepModel
     """,
-    Exposure.SETTING: "Place Standardise Fold Keep Arrange ApplyRecipe AssignRows MapToFeatures",
+    Exposure.SETTING: """
+        Place Standardise Fold Keep Arrange ApplyRecipe AssignRows KeepWeights MapToFeatures
+    """,
     Exposure.SUM: """
         AgreeKeys Resend ColumnSums Multiply Extend Correct Tally TallyLabels SumFeatures
-        ScatterFeatures SumClusters
+        ScatterFeatures SumClusters SurveyColumns FitWeights
     """,
     Exposure.UNMASKABLE: """
         Batch
         Moments Survey Coreset Examine Triangle DrawVectors RegressVectors FetchColumns FitColumns
-        NonNegativeTriangle GroupRows MoveCentres WeighCounts DrawKeys LookUpKeys
+        FetchRows MultiplyColumns NonNegativeTriangle GroupRows MoveCentres WeighCounts DrawKeys LookUpKeys
         FindDiagonal SketchSquare FetchLandmarks MapToLandmarks RowCoordinates
         DrawLandmarks AddLandmarks MultiplyFactor
         NormalEquations CountWords CountPairs MultiplyPairs KeepVectors WriteScores

@@ -2,10 +2,9 @@
 
 import argparse
 import dataclasses
-import functools
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,12 +15,15 @@ from thinwire.cli.outputs import check_output, note, site_folders
 from thinwire_common.errors import InputError
 
 if TYPE_CHECKING:
+    from google.protobuf.message import Message
+
     from thinwire.runs.result import Result, RunReport
     from thinwire_common.v1.selection_pb2 import CssTask
 
 # An NMF error this many times the SVD's, and more than rounding, is worth a remark.
 _NOT_SEPARABLE = 2.0
 _ROUNDING = 1e-9
+_NAMED_COLUMNS = 5
 
 
 def register(commands: Commands) -> None:
@@ -41,8 +43,13 @@ def register(commands: Commands) -> None:
     add("-c", "--count", type=whole_number(), metavar="C", help="columns to draw (default: 4K)")
     add_task_options(parser)
 
-    parser = add_command(commands, "nmf", "columns that mix into the rest, non-negatively", nmf)
+    parser = add_command(commands, "nmf", "non-negative factors: real columns, or any", nmf)
     parser.add_argument("-k", type=whole_number(), required=True, help="how many")
+    add = parser.add_argument_group("general NMF").add_argument
+    add("--general", action="store_true", help="the factors need not be columns; W stays at sites")
+    add("--tol", type=float, metavar="T", help="stop at a gain below T of the residual (1e-4)")
+    add("--iterations", type=whole_number(), metavar="N", help="at most (default: 200)")
+    add("--per-site", type=Path, metavar="DIR", help="each file's weights go to DIR/siteN")
     add_task_options(parser)
 
     parser = add_command(commands, "kmeans", "clusters of rows; assignments stay at sites", kmeans)
@@ -76,33 +83,55 @@ def cx(args: argparse.Namespace) -> None:
 
 def nmf(args: argparse.Namespace) -> None:
     from thinwire.cli.tasks.launch import run_task
-    from thinwire_common.v1.selection_pb2 import NmfTask
+    from thinwire_common.v1.selection_pb2 import GeneralNmfTask, NmfTask
 
-    run_task(args, NmfTask(k=args.k), _show_nmf)
+    if not args.general:
+        given = {"--tol": args.tol, "--iterations": args.iterations, "--per-site": args.per_site}
+        for flag, value in given.items():
+            if value is not None:
+                raise InputError(f"{flag} needs --general")
+        run_task(args, NmfTask(k=args.k), _show_nmf)
+        return
+    if args.tol is not None and not 0 < args.tol < 1:
+        raise InputError(f"--tol must be above 0 and below 1; it is {args.tol:g}")
+    task = GeneralNmfTask(k=args.k, iterations=args.iterations, tolerance=args.tol)
+    _run_with_site_files(args, task, "weights", _show_general_nmf)
 
 
 def kmeans(args: argparse.Namespace) -> None:
-    from thinwire.cli.tasks.launch import deliver, open_data, run_on
-    from thinwire.selection.remarks import empty_clusters
     from thinwire_common.v1.selection_pb2 import KMeansTask
+
+    _run_with_site_files(args, KMeansTask(k=args.k, scale=args.scale), "assignments", _show_kmeans)
+
+
+def _run_with_site_files(
+    args: argparse.Namespace, task: "Message", key: str, show: Callable[["Result"], None]
+) -> None:
+    """The report's `key` has the file that each site wrote."""
+    from thinwire.cli.tasks.launch import deliver, open_data, run_on
+    from thinwire.runs.result import RunReport
+    from thinwire.selection.remarks import empty_clusters
 
     folders = site_folders(args)
     with open_data(args, folders or None) as dataset:
-        result = run_on(dataset, args, KMeansTask(k=args.k, scale=args.scale))
-    if warning := empty_clusters(result.run):
+        result = run_on(dataset, args, task)
+    if result.task == "kmeans" and (warning := empty_clusters(result.run)):
         note(warning)
-    if folders:
-        result = _with_paths(result, folders)
-    deliver(args, result, functools.partial(_show_kmeans, are_local=bool(folders)))
+    files = getattr(result.run, key)
+    if folders:  # a site names its file, and only this machine knows the folder
+        files = [name and str(folder / name) for folder, name in zip(folders, files, strict=True)]
+        result = dataclasses.replace(result, run=RunReport(result.run.to_json() | {key: files}))
 
+    def show_with_files(result: "Result") -> None:
+        show(result)
+        for server, name in zip(result.run.rounds[0].servers, files, strict=True):
+            if name:
+                place = name if folders else f"{name} in its output folder"
+                display.say(f"{key.title()} of {server.name}: {place}")
+        if not any(files):
+            display.say(f"No {key} were written; see --per-site, or serve --output.")
 
-def _with_paths(result: "Result", folders: Sequence[Path]) -> "Result":
-    """A site names its file, and only this machine knows the folder."""
-    from thinwire.runs.result import RunReport
-
-    places = zip(folders, result.run.assignments, strict=True)
-    paths = [name and str(folder / name) for folder, name in places]
-    return dataclasses.replace(result, run=RunReport(result.run.to_json() | {"assignments": paths}))
+    deliver(args, result, show_with_files)
 
 
 def _stream(args: argparse.Namespace, task: "CssTask") -> None:
@@ -169,10 +198,23 @@ def _show_nmf(result: "Result") -> None:
     _show_chosen(run, "columns", {})
     _show_errors(run)
     if run.error > _NOT_SEPARABLE * run.svd_error and run.relative_error > _ROUNDING:
-        display.say(f"The SVD does far better: the data is not separable with k = {run.k}.")
+        display.say(
+            f"The SVD does far better: the data is not separable with k = {run.k}. Try --general."
+        )
 
 
-def _show_kmeans(result: "Result", are_local: bool) -> None:
+def _show_general_nmf(result: "Result") -> None:
+    run, names = result.run, result.labels.get("columns")
+    _introduce(run, "NMF")
+    rows = []
+    for number, component in enumerate(result.arrays["H"], 1):
+        heaviest = [j for j in (-component).argsort()[:_NAMED_COLUMNS] if component[j] > 0]
+        rows.append((number, ", ".join(names[j] if names else str(j) for j in heaviest)))
+    display.table(("component", "heaviest columns" + " (from 0)" * (not names)), rows, left=(1,))
+    display.say(f"{_error(run)} It took {run.iterations} iterations.")
+
+
+def _show_kmeans(result: "Result") -> None:
     run = result.run
     _introduce(run, "k-means")
     rows = [(n, f"{size:,}", f"{size / run.shape[0]:.1%}") for n, size in enumerate(run.sizes)]
@@ -180,12 +222,6 @@ def _show_kmeans(result: "Result", are_local: bool) -> None:
     display.say(f"Sum of squared distances: {run.cost:.6g}.")
     if not run.converged:
         display.say("The centres were still moving at the last iteration.")
-    for server, name in zip(run.rounds[0].servers, run.assignments, strict=True):
-        if name:
-            place = name if are_local else f"{name} in its output folder"
-            display.say(f"Assignments of {server.name}: {place}")
-    if not any(run.assignments):
-        display.say("No assignments were written; see --per-site, or serve --output.")
 
 
 def _introduce(run: "RunReport", what: str) -> None:
@@ -201,7 +237,9 @@ def _show_chosen(run: "RunReport", axis: str, more: dict[str, list[str]]) -> Non
 
 
 def _show_errors(run: "RunReport") -> None:
-    display.say(
-        f"Error: {run.error:.6g}, or {run.relative_error:.2%} of the matrix's Frobenius norm. "
-        f"A rank-{run.k} SVD leaves {run.svd_error:.6g}."
-    )
+    bound = "at most " * (run.task == "nmf" and "svd_error" in getattr(run, "estimates", ()))
+    display.say(f"{_error(run)} A rank-{run.k} SVD leaves {bound}{run.svd_error:.6g}.")
+
+
+def _error(run: "RunReport") -> str:
+    return f"Error: {run.error:.6g}, or {run.relative_error:.2%} of the matrix's Frobenius norm."

@@ -9,6 +9,9 @@ from thinwire_common.arrays import Array
 from thinwire_common.methods.subsets.regression import Regression
 from thinwire_common.numerics import linalg
 
+# Of the Gram matrix of unit vectors.
+_RANK_TOLERANCE = 1e-12
+
 
 @dataclass(frozen=True)
 class Reduced:
@@ -26,6 +29,15 @@ class Reduced:
     @property
     def energy(self) -> float:
         return linalg.energy(self.projection) + self.outside
+
+
+def from_products(gram: Array, products: Array, outside: float) -> Reduced:
+    """From C^T C and C^T A, which must be exact."""
+    norms = np.sqrt(gram.diagonal()) + (gram.diagonal() == 0)
+    energies, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    kept = energies > _RANK_TOLERANCE
+    whiten = linalg.pad_rows((vectors[:, kept] / np.sqrt(energies[kept])).T / norms, 1)
+    return Reduced(whiten @ gram, whiten @ products, outside)
 
 
 def stack(parts: Sequence[Reduced]) -> Reduced:

@@ -5,19 +5,23 @@
     up    R_t, Q_t^T A_t and the energy left outside, where C_t = Q_t R_t
 
 X is the least-squares solution, and the error is measured. Cost beyond the SVD: s c d numbers under
-rows, and (s + 1) c n + c d under columns.
+rows, and (s + 1) c n + c d under columns. On wide data those numbers are nearly as many as the
+data's own, so a site then rounds them as far as the residual allows.
 """
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.methods.subsets import coding, least_squares, sampling
+from thinwire_common.numerics import linalg
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import task as low_rank
-from thinwire_coordinator.protocols.low_rank.model import keep_model
 from thinwire_coordinator.protocols.outcomes import keep
 from thinwire_coordinator.protocols.replies import only_matrix
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
@@ -25,7 +29,19 @@ from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
 
 _COLUMNS_A_RANK = 4
-_EPS = 0.01
+# The scores need only be rough, so the SVD is, if so many bytes for each of its numbers would be
+# more than the data. Data too small to matter is exempt.
+_EPS, _ROUGH_EPS, _SVD_BYTES, _SMALL_BYTES = 0.01, 0.1, 8, 10_000
+# The sites' rounding may add this part of the residual, and is redone past the second.
+_NOISE, _MOST_NOISE = 4e-3, 1e-2
+
+
+@dataclass(frozen=True)
+class _Fit:
+    coefficients: Array
+    residual: float
+    energy: float
+    noise: float  # of the sites' rounding
 
 
 def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
@@ -36,22 +52,24 @@ def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
     d = layout.shape[1]
     count = task.count or min(_COLUMNS_A_RANK * task.k, d)
     ending.check_count("--count", count, d, "columns")
+    if _SVD_BYTES * len(run.servers) * task.k * d > layout.shipping_bytes > _SMALL_BYTES:
+        svd_task.eps = _ROUGH_EPS
     svd = yield from low_rank.decompose(run, layout, svd_task)
-    model = yield from keep_model(svd, last=False)
-    scores = _leverage(model["components"], model["singular_values"])
+    components = linalg.final_components(svd.solution.basis, svd.solution.rotation)
+    scores = _leverage(components, np.array(svd.facts["singular_values"]))
     columns, _ = sampling.draw(scores, count, run.seed("columns"))
     columns = columns[np.argsort(-scores[columns], kind="stable")]
 
-    problems = yield from _reduce(run, layout, columns)
-    solutions = [problem.solve() for problem in problems]
-    coefficients = np.concatenate([own for own, _ in solutions], axis=1)
+    fit = yield from _fit(run, layout, columns, svd.facts["residual"])
+    coefficients = fit.coefficients
     coefficients[:, columns] = np.eye(count)
-    residual, energy = sum(own for _, own in solutions), sum(own.energy for own in problems)
     yield from keep(run, "cx", {"columns": columns})
 
     facts = {"k": task.k, "leverage": scores[columns].tolist()}
-    facts |= ending.error_facts(residual, energy, svd.facts["residual"])
+    facts |= ending.error_facts(fit.residual, fit.energy)
+    facts["svd_error"] = math.sqrt(svd.facts["residual"])
     facts["estimates"] = ["svd_error"] * ("residual" in svd.facts["estimates"])
+    facts["estimates"] += ["residual", "error", "relative_error"] * (fit.noise > 0)
     arrays = {"coefficients": coefficients, "leverage": scores}
     return ending.column_outcome("cx", layout, columns, arrays, facts)
 
@@ -61,19 +79,46 @@ def _leverage(components: Array, values: Array) -> Array:
     return np.asarray(np.square(components[values > 0]).sum(axis=0))
 
 
-def _reduce(run: Run, layout: Layout, columns: Array) -> Conversation[list[least_squares.Reduced]]:
-    """One problem for each stretch of columns."""
-    step = pb.FitColumns(indices=columns.tolist())
-    if layout.partition == "columns":
-        step = pb.FitColumns(columns=coding.encode_raw((yield from _fetch(run, layout, columns))))
+def _fit(run: Run, layout: Layout, columns: Array, tail: float) -> Conversation[_Fit]:
+    """The SVD's residual stands in for the fit's own, until that is known."""
+    fetched = (yield from _fetch(run, layout, columns)) if layout.partition == "columns" else None
+    if len(columns) < layout.shape[0]:  # else nothing is left over, for noise to hide in
+        fit = yield from _fit_once(run, layout, columns, fetched, _NOISE * tail)
+        if fit.noise <= _MOST_NOISE * fit.residual:
+            return fit
+        # What noise leaves in the residual is less than the noise itself.
+        if (least := fit.residual - 2 * fit.noise) > 0:
+            return (yield from _fit_once(run, layout, columns, fetched, _NOISE * least))
+    return (yield from _fit_once(run, layout, columns, fetched, 0.0))
+
+
+def _fit_once(
+    run: Run, layout: Layout, columns: Array, fetched: Array | None, noise: float
+) -> Conversation[_Fit]:
+    step = pb.FitColumns(allowed_noise=noise / len(ending.holders(layout)))
+    if fetched is None:
+        step.indices.extend(columns.tolist())
+    else:
+        step.columns.CopyFrom(coding.encode_raw(fetched))
     replies = yield from ending.ask_holders(run, layout, "fit", step, pb.ColumnFit)
-    parts = []
+    problems = []
     for index, reply in replies.items():
-        span = layout.column_spans[index]
-        triangle = codec.decode(reply.triangle, (None, len(columns)))
-        projection = codec.decode(reply.projection, (span.stop - span.start, len(triangle))).T
-        parts.append(least_squares.Reduced(triangle, projection, reply.outside))
-    return parts if layout.partition == "columns" else [least_squares.stack(parts)]
+        width = layout.column_spans[index].stop - layout.column_spans[index].start
+        if reply.HasField("products"):
+            products = codec.decode(reply.products, (len(columns), width)).astype(np.float64)
+            gram = products[:, columns] if fetched is None else fetched @ fetched.T
+            problems.append(least_squares.from_products(gram, products, reply.outside))
+        else:
+            problems.append(ending.reduced(reply, len(columns), width))
+    if layout.partition == "rows":
+        problems = [least_squares.stack(problems)]
+    solutions = [problem.solve() for problem in problems]
+    return _Fit(
+        np.concatenate([own for own, _ in solutions], axis=1),
+        sum(own for _, own in solutions),
+        sum(problem.energy for problem in problems),
+        sum(reply.noise for reply in replies.values()),
+    )
 
 
 def _fetch(run: Run, layout: Layout, columns: Array) -> Conversation[Array]:

@@ -16,6 +16,8 @@ def conduct(run: Run, task: Message) -> Conversation[Outcome]:
 
 def obstacle_to_masks(run: Run, task: Message) -> str | None:
     name = run.spec.selection.WhichOneof("task")
-    if name == "kmeans":
+    if name in ("kmeans", "general_nmf"):
         return None
+    if name == "nmf":
+        return "separable NMF cannot be masked, as it needs more than sums; --general can"
     return f"{name} cannot be masked: it needs more than sums over the sites"

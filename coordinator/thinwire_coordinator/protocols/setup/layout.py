@@ -39,8 +39,12 @@ class Layout:
         """Each share's number of rows."""
         return np.array([span.stop - span.start for span in self.row_spans])
 
+    @property
+    def shipping_bytes(self) -> int:
+        return sum(site.shipping_bytes for site in self.sites)
+
     def facts(self) -> dict[str, object]:
-        shipping = sum(site.shipping_bytes for site in self.sites)
+        shipping = self.shipping_bytes
         return {"partition": self.partition, "shape": list(self.shape), "shipping_bytes": shipping}
 
 

@@ -2,16 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TypeVar
-from urllib.parse import quote
 
 import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.files import written_atomically
 from thinwire_common.methods import clustering
 from thinwire_common.methods.clustering import Clustering
 from thinwire_common.methods.subsets import coding
@@ -25,6 +22,7 @@ from thinwire_data.sources.memory import InMemory
 from thinwire_server.models import Model
 from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
+from thinwire_server.steps.selection.row_files import write_rows
 
 T = TypeVar("T")
 
@@ -115,9 +113,7 @@ def assign_rows(session: Session, step: pb.AssignRows) -> pb.RowsAssigned:
     if not session.masked:
         reply.counts.extend(np.bincount(labels, minlength=len(centres)).tolist())
         reply.cost = _whole_cost(session, sum(cost for _, cost in parts))
-    if folder := session.site.output_folder:
-        reply.file = f"{quote(session.dataset_name, safe='')}-{session.run:016x}.clusters.csv"
-        _write(folder / reply.file, session.shard.table.rows, labels)
+    reply.file = write_rows(session, "clusters", ["cluster"], lambda: [labels[:, None]])
     if (weights := session.share.weights) is not None:
         centres = np.divide(centres, weights, out=np.zeros_like(centres), where=weights > 0)
     arrays = {"centres": centres if shift is None else centres + shift}
@@ -245,15 +241,3 @@ def _groups(
     means = np.where(counts[:, None] > 0, means, centres)
     message = coding.encode_centres(means - centres, means, cost / max(session.share.shape[0], 1))
     return pb.RowGroups(counts=counts.astype(np.int64).tolist(), means=message, cost=cost)
-
-
-def _write(path: Path, rows: list[str] | None, labels: Array) -> None:
-    from thinwire_data import csv_file
-
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the output folder: {error.strerror}") from error
-    with written_atomically(path) as file:
-        csv_file.write_header(file, ["row"] * (rows is not None) + ["cluster"])
-        csv_file.write_rows(file, [] if rows is None else [rows], labels[:, None])

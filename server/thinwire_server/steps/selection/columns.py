@@ -1,6 +1,7 @@
-"""The steps of CX and of separable NMF."""
+"""The steps of CX: fetch some columns, and fit the share to them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,21 +17,22 @@ from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_data.centred import Centred
-from thinwire_data.sources.memory import tiles
 from thinwire_server.session import Session
-from thinwire_server.share import stack_triangles
 from thinwire_server.steps.registry import answers
 
 # A residual below this fraction of the energy is not found by subtraction, nor blurred by rounding.
 _FAINT = 1e-6
 _PROJECTION_ERROR = 1e-7
-
-Entry = tuple[int, float]  # a row, and a value in it
+# A fit that costs more than this part of shipping the shard is rounded as far as is allowed.
+_SHIPPING_PART = 0.5
+_ROUGH_COLUMN_ERROR = 0.03
+# Below this, a product of whole numbers is the nearest whole number to that of its factors.
+_EXACT_PRODUCTS = 1e11
 
 
 @answers(pb.FetchColumns)
 def fetch_columns(session: Session, step: pb.FetchColumns) -> Matrices:
-    indices = _indices(session, step.indices)
+    indices = checked_indices(session, step.indices)
     limits.check_shape(session.share.shape[0], len(indices))
     session.reveal("some of its columns")
     parts = session.share.map_raw(lambda block, _: dense(block[:, indices]))
@@ -42,7 +44,7 @@ def fetch_columns(session: Session, step: pb.FetchColumns) -> Matrices:
 def fit_columns(session: Session, step: pb.FitColumns) -> pb.ColumnFit:
     n, d = session.share.shape
     given = codec.decode(step.columns, (None, n)).T if step.HasField("columns") else None
-    indices = _indices(session, step.indices)
+    indices = checked_indices(session, step.indices)
     count = len(indices) if given is None else given.shape[1]
     limits.check_shape(count, max(d, count))
     if 0 < n <= count:
@@ -55,27 +57,24 @@ def fit_columns(session: Session, step: pb.FitColumns) -> pb.ColumnFit:
     whole = Reduced(np.zeros((0, count)), np.zeros((0, d)), 0.0)
     for part in session.share.map_raw(work):
         whole = stack([whole, part])
-    return pb.ColumnFit(
+    fine = pb.ColumnFit(
         triangle=codec.encode(whole.triangle), projection=_projection(whole), outside=whole.outside
     )
+    fits, allowed = [fine], _SHIPPING_PART * session.shard.profile.shipping_bytes
+    if 0 < n <= count:
+        fits.append(_rows_as_fit(session, indices, given))
+    if 0 < step.allowed_noise < math.inf and whole.projection.size and fine.ByteSize() > allowed:
+        products = whole.triangle.T @ whole.projection
+        is_whole = session.shard.is_integer and (given is None or given.dtype.kind == "i")
+        is_exact = is_whole and np.abs(products).max() < _EXACT_PRODUCTS
+        if is_exact and whole.outside > _FAINT * whole.energy:
+            exact = coding.encode_raw(np.rint(products))
+            fits.append(pb.ColumnFit(products=exact, outside=whole.outside))
+        fits += _rough_fits(whole, step.allowed_noise)
+    return min(fits, key=lambda fit: max(fit.ByteSize(), allowed))
 
 
-@answers(pb.NonNegativeTriangle)
-def non_negative_triangle(session: Session, _: pb.NonNegativeTriangle) -> Matrices:
-    n, d = session.share.shape
-    limits.check_shape(min(n, d), d)
-    if 0 < n <= d:
-        session.reveal("a triangular factor that spans every row")
-    triangle, sums = np.zeros((0, d)), np.zeros(d)
-    for part, part_sums, negative in session.share.map_raw(_triangle_and_sums):
-        if negative:
-            raise _negative_error(session, *negative)
-        triangle = stack_triangles([triangle, part], d) if len(triangle) else part
-        sums += part_sums
-    return Matrices(matrices=[codec.encode(triangle), codec.encode(sums)])
-
-
-def _indices(session: Session, indices: Sequence[int]) -> Array:
+def checked_indices(session: Session, indices: Sequence[int]) -> Array:
     if any(index >= session.share.shape[1] for index in indices):
         raise InputError("a column index is out of range")
     return np.array(indices, np.int64)
@@ -104,30 +103,24 @@ def _projection(reduced: Reduced) -> Matrix:
     return codec.round_matrix(columns, Rounding(errors=errors.tolist())).message
 
 
-def _triangle_and_sums(block: Block, start: int) -> tuple[Array, Array, Entry | None]:
-    d = block.shape[1]
-    triangle, sums = np.zeros((0, d)), np.zeros(d)
-    for rows in tiles(block, max(1 << 21, 4 * d * d)):
-        tile = dense(block[rows]).astype(np.float64)
-        if tile.min() < 0:
-            row, column = np.argwhere(tile < 0)[0]
-            return triangle, sums, (start + rows.start + int(row), float(tile[row, column]))
-        triangle = linalg.triangular(np.concatenate([triangle, tile]))
-        sums += tile.sum(axis=0)
-    return triangle, sums, None
+def _rough_fits(reduced: Reduced, noise: float) -> Iterator[pb.ColumnFit]:
+    """One in which faint columns keep some digits, and one in which they may round to nothing."""
+    columns = reduced.projection.T
+    error = math.sqrt(noise / columns.size)
+    sizes = np.sqrt(np.mean(np.square(columns), axis=1))
+    own_errors = np.where(sizes > 0, np.minimum(_ROUGH_COLUMN_ERROR * sizes, error), error)
+    for errors in (own_errors.tolist(), [error]):
+        rounded = codec.round_matrix(columns, Rounding(errors=errors))
+        yield pb.ColumnFit(
+            triangle=codec.encode(reduced.triangle),
+            projection=rounded.message,
+            outside=reduced.outside,
+            noise=linalg.energy(rounded.values - columns),
+        )
 
 
-def _negative_error(session: Session, row: int, value: float) -> InputError:
-    """The run may have reordered the columns, so the place is looked up in the shard as loaded."""
-
-    def find(block: Block, start: int) -> list[int]:
-        if not 0 <= row - start < block.shape[0]:
-            return []
-        entries = dense(block[row - start : row - start + 1])[0].astype(np.float64)
-        return [int(np.argmax(entries == value))]
-
-    column = next(found[0] for found in session.shard.source.map_blocks(find) if found)
-    entry = "the entry" if session.site.withholds_raw else f"{value:g}"
-    return InputError(
-        f"{session.shard.locate(row, column)}: {entry} is negative, and NMF needs non-negative data"
-    )
+def _rows_as_fit(session: Session, indices: Array, given: Array | None) -> pb.ColumnFit:
+    """With Q = I, so that whole numbers stay whole."""
+    rows = np.concatenate(list(session.share.map_raw(lambda block, _: dense(block).copy())))
+    columns = rows[:, indices] if given is None else given
+    return pb.ColumnFit(triangle=coding.encode_raw(columns), projection=coding.encode_raw(rows.T))

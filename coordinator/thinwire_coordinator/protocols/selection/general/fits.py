@@ -1,0 +1,117 @@
+"""One round of general NMF: the sites take a new H, fit their weights to it, and send sums.
+
+H moves down, and the gradient comes up, each rounded so that the residual suffers by a stated part.
+That part does not depend on the number of rows, and so neither do the bytes.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import CorruptError
+from thinwire_common.v1 import selection_pb2 as pb
+from thinwire_common.v1.matrix_pb2 import Rounding
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols import sums
+from thinwire_coordinator.protocols.masked.forms import Forecast
+from thinwire_coordinator.protocols.rounds import Conversation, Run
+
+# Of the energy, which bounds every entry of W^T W: how finely that and the residual are summed.
+PRECISION = 1e-14
+# A component counts as explaining at least this part of the residual, so that a new one is heard.
+_LEAST_PART = 1e-3
+# And as having at least this part of its weights apart from the other components'.
+_LEAST_APART = 1e-4
+_FORECAST_MARGIN = 1.5
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An H whose rows have about length 1, and the sums of its best weights W."""
+
+    components: Array
+    residual: float
+    gram: Array  # W^T W
+    gradient: Array | None = None  # W^T (A - W H)
+
+
+class Sites:
+    """`best` is the fit that the next move starts from."""
+
+    def __init__(self, run: Run, energy: float, guess: Fit) -> None:
+        self.best = guess
+        self.must_undo = False  # the sites hold a later H than the best
+        self._run, self._energy, self._has_fitted = run, energy, False
+
+    def attempt(
+        self,
+        wanted: Array,
+        part: float,
+        exponents: Array | None = None,
+        with_gradient: bool = True,
+        is_forced: bool = False,
+    ) -> Conversation[bool]:
+        """Whether an H near `wanted` became the best. Rounding may add `part` of the residual.
+
+        Under `exponents`, each column's rounding is finer by 2 to that power.
+        """
+        k, d = wanted.shape
+        allowed = part * max(self.best.residual, PRECISION * self._energy) / (k * d)
+        units = np.ones(d) if exponents is None else np.ldexp(1.0, exponents)
+        step = pb.FitWeights(undo=self.must_undo)
+        if exponents is not None:
+            step.unit_exponents.CopyFrom(codec.encode(exponents.astype(np.int64)))
+        components = self._move(step, wanted, allowed, units)
+        sites = len(self._run.servers)
+        step.gram_rounding.errors.append(PRECISION * self._energy / math.sqrt(sites))
+        shapes = [(1, 1 + k * (k + 1) // 2)]
+        precisions: list[sums.Precision] = [Forecast(shapes[0], step.gram_rounding, self._energy)]
+        if with_gradient:
+            rounding = Rounding(errors=np.sqrt(allowed * self._apart() / sites).tolist())
+            step.gradient_rounding.CopyFrom(rounding)
+            shapes.append((k, d))
+            precisions.append(Forecast((k, d), rounding, self._gradient_lengths(units)))
+        steps, axes = [step] * sites, [None] * len(shapes)
+        totals = yield from sums.ask(self._run, "weights", steps, axes, precisions)
+        if [total.values.shape for total in totals] != shapes:
+            raise CorruptError("the servers' sums of weights have the wrong shape")
+        residual, gram = max(float(totals[0].values[0, 0]), 0.0), np.zeros((k, k))
+        gram[np.triu_indices(k)] = totals[0].values[0, 1:]
+        gradient = totals[1].values * units if with_gradient else None
+        self.must_undo = self._has_fitted and not is_forced and residual >= self.best.residual
+        if not self.must_undo:
+            self.best = Fit(components, residual, gram + np.triu(gram, 1).T, gradient)
+        self._has_fitted = True
+        return not self.must_undo
+
+    def _move(self, step: pb.FitWeights, wanted: Array, allowed: float, units: Array) -> Array:
+        """Fills in the move, and returns the H that it leads to."""
+        held = self.best.components
+        errors = np.sqrt(allowed / self._energies())
+        # The sites clip at zero, so a move that overshoots by a step lands on it exactly.
+        overshoot = 2 * errors[:, None] * ((wanted == 0) & (held > 0))
+        rounding = Rounding(errors=errors.tolist(), largest_step=math.sqrt(12) * errors.max())
+        step.move.CopyFrom(
+            codec.round_matrix((wanted - held) / units - overshoot, rounding).message
+        )
+        return np.asarray(np.maximum(held + codec.decode(step.move).astype(np.float64) * units, 0))
+
+    def _energies(self) -> Array:
+        least = max(_LEAST_PART * self.best.residual, PRECISION * self._energy)
+        return np.asarray(np.maximum(self.best.gram.diagonal(), least))
+
+    def _apart(self) -> Array:
+        """The energy of each component's weights outside the span of the others'."""
+        energies = self._energies()
+        unit = self.best.gram / np.sqrt(np.outer(energies, energies))
+        np.fill_diagonal(unit, 1)
+        values, vectors = np.linalg.eigh(unit)
+        return np.asarray(energies / (vectors**2 @ (1 / np.maximum(values, _LEAST_APART))))
+
+    def _gradient_lengths(self, units: Array) -> Array:
+        """For masks, which need the size of a sum beforehand."""
+        if self.best.gradient is None:
+            return np.asarray(np.sqrt(self._energies() * self.best.residual))
+        return np.asarray(_FORECAST_MARGIN * np.linalg.norm(self.best.gradient / units, axis=1))

@@ -1,0 +1,1 @@
+"""How separable NMF chooses its columns."""
