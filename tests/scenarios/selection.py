@@ -1,11 +1,14 @@
 import numpy as np
+from scipy.optimize import nnls
 
-from benchmarks.selection_data import separable, synthetic, synthetic_error
+from benchmarks.selection_data import counts, separable, synthetic, synthetic_error
 from tests.scenarios import Scenario
-from thinwire_common.v1.selection_pb2 import CssTask, CxTask, KMeansTask, NmfTask
+from thinwire_common.v1.selection_pb2 import CssTask, CxTask, GeneralNmfTask, KMeansTask, NmfTask
 
 SYNTHETIC = synthetic(3, 150)
 SEPARABLE, PLANTED = separable(0, 90, 12, 3)
+WIDE, WIDE_PLANTED = separable(0, 60, 90, 3)
+WIDER = counts(0, 40, 700, topics=3)
 BLOBS = np.repeat(20 * np.eye(3, 30), 50, axis=0) + np.random.default_rng(0).normal(size=(150, 30))
 
 
@@ -24,8 +27,26 @@ def check_cx(result):
     np.testing.assert_allclose(rebuilt, SEPARABLE, atol=1e-8)
 
 
+def check_wide_cx(result):
+    rebuilt = WIDER[:, result.arrays["columns"]] @ result.arrays["coefficients"]
+    np.testing.assert_allclose(result.run.error, np.linalg.norm(WIDER - rebuilt), rtol=5e-3)
+    assert "leverage" in {round_.name for round_ in result.run.rounds}
+
+
 def check_nmf(result):
     assert result.run.columns == PLANTED.tolist()
+
+
+def check_wide_nmf(result):
+    assert result.run.columns == WIDE_PLANTED.tolist()
+    assert {"factors", "products"} <= {round_.name for round_ in result.run.rounds}
+
+
+def check_general_nmf(result):
+    components = result.arrays["H"]
+    error = np.linalg.norm([nnls(components.T, row)[1] for row in SEPARABLE])
+    np.testing.assert_allclose(result.run.error, error, rtol=1e-6)
+    assert result.run.relative_error < 0.05
 
 
 def check_kmeans(result):
@@ -47,6 +68,15 @@ SCENARIOS = [
         Scenario(f"cx-{way}", way, CxTask(k=3, count=5), pieces(SEPARABLE, way), check_cx)
         for way in ("rows", "columns")
     ),
+    Scenario("cx-wide", "columns", CxTask(k=3), pieces(WIDER, "columns"), check_wide_cx),
     Scenario("nmf", "rows", NmfTask(k=3), pieces(SEPARABLE, "rows"), check_nmf),
+    Scenario("nmf-wide", "rows", NmfTask(k=3), lambda _: np.split(WIDE, [28, 56]), check_wide_nmf),
+    Scenario(
+        "nmf-general",
+        "rows",
+        GeneralNmfTask(k=3, iterations=3),
+        pieces(SEPARABLE, "rows"),
+        check_general_nmf,
+    ),
     Scenario("kmeans", "rows", KMeansTask(k=3), pieces(BLOBS, "rows"), check_kmeans),
 ]

@@ -44,7 +44,7 @@ def has_linear_part(run: RunReport) -> bool:
 def _version_of(result: Result) -> int:
     run = result.run
     has_rbf_features = hasattr(run, "features") and run.kernel["name"] == "rbf"
-    if has_rbf_features or has_linear_part(run):
+    if has_rbf_features or has_linear_part(run) or getattr(run, "general", False):
         return _WITH_LATER_STEPS
     return _WITH_PREPARATION if getattr(run, "preparation", None) else FORMAT_VERSION
 

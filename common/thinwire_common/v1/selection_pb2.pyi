@@ -76,6 +76,7 @@ class SelectionStep(_message.Message):
     MULTIPLY_COLUMNS_FIELD_NUMBER: _builtins.int
     FIT_WEIGHTS_FIELD_NUMBER: _builtins.int
     KEEP_WEIGHTS_FIELD_NUMBER: _builtins.int
+    MULTIPLY_ROW_GRAM_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def draw_vectors(self) -> Global___DrawVectors: ...
     @_builtins.property
@@ -104,6 +105,8 @@ class SelectionStep(_message.Message):
     def fit_weights(self) -> Global___FitWeights: ...
     @_builtins.property
     def keep_weights(self) -> Global___KeepWeights: ...
+    @_builtins.property
+    def multiply_row_gram(self) -> Global___MultiplyRowGram: ...
     def __init__(
         self,
         *,
@@ -121,12 +124,13 @@ class SelectionStep(_message.Message):
         multiply_columns: Global___MultiplyColumns | None = ...,
         fit_weights: Global___FitWeights | None = ...,
         keep_weights: Global___KeepWeights | None = ...,
+        multiply_row_gram: Global___MultiplyRowGram | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fetch_rows", b"fetch_rows", "fit_columns", b"fit_columns", "fit_weights", b"fit_weights", "group_rows", b"group_rows", "keep_weights", b"keep_weights", "move_centres", b"move_centres", "multiply_columns", b"multiply_columns", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step", "sum_clusters", b"sum_clusters", "survey_columns", b"survey_columns"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fetch_rows", b"fetch_rows", "fit_columns", b"fit_columns", "fit_weights", b"fit_weights", "group_rows", b"group_rows", "keep_weights", b"keep_weights", "move_centres", b"move_centres", "multiply_columns", b"multiply_columns", "multiply_row_gram", b"multiply_row_gram", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step", "sum_clusters", b"sum_clusters", "survey_columns", b"survey_columns"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fetch_rows", b"fetch_rows", "fit_columns", b"fit_columns", "fit_weights", b"fit_weights", "group_rows", b"group_rows", "keep_weights", b"keep_weights", "move_centres", b"move_centres", "multiply_columns", b"multiply_columns", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step", "sum_clusters", b"sum_clusters", "survey_columns", b"survey_columns"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assign_rows", b"assign_rows", "draw_vectors", b"draw_vectors", "fetch_columns", b"fetch_columns", "fetch_rows", b"fetch_rows", "fit_columns", b"fit_columns", "fit_weights", b"fit_weights", "group_rows", b"group_rows", "keep_weights", b"keep_weights", "move_centres", b"move_centres", "multiply_columns", b"multiply_columns", "multiply_row_gram", b"multiply_row_gram", "non_negative_triangle", b"non_negative_triangle", "regress_vectors", b"regress_vectors", "step", b"step", "sum_clusters", b"sum_clusters", "survey_columns", b"survey_columns"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["draw_vectors", "regress_vectors", "fetch_columns", "fit_columns", "non_negative_triangle", "group_rows", "move_centres", "assign_rows", "sum_clusters", "survey_columns", "fetch_rows", "multiply_columns", "fit_weights", "keep_weights"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["draw_vectors", "regress_vectors", "fetch_columns", "fit_columns", "non_negative_triangle", "group_rows", "move_centres", "assign_rows", "sum_clusters", "survey_columns", "fetch_rows", "multiply_columns", "fit_weights", "keep_weights", "multiply_row_gram"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -429,6 +433,34 @@ class RegressionCost(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RegressionCost: _TypeAlias = RegressionCost  # noqa: Y015
+
+@_typing.final
+class MultiplyRowGram(_message.Message):
+    """Reply: Matrices, holding U A_t A_t^T, U A_t A_t^T U^T and the share's energy."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BASIS_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    error: _builtins.float
+    """Each row of the first matrix is rounded by this part of its length."""
+    @_builtins.property
+    def basis(self) -> _core_steps_pb2.Operand:
+        """U, whose vectors are as long as a column."""
+
+    def __init__(
+        self,
+        *,
+        basis: _core_steps_pb2.Operand | None = ...,
+        error: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "error", b"error"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MultiplyRowGram: _TypeAlias = MultiplyRowGram  # noqa: Y015
 
 @_typing.final
 class FetchColumns(_message.Message):

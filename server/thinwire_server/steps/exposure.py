@@ -29,7 +29,8 @@ _STEPS = {
     Exposure.UNMASKABLE: """
         Batch
         Moments Survey Coreset Examine Triangle DrawVectors RegressVectors FetchColumns FitColumns
-        FetchRows MultiplyColumns NonNegativeTriangle GroupRows MoveCentres WeighCounts DrawKeys LookUpKeys
+        FetchRows MultiplyColumns MultiplyRowGram NonNegativeTriangle
+        GroupRows MoveCentres WeighCounts DrawKeys LookUpKeys
         FindDiagonal SketchSquare FetchLandmarks MapToLandmarks RowCoordinates
         DrawLandmarks AddLandmarks MultiplyFactor
         NormalEquations CountWords CountPairs MultiplyPairs KeepVectors WriteScores

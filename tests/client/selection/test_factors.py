@@ -4,8 +4,9 @@ import pytest
 import scipy.sparse as sp
 
 import thinwire
-from benchmarks.selection_data import separable
+from benchmarks.selection_data import counts, largest_columns_error, separable
 from tests.support import seeds
+from tests.support.clusters import dataset_of
 from thinwire import CX, InputError, SeparableNMF, Shards
 
 
@@ -15,13 +16,15 @@ def by_rows(matrix):
 
 @pytest.mark.parametrize("seed", seeds(4))
 @pytest.mark.parametrize("noise", [0, 0.01])
-def test_nmf_recovers_planted_columns(seed, noise):
-    matrix, planted = separable(seed, 300, 40, 6, noise)
+@pytest.mark.parametrize("shape", [(300, 40), (120, 200), (30, 200)], ids=str)
+def test_nmf_recovers_planted_columns(seed, noise, shape):
+    """From triangles, from products, and from the rows."""
+    matrix, planted = separable(seed, *shape, 6, noise)
     model = SeparableNMF(6).fit(by_rows(matrix))
     np.testing.assert_array_equal(model.columns_, planted)
     assert model.components_.min() >= 0
     error = np.linalg.norm(matrix - model.inverse_transform(model.transform(matrix)))
-    assert model.error_ == pytest.approx(error, abs=1e-10)
+    assert model.error_ == pytest.approx(error, rel=1e-5, abs=1e-10)
     assert model.relative_error_ < 2 * noise + 1e-12
 
 
@@ -31,6 +34,56 @@ def test_nmf_is_not_drawn_to_columns_of_pure_noise(seed):
     faint = 0.01 * np.random.default_rng(seed).normal(size=(300, 10)).clip(0)
     model = SeparableNMF(6).fit(by_rows(np.hstack([matrix, faint])))
     np.testing.assert_array_equal(model.columns_, planted)
+
+
+def test_nmf_is_not_drawn_to_many_columns_of_one_small_entry():
+    generator, matrix = np.random.default_rng(0), np.zeros((200, 1000))
+    matrix[:, :20] = generator.random((200, 5)) @ generator.random((5, 20))
+    matrix[generator.integers(200, size=980), np.arange(20, 1000)] = generator.random(980)
+    model = SeparableNMF(5).fit(Shards(np.split(matrix, 2)))
+    assert model.error_ <= (1 + 1e-7) * largest_columns_error(matrix, 5)
+    assert model.relative_error_ <= 0.27
+    assert model.columns_.max() < 20
+    assert model.run_.bytes.total < model.run_.shipping_bytes
+
+
+@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("shape", [(3000, 20), (400, 150), (240, 900)], ids=str)
+def test_nmf_of_counts_beats_the_largest_columns_in_fewer_bytes_than_the_data(seed, form, shape):
+    matrix = counts(seed, *shape)
+    model = SeparableNMF(4).fit(Shards(map(form, np.split(matrix, 2))))
+    error = np.linalg.norm(matrix - matrix[:, model.columns_] @ model.components_)
+    assert model.error_ == pytest.approx(error, rel=1e-9)
+    assert model.run_.svd_error <= error <= (1 + 1e-9) * largest_columns_error(matrix, 4)
+    assert model.run_.svd_error >= (1 - 1e-9) * np.linalg.norm(np.linalg.svdvals(matrix)[4:])
+    assert model.run_.bytes.total < model.run_.shipping_bytes
+
+
+def test_nmf_exchanges_large_columns_that_are_alike():
+    """Four heavy near-copies, a lighter column that many follow, and noise to draw the extremes."""
+    generator = np.random.default_rng(0)
+    heavy, light = generator.random((2, 200, 1)) ** 4
+    matrix = np.hstack([3 * heavy] * 4 + [light] * 30) + 0.1 * generator.random((200, 34))
+    matrix = np.hstack([matrix, np.eye(200, 20)])
+    chosen = SeparableNMF(2).fit(matrix).columns_
+    assert chosen[0] < 4 <= chosen[1] < 34
+
+
+def test_nmf_of_very_wide_data_forms_no_square_factor():
+    """One would take 80 GB."""
+    matrix = sp.random_array((60, 100_000), density=5e-4, format="csr", rng=0)
+    model = SeparableNMF(1).fit(Shards([matrix[:30], matrix[30:]]))
+    assert model.error_ < sp.linalg.norm(matrix)
+    assert "factors" not in [round_.name for round_ in model.run_.rounds]
+
+
+def test_a_site_that_withholds_its_few_rows_answers_with_products_or_refuses():
+    matrix = counts(0, 20, 50)
+    with dataset_of(np.split(matrix, 2), withholds_raw=True) as dataset:
+        assert SeparableNMF(3).fit(dataset).error_ <= 1.000001 * largest_columns_error(matrix, 3)
+        with pytest.raises(InputError, match="withholds raw data"):
+            SeparableNMF(9).fit(dataset)
 
 
 def test_nmf_finds_a_cone_with_more_edges_than_dimensions():
@@ -76,6 +129,34 @@ def test_cx_gives_the_least_squares_fit_and_its_error(form, partition, noise):
     assert len(set(model.columns_)) == 12
     for error in (model.error_, np.linalg.norm(matrix - chosen @ model.components_)):
         assert error == pytest.approx(best, rel=1e-5, abs=1e-10)
+
+
+@pytest.mark.parametrize("partition", ["rows", "columns"])
+@pytest.mark.parametrize("make", [np.int32, np.float32, lambda m: sp.csr_array(m // 4)])
+def test_cx_of_wide_data_sends_well_under_twice_the_data(partition, make):
+    matrix = counts(0, 160, 1500)
+    pieces = [make(own) for own in np.split(matrix, 4, axis=int(partition == "columns"))]
+    model = CX(4).fit(Shards(pieces, partition))
+    whole = sp.csr_array(make(matrix)).toarray().astype(float)
+    chosen = whole[:, model.columns_]
+    best = np.linalg.norm(whole - chosen @ np.linalg.lstsq(chosen, whole)[0])
+    for error in (model.error_, np.linalg.norm(whole - chosen @ model.components_)):
+        assert error == pytest.approx(best, rel=5e-3)
+    assert model.run_.bytes.total < 1.5 * model.run_.shipping_bytes
+    _, values, right = np.linalg.svd(whole, full_matrices=False)
+    assert model.run_.svd_error == pytest.approx(np.linalg.norm(values[4:]), rel=0.05)
+    assert np.abs(model.leverage_scores_ - np.square(right[:4]).sum(axis=0)).sum() < 0.25 * 4
+
+
+def test_cx_rounds_again_if_its_columns_fit_far_better_than_the_svd():
+    generator = np.random.default_rng(0)
+    matrix = generator.normal(size=(40, 6)) @ generator.normal(size=(6, 600))
+    matrix += 1e-4 * generator.normal(size=matrix.shape)
+    model = CX(2).fit(Shards(np.split(matrix.astype(np.float32), 4)))
+    chosen = matrix[:, model.columns_]
+    best = np.linalg.norm(matrix - chosen @ np.linalg.lstsq(chosen, matrix)[0])
+    assert np.linalg.norm(matrix - chosen @ model.components_) == pytest.approx(best, rel=5e-3)
+    assert [round_.name for round_ in model.run_.rounds].count("fit") == 2
 
 
 @pytest.mark.parametrize("seed", seeds(3))

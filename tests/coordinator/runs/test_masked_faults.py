@@ -17,7 +17,7 @@ from tests.support.rig import Rig, halt, outage, places, spec_for
 from thinwire_common.errors import PeerError
 from thinwire_common.v1.kernels_pb2 import FeaturePcaTask, Kernel, RandomFeatures, RidgeTask
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
-from thinwire_common.v1.selection_pb2 import KMeansTask
+from thinwire_common.v1.selection_pb2 import GeneralNmfTask, KMeansTask
 from thinwire_common.wire.masks.keys import PairSecrets
 from thinwire_coordinator.runs.durable_store import DurableStore
 from thinwire_data.table import Table
@@ -110,6 +110,7 @@ def test_a_server_that_restarts_in_any_round_brings_new_keys(case):
     "task",
     [
         KMeansTask(k=2),
+        GeneralNmfTask(k=2, iterations=3),
         RidgeTask(kernel=POLYNOMIAL, features=FEATURES, classify=True, allows_linear=True),
         FeaturePcaTask(
             kernel=Kernel(name="rbf"),
@@ -117,10 +118,10 @@ def test_a_server_that_restarts_in_any_round_brings_new_keys(case):
             pca=LowRankTask(centre=True, k=1, eps=0.1),
         ),
     ],
-    ids=["kmeans", "ridge", "fourier-pca"],
+    ids=["kmeans", "nmf", "ridge", "fourier-pca"],
 )
 def test_other_tasks_survive_a_lost_reply_in_every_round_and_a_restart(task):
-    tables = [Table(own[:, :3], "site", target=list("ab" * 10)) for own in np.split(WHOLE, 3)]
+    tables = [Table(abs(own[:, :3]), "site", target=list("ab" * 10)) for own in np.split(WHOLE, 3)]
     spec = spec_for(task, masked=True)
     with Rig(handlers_for(tables), {}) as rig:
         clean = rig.run(spec)

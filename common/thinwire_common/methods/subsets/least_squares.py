@@ -9,8 +9,8 @@ from thinwire_common.arrays import Array
 from thinwire_common.methods.subsets.regression import Regression
 from thinwire_common.numerics import linalg
 
-# Of the Gram matrix of unit vectors.
-_RANK_TOLERANCE = 1e-12
+# What counts as zero among the eigenvalues of the Gram matrix of unit vectors, and their roots.
+_RANK_TOLERANCE, _NULL = 1e-12, 1e-13
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,15 @@ class Reduced:
         """X, and the squared norm of its residual."""
         coefficients, misfits = Regression(self.triangle.T, 2).solve(self.projection.T)
         return coefficients.T, self.outside + float(misfits.sum())
+
+    def trimmed(self) -> "Reduced":
+        """Without the directions that Q has only because C's columns depend on each other."""
+        norms = np.linalg.norm(self.triangle, axis=0)
+        left, values, _ = np.linalg.svd(self.triangle / (norms + (norms == 0)), full_matrices=False)
+        if (kept := values > _NULL).all() or not kept.any():
+            return self
+        outside = self.outside + linalg.energy(left[:, ~kept].T @ self.projection)
+        return Reduced(left[:, kept].T @ self.triangle, left[:, kept].T @ self.projection, outside)
 
     @property
     def energy(self) -> float:

@@ -1,6 +1,6 @@
 """CX: A ~ C X, where C is columns of A drawn by their rank-k leverage scores.
 
-    ...   a rank-k SVD, by whichever protocol is cheapest; column j's score is ||V e_j||^2
+    ...   column j's score ||V e_j||^2, from a rank-k SVD: see `leverage`
     down  the c indices drawn (columns partition: the columns go up, and down to every server)
     up    R_t, Q_t^T A_t and the energy left outside, where C_t = Q_t R_t
 
@@ -16,7 +16,6 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.methods.subsets import coding, least_squares, sampling
-from thinwire_common.numerics import linalg
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
@@ -25,13 +24,10 @@ from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.outcomes import keep
 from thinwire_coordinator.protocols.replies import only_matrix
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
-from thinwire_coordinator.protocols.selection import ending
+from thinwire_coordinator.protocols.selection import ending, leverage
 from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
 
 _COLUMNS_A_RANK = 4
-# The scores need only be rough, so the SVD is, if so many bytes for each of its numbers would be
-# more than the data. Data too small to matter is exempt.
-_EPS, _ROUGH_EPS, _SVD_BYTES, _SMALL_BYTES = 0.01, 0.1, 8, 10_000
 # The sites' rounding may add this part of the residual, and is redone past the second.
 _NOISE, _MOST_NOISE = 4e-3, 1e-2
 
@@ -46,37 +42,29 @@ class _Fit:
 
 def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
     require_partition(run, "cx", "rows", "columns")
-    svd_task = LowRankTask(k=task.k, eps=_EPS)
-    low_rank.check(svd_task, "rows", run.spec.max_bytes)
+    low_rank.check(LowRankTask(k=task.k, eps=leverage.EPS), "rows", run.spec.max_bytes)
     layout = yield from lay_out(run)
     d = layout.shape[1]
     count = task.count or min(_COLUMNS_A_RANK * task.k, d)
     ending.check_count("--count", count, d, "columns")
-    if _SVD_BYTES * len(run.servers) * task.k * d > layout.shipping_bytes > _SMALL_BYTES:
-        svd_task.eps = _ROUGH_EPS
-    svd = yield from low_rank.decompose(run, layout, svd_task)
-    components = linalg.final_components(svd.solution.basis, svd.solution.rotation)
-    scores = _leverage(components, np.array(svd.facts["singular_values"]))
+    ending.check_count("k", task.k, min(layout.shape), "rows" if layout.shape[0] < d else "columns")
+    found = yield from leverage.find(run, layout, task.k)
+    scores = found.scores
     columns, _ = sampling.draw(scores, count, run.seed("columns"))
     columns = columns[np.argsort(-scores[columns], kind="stable")]
 
-    fit = yield from _fit(run, layout, columns, svd.facts["residual"])
+    fit = yield from _fit(run, layout, columns, found.tail)
     coefficients = fit.coefficients
     coefficients[:, columns] = np.eye(count)
     yield from keep(run, "cx", {"columns": columns})
 
     facts = {"k": task.k, "leverage": scores[columns].tolist()}
     facts |= ending.error_facts(fit.residual, fit.energy)
-    facts["svd_error"] = math.sqrt(svd.facts["residual"])
-    facts["estimates"] = ["svd_error"] * ("residual" in svd.facts["estimates"])
+    facts["svd_error"] = math.sqrt(found.tail)
+    facts["estimates"] = ["svd_error"] * found.is_estimate
     facts["estimates"] += ["residual", "error", "relative_error"] * (fit.noise > 0)
     arrays = {"coefficients": coefficients, "leverage": scores}
     return ending.column_outcome("cx", layout, columns, arrays, facts)
-
-
-def _leverage(components: Array, values: Array) -> Array:
-    """Past the rank, components are arbitrary and say nothing about the columns."""
-    return np.asarray(np.square(components[values > 0]).sum(axis=0))
 
 
 def _fit(run: Run, layout: Layout, columns: Array, tail: float) -> Conversation[_Fit]:

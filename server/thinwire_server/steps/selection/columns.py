@@ -30,6 +30,24 @@ _ROUGH_COLUMN_ERROR = 0.03
 _EXACT_PRODUCTS = 1e11
 
 
+@answers(pb.MultiplyRowGram)
+def multiply_row_gram(session: Session, step: pb.MultiplyRowGram) -> Matrices:
+    share, basis = session.share, session.operand(step.basis)
+    n, d = share.shape
+    if basis.shape[1] != n or not basis.size:
+        raise InputError(f"a basis of shape {basis.shape} does not fit the share")
+    limits.check_shape(len(basis), max(d, len(basis)))
+    if d and len(basis) > limits.most_directions(d):
+        session.reveal("products that span nearly every column")
+    across = share.combine(basis, None)
+    image = share.times(across).T
+    sizes = np.sqrt(np.mean(np.square(image), axis=1))
+    errors = step.error * np.where(sizes > 0, sizes, 1)
+    rounded = codec.round_matrix(image, Rounding(errors=errors.tolist())).message
+    exact = map(codec.encode, (across @ across.T, np.array([share.energy()])))
+    return Matrices(matrices=[rounded, *exact])
+
+
 @answers(pb.FetchColumns)
 def fetch_columns(session: Session, step: pb.FetchColumns) -> Matrices:
     indices = checked_indices(session, step.indices)
@@ -57,6 +75,7 @@ def fit_columns(session: Session, step: pb.FitColumns) -> pb.ColumnFit:
     whole = Reduced(np.zeros((0, count)), np.zeros((0, d)), 0.0)
     for part in session.share.map_raw(work):
         whole = stack([whole, part])
+    whole = whole.trimmed()
     fine = pb.ColumnFit(
         triangle=codec.encode(whole.triangle), projection=_projection(whole), outside=whole.outside
     )

@@ -1,0 +1,90 @@
+"""The columns' rank-k leverage scores, for CX. They need only be rough.
+
+They come from an SVD, by whichever protocol is cheapest. But an SVD passes vectors as long as a row
+up and down, which on wide data with its columns spread costs as much as the data. There the left
+vectors U are found first, by subspace iteration on the sum of A_t A_t^T, and U^T A goes up once.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import CorruptError
+from thinwire_common.numerics import hashing, linalg
+from thinwire_common.v1 import core_steps_pb2 as core
+from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_common.v1.selection_pb2 import MultiplyRowGram
+from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols import products, sums
+from thinwire_coordinator.protocols.low_rank import task as low_rank
+from thinwire_coordinator.protocols.rounds import Conversation, Run
+from thinwire_coordinator.protocols.setup.layout import Layout, outdated_servers
+
+EPS = 0.01
+# The SVD is rougher if so many bytes for each of its s k d numbers would be more than the data,
+# unless that is too small to matter.
+_ROUGH_EPS, _SVD_BYTES, _SMALL_BYTES = 0.1, 8, 10_000
+_SPARE_VECTORS = 2
+# The iteration ends when a step gains less than this part of the residual, or at a limit.
+_LEAST_GAIN, _MOST_STEPS = 0.03, 12
+# Rounding errs by this part of the residual's root in the iteration, and of a vector at the end.
+_ERROR, _FINAL_ERROR = 0.2, 0.1
+# Energies below this part of the whole are lost in the subtraction.
+_FAINT = 1e-14
+_SLOT = 1
+
+
+@dataclass(frozen=True)
+class Leverage:
+    scores: Array
+    tail: float  # the SVD's residual
+    is_estimate: bool  # of the tail
+
+
+def find(run: Run, layout: Layout, k: int) -> Conversation[Leverage]:
+    n, d = layout.shape
+    is_dear = _SVD_BYTES * len(run.servers) * k * d > layout.shipping_bytes > _SMALL_BYTES
+    is_wide = layout.partition == "columns" and k < n < d
+    is_open = not any(site.withholds_raw for site in layout.sites)
+    is_current = not outdated_servers(run, layout, handshake.COLUMN_PRODUCTS)
+    if is_dear and is_wide and is_open and is_current:
+        return (yield from _from_the_left(run, layout, k))
+    svd = yield from low_rank.decompose(
+        run, layout, LowRankTask(k=k, eps=_ROUGH_EPS if is_dear else EPS)
+    )
+    components = linalg.final_components(svd.solution.basis, svd.solution.rotation)
+    # Past the rank, components are arbitrary and say nothing about the columns.
+    scores = np.square(components[np.array(svd.facts["singular_values"]) > 0]).sum(axis=0)
+    return Leverage(scores, svd.facts["residual"], "residual" in svd.facts["estimates"])
+
+
+def _from_the_left(run: Run, layout: Layout, k: int) -> Conversation[Leverage]:
+    n, d = layout.shape
+    width, sites = min(k + _SPARE_VECTORS, n), len(run.servers)
+    vectors = linalg.orthonormalise(hashing.normal(run.seed("left"), np.arange(width), n))
+    error, tail = _ERROR, math.inf
+    for _ in range(_MOST_STEPS):
+        sent = codec.round_matrix(vectors, products.rounding(error / math.sqrt(n))).message
+        basis = core.Operand(value=sent, orthonormalise=True, slot=_SLOT)
+        step = MultiplyRowGram(basis=basis, error=error)
+        totals = yield from sums.ask(run, "leverage", [step] * sites, [None] * 3)
+        if [total.values.shape for total in totals] != [(width, n), (width, width), (1, 1)]:
+            raise CorruptError("the servers' products have the wrong shape")
+        image, gram, whole = (total.values for total in totals)
+        energies, rotation = np.linalg.eigh(gram)
+        energy, before = float(whole[0, 0]), tail
+        tail = max(energy - float(energies[-k:].sum()), 0.0)
+        if tail <= _FAINT * energy or tail > (1 - _LEAST_GAIN) * before:
+            break
+        vectors = linalg.orthonormalise(rotation.T[::-1] @ image)
+        error = _ERROR * math.sqrt(tail / energy)
+    kept = np.flatnonzero(energies > _FAINT * energy)[-k:]
+    if not len(kept):
+        return Leverage(np.zeros(d), tail, True)
+    whitening = codec.encode((rotation[:, kept] / np.sqrt(energies[kept])).T)
+    left = core.Side(vectors=core.Operand(value=whitening, combines_slot=_SLOT))
+    product = core.Product(left=left, rounding=products.rounding(_FINAL_ERROR / math.sqrt(d)))
+    (right,) = yield from products.multiply(run, layout, "scores", [product])
+    return Leverage(np.square(right.values).sum(axis=0), tail, True)
