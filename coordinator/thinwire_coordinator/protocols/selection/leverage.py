@@ -29,7 +29,7 @@ _ROUGH_EPS, _SVD_BYTES, _SMALL_BYTES = 0.1, 8, 10_000
 _SPARE_VECTORS = 2
 # The iteration ends when a step gains less than this part of the residual, or at a limit.
 _LEAST_GAIN, _MOST_STEPS = 0.03, 12
-# Rounding errs by this part of the residual's root in the iteration, and of a vector at the end.
+# Rounding errs by this part of a vector: in the first step, and in the scores.
 _ERROR, _FINAL_ERROR = 0.2, 0.1
 # Energies below this part of the whole are lost in the subtraction.
 _FAINT = 1e-14
@@ -79,7 +79,8 @@ def _from_the_left(run: Run, layout: Layout, k: int) -> Conversation[Leverage]:
         if tail <= _FAINT * energy or tail > (1 - _LEAST_GAIN) * before:
             break
         vectors = linalg.orthonormalise(rotation.T[::-1] @ image)
-        error = _ERROR * math.sqrt(tail / energy)
+        # Not the root: the next product magnifies what rounding mixes in of the largest vector.
+        error = _ERROR * tail / energy
     kept = np.flatnonzero(energies > _FAINT * energy)[-k:]
     if not len(kept):
         return Leverage(np.zeros(d), tail, True)

@@ -19,5 +19,5 @@ def obstacle_to_masks(run: Run, task: Message) -> str | None:
     if name in ("kmeans", "general_nmf"):
         return None
     if name == "nmf":
-        return "separable NMF cannot be masked, as it needs more than sums; --general can"
+        return "nmf cannot be masked: choosing columns needs more than sums; --general can be"
     return f"{name} cannot be masked: it needs more than sums over the sites"
