@@ -1,6 +1,7 @@
 """Figures for docs/benchmarks/selection.md. Only `timing` needs a quiet machine.
 
 python -m benchmarks.selection synthetic|robust|growth|timing|nmf|cx|kmeans ...
+python -m benchmarks.selection separable|general|wide --data DATA
 """
 
 import argparse
@@ -14,13 +15,24 @@ import numpy as np
 
 from benchmarks import workloads
 from benchmarks.publish import publish, table
-from benchmarks.selection_data import separable, synthetic, synthetic_error
+from benchmarks.selection_data import (
+    counts,
+    largest_columns_error,
+    separable,
+    synthetic,
+    synthetic_error,
+)
 from thinwire.inputs.shards import Shards
 from thinwire.selection.css import ColumnSubsetSelection
 from thinwire.selection.factors import CX, SeparableNMF
 from thinwire.selection.kmeans import KMeans
-from thinwire_common.arrays import Array
+from thinwire.selection.nmf import NMF
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.methods.subsets.regression import Regression
+from thinwire_data.prepare.blocks import gathered
+from thinwire_data.readers.load import read_table
+from thinwire_data.readers.options import ReadOptions
+from thinwire_data.shard import source_of
 
 RANKS = (10, 30, 50, 70, 90, 110)
 # The streaming results of Jiang, Li, Li, Mahankali and Woodruff (ICML 2021).
@@ -148,6 +160,54 @@ def cx() -> None:
     _publish("cx", ["columns", "error / best rank-10 error", "bytes, at most"], rows)
 
 
+def separable_on_real_data(data: Path) -> None:
+    rows = []
+    for name, shards, k in (*_counts(data), ("pbmc_10x", _cells(data), 20)):
+        run, whole = SeparableNMF(k).fit(Shards(shards)).run_, _pooled(shards)
+        errors = run.error, largest_columns_error(whole, k)
+        relative = (f"{error / np.linalg.norm(whole):.4f}" for error in errors)
+        rows.append((name, k, *relative, _kb(run.bytes.total), _kb(run.shipping_bytes)))
+    _publish("separable", ["data", "k", "error", "k largest columns", "bytes", "shipping"], rows)
+
+
+def general(data: Path) -> None:
+    from sklearn import decomposition
+
+    (fashion, images, _), _ = cases = _counts(data)
+    tenth = f"{fashion}, every tenth row", [shard[::10] for shard in images], 10
+    rows = []
+    for name, shards, k in (tenth, *cases, ("pbmc_10x", _cells(data), 20)):
+        pooled = decomposition.NMF(k, random_state=0).fit(_pooled(shards)).reconstruction_err_
+        for masked, seeds in ((False, 3), (True, 1)):
+            models = (NMF(k, masked=masked, random_state=seed) for seed in range(seeds))
+            runs = [model.fit(Shards(shards)).run_ for model in models]
+            ratio, spent = max(r.error for r in runs) / pooled, max(r.bytes.total for r in runs)
+            rounds, shipping = max(len(run.rounds) for run in runs), runs[0].shipping_bytes
+            mode = "masked" if masked else "open"
+            rows.append((name, k, mode, f"{ratio:.4f}", rounds, _kb(spent), _kb(shipping)))
+            print(rows[-1], flush=True)
+    headers = ["data", "k", "sums", "error / scikit-learn's", "rounds", "bytes", "shipping"]
+    _publish("general", headers, rows)
+
+
+def wide(data: Path) -> None:
+    topics, rows = counts(0, 200, 3000), []
+    for name, pieces, partition in (
+        ("200 x 3,000 counts", np.split(topics, 4), "rows"),
+        ("200 x 3,000 counts", np.split(topics, 4, axis=1), "columns"),
+        ("hapmap-rows", workloads.load("hapmap-rows", data).shards, "rows"),
+        ("pbmc_10x", _cells(data), "rows"),
+    ):
+        model = CX(10).fit(Shards(pieces, partition))
+        whole = topics if partition == "columns" else _pooled(pieces)
+        chosen, run = whole[:, model.columns_].astype(np.float64), model.run_
+        fits = model.components_, np.linalg.lstsq(chosen, whole)[0]
+        own, best = (np.linalg.norm(whole - chosen @ fit) for fit in fits)
+        spent = _kb(run.bytes.total), _kb(run.shipping_bytes)
+        rows.append((name, partition, f"{own / best:.4f}", *spent))
+    _publish("wide", ["data", "partition", "error / least squares", "bytes", "shipping"], rows)
+
+
 def kmeans() -> None:
     from sklearn import cluster
 
@@ -158,6 +218,24 @@ def kmeans() -> None:
         ratio = run.cost / pooled.inertia_
         rows.append((seed, f"{ratio:.4f}", f"{run.bytes.total / 1e3:.0f} kB", len(run.rounds)))
     _publish("kmeans", ["seed", "cost / scikit-learn's", "bytes", "rounds"], rows)
+
+
+def _counts(data: Path) -> list[tuple[str, list[Block], int]]:
+    images = workloads.load("fashion-rows", data).shards
+    return [("fashion-rows", images, 10), ("pbmc_10x", _cells(data), 10)]
+
+
+def _cells(data: Path) -> list[Block]:
+    cells = gathered(source_of(read_table(str(next(data.glob("pbmc_10x/*.h5"))), ReadOptions())))
+    return [cells[rows] for rows in np.array_split(np.arange(cells.shape[0]), workloads.SITES)]
+
+
+def _pooled(shards: Sequence[Block]) -> Array:
+    return np.vstack([dense(shard) for shard in shards], dtype=np.float64)
+
+
+def _kb(size: int) -> str:
+    return f"{size / 1e3:,.0f} kB"
 
 
 def _chooser(
@@ -204,6 +282,12 @@ if __name__ == "__main__":
         part.__name__: part for part in (robust, growth, timing, nmf, cx, kmeans)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    for chosen in parser.parse_args().parts:
-        parts[chosen]()
+    with_data = {"separable": separable_on_real_data, "general": general, "wide": wide}
+    parser.add_argument("parts", nargs="+", choices=[*parts, *with_data])
+    parser.add_argument("--data", type=Path, default=Path(), help="holds pbmc_10x/ and hapmap3/")
+    args = parser.parse_args()
+    for chosen in args.parts:
+        if chosen in with_data:
+            with_data[chosen](args.data)
+        else:
+            parts[chosen]()

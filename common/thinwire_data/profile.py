@@ -1,6 +1,7 @@
 """Two figures about a shard, from a sample of its rows, that let a run's cost be put in context."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,7 @@ from thinwire_data.genotypes.calls import Calls
 from thinwire_data.table import BlockSource
 
 _SAMPLE_ENTRIES = 1 << 18
+_STRETCHES, _STRETCH_BYTES = 4, 1 << 18
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,20 @@ def profile(source: BlockSource, stored: int) -> Profile:
     fractions = energies[energies > 0] / energies.sum()
     size = sum(map(_compressed_size, arrays)) * source.shape[0] / sample.shape[0]
     return Profile(round(size), round(np.exp(-np.sum(fractions * np.log(fractions.clip(1e-300))))))
+
+
+def text_shipping_bytes(path: Path) -> int:
+    """The size of a file of text once compressed, from a few stretches of it."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        if not size or file.read(2) == b"\x1f\x8b":
+            return size
+        stretches = []
+        for start in range(0, size, max(-(-size // _STRETCHES), _STRETCH_BYTES)):
+            file.seek(start)
+            stretches.append(file.read(_STRETCH_BYTES))
+    sample = b"".join(stretches)
+    return round(len(zstandard.compress(sample, 3)) * size / len(sample))
 
 
 def _of_genotypes(calls: Calls) -> Profile:

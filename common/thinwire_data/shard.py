@@ -14,7 +14,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.numerics import hashing
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.notes import Quoting, discreet
-from thinwire_data.profile import profile
+from thinwire_data.profile import profile, text_shipping_bytes
 from thinwire_data.readers.source import Source
 from thinwire_data.readers.text_columns import text_refusal
 from thinwire_data.sources.memory import InMemory, tiles
@@ -126,6 +126,7 @@ class TextShard:
                 while data := file.read(1 << 20):
                     checksum = zlib.crc32(data, checksum)
         self.fingerprint = hashing.derive(checksum, corpus.encoding)
+        self.shipping_bytes = sum(map(text_shipping_bytes, corpus.paths))
 
     def check_unchanged(self) -> None:
         for source in self._sources:

@@ -19,6 +19,7 @@ class Scenario:
     pieces: Callable  # (an empty folder) -> an array, Table or Corpus for each site
     check: Callable  # (Result) -> asserts that it is right
     preparation: dict = field(default_factory=dict)  # fields of Choices
+    check_files: Callable | None = None  # likewise of the sites' output folders, if it needs them
 
 
 def all_scenarios():

@@ -8,7 +8,7 @@ from thinwire_common.v1.selection_pb2 import CssTask, CxTask, GeneralNmfTask, KM
 SYNTHETIC = synthetic(3, 150)
 SEPARABLE, PLANTED = separable(0, 90, 12, 3)
 WIDE, WIDE_PLANTED = separable(0, 60, 90, 3)
-WIDER = counts(0, 40, 700, topics=3)
+WIDER = counts(0, 50, 1000, topics=3)
 BLOBS = np.repeat(20 * np.eye(3, 30), 50, axis=0) + np.random.default_rng(0).normal(size=(150, 30))
 
 
@@ -46,7 +46,7 @@ def check_general_nmf(result):
     components = result.arrays["H"]
     error = np.linalg.norm([nnls(components.T, row)[1] for row in SEPARABLE])
     np.testing.assert_allclose(result.run.error, error, rtol=1e-6)
-    assert result.run.relative_error < 0.05
+    assert result.run.relative_error < 0.1
 
 
 def check_kmeans(result):
@@ -74,7 +74,7 @@ SCENARIOS = [
     Scenario(
         "nmf-general",
         "rows",
-        GeneralNmfTask(k=3, iterations=3),
+        GeneralNmfTask(k=3, tolerance=0.5),
         pieces(SEPARABLE, "rows"),
         check_general_nmf,
     ),

@@ -51,6 +51,7 @@ def conduct(run: Run, task: pb.ApplyModel) -> Conversation[Outcome]:
         for name, site, reply in zip(run.servers, sites, replies, strict=True)
     ]
     facts = {"partition": partition_name(run), "k": len(weights), "partial": is_partial}
+    facts["shipping_bytes"] = sum(site.shipping_bytes for site in sites)
     return Outcome("transform", facts=facts | {"written": written})
 
 

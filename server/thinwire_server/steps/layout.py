@@ -68,6 +68,8 @@ def describe(session: Session, notes: list[str]) -> pb.Description:
         description.has_variants = isinstance(dataset.source, Calls)
         description.has_grid = dataset.table.grid is not None
         description.is_unprepared = bool(session.refusal) or description.has_grid
+    else:
+        description.shipping_bytes = dataset.shipping_bytes
     if session.masked or session.site.masks.are_required:
         return without_values(description, session.site.masks)
     return description

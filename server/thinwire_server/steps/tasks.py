@@ -31,8 +31,8 @@ _OWN = {
     "css": (_SETUP, "DrawVectors RegressVectors"),
     "nmf": (
         _SETUP,
-        "NonNegativeTriangle SurveyColumns FetchRows MultiplyColumns FitWeights KeepWeights",
-        "FitColumns Multiply",
+        "NonNegativeTriangle SurveyColumns FetchRows MultiplyColumns FitColumns",
+        "Multiply FitWeights KeepWeights",
     ),
     "spsd": (
         _SETUP,

@@ -44,8 +44,19 @@ class Case:
     clean: Result | None = None
 
     def rig(self, script=(), **options):
+        for path in (path for folder in self.folders for path in folder.iterdir()):
+            path.unlink()
         handlers = [Handler(site) for site in self.sites]
         return self.rig_type(handlers, script, **options)
+
+    @property
+    def folders(self):
+        return [site.output_folder for site in self.sites if site.output_folder]
+
+    def assert_same(self, result):
+        assert_same_answer(result, self.clean)
+        if self.scenario.check_files:
+            self.scenario.check_files(self.folders)
 
     @property
     def spec(self):
@@ -62,7 +73,11 @@ class Case:
 def case(request, tmp_path_factory):
     scenario, rig_type = request.param
     pieces = scenario.pieces(tmp_path_factory.mktemp("pieces"))
-    case = Case(scenario, [handler.site for handler in handlers_for(pieces)], rig_type)
+    sites = [handler.site for handler in handlers_for(pieces)]
+    if scenario.check_files:
+        folders = (tmp_path_factory.mktemp("output") for _ in sites)
+        sites = [dataclasses.replace(site, output_folder=next(folders)) for site in sites]
+    case = Case(scenario, sites, rig_type)
     with case.rig() as rig:
         case.clean = rig.run(case.spec)
     scenario.check(case.clean)
@@ -74,7 +89,7 @@ def test_faults_in_every_round_change_only_the_bytes(case, script):
     with case.rig(dict.fromkeys(places(case.clean), SCRIPTS[script])) as rig:
         result = rig.run(case.spec)
     assert not any(rig.script.values())
-    assert_same_answer(result, case.clean)
+    case.assert_same(result)
     assert result.run.bytes.total == rig.carried > case.clean.run.bytes.total
 
 
@@ -88,7 +103,7 @@ def test_a_coordinator_killed_in_every_round_gives_the_same_answer(case, parity,
             rig.await_halt()
             rig.restart_coordinator()
         result = rig.result(run_id)
-    assert_same_answer(result, case.clean)
+    case.assert_same(result)
     for number, index in script:
         faulty, clean = (r.run.rounds[number].servers[index] for r in (result, case.clean))
         assert faulty.down >= 2 * clean.down

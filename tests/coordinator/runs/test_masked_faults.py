@@ -110,7 +110,7 @@ def test_a_server_that_restarts_in_any_round_brings_new_keys(case):
     "task",
     [
         KMeansTask(k=2),
-        GeneralNmfTask(k=2, iterations=3),
+        GeneralNmfTask(k=2, tolerance=0.5),
         RidgeTask(kernel=POLYNOMIAL, features=FEATURES, classify=True, allows_linear=True),
         FeaturePcaTask(
             kernel=Kernel(name="rbf"),

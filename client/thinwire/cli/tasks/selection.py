@@ -32,7 +32,13 @@ def register(commands: Commands) -> None:
     add("-k", type=whole_number(), required=True, help="how many; --partition says of which")
     add("--p", type=float, default=1.0, help="the norm, from 1 (most robust; default) to 2")
     add("--method", choices=("greedy", "regular"), default="greedy", help="default: greedy")
-    add("--coreset-size", type=whole_number(), metavar="M", help="from each site (2K + 32)")
+    add(
+        "--coreset-size",
+        "--sketch-size",
+        type=whole_number(),
+        metavar="M",
+        help="from each site (2K + 32)",
+    )
     add("--evaluate", action="store_true", help="measure the error, in one more round")
     add("--stream", action="store_true", help="one pass over the rows, here; FILE - implies it")
     add_task_options(parser)
@@ -40,7 +46,14 @@ def register(commands: Commands) -> None:
     parser = add_command(commands, "cx", "columns drawn by leverage, and the fit to them", cx)
     add = parser.add_argument_group("selection").add_argument
     add("-k", type=whole_number(), required=True, help="the rank of the leverage scores")
-    add("-c", "--count", type=whole_number(), metavar="C", help="columns to draw (default: 4K)")
+    add(
+        "-c",
+        "--count",
+        "--n-columns",
+        type=whole_number(),
+        metavar="C",
+        help="columns to draw (default: 4K)",
+    )
     add_task_options(parser)
 
     parser = add_command(commands, "nmf", "non-negative factors: real columns, or any", nmf)
@@ -239,6 +252,8 @@ def _show_chosen(run: "RunReport", axis: str, more: dict[str, list[str]]) -> Non
 def _show_errors(run: "RunReport") -> None:
     bound = "at most " * (run.task == "nmf" and "svd_error" in getattr(run, "estimates", ()))
     display.say(f"{_error(run)} A rank-{run.k} SVD leaves {bound}{run.svd_error:.6g}.")
+    if revealed := getattr(run, "revealed_rows", 0):
+        display.say(f"Sites with too few rows to summarise sent them: {revealed:,} in all.")
 
 
 def _error(run: "RunReport") -> str:

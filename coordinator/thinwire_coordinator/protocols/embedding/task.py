@@ -8,6 +8,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.methods.counts import pair_counts
 from thinwire_common.v1.core_steps_pb2 import Done
 from thinwire_common.v1.embedding_pb2 import EmbedTask, KeepVectors
+from thinwire_common.wire import handshake
 from thinwire_coordinator.protocols.embedding import routes
 from thinwire_coordinator.protocols.embedding.routes import Grid, Route
 from thinwire_coordinator.protocols.embedding.skipgram import SkipGram
@@ -39,6 +40,9 @@ def conduct(run: Run, task: EmbedTask) -> Conversation[Outcome]:
         raise InputError("no two words of the vocabulary share a line, after subsampling")
     arrays, gain = yield from _fit(run, task, route)
     outcome = _outcome(task, vocabulary, arrays, gain)
+    # An older server gives no estimate for text.
+    is_known = all(site.revision >= handshake.COLUMN_PRODUCTS for site in sites)
+    outcome.facts["shipping_bytes"] = sum(s.shipping_bytes for s in sites) if is_known else None
     vectors = Grid.suiting(task.k).encode(outcome.arrays["vectors"])
     yield from run.ask("keep", KeepVectors(vectors=vectors), Done, last=True)
     run.broadcast = {"vectors": outcome.arrays["vectors"]}
@@ -48,7 +52,8 @@ def conduct(run: Run, task: EmbedTask) -> Conversation[Outcome]:
 def _check(run: Run, task: EmbedTask) -> None:
     for name, (low, high) in _RANGES.items():
         if not low <= (value := getattr(task, name)) <= high:
-            raise InputError(f"{name} must be between {low} and {high:,}; it is {value}")
+            flag = name if name == "k" else f"--{name.replace('_', '-')}"
+            raise InputError(f"{flag} must be between {low} and {high:,}; it is {value}")
     if task.protocol not in routes.ROUTES:
         raise InputError(f"the protocol must be counts or iterate; it is {task.protocol!r}")
     if partition_name(run) != "rows":

@@ -63,6 +63,8 @@ def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
     facts["svd_error"] = math.sqrt(found.tail)
     facts["estimates"] = ["svd_error"] * found.is_estimate
     facts["estimates"] += ["residual", "error", "relative_error"] * (fit.noise > 0)
+    if layout.partition == "rows":  # a site with no more rows than columns chosen gives them away
+        facts["revealed_rows"] = int(layout.counts[layout.counts <= count].sum())
     arrays = {"coefficients": coefficients, "leverage": scores}
     return ending.column_outcome("cx", layout, columns, arrays, facts)
 

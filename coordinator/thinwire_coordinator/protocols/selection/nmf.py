@@ -50,7 +50,9 @@ def conduct(run: Run, task: pb.NmfTask) -> Conversation[Outcome]:
         tail = linalg.energy(np.linalg.svd(held, compute_uv=False)[k:])
         best, energy = extreme_columns.factorise(held, sums, k, tail), linalg.energy(held)
     yield from keep(run, "nmf", {"columns": best.columns})
-    facts = {"k": k, "general": False, "estimates": ["svd_error"] * bool(asked)}
+    facts: dict[str, object] = {"k": k, "general": False, "estimates": ["svd_error"] * bool(asked)}
+    fetched = [index for index, step in steps.items() if isinstance(step, pb.FetchRows)]
+    facts["revealed_rows"] = int(layout.counts[fetched].sum())
     facts |= ending.error_facts(best.residual, energy) | {"svd_error": math.sqrt(tail)}
     return ending.column_outcome("nmf", layout, best.columns, {"H": best.weights}, facts)
 

@@ -62,7 +62,7 @@ def keep_weights(session: Session, step: pb.KeepWeights) -> pb.WeightsKept:
         return session.share.map(lambda block, _: _weights(block, components))
 
     file = write_rows(session, "weights", score_names(len(components)), weights)
-    session.site.models[session.dataset_name] = Model("nmf", {"H": components})
+    session.keep(Model({"H": components}))
     return pb.WeightsKept(file=file)
 
 
