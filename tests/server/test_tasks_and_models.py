@@ -43,11 +43,13 @@ def test_a_task_takes_only_its_own_steps_and_leaves_its_model(scenario, tmp_path
     """The name that a run gives its task holds it to that task's steps."""
     keeper = ModelFolder(folder := tmp_path / "kept", 1).keep
     pieces = scenario.pieces(tmp_path)
-    result = run(pieces, scenario.partition, scenario.task, allowed_tasks=EVERY_TASK, keeper=keeper)
+    terms = {"allowed_tasks": EVERY_TASK, "keeper": keeper}
+    terms["output_folder"] = tmp_path if scenario.check_files else None
+    result = run(pieces, scenario.partition, scenario.task, **terms)
     tells_of_rows = "rows" in result.arrays or (
         result.task == "spsd" and "landmarks" in result.arrays
     )
-    if tells_of_rows or result.task in ("moments", "correlations"):
+    if tells_of_rows or result.task in ("moments", "correlations", "transform"):
         assert not folder.exists()
         return
     (path,) = folder.iterdir()

@@ -605,16 +605,20 @@ Global___SurveyColumns: _TypeAlias = SurveyColumns  # noqa: Y015
 
 @_typing.final
 class FetchRows(_message.Message):
-    """Refuses a negative entry. Reply: Matrices, holding the raw share."""
+    """Reply: Matrices, holding the raw share."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    REFUSE_NEGATIVE_FIELD_NUMBER: _builtins.int
+    refuse_negative: _builtins.bool
     def __init__(
         self,
+        *,
+        refuse_negative: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["refuse_negative", b"refuse_negative"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -15,7 +15,7 @@ from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
 
 # These tell of single sites, and no model needs them.
-_PRIVATE_FACTS = ("notes", "sites", "assignments")
+_PRIVATE_FACTS = ("notes", "sites", "assignments", "weights")
 # For each site: the envelopes, and a reply that says what went wrong.
 _OVERHEAD_BYTES = 300
 

@@ -27,7 +27,7 @@ _OWN = {
     "svd": (_SETUP, _SCALING, _LOW_RANK, _ROW_SAMPLES),
     "kernel-pca": (_SETUP, _SCALING, _LOW_RANK, "MapToFeatures"),
     "kmeans": (_SETUP, _SCALING, _LOW_RANK, "GroupRows MoveCentres SumClusters AssignRows"),
-    "cx": (_SETUP, _SCALING, _LOW_RANK, "FetchColumns FitColumns MultiplyRowGram"),
+    "cx": (_SETUP, _SCALING, _LOW_RANK, "FetchColumns FitColumns MultiplyRowGram FetchRows"),
     "css": (_SETUP, "DrawVectors RegressVectors"),
     "nmf": (
         _SETUP,

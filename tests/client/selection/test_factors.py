@@ -148,6 +148,16 @@ def test_cx_of_wide_data_sends_well_under_twice_the_data(partition, make):
     assert np.abs(model.leverage_scores_ - np.square(right[:4]).sum(axis=0)).sum() < 0.25 * 4
 
 
+def test_cx_takes_no_svd_of_rows_that_its_fit_would_give_away():
+    matrix = counts(0, 32, 2000) - 1
+    model = CX(2).fit(Shards(np.split(matrix, 4)))
+    assert model.run_.revealed_rows == 32
+    assert model.run_.bytes.total < 1.05 * model.run_.shipping_bytes
+    error = np.linalg.norm(matrix - matrix[:, model.columns_] @ model.components_)
+    assert model.error_ == pytest.approx(error)
+    assert model.run_.svd_error == pytest.approx(np.linalg.norm(np.linalg.svdvals(matrix)[2:]))
+
+
 def test_cx_rounds_again_if_its_columns_fit_far_better_than_the_svd():
     generator = np.random.default_rng(0)
     matrix = generator.normal(size=(40, 6)) @ generator.normal(size=(6, 600))

@@ -28,8 +28,11 @@ from thinwire_coordinator.protocols.selection import ending, leverage
 from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
 
 _COLUMNS_A_RANK = 4
-# The sites' rounding may add this part of the residual, and is redone past the second.
-_NOISE, _MOST_NOISE = 4e-3, 1e-2
+# The sites' rounding may add this part to the residual. Under `rows` most of it misses the columns'
+# span and adds nothing, so each of a few sites may spend as much.
+_NOISE, _MOST_SITES = 4e-3, 4
+# The fit is done again if its residual allows this many times less noise than was expected.
+_SURPRISE = 2.5
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,20 @@ def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
     count = task.count or min(_COLUMNS_A_RANK * task.k, d)
     ending.check_count("--count", count, d, "columns")
     ending.check_count("k", task.k, min(layout.shape), "rows" if layout.shape[0] < d else "columns")
-    found = yield from leverage.find(run, layout, task.k)
+    rows = yield from _few_rows(run, layout, task.k, count)
+    if rows is None:
+        found = yield from leverage.find(run, layout, task.k)
+    else:
+        found = leverage.of_matrix(rows, task.k)
     scores = found.scores
     columns, _ = sampling.draw(scores, count, run.seed("columns"))
     columns = columns[np.argsort(-scores[columns], kind="stable")]
 
-    fit = yield from _fit(run, layout, columns, found.tail)
+    if rows is None:
+        fit = yield from _fit(run, layout, columns, found.tail)
+    else:
+        problem = least_squares.Reduced(rows[:, columns], rows, 0.0)
+        fit = _Fit(*problem.solve(), problem.energy, 0.0)
     coefficients = fit.coefficients
     coefficients[:, columns] = np.eye(count)
     yield from keep(run, "cx", {"columns": columns})
@@ -69,16 +80,29 @@ def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
     return ending.column_outcome("cx", layout, columns, arrays, facts)
 
 
+def _few_rows(run: Run, layout: Layout, k: int, count: int) -> Conversation[Array | None]:
+    """The matrix, if the fit would give away every site's rows and an SVD first would be dear."""
+    are_few = layout.partition == "rows" and layout.counts.max() <= count
+    if not (are_few and leverage.is_dear(run, layout, k)):
+        return None
+    if not leverage.may_take_short_cuts(run, layout):
+        return None
+    replies = yield from ending.ask_holders(run, layout, "rows", pb.FetchRows(), Matrices)
+    shapes = [(site.rows, layout.shape[1]) for site in layout.sites]
+    parts = [only_matrix(reply, shapes[index]) for index, reply in replies.items()]
+    return np.concatenate(parts).astype(np.float64)
+
+
 def _fit(run: Run, layout: Layout, columns: Array, tail: float) -> Conversation[_Fit]:
     """The SVD's residual stands in for the fit's own, until that is known."""
     fetched = (yield from _fetch(run, layout, columns)) if layout.partition == "columns" else None
+    part = _NOISE * (min(len(ending.holders(layout)), _MOST_SITES) if fetched is None else 1)
     if len(columns) < layout.shape[0]:  # else nothing is left over, for noise to hide in
-        fit = yield from _fit_once(run, layout, columns, fetched, _NOISE * tail)
-        if fit.noise <= _MOST_NOISE * fit.residual:
+        fit = yield from _fit_once(run, layout, columns, fetched, part * tail)
+        if fit.noise <= _SURPRISE * part * fit.residual:
             return fit
-        # What noise leaves in the residual is less than the noise itself.
         if (least := fit.residual - 2 * fit.noise) > 0:
-            return (yield from _fit_once(run, layout, columns, fetched, _NOISE * least))
+            return (yield from _fit_once(run, layout, columns, fetched, part * least))
     return (yield from _fit_once(run, layout, columns, fetched, 0.0))
 
 
@@ -100,15 +124,15 @@ def _fit_once(
             problems.append(least_squares.from_products(gram, products, reply.outside))
         else:
             problems.append(ending.reduced(reply, len(columns), width))
+    noise, inside = sum(reply.noise for reply in replies.values()), 1.0
     if layout.partition == "rows":
-        problems = [least_squares.stack(problems)]
+        height = sum(len(problem.triangle) for problem in problems)
+        problems, inside = [least_squares.stack(problems)], min(len(columns) / height, 1.0)
     solutions = [problem.solve() for problem in problems]
-    return _Fit(
-        np.concatenate([own for own, _ in solutions], axis=1),
-        sum(own for _, own in solutions),
-        sum(problem.energy for problem in problems),
-        sum(reply.noise for reply in replies.values()),
-    )
+    # Noise inside the columns' span spoils X unseen, and the rest only looks like a misfit.
+    residual = max(sum(own for _, own in solutions) + (2 * inside - 1) * noise, 0.0)
+    coefficients = np.concatenate([own for own, _ in solutions], axis=1)
+    return _Fit(coefficients, residual, sum(problem.energy for problem in problems), noise)
 
 
 def _fetch(run: Run, layout: Layout, columns: Array) -> Conversation[Array]:

@@ -59,6 +59,7 @@ def conduct(run: Run, task: pb.GeneralNmfTask) -> Conversation[Outcome]:
     yield from _finish(sites, squares, _GAIN_PART * tolerance)
     step = pb.KeepWeights(undo=sites.must_undo)
     kept = yield from run.ask("keep", step, pb.WeightsKept, last=True)
+    run.broadcast = {"H": sites.best.components}
     if not converged:
         run.note(f"NMF was still improving after {most:,} iterations; raise --iterations")
     facts = layout.facts() | ending.error_facts(sites.best.residual, energy)

@@ -43,17 +43,33 @@ class Leverage:
     is_estimate: bool  # of the tail
 
 
-def find(run: Run, layout: Layout, k: int) -> Conversation[Leverage]:
-    n, d = layout.shape
-    is_dear = _SVD_BYTES * len(run.servers) * k * d > layout.shipping_bytes > _SMALL_BYTES
-    is_wide = layout.partition == "columns" and k < n < d
+def is_dear(run: Run, layout: Layout, k: int) -> bool:
+    """Whether an SVD of the usual accuracy would cost about as much as the data."""
+    numbers = len(run.servers) * k * layout.shape[1]
+    return _SVD_BYTES * numbers > layout.shipping_bytes > _SMALL_BYTES
+
+
+def may_take_short_cuts(run: Run, layout: Layout) -> bool:
+    """They need newer steps, which can show a site's rows or columns."""
     is_open = not any(site.withholds_raw for site in layout.sites)
-    is_current = not outdated_servers(run, layout, handshake.COLUMN_PRODUCTS)
-    if is_dear and is_wide and is_open and is_current:
+    return is_open and not outdated_servers(run, layout, handshake.COLUMN_PRODUCTS)
+
+
+def of_matrix(matrix: Array, k: int) -> Leverage:
+    values, vectors = linalg.right_singular(matrix, k)
+    scores = np.square(vectors[values[:k] > _FAINT * values[0]]).sum(axis=0)
+    return Leverage(scores, linalg.energy(values[k:]), False)
+
+
+def find(run: Run, layout: Layout, k: int) -> Conversation[Leverage]:
+    (n, d), is_rough = layout.shape, is_dear(run, layout, k)
+    is_wide = layout.partition == "columns" and k < n < d
+    if is_rough and is_wide and may_take_short_cuts(run, layout):
         return (yield from _from_the_left(run, layout, k))
-    svd = yield from low_rank.decompose(
-        run, layout, LowRankTask(k=k, eps=_ROUGH_EPS if is_dear else EPS)
-    )
+    task = LowRankTask(k=k, eps=_ROUGH_EPS if is_rough else EPS)
+    if is_rough and layout.partition == "rows":
+        task.protocol = "fss"  # `auto` may go on to iterate, which wide rows pay for at every step
+    svd = yield from low_rank.decompose(run, layout, task)
     components = linalg.final_components(svd.solution.basis, svd.solution.rotation)
     # Past the rank, components are arbitrary and say nothing about the columns.
     scores = np.square(components[np.array(svd.facts["singular_values"]) > 0]).sum(axis=0)

@@ -63,7 +63,7 @@ def _factor_step(site: Description, k: int, d: int) -> _Factor | None:
         return pb.NonNegativeTriangle()
     if site.rows <= d:
         are_few = limits.most_directions(site.rows) < min(products.CANDIDATES_A_COLUMN * k, d)
-        return pb.FetchRows() if are_few and not site.withholds_raw else None
+        return pb.FetchRows(refuse_negative=True) if are_few and not site.withholds_raw else None
     allowed = max(_TRIANGLE_PART * site.shipping_bytes, _SMALL_BYTES)
     is_cheap = _EXACT_BYTES * d * (d + 3) / 2 <= allowed and d <= _WIDEST_TRIANGLE
     return pb.NonNegativeTriangle() if is_cheap else None

@@ -59,7 +59,8 @@ def _task_name(run: Run) -> str:
         return "pca" if run.spec.low_rank.centre else "svd"
     if family in _SOLE_TASKS:
         return _SOLE_TASKS[family]
-    return str(getattr(run.spec, family).WhichOneof("task")).replace("feature_pca", "kernel-pca")
+    name = str(getattr(run.spec, family).WhichOneof("task"))
+    return {"feature_pca": "kernel-pca", "general_nmf": "nmf"}.get(name, name)
 
 
 def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Description]]:

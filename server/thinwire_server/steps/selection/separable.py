@@ -1,4 +1,4 @@
-"""The steps of separable NMF. Each of the first three refuses a negative entry."""
+"""The steps of separable NMF, whose first step at a site refuses a negative entry."""
 
 from dataclasses import dataclass
 
@@ -46,12 +46,13 @@ def non_negative_triangle(session: Session, _: pb.NonNegativeTriangle) -> Matric
 
 
 @answers(pb.FetchRows)
-def fetch_rows(session: Session, _: pb.FetchRows) -> Matrices:
+def fetch_rows(session: Session, step: pb.FetchRows) -> Matrices:
     limits.check_shape(*session.share.shape)
     session.reveal("all of its rows")
     parts = session.share.map_raw(lambda block, _: np.array(dense(block), np.float64))
     rows = np.concatenate([np.zeros((0, session.share.shape[1])), *parts])
-    _refuse(session, _first_negative(rows, 0))
+    if step.refuse_negative:
+        _refuse(session, _first_negative(rows, 0))
     return Matrices(matrices=[coding.encode_raw(rows)])
 
 
