@@ -179,7 +179,6 @@ def _spread(location: str, options: ReadOptions, client: Any) -> Table:
     from thinwire_data.readers.load import read_table
     from thinwire_data.readers.parts import ShardFiles
 
-    dask, arrays = require("dask", "dask"), require("dask.array", "dask")
     if options.format != "text" and not options.memory:
         files = ShardFiles(location, options)
         if files.reads_in_blocks and not files.is_log:
@@ -188,25 +187,29 @@ def _spread(location: str, options: ReadOptions, client: Any) -> Table:
     if isinstance(table.matrix, Calls):
         table.notes.append(f"{table.origin}: genotypes stay packed in the server, not in Dask")
         return table
-    workers, futures, pieces = sorted(client.nthreads()), [], list[Any]()
+    workers, futures, heights = sorted(client.nthreads()), list[Any](), []
+    types: set[np.dtype[Any]] = set()
 
     def send(block: Block, _: int = 0) -> None:
-        worker = workers[len(pieces) % len(workers)]
+        worker = workers[len(futures) % len(workers)]
         futures.extend(client.scatter([block], workers=[worker], hash=False))
-        meta = np.empty((0, 0), block.dtype)
-        pieces.append(arrays.from_delayed(dask.delayed(futures[-1]), block.shape, meta=meta))
+        heights.append(block.shape[0])
+        types.add(block.dtype)
 
     if isinstance(table.matrix, BlockSource):
         list(table.matrix.map_blocks(send))
     else:
         for block in _cut(table.matrix, len(workers)):
             send(block)
-    if not pieces:
+    if not futures:
         return table
     notes = [note for note in table.notes if "stays on disk" not in note]
-    notes.append(f"{table.origin}: held by the Dask cluster, in {len(pieces):,} blocks")
-    source = DaskBlocks(arrays.concatenate(pieces), client, futures)
-    return dataclasses.replace(table, matrix=source, notes=notes)
+    notes.append(f"{table.origin}: held by the Dask cluster, in {len(futures):,} blocks")
+    # A graph of the futures themselves: Dask 2025.4 leaves one unresolved inside `from_delayed`.
+    name, chunks = f"shard-{futures[0].key}", (tuple(heights), (table.matrix.shape[1],))
+    graph = {(name, number, 0): future for number, future in enumerate(futures)}
+    array = require("dask.array", "dask").Array(graph, name, chunks, np.result_type(*types))
+    return dataclasses.replace(table, matrix=DaskBlocks(array, client, futures), notes=notes)
 
 
 def _cut(matrix: Block, workers: int) -> Iterator[Block]:
