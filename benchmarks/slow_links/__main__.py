@@ -1,9 +1,13 @@
 """Time of thinwire over slow links, beside shipping the shards. Needs Linux and a quiet machine."""
 
 import argparse
+import os
 import statistics
 import sys
+import time
 from collections.abc import Iterator, Sequence
+
+import psutil
 
 from benchmarks import workloads
 from benchmarks.peers.measuring import cores
@@ -19,12 +23,15 @@ from thinwire_common.arrays import Array
 
 PAGE = "slow-links.md"
 GOALS = {"default": 0, "`--angle 1`": 1}
+# Other work on more than this part of the cores is noted under the table.
+_QUIET = 0.1
 Row = tuple[object, ...]
 
 
 def main() -> None:
     args = _arguments()
     link, seeds = Link(args.milliseconds, args.megabits), range(1, args.repeats + 1)
+    began, others = time.monotonic(), _others_seconds()
     chosen = [workloads.load(name, args.data) for name in args.workloads]
     with in_place.standing(chosen, link) as cluster:
         # It opens the connections, and loads the code that the iteration needs.
@@ -34,6 +41,8 @@ def main() -> None:
     accuracy = "worst ratio", "worst angle"
     headers = "workload", "run", "seconds", "shipping and solving", "quotient", "rounds", "bytes"
     note = f"Medians of {args.repeats} runs on {cores()} cores."
+    if (taken := (_others_seconds() - others) / (time.monotonic() - began) / cores()) > _QUIET:
+        note += f" Other work took {taken:.0%} of them, which lengthened all but the shipping."
     times = f"{table((*headers, *accuracy), ours)}\n\n{note}"
     headers = "workload", "run", "bytes", "seconds to ship", "solver", "seconds to solve"
     rival = table((*headers, *accuracy), theirs)
@@ -42,6 +51,12 @@ def main() -> None:
     else:
         publish(PAGE, "times", times)
         publish(PAGE, "shipping", rival)
+
+
+def _others_seconds() -> float:
+    """The machine's busy time, less that of this process and of the children that have ended."""
+    machine = psutil.cpu_times()
+    return float(machine.user + machine.nice + machine.system - sum(os.times()[:4]))
 
 
 def _arguments() -> argparse.Namespace:
