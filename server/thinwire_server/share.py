@@ -238,6 +238,9 @@ def stack_triangles(parts: Iterable[Array], width: int) -> Array:
 
 
 def _raw_energy(block: Block, dtype: Precision) -> float:
+    if not sp.issparse(block) and block.dtype.itemsize == 1:  # exact, and several times quicker
+        known = statistics.block_statistics(block, dtype)
+        return float(np.sum(known.squares + known.count * known.means**2))
     values = block.data[:, None] if sp.issparse(block) else block
     # Long single-precision dot products lose digits, so those go row by row.
     dtype = dtype if 16 <= values.shape[1] <= 4096 else np.float64

@@ -76,18 +76,18 @@ SPECIALISED void corner(const float *a, int64_t down, int64_t along, int64_t dep
         UNROLLED for (int v = 0; v < count; v++) ((vector *)(c + i * width))[v] += sum[i][v];
 }
 
-/* c += a b, where a[i][k] lies at i * down + k * along. */
+/* c += a b, where a[i][k] lies at i * down + k * along. Only `used` columns of b are not zero. */
 SPECIALISED void multiply(const float *a, int64_t down, int64_t along, int64_t height,
-                          int64_t depth, const float *b, float *c, int64_t width,
+                          int64_t depth, const float *b, float *c, int64_t width, int64_t used,
                           struct ahead *ahead) {
 #define CORNER(rows, count)                                                         \
     corner(a + i * down + k * along, down, along, least(STRETCH, depth - k),        \
            b + k * width + at, c + i * width + at, width, ahead, rows, count)
 #define CORNERS(rows)                                                \
     for (; i + rows <= height; i += rows)                            \
-        if (width - at > LANES) CORNER(rows, 2); else CORNER(rows, 1);
+        if (used - at > LANES) CORNER(rows, 2); else CORNER(rows, 1);
     for (int64_t k = 0; k < depth; k += STRETCH)
-        for (int64_t at = 0; at < width; at += 2 * LANES) {
+        for (int64_t at = 0; at < used; at += 2 * LANES) {
             int64_t i = 0;
             CORNERS(ROWS)
             CORNERS(4)
@@ -96,9 +96,10 @@ SPECIALISED void multiply(const float *a, int64_t down, int64_t along, int64_t h
 }
 
 /* With x: y = A x - moved. With total: total += A^T y. Their rows are `width` floats, a multiple
-   of 16. `tile` has room for `height` rows of `pitch` floats. */
+   of 16, of which `used` count. `tile` has room for `height` rows of `pitch` floats. */
 void dense_products(const struct block *a, int64_t width, const float *x, const float *moved,
-                    float *y, float *total, float *tile, int64_t height, int64_t pitch) {
+                    float *y, float *total, float *tile, int64_t height, int64_t pitch,
+                    int64_t used) {
     const int is_ready = a->type == FLOAT && !a->shift && !a->weights;
     if (is_ready) pitch = a->row_bytes / sizeof(float);
     for (int64_t first = 0; first < a->rows; first += height, y += height * width) {
@@ -111,9 +112,9 @@ void dense_products(const struct block *a, int64_t width, const float *x, const 
         if (x) {
             for (int64_t i = 0; i < rows; i++)
                 for (int64_t j = 0; j < width; j++) y[i * width + j] = -moved[j];
-            multiply(from, pitch, 1, rows, a->columns, x, y, width, &ahead);
+            multiply(from, pitch, 1, rows, a->columns, x, y, width, used, &ahead);
         }
-        if (total) multiply(from, 1, pitch, a->columns, rows, y, total, width, &ahead);
+        if (total) multiply(from, 1, pitch, a->columns, rows, y, total, width, used, &ahead);
     }
 }
 

@@ -60,7 +60,8 @@ class Dense:
         height = min(max(_TILE_ENTRIES // self.shape[1] // _CORNER_ROWS, 2), 20) * _CORNER_ROWS
         # An odd number of cache lines a row keeps the rows from evicting each other.
         tile = library.lined(height, 16 * (-(-self.shape[1] // 16) | 1))
-        library.call("dense_products", self._block, *operands.arguments(), tile, *tile.shape)
+        arguments = *operands.arguments(), tile, *tile.shape, operands.count
+        library.call("dense_products", self._block, *arguments)
         return operands.results()
 
     def gathered(self, left: Block, offset: Array | None) -> Array:

@@ -23,7 +23,8 @@ from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round, 
 # alone needs masked probes of the norm first. None is exact, at about 12 bytes an entry.
 Precision: TypeAlias = Forecast | Rounding | None
 
-_SMALL_ENTRIES = 1 << 18
+# Replies are decoded as they arrive if each, or all of them together, have no more entries.
+_SMALL_ENTRIES, _SMALL_TOTAL = 1 << 18, 1 << 22
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ def ask(
     """
     if run.is_masked:
         return (yield from _ask_masked(run, name, steps, axes, precisions or [None] * len(axes)))
-    decoder = Decoder(_small_matrices)
+    most = max(_SMALL_ENTRIES, _SMALL_TOTAL // len(run.servers))
+    decoder = Decoder[Matrices, dict[int, Array]](lambda reply: _small_matrices(reply, most))
     replies = yield from run.ask_each(Round(name, steps, decoder=decoder), Matrices)
     for server, reply in zip(run.servers, replies, strict=True):
         if len(reply.matrices) != len(axes):
@@ -101,9 +103,9 @@ def _ask_masked(
     return [totals[index] for index in range(len(axes))]
 
 
-def _small_matrices(reply: Matrices) -> dict[int, Array]:
+def _small_matrices(reply: Matrices, most: int) -> dict[int, Array]:
     """Large ones are decoded one at a time, as they are added up."""
-    if sum(m.rows * m.columns for m in reply.matrices) > _SMALL_ENTRIES:
+    if sum(m.rows * m.columns for m in reply.matrices) > most:
         return {}
     return dict(enumerate(map(codec.decode, reply.matrices)))
 

@@ -34,6 +34,9 @@ _SHORTEST_SKETCH, _LONGEST_SKETCH = 8, 1024
 _SKETCH_BYTES, _MASKED_SKETCH_BYTES = 0.4, 1.0
 # A residual above this part of the energy keeps six digits when it is found by subtraction.
 _DIFFERENCE_RANGE = 1e-3
+# Each entry in a column of the sketch costs a pass, and the variance of a sketched norm does not
+# depend on their number. So a share with this many rows for each of the sketch's gets only a few.
+_TALL, _TALL_NONZEROS = 64, 2
 
 # However little it would cost, a component is never rounded by more than this of its length.
 _COARSEST = 0.25
@@ -152,6 +155,8 @@ def measure_residual(
     size = max(min(max(size, RESIDUAL_SKETCH), most), _SHORTEST_SKETCH)
     rows = min(size, max(limits.most_directions(problem.n), 1))  # the share itself stays
     product, sides = _residual_product(problem, operand, rows, size)
+    if sides[0] is not None and problem.n >= _TALL * rows:
+        product.left.sketch.nonzeros = min(sides[0].nonzeros, _TALL_NONZEROS)
     error = _SKETCH_NOISE * math.sqrt(tail / (_entries(problem, sides) * problem.s))
     seed = problem.run.seed("dither", "residual")
     if error and not problem.task.lossless:

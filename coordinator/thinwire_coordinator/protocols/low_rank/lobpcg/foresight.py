@@ -29,6 +29,8 @@ _FIRST_REMAINDER = 0.4
 _NOISE = 0.01
 # Images within this factor of the coordinates' own error, as beyond the rank, follow no forecast.
 _NEAR_NOISE = 30
+# With so many rows to a column, left residuals are a small part of the bytes even at this error.
+_TALL, _FINE = 16, 0.01
 
 
 def foresee(
@@ -52,6 +54,18 @@ def foresee(
         return None
     attribution = _attribution(old[asked], new[asked], before.unsent[asked] / remainder)
     return Foresight(coefficients[asked], attribution, unsent[asked], errors[asked])
+
+
+def first_residuals(search: Search, values: Array) -> Foresight | None:
+    """Of the first left basis, whose vectors have about these singular values.
+
+    Nothing shows their lengths yet, so they are asked for finely, and only where that costs little.
+    """
+    is_tall = search.left.length >= _TALL * search.right.length
+    if not (search.problem.run.takes_batches and is_tall and values[-1] > _FINE * values[0]):
+        return None
+    identity, lengths = np.eye(len(values)), np.full(len(values), _FIRST_REMAINDER * values[-1])
+    return Foresight(identity, identity, lengths, _FINE * lengths)
 
 
 def _attribution(old: Array, new: Array, left_over: Array) -> Array:

@@ -12,7 +12,7 @@ from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank.lobpcg import precision
-from thinwire_coordinator.protocols.low_rank.lobpcg.foresight import foresee
+from thinwire_coordinator.protocols.low_rank.lobpcg.foresight import first_residuals, foresee
 from thinwire_coordinator.protocols.low_rank.lobpcg.precision import Precision
 from thinwire_coordinator.protocols.low_rank.lobpcg.scouting import Scouting
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import (
@@ -129,7 +129,9 @@ class Iteration:
         operand, vectors = self._sent(
             search.left, basis, np.full(start.size, precision.FIRST_IMAGES)
         )
-        yield from search.extend(search.left, operand, vectors, error)
+        extension = search.extend(search.left, operand, vectors, error)
+        ahead = first_residuals(search, sizes)
+        yield from search.correct_ahead(search.left, extension, ahead) if ahead else extension
 
     def _first_images(self, extension: Conversation[None]) -> Conversation[Residuals]:
         """They come with the first extension if the start knows about how long they are."""
