@@ -88,6 +88,18 @@ def subtract(run: Run, means: Array, error: float, slot: int = 0) -> Conversatio
     return codec.decode_fine(fine)
 
 
+def undo(run: Run, layout: Layout) -> Conversation[None]:
+    """Leave the shares neither centred nor scaled."""
+    widths = [span.stop - span.start for span in layout.column_spans]
+    steps = [
+        pb.Standardise(
+            mean=codec.encode_fine(np.zeros(width), 0), scale=codec.encode(np.ones(width, np.int64))
+        )
+        for width in widths
+    ]
+    yield from run.ask_each(Round("uncentre", steps), pb.Done)
+
+
 def scale_columns(
     run: Run, layout: Layout, centre: bool, error: float, masked_means: Array | None = None
 ) -> Conversation[tuple[Array, float]]:
@@ -146,6 +158,11 @@ def _squares_of_sum(run: Run, layout: Layout, error: float) -> Conversation[tupl
     withholds = any(site.withholds_raw for site in layout.sites)
     wanted, most = (1 + _SCALE_NOISE) ** 2 / (2 * error**2 or 1e-300), limits.most_directions(n)
     if not withholds and (not error or 8 * n * d * servers <= _EXACT_SCALE_BYTES):
+        if 8 * n * d * servers > _EXACT_SCALE_BYTES:
+            run.note(
+                "every share was sent whole, since nothing less gives the exact standard "
+                "deviations of a sum; with --eps above 0, --scale estimates them"
+            )
         product = pb.Product(transpose=True, left=products.side(products.row_sketch(layout, n, 0)))
         (whole,) = yield from products.multiply(run, layout, "scale sketch", [product])
         return np.square(whole.values).sum(axis=1), 0.0

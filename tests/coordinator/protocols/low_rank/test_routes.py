@@ -8,6 +8,7 @@ from tests.support.clusters import run
 from tests.support.matrices import Oracle, spread, with_spectrum
 from thinwire import ThinwireError
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_server.session import Session
 
 
 def pca(k, eps=0.01, **settings):
@@ -23,10 +24,16 @@ def few_people():
     return with_spectrum(rng, 200, 2000, [150, 120, 90]) + rng.standard_normal((200, 2000))
 
 
-def test_the_default_is_no_dearer_than_exact():
-    pieces = spread(load_digits().data, "columns")
-    default, exact = (run(pieces, "columns", pca(40, eps)).run.bytes.total for eps in (0.01, 0))
-    assert default <= exact
+@pytest.mark.parametrize(
+    ("k", "unit", "scale"), [(40, 1, False), (20, 1, False), (30, 1, True), (20, 1 / 16, False)]
+)
+def test_the_default_is_no_dearer_than_exact(k, unit, scale):
+    digits = load_digits().data * unit
+    pieces = spread(digits, "columns")
+    default, exact = (run(pieces, "columns", pca(k, eps, scale=scale)).run for eps in (0.01, 0))
+    assert default.bytes.total <= exact.bytes.total < 3 * exact.shipping_bytes
+    oracle = Oracle(digits[:, digits.any(axis=0)], k, centre=True, scale=scale)
+    assert exact.singular_values == pytest.approx(oracle.values[:k], rel=1e-10)
 
 
 def test_scaling_a_sum_costs_far_less_than_shipping_it():
@@ -47,10 +54,19 @@ def test_sites_that_withhold_raw_data_still_get_an_answer(partition, settings):
     assert Oracle(matrix, 3, centre=True).ratio(result.arrays["components"]) <= 1 + allowed
 
 
-def test_working_precision_on_a_narrow_sum_sends_no_share():
-    matrix = with_spectrum(np.random.default_rng(0), 6000, 200, 0.8 ** np.arange(200))
+def test_exact_scaling_of_a_sum_says_that_it_sends_the_shares():
+    pieces = spread(np.random.default_rng(0).standard_normal((300, 10)), "sum")
+    with pytest.warns(UserWarning, match="every share was sent whole"):
+        run(pieces, "sum", pca(2, eps=0, scale=True))
+
+
+def test_working_precision_on_a_tall_sum_sends_no_share(monkeypatch):
+    revealed = []
+    monkeypatch.setattr(Session, "reveal", lambda _, what: revealed.append(what))
+    matrix = with_spectrum(np.random.default_rng(0), 20_000, 200, 0.8 ** np.arange(200))
     report = run(spread(matrix, "sum"), "sum", pca(3, eps=0)).run
-    assert report.protocol == "lobpcg"
+    assert (report.protocol, revealed) == ("lobpcg", [])
+    assert report.bytes.up < report.shipping_bytes / 4
     assert report.singular_values == pytest.approx(Oracle(matrix, 3, True).values[:3], rel=1e-10)
 
 

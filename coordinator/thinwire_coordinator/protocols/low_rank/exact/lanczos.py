@@ -37,6 +37,7 @@ from thinwire_coordinator.protocols.low_rank.problem import (
 )
 from thinwire_coordinator.protocols.products import side
 from thinwire_coordinator.protocols.rounds import Conversation
+from thinwire_coordinator.protocols.setup import standardise
 
 _STAGE_RANGE = 1e-4
 _BLOCKS_KEPT = 10
@@ -44,7 +45,8 @@ _MOST_ITERATIONS = 1000
 # A start block can look converged before a lone large value has shown itself.
 _LEAST_ITERATIONS = 4
 _DIRECT_SIDE = 200
-_TYPICAL_ITERATIONS = 6  # for the predicted cost
+# For the predicted cost. Shares that travel as doubles take this many times their shipping size.
+_TYPICAL_ITERATIONS, _AS_DOUBLES = 6, 1.5
 
 
 @dataclass(frozen=True)
@@ -104,8 +106,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
 
 
 def _direct(problem: Problem) -> Conversation[Solution]:
-    (whole,) = yield from problem.multiply("multiply", pb.Product())
-    values, vectors = linalg.right_singular(whole.values, problem.k)
+    values, vectors = linalg.right_singular((yield from _whole_matrix(problem)), problem.k)
     k, tail = problem.k, linalg.energy(values[problem.k :])
     facts = {"eps_reached": True}
     basis = linalg.fill(vectors, k)
@@ -114,6 +115,27 @@ def _direct(problem: Problem) -> Conversation[Solution]:
     return Solution(
         basis, np.eye(k), padded(values, k), tail, facts, unsent=unsent, uncertainty=known
     )
+
+
+def _whole_matrix(problem: Problem) -> Conversation[Array]:
+    task = problem.task
+    is_raw = _travels_raw(problem) and (task.centre or task.scale)
+    if is_raw:
+        yield from standardise.undo(problem.run, problem.layout)
+    (whole,) = yield from problem.multiply("multiply", pb.Product())
+    if not is_raw:
+        return whole.values
+    matrix = whole.values.astype(np.float64)
+    for _ in range(2 * task.centre):  # the second takes out the rounding of a large mean
+        matrix -= matrix.mean(axis=0)
+    return matrix * problem.weights
+
+
+def _travels_raw(problem: Problem) -> bool:
+    """Values compress only as they were stored. But adding real shares before they are centred
+    would lose digits."""
+    layout = problem.layout
+    return layout.partition == "columns" or all(site.is_integer for site in layout.sites)
 
 
 def _stage(problem: Problem, locked: Array, scales: _Scales) -> Conversation[tuple[Array, Array]]:
@@ -206,9 +228,16 @@ def _direct_cost(problem: Problem) -> Cost:
     return costs.rounds(problem, 2) + whole + costs.means(problem) + costs.model(problem, 0)
 
 
+def _raw_cost(problem: Problem) -> Cost:
+    size = _AS_DOUBLES * sum(site.shipping_bytes for site in problem.layout.sites)
+    doubles = costs.EXACT_BYTES * problem.n * costs.own_columns(problem) * problem.s
+    whole = Cost(0, min(size, doubles), problem.n * problem.d)
+    return costs.rounds(problem, 3) + whole + costs.means(problem) + costs.model(problem, 0)
+
+
 def cost(problem: Problem) -> Cost:
     if goes_direct(problem):
-        return _direct_cost(problem)
+        return _raw_cost(problem) if _travels_raw(problem) else _direct_cost(problem)
     by_rows = problem.layout.partition == "rows"
     iterations = _TYPICAL_ITERATIONS * (1 if problem.eps else 3)
     length = problem.d + (0 if by_rows else problem.n)
