@@ -163,6 +163,8 @@ def _measure(problem: Problem, sample: Sample, earlier: Fit | None, found: Fit) 
     least, gap = float(sample.multiplicities() @ seen), float(stands_for @ (unseen - seen))
     allowed = problem.eps * least + fitting.HIDDEN * linalg.energy(found.values)
     is_within_eps = gap + _MARGIN * sample.standard_error(unseen - seen, stands_for) <= allowed
+    # A byte budget can leave so few rows that they pass by luck.
+    is_within_eps &= sample.size >= _first_batch(problem)
     return _Measure(least + max(gap, 0), sample.standard_error(unseen, stands_for), is_within_eps)
 
 
