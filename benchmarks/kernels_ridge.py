@@ -3,7 +3,8 @@
 python -m benchmarks.kernels_ridge DATA kernel      the kernel's error, on training rows alone
 python -m benchmarks.kernels_ridge DATA scaling     other ways to scale the rows
 python -m benchmarks.kernels_ridge DATA headline    CRAFTMaps at E = 1024
-python -m benchmarks.kernels_ridge DATA table       that, and every other cell; about 8 minutes
+python -m benchmarks.kernels_ridge DATA table       PenDigits with polynomial features; 6 minutes
+python -m benchmarks.kernels_ridge DATA rbf-table   and with RBF features
 python -m benchmarks.kernels_ridge DATA rbf         regression on wine_white and abalone
 """
 
@@ -37,6 +38,7 @@ TALK = {
     "fourier": (5.83, 4.25, 2.63, 2.17, 2.08),
     "fastfood": (8.74, 5.03, 3.08, 2.85, 2.71),
 }
+RBF_FEATURES = ("fourier", "fastfood")
 # For the RBF kernel, of which the talk gives no width. The training rows choose among these.
 GAMMAS = (0.25, 0.5, 1, 2, 4)
 SPLITS = 3
@@ -93,7 +95,7 @@ def compare_scalings(train, test):
 
 def scaling_for(train, method, count):
     scaling = SCALINGS["--unit-rows"]
-    if method not in ("fourier", "fastfood"):
+    if method not in RBF_FEATURES:
         return scaling
     fits = {g: fit(train, size=count, features=method, gamma=g, folds=1, **scaling) for g in GAMMAS}
     gamma = min(fits, key=lambda own: fits[own].run_.validation_error)
@@ -140,32 +142,33 @@ def compare_with_exact(data):
     return max(gaps)
 
 
-def compare_with_talk(train, test, cells):
-    """Returns the headline's mean error."""
-    results = {cell: trials(train, test, *cell, scaling_for(train, *cell)) for cell in cells}
-    errors, total = results[HEADLINE]
-    rows = [
-        [method]
-        + [
-            (f"{results[method, e][0].mean():.2f}" if (method, e) in results else "-")
-            + (f" ({theirs[index]:.2f})" if theirs else "")
-            for index, e in enumerate(SIZES)
-        ]
-        for method, theirs in TALK.items()
-    ]
-    text = table(("features", *(f"E = {count}" for count in SIZES)), rows)
-    text += (
-        f"\n\nFor CRAFTMaps at E = {HEADLINE[1]} the seeds range from {errors.min():.2f} to "
+def headline(train, test):
+    """Returns the mean error."""
+    errors, total = trials(train, test, *HEADLINE, SCALINGS["--unit-rows"])
+    text = (
+        f"For CRAFTMaps at E = {HEADLINE[1]} the seeds range from {errors.min():.2f} to "
         f"{errors.max():.2f}%, and a run sends {size(total)}."
     )
-    publish("kernels.md", "pendigits", text)
+    publish("kernels.md", "pendigits-headline", text)
     return errors.mean()
+
+
+def compare_with_talk(train, test, methods):
+    def cell(method, index):
+        count, theirs = SIZES[index], TALK[method]
+        errors, _ = trials(train, test, method, count, scaling_for(train, method, count))
+        return f"{errors.mean():.2f}" + (f" ({theirs[index]:.2f})" if theirs else "")
+
+    rows = [[method, *(cell(method, index) for index in range(len(SIZES)))] for method in methods]
+    return table(("features", *(f"E = {count}" for count in SIZES)), rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds pendigits/, wine_white/ and abalone/")
-    parser.add_argument("part", choices=("kernel", "scaling", "headline", "table", "rbf"))
+    parser.add_argument(
+        "part", choices=("kernel", "scaling", "headline", "table", "rbf-table", "rbf")
+    )
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     if args.part == "rbf":
@@ -179,8 +182,12 @@ def main():
     if args.part == "scaling":
         compare_scalings(train, test)
         return
-    cells = [HEADLINE] if args.part == "headline" else itertools.product(TALK, SIZES)
-    if compare_with_talk(train, test, cells) > MOST_ERROR_PERCENT:
+    if args.part == "table":
+        methods = [method for method in TALK if method not in RBF_FEATURES]
+        publish("kernels.md", "pendigits", compare_with_talk(train, test, methods))
+    elif args.part == "rbf-table":
+        publish("kernels.md", "pendigits-rbf", compare_with_talk(train, test, RBF_FEATURES))
+    elif headline(train, test) > MOST_ERROR_PERCENT:
         raise SystemExit(f"the mean test error is above {MOST_ERROR_PERCENT}%")
 
 
