@@ -14,6 +14,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
 from sklearn.metrics.pairwise import rbf_kernel
@@ -108,8 +109,8 @@ def exact_rbf_score(rows, y, new_rows, new_y):
     rows, new_rows = (kernels_data.standardised(own, like=rows) for own in (rows, new_rows))
     kernel, cross = rbf_kernel(rows), rbf_kernel(new_rows, rows)
     scores = []
-    for penalty in np.logspace(-2, 0.5, 6):
-        weights = np.linalg.solve(kernel + penalty * np.eye(len(y)), y - y.mean())
+    for penalty in (0.03, 0.1, 0.3, 1):
+        weights = cho_solve(cho_factor(kernel + penalty * np.eye(len(y))), y - y.mean())
         scores.append(r2_score(new_y, cross @ weights + y.mean()))
     return max(scores)
 
@@ -118,7 +119,7 @@ def compare_with_exact(data):
     """Returns the most by which the default number of features falls short of the exact kernel."""
     ways = {
         "`fourier`": {"features": "fourier", "size": None},
-        "`fastfood`": {"features": "fastfood", "size": None},
+        "`fastfood --folds 1`": {"features": "fastfood", "size": None, "folds": 1},
         "`fourier --masked`": {"features": "fourier", "size": None, "masked": True},
         "`fourier --size 512`": {"features": "fourier", "size": 512},
     }

@@ -16,7 +16,7 @@ FEATURES = pb.RandomFeatures(method="craftmaps", size=16)
 MAP = FeatureMap(RowKernel(QUADRATIC), FEATURES, 0)
 TARGET = ROWS[:, 0] * ROWS[:, 1] + 3
 
-RBF = pb.Kernel(name="rbf", gamma=0.1)
+RBF = pb.Kernel(name="rbf", gamma=0.5)
 FOURIER = pb.RandomFeatures(method="fourier", size=16)
 WAVES = FeatureMap(RowKernel(RBF), FOURIER, 0)
 # Long enough for its vectors to be rounded.
@@ -41,7 +41,7 @@ def is_pca_of(features):
 
 def check_pivoting(result):
     assert result.run.revealed_rows > 16
-    has_eigenvalues_of(rbf_kernel(ROWS, gamma=0.1), 0.02)(result)
+    has_eigenvalues_of(rbf_kernel(ROWS, gamma=RBF.gamma), 0.02)(result)
 
 
 def check_linear_part(result):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_common.methods.kernels.functions import slices
 from thinwire_common.methods.kernels.scatter import PRECISION, Scatter
 
 _DECADES = np.arange(-12, 1.01, 0.25)
@@ -13,6 +14,8 @@ _DECADES = np.arange(-12, 1.01, 0.25)
 # cross-validation assumes, so it picks too small a penalty. In picking one, each of their degrees
 # of freedom counts this much more.
 CAUTION = 0.4
+# Penalties are scored together, which reads each Hessian once, in up to this many columns.
+_COLUMNS_AT_ONCE = 1024
 
 
 class RidgePath:
@@ -29,8 +32,11 @@ class RidgePath:
         self.values, self.vectors = values[sound], vectors[:, sound]
         self.loads = self.vectors.T @ sides
 
-    def weights(self, penalty: float) -> Array:
-        return np.asarray(self.vectors @ (self.loads / (self.values + penalty)[:, None]))
+    def weights(self, penalties: Array | float) -> Array:
+        """A column for each target; for several penalties, their columns side by side."""
+        divisors = self.values[:, None] + np.atleast_1d(penalties)
+        shrunk = self.loads[:, None] / divisors[:, :, None]
+        return np.asarray(self.vectors @ shrunk.reshape(len(shrunk), np.prod(shrunk.shape[1:])))
 
     def freedom(self, penalty: float) -> float:
         """The trace of the hat matrix, without the intercept's 1."""
@@ -41,22 +47,29 @@ class RidgePath:
         weights = self.weights(penalty)
         return weights, self.sums.mean[self.size :] - self.sums.mean[: self.size] @ weights
 
-    def squared_error(self, penalty: float, rows: Scatter) -> float:
-        """Summed over other rows, of which only the sums are known."""
-        (weights, intercept), size = self.solve(penalty), self.size
-        bias = rows.mean[:size] @ weights + intercept - rows.mean[size:]
-        cross = rows.gram[:size, :size] @ weights - 2 * rows.gram[:size, size:]
-        spread = np.trace(rows.gram[size:, size:]) + np.vdot(weights, cross)
-        return float(max(spread, 0) + rows.count * bias @ bias)
+    def squared_errors(self, penalties: Array, rows: Scatter) -> Array:
+        """For each penalty, summed over other rows, of which only the sums are known."""
+        size, gap, errors = self.size, rows.mean - self.sums.mean, []
+        for span in slices(len(penalties), max(_COLUMNS_AT_ONCE // self.loads.shape[1], 1)):
+            weights, count = self.weights(penalties[span]), len(penalties[span])
+            bias = gap[:size] @ weights - np.tile(gap[size:], count)
+            cross = rows.gram[:size, :size] @ weights - 2 * np.tile(rows.gram[:size, size:], count)
+            change = np.sum(weights * cross, axis=0).reshape(count, -1).sum(axis=1)
+            spread = (spread_of_targets(rows, size) + change).clip(0)
+            errors.append(spread + rows.count * np.square(bias).reshape(count, -1).sum(axis=1))
+        return np.concatenate(errors)
 
-    def generalised_error(self, penalty: float, caution: float = 0.0) -> float:
-        """Leave-one-out error, summed, as if every row had the same leverage."""
-        own = self.freedom(penalty)
-        freedom = 1 + own + caution * (own - self.freedom(np.inf))
-        left = max(1 - freedom / self.sums.count, 0)
+    def generalised_errors(self, penalties: Array, caution: float) -> tuple[Array, Array]:
+        """Leave-one-out errors, summed, as if every row had the same leverage: as they are, and
+        with the freedom that the penalty controls counted more by `caution`."""
         # Near interpolation, the residual is rounding noise divided by almost nothing.
         noise = 16 * PRECISION**2 * self.size * spread_of_targets(self.sums, self.size)
-        return float((self.squared_error(penalty, self.sums) + noise) / max(left**2, 1e-30))
+        residuals = self.squared_errors(penalties, self.sums) + noise
+        freedoms = np.array([self.freedom(penalty) for penalty in penalties])
+        counted = np.array([freedoms, freedoms + caution * (freedoms - self.freedom(np.inf))])
+        left = (1 - (1 + counted) / self.sums.count).clip(1e-15)
+        plain, cautious = residuals / left**2
+        return plain, cautious
 
 
 class JointPath(RidgePath):
@@ -75,9 +88,9 @@ class JointPath(RidgePath):
         self._factorise(hessian - cross.T @ self._overlap, sides, np.trace(hessian))
         self._shared = fixed * np.square(self._overlap @ self.vectors).sum(axis=0)
 
-    def weights(self, penalty: float) -> Array:
-        own = super().weights(penalty)
-        return np.vstack([own, self._alone - self._overlap @ own])
+    def weights(self, penalties: Array | float) -> Array:
+        own = super().weights(penalties)
+        return np.vstack([own, np.tile(self._alone, np.size(penalties)) - self._overlap @ own])
 
     def freedom(self, penalty: float) -> float:
         added = (self.values - self._shared).clip(0) / (self.values + penalty)
@@ -128,11 +141,10 @@ def validate(
     paths = [whole := path_of(total(folds), 0)]
     penalties = usual_penalties(whole) if given is None else given
     if len(folds) == 1:
-        errors = np.array([whole.generalised_error(penalty) for penalty in penalties])
-        best = np.argmin([whole.generalised_error(penalty, caution) for penalty in penalties])
-        return Validated(paths, penalties, errors / whole.sums.count, int(best))
+        errors, cautious = whole.generalised_errors(penalties, caution)
+        return Validated(paths, penalties, errors / whole.sums.count, int(np.argmin(cautious)))
     errors = np.zeros(len(penalties))
     for index, held_out in enumerate(folds):
         paths.append(path_of(total(folds[:index] + folds[index + 1 :]), index + 1))
-        errors += [paths[-1].squared_error(penalty, held_out) for penalty in penalties]
+        errors += paths[-1].squared_errors(penalties, held_out)
     return Validated(paths, penalties, errors / whole.sums.count, int(np.argmin(errors)))

@@ -89,8 +89,10 @@ def _lanczos(space: Subspace, norm: float) -> Conversation[Array]:
     """The Ritz values of a Krylov space. It grows by the lowest pair's residual, which is the next
     Lanczos vector, and remains a good direction when it is rounded."""
     error = norm * min(_ROUNDING, _ROUNDING_TIMES_N / space.n)
+    # A residual no longer than the rounding's would only point at that.
+    least = max(_BREAKDOWN * norm, 2 * error * np.sqrt(space.n) * space.is_rounded(error))
     while True:
         residual = space.ritz(slice(-1, None)).residuals
-        has_ended = np.linalg.norm(residual) <= _BREAKDOWN * norm
+        has_ended = np.linalg.norm(residual) <= least
         if has_ended or not (yield from space.extend(residual, error)):
             return space.ritz(slice(None)).values

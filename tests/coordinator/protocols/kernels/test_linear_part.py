@@ -125,7 +125,7 @@ def test_rbf_features_come_close_to_exact_kernel_ridge(features):
     rows = ROWS[:, :4]
     target = np.sin(2 * rows[:, 0]) + np.abs(rows[:, 1]) * rows[:, 2] + 0.3 * NOISE
     exact = kernel_ridge.KernelRidge(0.1, kernel="rbf").fit(rows[TRAIN], target[TRAIN])
-    model = KernelRidge(256, features=features, gamma=None, folds=1)
+    model = KernelRidge(256, features=features, gamma=None)
     score = fit(model, rows[TRAIN], target[TRAIN]).score(rows[TEST], target[TEST])
     assert score > exact.score(rows[TEST], target[TEST]) - 0.03 > 0.7
 
