@@ -35,7 +35,7 @@ EVERY_TASK = frozenset(STEPS)
 
 
 def test_every_step_belongs_to_a_task():
-    assert set(DECLARED) <= set().union(*STEPS.values())
+    assert set(DECLARED) == set().union(*STEPS.values())
 
 
 @pytest.mark.parametrize("scenario", all_scenarios(), ids=lambda scenario: scenario.name)
@@ -45,6 +45,7 @@ def test_a_task_takes_only_its_own_steps_and_leaves_its_model(scenario, tmp_path
     pieces = scenario.pieces(tmp_path)
     terms = {"allowed_tasks": EVERY_TASK, "keeper": keeper}
     terms["output_folder"] = tmp_path if scenario.check_files else None
+    terms = {"allowed_tasks": EVERY_TASK, "keeper": keeper, "preparation": scenario.preparation}
     result = run(pieces, scenario.partition, scenario.task, **terms)
     tells_of_rows = "rows" in result.arrays or (
         result.task == "spsd" and "landmarks" in result.arrays
