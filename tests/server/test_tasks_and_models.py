@@ -46,7 +46,7 @@ def test_a_task_takes_only_its_own_steps_and_leaves_its_model(scenario, tmp_path
     terms = {"allowed_tasks": EVERY_TASK, "keeper": keeper}
     terms["output_folder"] = tmp_path if scenario.check_files else None
     terms = {"allowed_tasks": EVERY_TASK, "keeper": keeper, "preparation": scenario.preparation}
-    result = run(pieces, scenario.partition, scenario.task, **terms)
+    result = run(pieces, scenario.partition, scenario.task, output_folder=tmp_path, **terms)
     tells_of_rows = "rows" in result.arrays or (
         result.task == "spsd" and "landmarks" in result.arrays
     )
