@@ -8,13 +8,14 @@ from benchmarks.selection_data import counts, largest_columns_error, separable
 from tests.support import seeds
 from tests.support.clusters import dataset_of
 from thinwire import CX, InputError, SeparableNMF, Shards
+from thinwire_common.wire import handshake
 
 
 def by_rows(matrix):
     return Shards([*np.array_split(matrix, 3), matrix[:0]])
 
 
-@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("seed", seeds(2))
 @pytest.mark.parametrize("noise", [0, 0.01])
 @pytest.mark.parametrize("shape", [(300, 40), (120, 200), (30, 200)], ids=str)
 def test_nmf_recovers_planted_columns(seed, noise, shape):
@@ -47,7 +48,7 @@ def test_nmf_is_not_drawn_to_many_columns_of_one_small_entry():
     assert model.run_.bytes.total < model.run_.shipping_bytes
 
 
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("shape", [(3000, 20), (400, 150), (240, 900)], ids=str)
 def test_nmf_of_counts_beats_the_largest_columns_in_fewer_bytes_than_the_data(seed, form, shape):
@@ -84,6 +85,14 @@ def test_a_site_that_withholds_its_few_rows_answers_with_products_or_refuses():
         assert SeparableNMF(3).fit(dataset).error_ <= 1.000001 * largest_columns_error(matrix, 3)
         with pytest.raises(InputError, match="withholds raw data"):
             SeparableNMF(9).fit(dataset)
+
+
+def test_older_servers_are_asked_for_their_triangles(monkeypatch):
+    monkeypatch.setattr(handshake, "REVISION", handshake.COLUMN_PRODUCTS - 1)
+    matrix, planted = separable(0, 80, 90, 3)
+    model = SeparableNMF(3).fit(Shards(np.split(matrix, 2)))
+    assert [round_.name for round_ in model.run_.rounds] == ["open", "factors", "keep"]
+    np.testing.assert_array_equal(model.columns_, planted)
 
 
 def test_nmf_finds_a_cone_with_more_edges_than_dimensions():

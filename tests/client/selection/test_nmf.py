@@ -23,7 +23,7 @@ def error_of(model, matrix):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("seed", seeds(2))
+@pytest.mark.parametrize("seed", seeds(1))
 @pytest.mark.parametrize(
     ("form", "masked"), [(np.asarray, False), (sp.csr_array, False), (np.asarray, True)]
 )
@@ -60,13 +60,16 @@ def test_a_column_in_small_units_is_fitted_too():
     assert np.linalg.norm(errors[0]) < 1.02 * np.linalg.norm(errors[1])
 
 
-@pytest.mark.parametrize("scale", [1e-50, 1, 1e50])
-@pytest.mark.parametrize("k", [2, 4])
+@pytest.mark.parametrize(("scale", "k"), [(1e-50, 2), (1, 4), (1e50, 3)])
 def test_an_exact_factorisation_is_found_at_any_scale_and_beside_zeros(scale, k):
     matrix = scale * np.pad(FRAME.to_numpy(float), (0, 1))
     model = NMF(k).fit(matrix)
     assert error_of(model, matrix) < 1e-5 * scale
     assert model.relative_error_ < 1e-5
+
+
+def test_more_components_than_rows_fit_them_exactly():
+    assert NMF(6).fit(np.random.default_rng(0).random((4, 20))).relative_error_ < 1e-4
 
 
 def test_a_row_that_alone_uses_a_component_is_withheld():

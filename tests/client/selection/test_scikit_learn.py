@@ -6,7 +6,7 @@ from sklearn.utils import estimator_checks
 from thinwire import CX, NMF, ColumnSubsetSelection, KMeans, SeparableNMF
 
 BY_COLUMNS, BY_ROWS = ColumnSubsetSelection(), ColumnSubsetSelection(partition="rows")
-ESTIMATORS = [BY_COLUMNS, BY_ROWS, CX(), SeparableNMF(), NMF(tol=0.3), KMeans(2)]
+ESTIMATORS = [BY_COLUMNS, BY_ROWS, CX(), SeparableNMF(), NMF(max_iter=1), KMeans(2)]
 OF_NAMES = [
     "check_set_output_transform_pandas",
     "check_transformer_get_feature_names_out",

@@ -24,7 +24,7 @@ from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.selection.general import start
-from thinwire_coordinator.protocols.selection.general.fits import PRECISION, Fit, Sites
+from thinwire_coordinator.protocols.selection.general.fits import DAMPING, PRECISION, Fit, Sites
 from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 _TOLERANCE, _ITERATIONS = 1e-4, 200
@@ -120,12 +120,12 @@ def _finish(sites: Sites, squares: Array, part: float) -> Conversation[None]:
 
 
 def _next_components(fit: Fit, squares: Array) -> Array:
-    """The best H for the fit's weights. An unused component stays as it is."""
+    """The best H for the fit's weights, but for the damping. An unused component stays as it is."""
     assert fit.gradient is not None
-    # Rounding, and sites that withhold a row, can leave the sum a little short of semidefinite.
     used = fit.gram.diagonal() > _UNUSED * fit.residual
     gram = fit.gram * np.outer(used, used)
+    gram += DAMPING * np.diag(gram.diagonal())
     solved = nonnegative.solve(gram, fit.gradient + gram @ fit.components)
     # No term of a non-negative fit is larger than its column, whatever the rounding says.
-    solved[used] = np.minimum(solved[used], np.sqrt(squares / gram.diagonal()[used, None]))
+    solved[used] = np.minimum(solved[used], np.sqrt(squares / fit.gram.diagonal()[used, None]))
     return start.unit_rows(np.where(solved.any(axis=1, keepdims=True), solved, fit.components))

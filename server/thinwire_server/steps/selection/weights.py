@@ -13,7 +13,8 @@ from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.wire import codec
 from thinwire_data.centred import Centred
 from thinwire_data.projection import score_names
-from thinwire_server.session import Model, Session
+from thinwire_server.models import Model
+from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
 from thinwire_server.steps.selection.row_files import write_rows
 

@@ -22,8 +22,9 @@ from thinwire_coordinator.protocols.rounds import Conversation, Run
 PRECISION = 1e-14
 # A component counts as explaining at least this part of the residual, so that a new one is heard.
 _LEAST_PART = 1e-3
-# And as having at least this part of its weights apart from the other components'.
-_LEAST_APART = 1e-4
+# H's step adds this part of its diagonal to W^T W. Where weights depend on each other, as they do
+# when k is above the rank, the gradient's rounding would otherwise throw H far off.
+DAMPING = 1e-3
 _FORECAST_MARGIN = 1.5
 
 
@@ -108,7 +109,7 @@ class Sites:
         unit = self.best.gram / np.sqrt(np.outer(energies, energies))
         np.fill_diagonal(unit, 1)
         values, vectors = np.linalg.eigh(unit)
-        return np.asarray(energies / (vectors**2 @ (1 / np.maximum(values, _LEAST_APART))))
+        return np.asarray(energies / (vectors**2 @ (1 / np.maximum(values, DAMPING))))
 
     def _gradient_lengths(self, units: Array) -> Array:
         """For masks, which need the size of a sum beforehand."""
