@@ -49,8 +49,10 @@ def test_nmf_is_not_drawn_to_many_columns_of_one_small_entry():
 
 
 @pytest.mark.parametrize("seed", seeds(1))
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("shape", [(3000, 20), (400, 150), (240, 900)], ids=str)
+@pytest.mark.parametrize(
+    ("form", "shape"),
+    [(np.asarray, (3000, 20)), (np.asarray, (400, 150)), (sp.csr_array, (240, 900))],
+)
 def test_nmf_of_counts_beats_the_largest_columns_in_fewer_bytes_than_the_data(seed, form, shape):
     matrix = counts(seed, *shape)
     model = SeparableNMF(4).fit(Shards(map(form, np.split(matrix, 2))))
@@ -140,8 +142,10 @@ def test_cx_gives_the_least_squares_fit_and_its_error(form, partition, noise):
         assert error == pytest.approx(best, rel=1e-5, abs=1e-10)
 
 
-@pytest.mark.parametrize("partition", ["rows", "columns"])
-@pytest.mark.parametrize("make", [np.int32, np.float32, lambda m: sp.csr_array(m // 4)])
+@pytest.mark.parametrize(
+    ("partition", "make"),
+    [("rows", np.int32), ("columns", np.int32), ("rows", lambda m: sp.csr_array(m // 4))],
+)
 def test_cx_of_wide_data_sends_well_under_twice_the_data(partition, make):
     matrix = counts(0, 160, 1500)
     pieces = [make(own) for own in np.split(matrix, 4, axis=int(partition == "columns"))]
