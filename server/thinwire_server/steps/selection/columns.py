@@ -28,6 +28,8 @@ _SHIPPING_PART = 0.5
 _ROUGH_COLUMN_ERROR = 0.03
 # Below this, a product of whole numbers is the nearest whole number to that of its factors.
 _EXACT_PRODUCTS = 1e11
+# A coordinator of the first release would add up the squares of whole numbers in 64 bits.
+_INTEGER_ENERGY = 2.0**62
 
 
 @answers(pb.MultiplyRowGram)
@@ -80,7 +82,7 @@ def fit_columns(session: Session, step: pb.FitColumns) -> pb.ColumnFit:
         triangle=codec.encode(whole.triangle), projection=_projection(whole), outside=whole.outside
     )
     fits, allowed = [fine], _SHIPPING_PART * session.shard.profile.shipping_bytes
-    if 0 < n <= count:
+    if 0 < n <= count and whole.energy < _INTEGER_ENERGY:
         fits.append(_rows_as_fit(session, indices, given))
     if 0 < step.allowed_noise < math.inf and whole.projection.size and fine.ByteSize() > allowed:
         products = whole.triangle.T @ whole.projection
