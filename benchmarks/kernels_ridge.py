@@ -42,7 +42,7 @@ TALK = {
 RBF_FEATURES = ("fourier", "fastfood")
 # For the RBF kernel, of which the talk gives no width. The training rows choose among these.
 GAMMAS = (0.25, 0.5, 1, 2, 4)
-SPLITS = 3
+SPLITS = list(itertools.product(("wine_white", "abalone"), range(3)))
 MOST_R2_GAP = 0.03
 SCALINGS = {
     "--unit-rows": {"unit_rows": True},
@@ -115,7 +115,7 @@ def exact_rbf_score(rows, y, new_rows, new_y):
     return max(scores)
 
 
-def compare_with_exact(data):
+def compare_with_exact(data, splits):
     """Returns the most by which the default number of features falls short of the exact kernel."""
     ways = {
         "`fourier`": {"features": "fourier", "size": None},
@@ -124,7 +124,7 @@ def compare_with_exact(data):
         "`fourier --size 512`": {"features": "fourier", "size": 512},
     }
     lines, gaps = [], []
-    for name, seed in itertools.product(("wine_white", "abalone"), range(SPLITS)):
+    for name, seed in splits:
         rows, y = kernels_data.read(data, name)
         held = np.random.default_rng(seed).permutation(len(y)) < len(y) // 4
         train, test = (rows[~held], y[~held]), (rows[held], y[held])
@@ -173,7 +173,7 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     if args.part == "rbf":
-        if compare_with_exact(args.data) > MOST_R2_GAP:
+        if compare_with_exact(args.data, SPLITS) > MOST_R2_GAP:
             raise SystemExit(f"RBF features fall more than {MOST_R2_GAP} short of the exact kernel")
         return
     train, test = (kernels_data.read(args.data, f"pendigits-{part}") for part in ("train", "test"))

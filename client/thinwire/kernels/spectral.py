@@ -220,7 +220,7 @@ class KernelPCA(_Spectral):
                 raise InputError(
                     "angle, max_bytes and masked need random features, such as features='fourier'"
                 )
-            return SpsdTask(k=k, sketch=method, size=size, kernel=kernel, centre=True)
+            return SpsdTask(k=k, sketch=method or "", size=size, kernel=kernel, centre=True)
         if kernel.name != (own := kernel_of(method)):
             others = "fourier" if kernel.name == "rbf" else "craftmaps"
             raise InputError(
