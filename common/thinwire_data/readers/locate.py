@@ -54,7 +54,7 @@ def _split_member(location: str) -> tuple[str, str | None]:
         for colon in re.compile(":").finditer(location, len(drive)):
             file, member = location[: colon.start()], location[colon.end() :]
             if member and (os.path.exists(file) or glob.glob(file, recursive=True)):
-                return file, member
+                return file, member.replace(os.sep, "/")  # a Path on Windows turns the slashes
     return location, None
 
 
