@@ -24,9 +24,10 @@ class Allowance:
 
 
 def own_allowance(root: Path = Path("/")) -> Allowance:
-    has_affinity = hasattr(os, "sched_getaffinity")
-    processors = os.sched_getaffinity(0) if has_affinity else range(os.cpu_count() or 1)
-    return Allowance(frozenset(processors), dict(_quotas(root)))
+    processors = frozenset(range(os.cpu_count() or 1))
+    if hasattr(os, "sched_getaffinity"):
+        processors = frozenset(os.sched_getaffinity(0))
+    return Allowance(processors, dict(_quotas(root)))
 
 
 def usable_cores() -> int:
