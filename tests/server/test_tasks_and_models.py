@@ -43,8 +43,6 @@ def test_a_task_takes_only_its_own_steps_and_leaves_its_model(scenario, tmp_path
     """The name that a run gives its task holds it to that task's steps."""
     keeper = ModelFolder(folder := tmp_path / "kept", 1).keep
     pieces = scenario.pieces(tmp_path)
-    terms = {"allowed_tasks": EVERY_TASK, "keeper": keeper}
-    terms["output_folder"] = tmp_path if scenario.check_files else None
     terms = {"allowed_tasks": EVERY_TASK, "keeper": keeper, "preparation": scenario.preparation}
     result = run(pieces, scenario.partition, scenario.task, output_folder=tmp_path, **terms)
     tells_of_rows = "rows" in result.arrays or (
