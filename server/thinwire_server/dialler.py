@@ -85,7 +85,7 @@ class Dialler:
                 self.is_connected, pause, said = False, _FIRST_REDIAL_SECONDS, ""
                 events.emit("disconnected", address=self.address, cause=cause)
             elif cause != said:
-                events.emit("dial_failed", address=self.address, cause=cause, attempt=attempt)
+                events.alert("dial_failed", address=self.address, cause=cause, attempt=attempt)
                 said = cause
             # By chance, so that the sites of a restarted coordinator do not all dial at once.
             if self._refusal or self._stopping.wait(random.uniform(pause / 2, pause)):

@@ -42,7 +42,12 @@ class Holding:
         self._looking_seconds = 0.0
         self._version = self._look()
         self.at_hand: Dataset | None = self._read()
-        self._has_whole_lines = _are_whole(origin.line_endings())
+        self._has_whole_lines = _are_whole(endings := origin.line_endings())
+        for path in (path for path, is_ended in endings.items() if not is_ended):
+            text = f"{path.name} does not end with a line break; check that it is not cut short"
+            events.emit("note", dataset=name, text=text)
+        self._rows = _rows_of(self.at_hand)
+        self._shrinkage: list[str] = []  # a note, if the last load has fewer rows
         self.problem = ""  # why no run can begin, in words that may leave the site
         self.is_lost = False
         self._logged_cause = ""
@@ -54,7 +59,7 @@ class Holding:
             if self.at_hand is None:
                 raise (PeerError if self.is_lost else InputError)(self.problem)
             gone = f"{self._origin.location} is gone, so the run used what was last read from it"
-            return self.at_hand, [gone] * (self._reloads and version is None)
+            return self.at_hand, [gone] * (self._reloads and version is None) + self._shrinkage
 
     def watch(self, is_idle: Callable[[], bool], stop: threading.Event) -> None:
         """Loads ahead of the next run, unless that would put two versions in memory."""
@@ -103,8 +108,14 @@ class Holding:
                 if (version := self._look()) == self._version:
                     self.at_hand, self.is_lost = dataset, False
                     self.problem = self._logged_cause = ""
+                    self._compare_rows(_rows_of(dataset))
                     return version
         raise _UnfinishedError("it is still being written; try again when that is done")
+
+    def _compare_rows(self, rows: int) -> None:
+        """A folder that has lost a file, or an export that stopped early, looks like new data."""
+        said = f"its data has changed, and now has {rows:,} rows where it had {self._rows:,}"
+        self._shrinkage, self._rows = [said] * (rows < self._rows), rows
 
     def _read_whole(self) -> Dataset:
         """A writer that stalls or dies mostly does so within a line, which may still parse."""
@@ -135,7 +146,7 @@ class Holding:
         if isinstance(source, DaskBlocks) and source.is_lost():
             self.at_hand, self.is_lost = None, True
             self.problem = _LOST.format(self._name)
-            events.emit("data_lost", dataset=self._name)
+            events.alert("data_lost", dataset=self._name)
 
     def _fail(self, error: Exception) -> None:
         """A reader's error may quote cells, so only the site's log has it."""
@@ -149,7 +160,11 @@ class Holding:
         cause = str(error) if isinstance(error, ThinwireError) else repr(error)
         if cause != self._logged_cause:
             self._logged_cause = cause
-            events.emit("load_failed", dataset=self._name, error=cause)
+            events.alert("load_failed", dataset=self._name, error=cause)
+
+
+def _rows_of(dataset: Dataset) -> int:
+    return dataset.shape[0] if isinstance(dataset, Shard) else 0
 
 
 def _are_whole(endings: dict[Path, bool]) -> bool:

@@ -68,6 +68,16 @@ def test_each_run_has_the_values_and_labels_of_its_day(tmp_path):
             assert_of(run(), fixed.join(frame, how="inner"))
 
 
+def test_data_that_has_shrunk_is_noted_until_it_changes_again(tmp_path):
+    write(path := tmp_path / "data.csv", 0)
+    with running(serving(path)) as pca:
+        write(path, 1, rows=range(12))
+        with pytest.warns(UserWarning, match="now has 12 rows where it had 20"):
+            pca()
+        write(path, 2, rows=range(13))
+        assert not pca().run.notes
+
+
 def test_a_new_file_in_a_folder_is_new_data(tmp_path):
     first = write(tmp_path / "1.csv", 0)
     with running(serving(tmp_path)) as run:

@@ -53,6 +53,8 @@ def traffic(run: "RunReport") -> None:
     rows.append(("all", size(total.up), size(total.down), f"{run.seconds:.3f}"))
     table(("round", "up", "down", "seconds"), rows)
     say(f"{size(total.total)} on the wire, {size(total.setup)} of it set-up.")
+    if getattr(run, "masked", False):
+        say("The run was masked: the coordinator saw only sums over the sites.")
     if shipping := getattr(run, "shipping_bytes", None):
         verdict = ", which is less: sketches win as the data grows" * (shipping < total.total)
         say(f"Shipping the compressed shards would take about {size(shipping)}{verdict}.")

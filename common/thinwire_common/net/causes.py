@@ -15,7 +15,10 @@ BUSY = "it has not answered yet; a step is under way, and may be filling its lin
 _NOBODY = "nothing is listening there"
 _UNKNOWN_HOST = "the host name is not known"
 _NO_ROUTE = "the network has no route to it"
-_HUNG_UP = "it hung up at once; it may need TLS (--tls), with a valid certificate of its authority"
+_HUNG_UP = (
+    "it hung up at once; it may need TLS (--tls), with a valid certificate of its authority, "
+    "or be a load balancer with nothing behind it"
+)
 _NOT_GRPC = "what answers there does not speak gRPC; a load balancer must pass TCP through"
 
 # What gRPC says, and what that means to a user. The first match counts.
@@ -34,9 +37,11 @@ _CAUSES = {
 }
 # With a proxy, the only host that is looked up or connected to is the proxy.
 _OF_THE_PROXY = (_NOBODY, _UNKNOWN_HOST, _NO_ROUTE)
+_NEEDS_PASSWORD = "needs a user name and password that it knows: http://USER:PASSWORD@HOST:PORT"
 _PROXY_VERDICTS = {
+    "401": _NEEDS_PASSWORD,
     "403": "does not allow a connection to it",
-    "407": "needs a user name and password that it knows: http://USER:PASSWORD@HOST:PORT",
+    "407": _NEEDS_PASSWORD,
 }
 _PROBE_SECONDS = 1.0
 

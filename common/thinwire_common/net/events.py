@@ -18,6 +18,11 @@ def emit(event: str, /, **fields: str | float) -> None:
         log.handle(log.makeRecord(log.name, logging.INFO, "", 0, event, (), None, extra=extra))
 
 
+def alert(event: str, /, **fields: str | float) -> None:
+    """An event of a service that its operator should act on."""
+    log.warning(event, extra={"fields": fields})
+
+
 def warn(event: str, problem: str) -> None:
     """The message is the sentence, since a client has no formatter to show the fields."""
     log.warning("%s", problem, extra={"fields": {"event": event, "problem": problem}})

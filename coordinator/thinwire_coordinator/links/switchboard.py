@@ -41,7 +41,7 @@ class Switchboard(SwitchboardServicer):
         try:
             call = self._admit(greeting, context)
         except RefusedError as error:
-            events.emit("site_refused", **facts, cause=str(error))
+            events.alert("site_refused", **facts, cause=str(error))
             context.abort(grpc.StatusCode.PERMISSION_DENIED, str(error))
         except UnreachableError:
             context.abort(grpc.StatusCode.UNAVAILABLE, causes.STOPPING)

@@ -43,6 +43,7 @@ def test_a_site_and_a_client_reach_the_coordinator_through_a_proxy(monkeypatch, 
     [
         (None, "cannot be reached: nothing is listening there"),
         (403, "does not allow a connection to it (HTTP 403)"),
+        (401, "needs a user name and password"),
         (407, "needs a user name and password"),
         (502, "could not connect to it (HTTP 502)"),
     ],

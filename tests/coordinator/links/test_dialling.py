@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -247,6 +248,7 @@ class TestUnderTls:
         ("serve --data d=x.csv --dial 127.0.0.1:1", "needs --name NAME"),
         ("serve --data d=x.csv --listen 127.0.0.1:0 --name n", "--name is for --dial"),
         ("serve --data d=x.csv --dial hub.invalid:1 --name n", "needs --tls DIR"),
+        (f"serve --data d=x.csv --listen 127.0.0.1:0 --output {os.devnull}", "takes a folder"),
         ("coordinator --listen 127.0.0.1:0", "needs --server HOST:PORT or --site NAME"),
         ("coordinator --listen 127.0.0.1:0 --site a --site a", "the site a is listed twice"),
     ],

@@ -46,8 +46,10 @@ def datasets_of(args: argparse.Namespace) -> dict[str, "Origin"]:
         read_options(args)  # a fault in the flags is not the file's
         for name, table in _tables(args.datasets).items():
             place = f"{args.datasets}, [datasets.{name}]"
-            if not name or not name.isprintable() or name in datasets:
-                raise InputError(f"{place}: the name is empty, unprintable or taken by --data")
+            if not name or not name.isprintable():
+                raise InputError(f"{place}: the name is empty or unprintable")
+            if name in datasets:
+                raise InputError(f"{place}: the name is taken by --data")
             limits.check(f"{place}: the name's length", len(name), limits.NAME_LENGTH)
             datasets[name] = _from_table(table, place, args)
     if not datasets:

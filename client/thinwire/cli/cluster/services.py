@@ -9,6 +9,7 @@ from thinwire.cli.cluster.datasets import add_dataset_options, datasets_of
 from thinwire.cli.flags.environment import accept_environment
 from thinwire.cli.flags.options import Commands, add_command, whole_number
 from thinwire_common import limits
+from thinwire_common.errors import InputError
 
 if TYPE_CHECKING:
     import grpc
@@ -92,6 +93,8 @@ def serve(args: argparse.Namespace) -> None:
 
     origins, held = datasets_of(args), dict[str, Holding]()
     tasks = None if args.allow_tasks is None else known_tasks(_names(args.allow_tasks))
+    if args.output and args.output.exists() and not args.output.is_dir():
+        raise InputError(f"--output takes a folder, and {args.output} is a file")
     keeps_models = args.output and args.keep_models
     keeper = ModelFolder(args.output, args.keep_models).keep if keeps_models else None
     with Lifetime(args, "server", service.NAME, topology.site_uses(args)) as life:

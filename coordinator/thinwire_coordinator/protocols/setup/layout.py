@@ -13,7 +13,7 @@ from thinwire_common.v1.coordinator_pb2 import Partition
 from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.masked import agreement
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
-from thinwire_coordinator.protocols.setup import matching, preparation
+from thinwire_coordinator.protocols.setup import matching, preparation, row_checks
 from thinwire_coordinator.protocols.setup.matching import Axis
 
 PARTITIONS = ("rows", "columns", "sum")
@@ -116,6 +116,7 @@ def lay_out(
     for name, site in zip(run.servers, sites, strict=True):
         if site.is_corpus:
             raise InputError(f"server {name} holds text, and this task needs a matrix")
+    row_checks.note_doubtful_sites(run, sites, partition)
     preparing = None
     if preparation.is_needed(run, sites):
         preparing = preparation.Preparation(run, partition, sites, adds_up_rows)

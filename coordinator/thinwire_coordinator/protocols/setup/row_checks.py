@@ -1,4 +1,4 @@
-"""Set-up rounds that look for rows which would be paired wrongly. Clean data needs none of them."""
+"""Looks for rows that are missing, doubled or wrongly paired. Clean data costs no round."""
 
 from collections import defaultdict
 
@@ -13,6 +13,22 @@ from thinwire_data.labels import joins, near, pairing
 MIXED_STYLES_SAMPLE = 1024
 # Where a site shares no label, most of them would nearly match if any did.
 DISJOINT_SAMPLE = 64
+
+
+def note_doubtful_sites(run: Run, sites: list[pb.Description], partition: str) -> None:
+    """A failed export leaves a header alone, and a mistaken one another site's rows."""
+    first_with: dict[int, str] = {}
+    for name, site in zip(run.servers, sites, strict=True):
+        if not site.rows:
+            run.note("it has no rows, so the answer is that of the other sites alone", name)
+        elif partition == "rows" and (key := site.rows_fingerprint or site.fingerprint):
+            if key in first_with:
+                what = "row labels" if site.rows_fingerprint else "data"
+                run.note(
+                    f"{first_with[key]} and {name} have the same {what}; "
+                    "a row that is at both counts twice"
+                )
+            first_with.setdefault(key, name)
 
 
 def check_positions(run: Run, sites: dict[int, pb.Description]) -> Conversation[None]:
