@@ -116,7 +116,7 @@ def exact_rbf_score(rows, y, new_rows, new_y):
 
 
 def compare_with_exact(data, splits):
-    """Returns the most by which the default number of features falls short of the exact kernel."""
+    """Returns the most by which `fourier` at its defaults falls short of the exact kernel."""
     ways = {
         "`fourier`": {"features": "fourier", "size": None},
         "`fastfood --folds 1`": {"features": "fastfood", "size": None, "folds": 1},
@@ -136,7 +136,7 @@ def compare_with_exact(data, splits):
             for params in ways.values()
         ]
         exact, linear = exact_rbf_score(*train, *test), LinearRegression().fit(*train).score(*test)
-        gaps.append(exact - min(scores[:-1]))
+        gaps.append(exact - scores[0])
         lines.append([name, seed, *(f"{score:.3f}" for score in (exact, *scores, linear))])
         print(*lines[-1], flush=True)
     publish("kernels.md", "rbf-ridge", table(("data", "seed", "exact", *ways, "linear"), lines))
