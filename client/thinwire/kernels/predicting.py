@@ -4,10 +4,11 @@ from typing import BinaryIO
 
 import numpy as np
 
-from thinwire.kernels.ridge import KernelRidge, KernelRidgeClassifier
+from thinwire.kernels.ridge import KernelRidge, KernelRidgeClassifier, from_result
 from thinwire.models import scoring, whole_rows
 from thinwire.models.loading import load
-from thinwire_common.arrays import Array
+from thinwire.models.preparation import already_prepared
+from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
 from thinwire_coordinator.protocols.kernels.classes import agree
 from thinwire_data import csv_file
@@ -38,8 +39,16 @@ def predict(model: Model, table: Table, match: str, note: scoring.Note) -> Array
     if table.target is None and (spare := [x for x in unused if x not in recipe.left_out]):
         note(f"if {spare[0]!r} holds the true answers, pass it as --target")
     rows = whole_rows.of_one_table(table, scorer.preparation, match, note)
-    parts = list(rows.source.map_blocks(lambda block, _: scorer.apply(block)[:, 0]))
-    return np.concatenate(parts) if parts else np.zeros(0)
+    bare = from_result(already_prepared(model._fitted()))
+
+    def work(block: Block, _: int) -> tuple[Array, int]:
+        outputs, far = bare._outputs_and_far_count(block)
+        return bare._predictions(outputs), far
+
+    parts = list(rows.source.map_blocks(work))
+    if (far := sum(count for _, count in parts)) and bare._far_rows:
+        note(bare._far_rows.note(far, rows.source.shape[0]))
+    return np.concatenate([own for own, _ in parts]) if parts else np.zeros(0)
 
 
 def write_predictions(file: BinaryIO, table: Table, predictions: Array) -> None:

@@ -8,12 +8,14 @@ import numpy as np
 
 from thinwire.estimator import Estimator
 from thinwire.kernels import parameters
+from thinwire.kernels.far_rows import FarRows
 from thinwire.kernels.parameters import saved_array
 from thinwire.kernels.targets import with_targets
 from thinwire.models.model_file import has_linear_part
 from thinwire.python_terms import Terms
 from thinwire.runs.result import Result, RunReport
 from thinwire.sklearn_bases import ClassifierMixin, RegressorMixin
+from thinwire.warning import warn
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.methods.kernels.features import kernel_of, usual_size
@@ -72,19 +74,29 @@ class _Ridge(Estimator):
         self.coef_ = weights[:, :size]
         self.linear_coef_ = weights[:, size:] if has_linear else None
         self.intercept_ = saved_array(result, "intercept", len(self.coef_))
+        self._far_rows = FarRows.of(result, size, len(weights))
         self.penalty_ = float(result.run.penalty)
         return super()._adopt(result)
 
     def _outputs(self, X: Any) -> Array:
-        rows = self._new_data(X)
-        outputs = self._map(rows, np.atleast_2d(self.coef_).T) + self.intercept_
+        outputs, far = self._outputs_and_far_count(X)
+        if far and self._far_rows:
+            warn(self._far_rows.note(far, len(outputs)))
+        return outputs
+
+    def _outputs_and_far_count(self, X: Any) -> tuple[Array, int]:
+        rows, weights = self._new_data(X), np.atleast_2d(self.coef_)
+        guard, kernel = self._far_rows, self._map.row_kernel
+        products = self._map(rows, (np.vstack([weights, guard.probes]) if guard else weights).T)
+        outputs, probed = products[:, : len(weights)] + self.intercept_, products[:, len(weights) :]
         if self.linear_coef_ is not None:
-            outputs += self._map.row_kernel.times(rows, np.atleast_2d(self.linear_coef_).T)
-        return np.asarray(outputs)
+            outputs += kernel.times(rows, np.atleast_2d(self.linear_coef_).T)
+        return outputs, guard.restrain(outputs, probed, rows, kernel) if guard else 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A model that the release fitted has no linear part."""
-        super().__setstate__({"linear_coef_": None} | state if "coef_" in state else state)
+        """A model that the release fitted has no linear part, and tells no far rows."""
+        later = {"linear_coef_": None, "_far_rows": None}
+        super().__setstate__(later | state if "coef_" in state else state)
 
 
 class KernelRidge(RegressorMixin, _Ridge):
@@ -129,7 +141,11 @@ class KernelRidge(RegressorMixin, _Ridge):
         return self._adopt(self._execute(data, self._task()))
 
     def predict(self, X: Any) -> Array:
-        return self._outputs(X)[:, 0]
+        """Warns of rows that lie far outside the training rows."""
+        return self._predictions(self._outputs(X))
+
+    def _predictions(self, outputs: Array) -> Array:
+        return outputs[:, 0]
 
     def _adopt(self, result: Result) -> Self:
         super()._adopt(result)
@@ -192,15 +208,17 @@ class KernelRidgeClassifier(ClassifierMixin, _Ridge):
 
     def decision_function(self, X: Any) -> Array:
         """Agreement with each class's codeword; for two classes, the second's lead."""
-        scores = self._agreement(X)
+        scores = self._agreement(self._outputs(X))
         return np.asarray(scores[:, 1] - scores[:, 0]) if len(self.classes_) == 2 else scores
 
     def predict(self, X: Any) -> Array:
-        best = self._agreement(X).argmax(axis=1)
-        return np.asarray(self.classes_[best])
+        return self._predictions(self._outputs(X))
 
-    def _agreement(self, X: Any) -> Array:
-        return np.asarray(self._outputs(X) @ self.codewords_.T / self.codewords_.shape[1])
+    def _predictions(self, outputs: Array) -> Array:
+        return np.asarray(self.classes_[self._agreement(outputs).argmax(axis=1)])
+
+    def _agreement(self, outputs: Array) -> Array:
+        return np.asarray(outputs @ self.codewords_.T / self.codewords_.shape[1])
 
     def _adopt(self, result: Result) -> Self:
         super()._adopt(result)

@@ -44,7 +44,8 @@ def has_linear_part(run: RunReport) -> bool:
 def _version_of(result: Result) -> int:
     run = result.run
     has_rbf_features = hasattr(run, "features") and run.kernel["name"] == "rbf"
-    if has_rbf_features or has_linear_part(run) or getattr(run, "general", False):
+    has_linear_fit = has_linear_part(run) or "fallback_weights" in result.arrays
+    if has_rbf_features or has_linear_fit or getattr(run, "general", False):
         return _WITH_LATER_STEPS
     return _WITH_PREPARATION if getattr(run, "preparation", None) else FORMAT_VERSION
 

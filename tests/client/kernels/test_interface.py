@@ -55,7 +55,7 @@ def test_a_saved_model_is_the_same_model(name, tmp_path):
     model.save(tmp_path / "model.npz")
     loaded, expected = tw.load(tmp_path / "model.npz"), apply(model, FRAME)
     assert type(loaded) is type(model)
-    is_later = name in LATER_MODELS or getattr(model, "linear_coef_", None) is not None
+    is_later = name in LATER_MODELS or name.startswith("ridge")
     assert np.load(tmp_path / "model.npz")["format_version"] == (3 if is_later else 1)
     np.testing.assert_allclose(apply(loaded, FRAME[["c", "a", "b"]]), expected, atol=1e-9)
     np.testing.assert_allclose(apply(clone(loaded).fit(data, y), FRAME), expected, atol=1e-4)

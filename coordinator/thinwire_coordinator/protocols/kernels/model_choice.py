@@ -28,6 +28,8 @@ class Fit:
     linear_weights: Array | None  # and for each column, if the model has a linear part
     intercept: Array
     facts: dict[str, Any]
+    path: RidgePath  # of the features alone
+    fallback: tuple[Array, Array] | None  # the linear fit, if it was a candidate and lost
 
 
 def fit(folds: list[Scatter], size: int, linear_size: int, given: Array | None) -> Fit:
@@ -41,12 +43,15 @@ def fit(folds: list[Scatter], size: int, linear_size: int, given: Array | None) 
     kernel = _alone(folds, np.ones(size), 0, end, given, penalty.CAUTION * (given is None))
     facts: dict[str, Any] = {"target_variance": variance, "penalties_given": given is not None}
     facts |= {"folds": len(folds), "linear_error": None, "linear_part": "none"}
+    path, fallback = kernel.paths[0], None
     if linear_size:
         units = _unit_choices(deviations(whole, size, end))
         fits = ((_alone(folds, unit, size, end), unit) for unit in units)
         linear, unit = min(fits, key=lambda pair: pair[0].error)
         facts["linear_error"] = linear.error
     if linear_size and given is None:
+        weights, intercept = linear.solve()
+        fallback = weights / unit[:, None], intercept
         scaled = [_columns(fold, np.r_[np.ones(size), unit], 0, end) for fold in folds]
 
         def joint_path(sums: Scatter, place: int) -> RidgePath:
@@ -56,13 +61,13 @@ def fit(folds: list[Scatter], size: int, linear_size: int, given: Array | None) 
         if beats(joint, kernel) and beats(joint, linear):
             weights, intercept = joint.solve()
             facts |= _scores(joint) | {"linear_part": "joined"}
-            return Fit(weights[:size], weights[size:] / unit[:, None], intercept, facts)
+            own = weights[size:] / unit[:, None]
+            return Fit(weights[:size], own, intercept, facts, path, fallback)
         if beats(linear, kernel):
-            weights, intercept = linear.solve()
             facts |= _scores(linear) | {"linear_part": "alone"}
-            return Fit(np.zeros((size, len(intercept))), weights / unit[:, None], intercept, facts)
+            return Fit(np.zeros((size, len(intercept))), *fallback, facts, path, None)
     weights, intercept = kernel.solve()
-    return Fit(weights, None, intercept, facts | _scores(kernel))
+    return Fit(weights, None, intercept, facts | _scores(kernel), path, fallback)
 
 
 def _scores(chosen: Validated) -> dict[str, Any]:

@@ -26,6 +26,7 @@ from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.kernels import (
     advice,
     classes,
+    extrapolation,
     masked_ridge,
     model_choice,
     penalty,
@@ -62,17 +63,24 @@ def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
     given = np.unique(task.penalties[:]) if task.penalties else None
     fit = model_choice.fit(folds, task.features.size, linear_size, given)
     _advise(run, inputs, step, penalty.total(folds), fit.facts)
-    weights, intercept, facts = fit.weights, fit.intercept, fit.facts
+    arrays, labels, facts = inputs.arrays(), column_labels(inputs.layout), fit.facts
+    outputs = {"weights": fit.weights, "intercept": fit.intercept}
+    if linear_size:
+        columns = linear_map(inputs.layout.shape[1], linear_size, run.spec.seed)
     if fit.linear_weights is not None:
         # One array, so that a reader which knows no linear part refuses it for its shape.
-        columns = linear_map(inputs.layout.shape[1], linear_size, run.spec.seed)
-        weights = np.vstack([weights, columns @ fit.linear_weights])
-    arrays, labels = inputs.arrays(), column_labels(inputs.layout)
+        outputs["weights"] = np.vstack([fit.weights, columns @ fit.linear_weights])
+    if extrapolation.is_unbounded(inputs.kernel) and facts["linear_part"] != "alone":
+        scores = facts["penalty"], facts["validation_error"], facts["linear_error"]
+        arrays |= extrapolation.leverage_arrays(fit.path, *scores, run.seed("leverage"))
+    if "leverage_probes" in arrays and fit.fallback is not None:
+        weights, intercept = fit.fallback
+        outputs |= {"fallback_weights": columns @ weights, "fallback_intercept": intercept}
     if task.classify:
         code = arrays["codewords"] = classes.codewords(len(names), task.code_bits, run.seed("code"))
-        weights, intercept, labels["classes"] = weights @ code, intercept @ code, names
+        outputs, labels["classes"] = {name: own @ code for name, own in outputs.items()}, names
         facts |= {"classes": names, "code_bits": code.shape[1]}
-    arrays |= {"weights": weights.T, "intercept": intercept}
+    arrays |= {name: own.T for name, own in outputs.items()}
     yield from keep(run, "ridge", arrays)
     facts["linear"] = task.allows_linear
     return Outcome("ridge", arrays, labels, inputs.facts(task.features) | facts)

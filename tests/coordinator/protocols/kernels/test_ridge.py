@@ -103,7 +103,8 @@ def test_bytes_do_not_grow_with_the_rows():
     many = fit(model, np.tile(ROWS, (20, 1)), np.tile(TARGET, 20), []).run_.bytes.total
     assert many < 1.1 * few
     width = 24 + ROWS.shape[1] + 1
-    assert many < 5 * (4 * width**2 / 2 + 24 * width) + 1000
+    leverage_probes = 16 * 8 * 25
+    assert many < 5 * (4 * width**2 / 2 + 24 * width) + 1000 + leverage_probes
 
 
 def test_sites_may_each_hold_other_classes():
