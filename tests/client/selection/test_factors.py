@@ -161,6 +161,13 @@ def test_cx_of_wide_data_sends_well_under_twice_the_data(partition, make):
     assert np.abs(model.leverage_scores_ - np.square(right[:4]).sum(axis=0)).sum() < 0.25 * 4
 
 
+def test_cx_marks_the_error_of_a_rough_svd_as_an_estimate():
+    matrix = np.random.default_rng(0).poisson(0.3, (120, 800)) * 1.0
+    report = CX(3).fit(Shards(np.split(matrix, 3))).run_
+    assert report.svd_error > 1.001 * np.linalg.norm(np.linalg.svdvals(matrix)[3:])
+    assert "svd_error" in report.estimates
+
+
 def test_cx_takes_no_svd_of_rows_that_its_fit_would_give_away():
     matrix = counts(0, 32, 2000) - 1
     model = CX(2).fit(Shards(np.split(matrix, 4)))

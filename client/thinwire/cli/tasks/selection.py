@@ -250,7 +250,8 @@ def _show_chosen(run: "RunReport", axis: str, more: dict[str, list[str]]) -> Non
 
 
 def _show_errors(run: "RunReport") -> None:
-    bound = "at most " * (run.task == "nmf" and "svd_error" in getattr(run, "estimates", ()))
+    is_estimate = "svd_error" in getattr(run, "estimates", ())
+    bound = ("at most " if run.task == "nmf" else "about ") * is_estimate
     display.say(f"{_error(run)} A rank-{run.k} SVD leaves {bound}{run.svd_error:.6g}.")
     if revealed := getattr(run, "revealed_rows", 0):
         display.say(f"Sites with too few rows to summarise sent them: {revealed:,} in all.")

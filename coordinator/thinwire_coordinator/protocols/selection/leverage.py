@@ -33,6 +33,7 @@ _LEAST_GAIN, _MOST_STEPS = 0.03, 12
 _ERROR, _FINAL_ERROR = 0.2, 0.1
 # Energies below this part of the whole are lost in the subtraction.
 _FAINT = 1e-14
+_EXACT_RATIO = 1 + 1e-9
 _SLOT = 1
 
 
@@ -73,7 +74,10 @@ def find(run: Run, layout: Layout, k: int) -> Conversation[Leverage]:
     components = linalg.final_components(svd.solution.basis, svd.solution.rotation)
     # Past the rank, components are arbitrary and say nothing about the columns.
     scores = np.square(components[np.array(svd.facts["singular_values"]) > 0]).sum(axis=0)
-    return Leverage(scores, svd.facts["residual"], "residual" in svd.facts["estimates"])
+    # A measured residual is that of the rough components, and so above the best.
+    is_best = (svd.facts["ratio_bound"] or math.inf) <= _EXACT_RATIO
+    is_estimate = "residual" in svd.facts["estimates"] or not is_best
+    return Leverage(scores, svd.facts["residual"], is_estimate)
 
 
 def _from_the_left(run: Run, layout: Layout, k: int) -> Conversation[Leverage]:
