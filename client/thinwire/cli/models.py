@@ -112,9 +112,12 @@ def _transform_here(args: argparse.Namespace, result: "Result") -> None:
             parts = [
                 whole_rows.of_one_table(t, model.preparation, args.match, note) for t in tables
             ]
+            for rows, table in zip(parts, tables, strict=True):
+                model.check(rows, [table])
             sites = list(zip(local.server_names(args.files), parts, strict=True))
         else:
             rows = whole_rows.of_parts(tables, model.preparation, args.partition, args.match, note)
+            model.check(rows, tables)
             sites = [("", rows)]
         if args.out and args.out.lower().endswith(".eigenvec"):
             if result.task not in TASKS:

@@ -20,7 +20,7 @@ from thinwire_data.genotypes.calls import Calls
 from thinwire_data.genotypes.eigenvec import write_eigenvec
 from thinwire_data.labels.lining_up import Columns
 from thinwire_data.projection import Projection, score_names
-from thinwire_data.shard import source_of
+from thinwire_data.shard import first_entry, refusal_at, source_of
 from thinwire_data.table import BlockSource, Table
 
 Note = Callable[[str], None]
@@ -33,6 +33,18 @@ class Scorer:
     apply: Callable[[Block], Array]  # to rows that have been through the preparation
     # For a model that knows the names of only some of its columns: those, where files have names.
     by_name: "Scorer | None" = None
+    refuses_negatives: bool = False
+
+    def check(self, rows: "Rows", tables: Sequence[Table]) -> None:
+        """Before anything is written. `tables` are the files that the rows came from."""
+        if not (self.refuses_negatives and (place := first_entry(rows.source, lambda x: x < 0))):
+            return
+        (row, column), names, own = place, self.preparation.names, tables[0].columns
+        if len(tables) == 1 and names and own and names[column] in own:
+            names, column = own, own.index(names[column])
+        table = Table(rows.source, " + ".join(t.origin for t in tables), names, rows.labels)
+        fault = "the value is negative. Negative values in data rule out NMF"
+        raise InputError(refusal_at(table, row, column, fault))
 
     def suiting(self, tables: Sequence[Table]) -> "Scorer":
         origins = {bool(table.columns): table.origin for table in tables if table.matrix.shape[0]}
@@ -73,6 +85,7 @@ def scorer(result: Result, path: str | os.PathLike[str]) -> Scorer:
         outputs,
         lambda x: dense(estimator.transform(x)),
         by_name if only_chosen else None,
+        refuses_negatives=result.task == "nmf" and getattr(result.run, "general", False),
     )
 
 

@@ -115,6 +115,11 @@ def test_the_command_leaves_the_weights_at_the_sites_and_saves_the_model(tmp_pat
     np.testing.assert_allclose(kept.loc[frame.index], model.transform(frame), atol=1e-5, rtol=1e-6)
     assert not command("transform", "m.npz", "b.csv", "--row-id", "id", "--out", "w.csv").status
     pd.testing.assert_frame_equal(pd.read_csv("w.csv", index_col="row"), kept[100:], atol=1e-5)
+    frame.iloc[101, -2] = -1
+    frame.iloc[100:, ::-1].to_csv("c.csv", index_label="id")
+    refused = command("transform", "m.npz", "a.csv", "c.csv", "--row-id", "id", "--out", "x.csv")
+    assert f"c.csv, row 2 ('cell101'), column 2 ({frame.columns[-2]!r})" in refused.err
+    assert refused.status == 2
     assert "--tol needs --general" in command("nmf", "a.csv", "-k", 1, "--tol", 0.1).err
 
 
