@@ -10,7 +10,7 @@ import numpy as np
 from thinwire.runs import running
 from thinwire.runs.cluster import Dataset
 from thinwire.runs.result import Result, RunReport
-from thinwire_common.errors import LimitError
+from thinwire_common.errors import InputError, LimitError
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
 _FIRST_K = 4
@@ -35,8 +35,18 @@ def search(
         if fraction is None:
             runs.run(limit)
         else:
+            _refuse_if_rows_travel(plan)
             _shrink(runs, _grow(runs, fraction, limit), fraction)
         return runs.merged()
+
+
+def _refuse_if_rows_travel(plan: RunReport) -> None:
+    if any(p["protocol"] == plan.protocol and p.get("sends_rows") for p in plan.plans):
+        raise InputError(
+            "n_components cannot be a fraction here: the search takes several runs, and each run "
+            f"of {plan.protocol} sends more real rows. Give a whole number, and read "
+            "explained_variance_ratio_"
+        )
 
 
 def _grow(runs: "_Runs", fraction: float, limit: int) -> Result:
@@ -101,7 +111,4 @@ class _Runs:
             "seconds": sum(report["seconds"] for report in reports),
             "bytes": {key: sum(r["bytes"][key] for r in reports) for key in fields["bytes"]},
         }
-        if revealed := sum(report.get("revealed_rows", 0) for report in reports):
-            # The trials' rows overlap to an unknown extent, so this is the most that it can be.
-            totals["revealed_rows"] = min(revealed, fields["shape"][0])
         return dataclasses.replace(self.results[-1], run=RunReport(fields | totals))
