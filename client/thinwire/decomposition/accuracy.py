@@ -54,7 +54,9 @@ def roughness_advice(
     if not rough or not task.accuracy_is_open or max_bytes or report.angle:
         return None
     if report.partition == "sum" and "entrywise" in report.preparation:
-        remedy = "a smaller --eps, which reveals more rows"
+        # Python cannot tell 0.01 from its default, so the example must be another value.
+        remedy = f"a smaller --eps than this run's {report.eps:g}, which reveals more rows"
+        remedy += ", such as 0.009 (in Python, 0.01 counts as not given)"
     worst = max(rough, key=angles.__getitem__)
     others = f", and {len(rough) - 1} more over {degrees(_ROUGH)}" * (len(rough) > 1)
     return (

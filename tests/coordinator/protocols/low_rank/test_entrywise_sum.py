@@ -20,6 +20,8 @@ from thinwire_server.audit import AuditLog
 from thinwire_server.handler import Handler
 from thinwire_server.masking.conditions import MaskConditions
 
+pytestmark = pytest.mark.filterwarnings("ignore:eps = .* is not assured")
+
 FUNCTIONS = {"log1p": np.log1p, "sqrt": np.sqrt, "huber:3": lambda x: np.clip(x, -3, 3)}
 TOTALS = purchases(np.random.default_rng(0), 3000, 60)
 SHARES = dealt(TOTALS)
@@ -30,7 +32,7 @@ def usual(k=3, **settings):
     return LowRankTask(**{"k": k, "eps": 0.01, "accuracy_is_open": True} | settings)
 
 
-def assert_conforms(shares, function, task, most_rows):
+def assert_conforms(shares, function, task, most_rows, is_assured=True):
     total = sum(shares)
     total = total.toarray() if sp.issparse(total) else total
     oracle = Oracle(FUNCTIONS[function](total), task.k, task.centre)
@@ -39,7 +41,7 @@ def assert_conforms(shares, function, task, most_rows):
     ratios = [oracle.ratio(result.arrays["components"]) for result in results]
     misses = [ratio for ratio in ratios if ratio > 1 + results[0].run.eps]
     assert len(misses) <= len(ratios) // 20, misses
-    assert all(result.run.eps_reached for result in results)
+    assert all(result.run.eps_reached is is_assured for result in results)
     assert np.median([result.run.revealed_rows for result in results]) <= most_rows
     return results[0], oracle
 
@@ -96,7 +98,36 @@ def wide_and_sparse():
 @pytest.mark.parametrize("centre", [False, True])
 @pytest.mark.parametrize("make", [rare_kind, one_huge_site, mostly_empty_rows, wide_and_sparse])
 def test_hard_sums(make, centre):
-    assert_conforms(make(), "sqrt", usual(2 if make is rare_kind else 4, centre=centre), 700)
+    task = usual(2 if make is rare_kind else 4, centre=centre)
+    has_small_tail = make in (rare_kind, mostly_empty_rows)  # right, but no sample can tell
+    assert_conforms(make(), "sqrt", task, 700, is_assured=not has_small_tail)
+
+
+@pytest.mark.parametrize("size", [20, 200])
+def test_rows_that_stand_out_in_no_share_leave_eps_in_doubt(size):
+    rng = np.random.default_rng(0)
+    totals = rng.poisson(rng.gamma(5, size, (4000, 1)) * np.ones(30)) * 1.0
+    totals[:6, :15] = 0
+    first = totals * (rng.random(totals.shape) < 0.5)
+    shares, oracle = [first, totals - first], Oracle(np.log1p(totals), 2, centre=True)
+    report = run(shares, "sum", usual(2, centre=True), preparation=LOG).run
+    errors = np.abs(report.explained_variance - oracle.values[:2] ** 2 / 3999)
+    assert report.eps_reached is False and report.revealed_rows < 1000
+    assert np.all(errors <= report.explained_variance_errors)
+    assert "--eps 0.002 ends it" in report.notes[1]
+    advised = run(shares, "sum", LowRankTask(k=2, eps=0.002, centre=True), preparation=LOG)
+    assert advised.run.eps_reached and oracle.ratio(advised.arrays["components"]) < 1.002
+
+
+def test_a_search_for_k_is_refused_before_a_row_leaves(tmp_path):
+    with audited(tmp_path) as cluster:
+        for model, data in (
+            (thinwire.PCA(0.5), cluster.dataset("data", "sum", **LOG)),
+            (thinwire.TruncatedSVD(0.5, protocol="bwz-sparse"), cluster.dataset("data")),
+        ):
+            with pytest.raises(InputError, match="cannot be a fraction here"):
+                model.fit(data)
+    assert not any(rows_in(log) for log in tmp_path.iterdir())
 
 
 def test_clipping_takes_signed_shares_unless_they_cancel():
@@ -132,7 +163,7 @@ def test_a_small_table_is_read_whole_matched_by_label_and_normalised_first():
 
 
 def test_the_svds_variances_are_about_the_mean():
-    with pytest.warns(UserWarning, match="one by one, give a smaller eps"):
+    with pytest.warns(UserWarning, match="one by one, give a smaller eps.*such as 0.009"):
         model = thinwire.TruncatedSVD(2).fit(thinwire.Shards(SHARES, partition="sum", **LOG))
     expected = np.var(np.log1p(TOTALS) @ model.components_.T, axis=0)
     np.testing.assert_allclose(model.explained_variance_, expected, rtol=0.25)

@@ -17,6 +17,9 @@ Departure: batches go on until the error is within eps of the tail, by this test
 before a batch has not seen its rows, so they give its true residual. The fit that includes them
 does better on them, on average, than the best answer does. The gap between the two thus overstates
 the error of the earlier fit, and the later one is returned.
+
+That test knows only the kinds of row that were drawn. So eps counts as reached only if a kind that
+was missed could not matter either: see `unseen`. A few more batches are drawn if they settle that.
 """
 
 import dataclasses
@@ -38,6 +41,7 @@ from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.entrywise import fitting
 from thinwire_coordinator.protocols.low_rank.entrywise.fitting import Fit
 from thinwire_coordinator.protocols.low_rank.entrywise.sample import Sample
+from thinwire_coordinator.protocols.low_rank.entrywise.unseen import Unseen
 from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
 from thinwire_coordinator.protocols.rounds import Conversation
 from thinwire_coordinator.protocols.setup.layout import outdated_servers
@@ -54,6 +58,10 @@ _SPARE_ROWS = 4
 _GROWTH = 0.5
 # Standard errors that are added to the gap. The gap itself is about three times the error.
 _MARGIN = 1.0
+# Rows are drawn to rule out a missed kind only if this many first batches would do in all.
+_MOST_BATCHES_FOR_UNSEEN = 3
+# The largest eps that is advised. Python takes 0.01 for no choice.
+_FINE_EPS = 0.009
 # For the predicted cost.
 _TYPICAL_BATCHES = 3
 # Drawn rows are longer than the average, and a batch can turn out larger than was asked.
@@ -73,7 +81,9 @@ class Answer:
 class _Measure:
     residual: float
     spread: float  # its standard error
-    is_within_eps: bool
+    is_within_eps: bool  # on the kinds of row that were drawn
+    doubt: Unseen | None = None  # if a missed kind could matter
+    can_settle_doubt: bool = False
 
 
 def as_it_can_be_done(task: LowRankTask) -> LowRankTask:
@@ -110,7 +120,7 @@ def solve(problem: Problem, recipe: Recipe) -> Conversation[Answer]:
     model_bytes = min(_model_cost(problem).bytes, problem.room / 2)
     found: Fit | None = None
     measure, wanted = None, _first_batch(problem)
-    while not (measure and measure.is_within_eps):
+    while not (measure and measure.is_within_eps) or measure.can_settle_doubt:
         # Under a byte budget, the first batch leaves room for a second to measure it.
         room = (problem.room - model_bytes - costs.rounds(problem, 4).bytes) / (1 if found else 2)
         count = int(min(wanted, room / max(row_bytes, 1)))
@@ -165,7 +175,30 @@ def _measure(problem: Problem, sample: Sample, earlier: Fit | None, found: Fit) 
     is_within_eps = gap + _MARGIN * sample.standard_error(unseen - seen, stands_for) <= allowed
     # A byte budget can leave so few rows that they pass by luck.
     is_within_eps &= sample.size >= _first_batch(problem)
-    return _Measure(least + max(gap, 0), sample.standard_error(unseen, stands_for), is_within_eps)
+    residual, spread = least + max(gap, 0), sample.standard_error(unseen, stands_for)
+    missed = Unseen.beside(found, sample.unseen_energy)
+    if (excess := missed.excess(allowed)) <= 1:
+        return _Measure(residual, spread, is_within_eps)
+    needed = min(excess * sample.size, problem.n)
+    can_settle = needed <= _MOST_BATCHES_FOR_UNSEEN * _first_batch(problem)
+    # Their energy is a bound, which is taken as two standard errors.
+    spread = math.hypot(spread, missed.energy / 2)
+    return _Measure(residual, spread, is_within_eps, missed, can_settle)
+
+
+def _tell_of_doubt(problem: Problem, doubt: Unseen, residual: float) -> None:
+    every_row = min((problem.k + _SPARE_ROWS) / problem.n, _FINE_EPS)
+    remedy = (
+        "A larger --max-bytes may lessen the doubt"
+        if problem.run.spec.max_bytes
+        else "A smaller --eps lessens the doubt by revealing more rows, and "
+        f"--eps {every_row:.1g} ends it by revealing up to all of them"
+    )
+    problem.run.note(
+        f"eps = {problem.eps:g} is not assured: the sample may have missed a few unusual rows, "
+        f"which could change the components and add {doubt.harm:.2g} to a residual of "
+        f"{residual:.2g}. The error bars allow for them. {remedy}"
+    )
 
 
 def _answer(problem: Problem, sample: Sample, found: Fit, measure: _Measure) -> Answer:
@@ -184,10 +217,11 @@ def _answer(problem: Problem, sample: Sample, found: Fit, measure: _Measure) -> 
     rounding_loss = linalg.energy(tilts * found.values[:k])
     # A byte budget can make rounding cost more than its part.
     allowed = problem.eps * measure.residual / 2 + fitting.HIDDEN * linalg.energy(found.values)
+    is_reached = measure.is_within_eps and not measure.doubt and rounding_loss <= allowed
     estimates = ["residual", "explained_variance_ratio", "singular_values", "explained_variance"]
     how = f"each site sent its part of them to the coordinator, for an eps of {problem.eps:g}"
     facts = raw_rows.disclose(problem, sample.size, how) | {
-        "eps_reached": bool(measure.is_within_eps and rounding_loss <= allowed),
+        "eps_reached": bool(is_reached),
         "residual_spread": measure.spread,
         "estimates": [] if sample.is_whole else estimates + ["mean"] * problem.task.centre,
         "sketch_sizes": [sample.size],
@@ -199,7 +233,11 @@ def _answer(problem: Problem, sample: Sample, found: Fit, measure: _Measure) -> 
     assert settled.uncertainty is not None, "settling finds it"
     within = np.zeros_like(known.mixing)
     within[:k, :k] = known.mixing[:k, :k]
-    solution = dataclasses.replace(settled, uncertainty=settled.uncertainty.plus(0.0, 0.0, within))
+    uncertainty = settled.uncertainty.plus(0.0, 0.0, within)
+    if measure.doubt:
+        uncertainty = measure.doubt.widen(uncertainty)
+        _tell_of_doubt(problem, measure.doubt, residual)
+    solution = dataclasses.replace(settled, uncertainty=uncertainty)
     means = fitting.column_means(sample.rows, stands_for, n, problem.task.centre)
     error = math.sqrt(_MEAN_FRACTION * problem.eps * residual / (n * problem.d))
     mean = codec.encode_fine(means, 0.0 if problem.lossless else error)

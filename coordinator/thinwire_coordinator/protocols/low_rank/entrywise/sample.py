@@ -24,6 +24,8 @@ from thinwire_coordinator.protocols.rounds import Conversation, Round
 _ENOUGH = 0.7
 # A sample does not understate the matrix's energy by this factor.
 _CHANCE = 2
+# Rows whose weights add up to w are all missed with probability exp(-rate w): 5% if rate w is this.
+_MISSED = 3.0
 
 
 class Sample:
@@ -51,6 +53,18 @@ class Sample:
         energy = float(self.multiplicities() @ self.rows.power(2).sum(axis=1))
         shares = (float(self._weights.sum()) + self._unsent) / 2
         return not self.is_whole and _CHANCE * self._problem.s * energy < shares
+
+    @property
+    def unseen_energy(self) -> float:
+        """What a kind of row could hold and yet be missed altogether, if such rows are as long for
+        their weight as the others outside the sample. It is not centred, since an odd row can be
+        as far from the mean as it is long."""
+        if self.is_whole:
+            return 0.0
+        others = self.multiplicities() - 1
+        energy = float(others @ self.rows.power(2).sum(axis=1))
+        weight = min(_MISSED / self._rate, self._unsent)
+        return weight * energy / (float(others @ self._weights) or math.inf)
 
     def weigh(self) -> Conversation[None]:
         problem = self._problem
