@@ -10,7 +10,7 @@ from thinwire.estimator import whole_number
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.methods.kernels.features import FeatureMap
+from thinwire_common.methods.kernels.features import FeatureMap, kernel_of
 from thinwire_common.methods.kernels.functions import RowKernel, check_kernel
 from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
 
@@ -31,6 +31,15 @@ def kernel_from(name: str, source: Any) -> Kernel:
         kernel.coef0 = real_number("coef0", source.coef0)
     check_kernel(kernel)
     return kernel
+
+
+def kernel_of_features(method: str, source: Any) -> Kernel:
+    """The kernel that `method` estimates. Parameters that it would ignore are refused."""
+    name = kernel_of(method)
+    for parameter, default in (("degree", 2), ("coef0", 1)):
+        if name == "rbf" and getattr(source, parameter) != default:
+            raise InputError(f"{parameter} needs polynomial features; {method} ones are for rbf")
+    return kernel_from(name, source)
 
 
 def features_from(method: str, size: Any, up_size: Any = None) -> RandomFeatures:

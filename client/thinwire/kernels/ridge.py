@@ -18,7 +18,7 @@ from thinwire.sklearn_bases import ClassifierMixin, RegressorMixin
 from thinwire.warning import warn
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.methods.kernels.features import kernel_of, usual_size
+from thinwire_common.methods.kernels.features import usual_size
 from thinwire_common.v1.kernels_pb2 import RidgeTask
 
 
@@ -60,7 +60,7 @@ class _Ridge(Estimator):
         given = [] if self.penalty is None else np.ravel(self.penalty).tolist()
         size = usual_size(str(self.features)) if self.size is None else self.size
         return RidgeTask(
-            kernel=parameters.kernel_from(kernel_of(str(self.features)), self),
+            kernel=parameters.kernel_of_features(str(self.features), self),
             features=parameters.features_from(self.features, size, self.up_size),
             penalties=[parameters.real_number("penalty", value) for value in given],
             folds=parameters.optional("folds", self.folds),

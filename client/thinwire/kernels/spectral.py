@@ -18,6 +18,7 @@ from thinwire_common.v1.kernels_pb2 import FeaturePcaTask, SpsdTask
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 
 _USUAL_EPS = 0.01
+_REFINED = "refined"
 
 
 class _Spectral(Transformer):
@@ -124,15 +125,17 @@ class KernelPCA(_Spectral):
     ----------
     n_components : int
     kernel : "polynomial" or "rbf"
+        "fourier" and "fastfood" features make it "rbf".
     method : str or None
         The older spelling of both `features` and `sketch`. With none of the three, the polynomial
         kernel takes "craftmaps" features, and "rbf" takes landmark rows, which every site sees,
         until the eigenvalues are right.
     features : str or None
         Random features, which send no rows: "fourier" or "fastfood" for "rbf", and the others of
-        `KernelRidge` for the polynomial kernel.
+        `KernelRidge` for the polynomial kernel. Their eigenvalues are rough, and a warning says so.
     sketch : str or None
-        A one-pass sketch of `SPSDSketch`, which shows landmark rows to every site.
+        "refined" takes landmark rows until the eigenvalues are right, for either kernel; or name a
+        one-pass sketch of `SPSDSketch`. Both show those rows to every site.
     size : int or None
         How many features (default: 512, or 2,048 for "rbf"), or columns of the sketch (8 times
         `n_components`). With landmarks, a size also makes the sketch a one-pass one.
@@ -197,7 +200,7 @@ class KernelPCA(_Spectral):
         return self._adopt(result)
 
     def _method(self) -> str | None:
-        kinds = {"features": METHODS, "sketch": SAMPLING + MIXING}
+        kinds = {"features": METHODS, "sketch": (*SAMPLING, *MIXING, _REFINED)}
         kinds["method"] = METHODS + SAMPLING + MIXING
         given = {name: value for name in kinds if (value := getattr(self, name)) is not None}
         if len(given) > 1:
@@ -220,13 +223,16 @@ class KernelPCA(_Spectral):
                 raise InputError(
                     "angle, max_bytes and masked need random features, such as features='fourier'"
                 )
-            return SpsdTask(k=k, sketch=method or "", size=size, kernel=kernel, centre=True)
-        if kernel.name != (own := kernel_of(method)):
-            others = "fourier" if kernel.name == "rbf" else "craftmaps"
+            if method == _REFINED and size:
+                raise InputError("sketch='refined' chooses its own size; leave size out")
+            sketch = "" if method in (None, _REFINED) else str(method)
+            return SpsdTask(k=k, sketch=sketch, size=size, kernel=kernel, centre=True)
+        if kernel.name == "rbf" and kernel_of(method) != "rbf":
             raise InputError(
-                f"{method} features are for the {own} kernel only; give kernel={own!r}, or "
-                f"features={others!r}"
+                f"{method} features are for the polynomial kernel only; give kernel='polynomial', "
+                "or features='fourier'"
             )
+        kernel = parameters.kernel_of_features(method, self)
         features = parameters.features_from(method, size or usual_size(method))
         pca = LowRankTask(centre=True, k=k, eps=parameters.real_number("eps", self.eps))
         ask_for_components(pca, self.angle, None, chose_eps=self.eps != _USUAL_EPS)
@@ -267,9 +273,9 @@ def from_result(result: Result) -> SPSDSketch | KernelPCA:
         sketch, size = (None, None) if getattr(run, "refined", False) else (run.sketch, run.size)
         if result.task == "spsd":
             return SPSDSketch._from_result(result, sketch=sketch, size=size, **params)
-        # Left open, the polynomial kernel would take features.
-        method = run.sketch if run.kernel["name"] == "polynomial" else sketch
-        return KernelPCA._from_result(result, method=method, size=method and run.size, **params)
+        if sketch is None and run.kernel["name"] == "polynomial":
+            params["sketch"] = _REFINED  # left open, it would take features
+        return KernelPCA._from_result(result, method=sketch, size=size, **params)
     features = parameters.saved_features(result).features
     params |= {"method": features.method, "size": features.size, "eps": run.eps}
     params |= {"angle": getattr(run, "angle", None), "masked": getattr(run, "masked", False)}

@@ -40,7 +40,10 @@ LATER_MODELS = {
         None,
     ),
 }
-REFINED = {"kernel-pca-refined": (tw.KernelPCA(2, kernel="rbf", scale=True), FRAME, None)}
+REFINED = {
+    "kernel-pca-refined": (tw.KernelPCA(2, kernel="rbf", scale=True), FRAME, None),
+    "kernel-pca-polynomial": (tw.KernelPCA(2, sketch="refined", scale=True), FRAME, None),
+}
 
 
 def apply(model, rows):
@@ -175,6 +178,8 @@ def test_pca_with_features(files, tmp_path):
     [
         (["pca", "--degree", 3], "--degree needs --features"),
         (["pca", "--features", "fourier", "--degree", 3], "--degree needs polynomial --features"),
+        (["pca", "--kernel", "rbf"], "give --features fourier"),
+        (["pca", "--features", "fourier", "--sketch-size", 64], "number of features is --size"),
         (["spsd", "--coef0", 0], "--coef0 needs --kernel"),
         (["spsd", "--kernel", "rbf", "--degree", 3], "--degree needs --kernel polynomial"),
     ],
@@ -221,7 +226,9 @@ def test_rbf_features_on_the_command_line(files):
     [
         (tw.SPSDSketch(), ROWS, "check partition=, or give kernel= for"),
         (tw.SPSDSketch(9), np.eye(3), "n_components = 9 does not suit"),
-        (tw.KernelPCA(features="fourier"), ROWS, "give kernel='rbf'"),
+        (tw.KernelPCA(kernel="rbf", features="craftmaps"), ROWS, "give kernel='polynomial'"),
+        (tw.KernelPCA(features="fourier", degree=3), ROWS, "degree needs polynomial features"),
+        (tw.KernelPCA(sketch="refined", size=9), ROWS, "leave size out"),
         (tw.KernelPCA(kernel="rbf", masked=True), ROWS, "need random features"),
         (tw.KernelPCA(features="craftmaps", method="srft"), ROWS, "give features or method, not"),
         (tw.KernelPCA(sketch="fourier"), ROWS, "sketch is one of uniform"),
@@ -245,6 +252,27 @@ def test_an_older_coordinators_answers_are_marked():
 def test_the_default_method_follows_the_kernel():
     assert tw.KernelPCA(2, kernel="rbf").fit(ROWS).run_.sketch == "uniform"
     assert tw.KernelPCA(2, size=8).fit(ROWS).run_.features["method"] == "craftmaps"
+    assert tw.KernelPCA(2, features="fourier", size=8).fit(ROWS).run_.kernel["name"] == "rbf"
+
+
+def test_rough_eigenvalues_say_so_and_name_the_way_to_accurate_ones():
+    with pytest.warns(UserWarning, match='only approximate.*size=64.*sketch="refined"'):
+        assert "singular_values" in tw.KernelPCA(2, size=16).fit(ROWS).run_.estimates
+    centring = np.eye(60) - 1 / 60
+    exact = np.linalg.eigvalsh(centring @ (ROWS @ ROWS.T + 1) ** 2 @ centring)[:-3:-1]
+    model = tw.KernelPCA(2, sketch="refined").fit(ROWS)
+    np.testing.assert_allclose(model.eigenvalues_, exact, rtol=0.01)
+
+
+def test_ridge_points_from_a_kernel_to_its_features():
+    assert "give --features fourier" in thinwire("ridge", "unread.csv", "--kernel", "rbf").err
+    with pytest.raises(tw.InputError, match="degree needs polynomial features"):
+        tw.KernelRidge(features="fourier", degree=5).fit(ROWS, NUMBERS)
+
+
+def test_scaling_is_not_advised_when_it_was_given():
+    with pytest.warns(UserWarning, match="try a smaller gamma"):
+        tw.KernelPCA(2, kernel="rbf", gamma=50, scale=True).fit(ROWS)
 
 
 @pytest.mark.parametrize("penalty", [None, 0.5, [0.1, 1.0]])

@@ -18,7 +18,9 @@ _NARROW = 0.02
 _CLEARLY_BETTER = 0.9
 
 
-def note_score(run: Run, error: float, linear_error: float | None, variance: float) -> None:
+def note_score(
+    run: Run, inputs: Inputs, error: float, linear_error: float | None, variance: float
+) -> None:
     if not variance:
         return
     score = 1 - error / variance
@@ -29,9 +31,10 @@ def note_score(run: Run, error: float, linear_error: float | None, variance: flo
             "without --penalty, the model takes a linear part where that helps"
         )
     elif score < _POOR:
+        scale = "" if inputs.kernel.scale else "--scale, "
         run.note(
             f"the model is poor: its held-out R^2 is {score:.2f}. The columns may say little of "
-            "the target; or try --scale, another --gamma or --features, or a larger --size"
+            f"the target; or try {scale}another --gamma or --features, or a larger --size"
         )
 
 
@@ -53,11 +56,23 @@ def note_scales(run: Run, inputs: Inputs, deviations: Array) -> None:
         )
 
 
+def note_approximate(run: Run, inputs: Inputs, size: int) -> None:
+    run.note(
+        f"the figures are for {size:,} random features, which only approximate the kernel, so an "
+        f"eigenvalue may be off by a tenth or more; --size {4 * size} about halves that. For "
+        "accurate ones, from landmark rows that every site sees, use "
+        f'`KernelPCA(sketch="refined")` or `thinwire spsd --kernel {inputs.kernel.name} --centre`'
+    )
+
+
 def note_narrow_kernel(run: Run, inputs: Inputs, mean: Array) -> None:
     """The squared length of the features' mean is the mean of the kernel over all pairs."""
     n, d = inputs.layout.shape
     if inputs.kernel.name == "rbf" and (typical := linalg.energy(mean)) < _NARROW + 1 / n:
+        scale = "" if inputs.kernel.scale else "--scale with "
+        usual = inputs.kernel.scale and inputs.kernel.gamma <= 1 / d
+        remedy = "a smaller --gamma" if usual else f"{scale}--gamma {1 / d:.2g}, or a smaller one"
         run.note(
             f"the kernel between two rows is only {typical:.1g} on average, too little for random "
-            f"features to follow; try --scale with --gamma {1 / d:.2g}, or a smaller one"
+            f"features to follow; try {remedy}"
         )

@@ -16,6 +16,8 @@ from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup.layout import Layout
 
 _NAME = "kernel-pca"
+# However exact the PCA, these only estimate the kernel's own.
+_OF_THE_FEATURES = ("singular_values", "explained_variance", "explained_variance_ratio")
 
 
 def conduct(run: Run, task: pb.FeaturePcaTask) -> Conversation[Outcome]:
@@ -37,7 +39,9 @@ def conduct(run: Run, task: pb.FeaturePcaTask) -> Conversation[Outcome]:
     model = yield from keep_model(pca, name=_NAME, extra=inputs.arrays())
     arrays = {name: model[name] for name in ("components", "singular_values", "mean")}
     advice.note_narrow_kernel(run, inputs, model["mean"])
+    advice.note_approximate(run, inputs, task.features.size)
     facts = pca.facts | inputs.facts(task.features) | {"revealed_rows": 0}
+    facts["estimates"] = list(dict.fromkeys([*pca.facts["estimates"], *_OF_THE_FEATURES]))
     return Outcome(_NAME, arrays | inputs.arrays(), column_labels(inputs.layout), facts)
 
 

@@ -42,7 +42,6 @@ _MOST_LANDMARKS, _MOST_ENTRIES = 4096, 1 << 26
 _JITTERS_OF_NOISE = 10
 # With so few landmarks, rounding would save little beside a round's own bytes.
 _FEW = 32
-_REMEDY = "A smoother kernel needs fewer: try --scale, or a smaller --gamma"
 
 
 class _Factor:
@@ -113,12 +112,12 @@ def refine(run: Run, inputs: Inputs, choice: Choice, centre: bool) -> Conversati
         shortfall = factor.remainder / factor.size
         run.note(
             f"the eigenvalues are lower bounds, each about {shortfall:.2g} too small: "
-            f"{factor.size:,} landmarks are not enough for this kernel. {_REMEDY}"
+            f"{factor.size:,} landmarks are not enough for this kernel. {_remedy(inputs)}"
         )
     elif revealed > max(n / 2, _MOST_GROWTH * choice.size):
         run.note(
             f"the eigenvalues needed {revealed:,} of the {n:,} rows as landmarks, which every site "
-            f"has seen and the model holds; --size sets a limit. {_REMEDY}"
+            f"has seen and the model holds; --size sets a limit. {_remedy(inputs)}"
         )
     return KernelSketch(
         factor.landmarks,
@@ -158,3 +157,8 @@ def _grow(factor: _Factor, k: int) -> Conversation[tuple[float, bool]]:
             return level, False
         mass_a_draw = remainder / count
         yield from factor.add(rows)
+
+
+def _remedy(inputs: Inputs) -> str:
+    scale = "" if inputs.kernel.scale else "--scale, or "
+    return f"A smoother kernel needs fewer: try {scale}a smaller --gamma"

@@ -96,7 +96,7 @@ def _advise(
         )
     advice.note_narrow_kernel(run, inputs, sums.mean[:size])
     advice.note_score(
-        run, facts["validation_error"], facts["linear_error"], facts["target_variance"]
+        run, inputs, facts["validation_error"], facts["linear_error"], facts["target_variance"]
     )
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from thinwire.cli.flags.options import Command, Commands
 from thinwire.cli.tasks import low_rank
 from thinwire.cli.tasks.kernels import flags
+from thinwire_common.errors import InputError
 
 if TYPE_CHECKING:
     from thinwire.runs.result import Result
@@ -19,9 +20,14 @@ def register(commands: Commands) -> None:
 
 
 def run(plain: Command, args: argparse.Namespace) -> int | None:
+    flags.refuse_kernel(args)
     if not args.features:
         flags.refuse_unused(args, (*flags.KERNEL_FLAGS, "size", "up_size"), "--features")
         return plain(args)
+    if args.sketch_size and args.protocol == "auto":
+        raise InputError(
+            "the number of features is --size; --sketch-size is for the sketch of a --protocol"
+        )
     from thinwire.cli.tasks.launch import deliver, open_data, run_on
     from thinwire.decomposition.accuracy import check_was_heard
     from thinwire_common.v1.kernels_pb2 import FeaturePcaTask

@@ -47,8 +47,17 @@ def add_feature_flags(
     add("--features", choices=FEATURES, default=default, help=summary)
     add("--size", type=whole_number(), metavar="E", help="how many (default: 512; RBF: 2,048)")
     add("--up-size", type=whole_number(), metavar="D", help="CRAFTMaps draws D (default: 8 E)")
+    add("--kernel", help=argparse.SUPPRESS)  # that of `spsd`, only to point to --features
     add_kernel_flags(group)
     return group
+
+
+def refuse_kernel(args: argparse.Namespace) -> None:
+    if args.kernel is not None:
+        raise InputError(
+            "here the features choose the kernel: in place of --kernel, give --features fourier "
+            "for rbf, or --features craftmaps for polynomial"
+        )
 
 
 def refuse_unused(args: argparse.Namespace, names: tuple[str, ...], needs: str) -> None:

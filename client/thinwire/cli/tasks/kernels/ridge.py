@@ -38,6 +38,7 @@ def run(args: argparse.Namespace) -> None:
     from thinwire.cli.tasks.launch import run_task
     from thinwire_common.v1.kernels_pb2 import RidgeTask
 
+    flags.refuse_kernel(args)
     task = RidgeTask(
         kernel=flags.kernel_from(args),
         features=flags.features_from(args),
