@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LinearRegression
 
+from tests.support import FIXTURES
 from thinwire import KernelRidge, KernelRidgeClassifier, Shards, load
 from thinwire.cli import main
 
@@ -56,3 +57,10 @@ def test_a_stored_classifier_and_the_command_treat_far_rows_alike(tmp_path, caps
     np.save(tmp_path / "far.npy", far)
     main(["predict", str(tmp_path / "model.npz"), str(tmp_path / "far.npy")])
     assert str(caught[0].message) in capsys.readouterr().err
+
+
+def test_a_stored_model_still_gives_its_answers_near_and_far():
+    model = load(FIXTURES / "kernels-v3" / "ridge-far-rows.npz")
+    with pytest.warns(UserWarning, match="of 3 rows"):
+        predictions = model.predict(np.outer([1, 6, 40], np.arange(1, 7) / 3))
+    np.testing.assert_allclose(predictions, [-4.31961571, -8.83998249, -44.3167616], rtol=1e-7)
