@@ -94,6 +94,7 @@ def keyed_lines(handlers, partition="rows", run=1, placed=True):
 def converse(pieces, partition, protocol, signed=False):
     """What `protocol(run, layout)` returns in a masked run, and the names of its rounds."""
     spec = RunSpec(dataset="data", partition=f"PARTITION_{partition.upper()}", masked=True)
+    spec.low_rank.SetInParent()  # a run names its task when it opens the dataset
     run, names = Run(spec, names_of(pieces)), []
     lines = [Line(handler) for handler in (guarded_handlers if signed else handlers_for)(pieces)]
 

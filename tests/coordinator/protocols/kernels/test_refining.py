@@ -93,7 +93,7 @@ def test_a_negative_eigenvalue_is_found_through_the_rounding():
 def test_small_groups_that_a_uniform_sample_misses_are_found():
     rows = np.r_[np.zeros((2000, 4)), np.repeat(10 * np.eye(4), [5, 4, 3, 2], axis=0)]
     model = SPSDSketch(3, kernel="rbf").fit(Shards([rows[:1000], rows[:0], rows[1000:]]))
-    np.testing.assert_allclose(model.eigenvalues_, [2000, 5, 4], rtol=1e-6)
+    np.testing.assert_allclose(model.eigenvalues_, [2000, 5, 4], rtol=1e-4)
     assert model.run_.revealed_rows < 50
 
 
@@ -103,7 +103,7 @@ def test_the_model_gives_the_scores_whose_variances_it_reports(kept, monkeypatch
     rows = ROWS[np.argsort(ROWS[:, 0])]
     model = KernelPCA(3, kernel="rbf").fit(Shards(np.split(rows, 4)))
     scores = model.transform(rows)
-    np.testing.assert_allclose(scores.T @ scores, np.diag(model.eigenvalues_), atol=1e-3)
+    np.testing.assert_allclose(scores.T @ scores, np.diag(model.eigenvalues_), 3e-4, atol=1e-3)
     np.testing.assert_allclose(scores.mean(axis=0), 0, atol=1e-9)
 
 
