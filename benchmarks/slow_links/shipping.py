@@ -19,12 +19,14 @@ import zstandard
 from benchmarks.slow_links.links import Link
 from benchmarks.workloads import Workload
 from thinwire_common.arrays import Array, Block
-from thinwire_common.net import channels
+from thinwire_common.net import addresses
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec
 
 _PIECE_ENTRIES = 1 << 20
 _ZSTD_LEVEL = 9
+# One piece would mislead: the first columns of an image are nearly blank.
+_SAMPLED_EVERY = 4
 
 
 @dataclass(frozen=True)
@@ -122,14 +124,14 @@ def _lines(array: Array) -> list[Array]:
 
 
 def _pack(array: Array) -> _Packed:
-    """In whichever way makes the first piece smallest for its entries."""
+    """In whichever way makes a sample of the pieces smallest for its entries."""
 
     def pieces(by_columns: bool) -> list[Array]:
         return _lines(array.T if by_columns else array)
 
     def density(way: tuple[_Coder, bool]) -> float:
-        first = pieces(way[1])[0]
-        return len(way[0].encode(first)) / first.size
+        sample = pieces(way[1])[::_SAMPLED_EVERY]
+        return sum(len(way[0].encode(piece)) for piece in sample) / sum(p.size for p in sample)
 
     is_whole = array.dtype.kind in "iu" or np.array_equal(array, np.rint(array))
     coders = [_ZSTD, _ENTROPY] if is_whole else [_ZSTD]
@@ -145,7 +147,7 @@ def _connect(
     """To a site that sends its cargo once it is asked."""
     listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
     relay = stack.enter_context(link.to(f"127.0.0.1:{listener.getsockname()[1]}"))
-    centre = stack.enter_context(socket.create_connection(channels.split_address(relay.address)))
+    centre = stack.enter_context(socket.create_connection(addresses.split_address(relay.address)))
     site = listener.accept()[0]
 
     def send() -> None:

@@ -190,7 +190,10 @@ def test_ids_of_each_sites_own_making_get_a_note(saved):
 
 
 def test_sites_that_declare_different_units_get_a_note():
-    pieces = [Table(T.to_numpy() + 273, "grid", units="K"), Table(T.to_numpy(), "grid", units="degC")]
+    pieces = [
+        Table(T.to_numpy() + 273, "grid", units="K"),
+        Table(T.to_numpy(), "grid", units="degC"),
+    ]
     assert "'K', 'degC'" in fit(pieces, "rows").run_.notes[0]
 
 
