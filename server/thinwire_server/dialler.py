@@ -78,7 +78,11 @@ class Dialler:
     def _redial(self) -> None:
         pause, said = _FIRST_REDIAL_SECONDS, ""
         for attempt in itertools.count(1):
-            cause = self._attend()
+            try:
+                cause = self._attend()
+            except Exception as error:  # or the site would look alive, and never dial again
+                events.log.exception("dial_crashed")
+                cause = repr(error)
             if self._stopping.is_set():
                 return
             if self.is_connected:

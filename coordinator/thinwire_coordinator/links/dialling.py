@@ -1,5 +1,6 @@
 """The transport to a site that dials in. It outlasts the site's calls."""
 
+import contextlib
 import threading
 import time
 
@@ -36,16 +37,15 @@ class DiallingTransport:
 
     def admit(self, call: SiteCall) -> None:
         """Of two sites with one name, the first keeps its place for as long as it is alive."""
-        rival = self._call
-        is_replaced = rival is None or rival.greeting.process == call.greeting.process
-        is_replaced = is_replaced or (rival is not None and self._has_gone(rival))
+        if rival := self._rival_of(call):
+            self._probe(rival)
         with self._changed:
             if self._is_closed:
                 raise UnreachableError(causes.STOPPING)
-            if not is_replaced or self._call is not rival:
+            if self._rival_of(call):
                 raise RefusedError(f"another site named {self._name!r} is already connected")
-            if rival:
-                rival.end(causes.LOST)
+            if self._call:
+                self._call.end(causes.LOST)
             self._call, self._has_answered, self._objection = call, False, ""
             self._changed.notify_all()
 
@@ -107,13 +107,16 @@ class DiallingTransport:
     def _is_connected(self) -> bool:
         return self._call is not None and self._call.fault is None
 
-    def _has_gone(self, call: SiteCall) -> bool:
-        """A machine that lost its power leaves a call that looks open for a while."""
-        try:
+    def _rival_of(self, call: SiteCall) -> SiteCall | None:
+        """The open call of another process."""
+        latest = self._call
+        is_rival = latest and not latest.fault and latest.greeting.process != call.greeting.process
+        return latest if is_rival else None
+
+    def _probe(self, call: SiteCall) -> None:
+        """Waits for its answer or its end. A machine that lost power leaves a call open a while."""
+        with contextlib.suppress(UnreachableError, RefusedError):
             _ask(call, ToSite(ping=pb.PingRequest()), 2 * self._longest_silence)
-        except (UnreachableError, RefusedError):
-            return call.fault is not None
-        return False
 
 
 def _ask(call: SiteCall, query: ToSite, timeout: float | None) -> FromSite:

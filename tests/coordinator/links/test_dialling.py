@@ -19,7 +19,7 @@ from tests.support.rig import PIECES, TASK
 from thinwire import __version__, connect
 from thinwire.runs.running import execute
 from thinwire_common.errors import PeerError, RefusedError
-from thinwire_common.net import causes, tls
+from thinwire_common.net import causes, channels, tls
 from thinwire_common.net.authority import Authority, Party, save_identity
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_coordinator.links import dialling
@@ -186,6 +186,19 @@ def test_a_site_dials_until_there_is_a_coordinator_and_again_after_its_restart(
                 assert_same_answer(answer(balancer.target), clean)
         dialler.close(1)
     assert caplog.messages.count("connected") == 2
+
+
+def test_a_site_dials_again_after_a_fault_of_its_own(handler, monkeypatch):
+    faults, open_channel = [OSError("too many open files")], channels.open_channel
+
+    def failing_once(*arguments, **options):
+        if faults:
+            raise faults.pop()
+        return open_channel(*arguments, **options)
+
+    monkeypatch.setattr(channels, "open_channel", failing_once)
+    with coordinating(["north"]) as address, dialled_in(handler, address, "north"):
+        assert not faults and status(address).json["ready"]
 
 
 class TestUnderTls:
