@@ -180,6 +180,15 @@ def _array(data: Any, origin: str) -> Array:
         raise NotNumbersError(f"{origin} is not a matrix of numbers: {error}") from error
 
 
+def _sparse_columns(frame: Any) -> Any:
+    """pandas' own conversion refuses a SciPy that is only a little older than itself."""
+    columns = [column.array for _, column in frame.items()]
+    values = np.concatenate([column.sp_values for column in columns])
+    rows = np.concatenate([column.sp_index.to_int_index().indices for column in columns])
+    ends = np.cumsum([0, *(len(column.sp_values) for column in columns)])
+    return sp.csc_array((values, rows, ends), shape=frame.shape).tocoo()
+
+
 def _frame_numbers(frame: Any, origin: str) -> Block:
     kinds = list(frame.dtypes)
     for index, kind in enumerate(kinds):
@@ -189,7 +198,7 @@ def _frame_numbers(frame: Any, origin: str) -> Block:
                 "drop it, encode it, or make it the index"
             )
     if kinds and all(getattr(kind, "fill_value", None) == 0 for kind in kinds):
-        return frame.sparse.to_coo()
+        return _sparse_columns(frame)
     if all(isinstance(kind, np.dtype) for kind in kinds):
         return _array(frame, origin)
     return _array(frame.to_numpy(object, na_value=np.nan), origin)
