@@ -5,7 +5,7 @@ KERNELS := common/thinwire_common/native
 FLOORS := build/floors
 PYTEST := $(BIN)/python -m pytest
 
-.PHONY: demo test test-containers test-release test-floors conformance faults lint check-platforms stubs wheel bench-setup
+.PHONY: demo test test-containers test-release test-floors conformance scales faults lint check-platforms stubs wheel bench-setup
 
 demo: .venv/has-core
 	$(BIN)/thinwire demo
@@ -27,6 +27,10 @@ test-floors: $(FLOORS)/ready
 
 conformance: .venv/has-test
 	THINWIRE_SEEDS=100 $(PYTEST) --numprocesses auto --timeout 0 tests/conformance
+
+# Each seed is six runs: every partition, open and masked.
+scales: .venv/has-test
+	THINWIRE_SEEDS=350 $(PYTEST) --numprocesses auto --timeout 0 tests/conformance/test_scales.py
 
 # Each fault alone, in every round of every task, also with sites that dial.
 faults: .venv/has-test

@@ -48,6 +48,16 @@ def exact_sums(block: Block) -> Array:
     )
 
 
+def magnitudes(block: Block) -> Array:
+    """Of the entries that are not zero: their count, and the sums of their squares and of the
+    base-2 logarithms of their sizes."""
+    values, total = block.data[:, None] if sp.issparse(block) else block, np.zeros(3)
+    for rows in tiles(values):
+        sizes = np.abs(values[rows][values[rows] != 0].astype(np.float64))
+        total += len(sizes), sizes @ sizes, np.log2(sizes).sum()
+    return total
+
+
 def _byte_statistics(block: Array) -> Statistics:
     """The sums are exact, so nothing needs centring first."""
     sums, squares = (dense.byte_sums if dense.suits(block) else _byte_sums)(block)

@@ -48,6 +48,7 @@ class Share:
         self._statistics: dict[Precision, Statistics] = {}
         self._sparse: dict[Precision, Centred] = {}
         self._calls: dict[Precision, CentredCalls] = {}
+        self._gram: Array | None = None  # in single precision
 
     def standardise(self, shift: Array | None, weights: Array | None) -> None:
         if shift is not None:
@@ -57,6 +58,7 @@ class Share:
         self.standardisations += 1
         self._sparse.clear()
         self._calls.clear()
+        self._gram = None
 
     def precision(self, single: bool) -> Precision:
         # Scaling would magnify a column that single precision has already flushed to zero.
@@ -172,8 +174,17 @@ class Share:
 
     def gram_times(self, vectors: Array, dtype: Precision = np.float64) -> Array:
         """vectors A_t^T A_t."""
+        if self._gram is not None and dtype is np.float32:
+            return np.asarray(vectors.astype(dtype, copy=False) @ self._gram)
         parts = self.map(lambda block, _: block.gram_times(vectors.T)[1], dtype)
         return add_up(parts, (self.shape[1], len(vectors)), dtype).T
+
+    def gram(self, dtype: Precision = np.float64) -> Array:
+        """A_t^T A_t. In single precision it is kept, and saves all later passes over the rows."""
+        gram = add_up(self.map(lambda block, _: block.gram(), dtype), (self.shape[1],) * 2)
+        if dtype is np.float32:
+            self._gram = gram.astype(dtype)
+        return gram
 
     def sketched(self, left: Sketch, dtype: Precision = np.float64) -> Array:
         """S A_t."""

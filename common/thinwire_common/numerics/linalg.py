@@ -89,6 +89,20 @@ def final_components(basis: Array, rotation: Array, flipped: Sequence[int] = ())
     return compact.spread(components)
 
 
+def wrapped_diagonals(symmetric: Array) -> Array:
+    """Half of the matrix, as a rectangle: row r holds the entries (i, (i + r) mod d)."""
+    d = len(symmetric)
+    return np.asarray(symmetric[np.arange(d), (np.arange(d // 2 + 1)[:, None] + np.arange(d)) % d])
+
+
+def from_wrapped_diagonals(diagonals: Array) -> Array:
+    rows = np.arange(d := diagonals.shape[1])
+    symmetric, columns = np.empty((d, d), diagonals.dtype), (rows[: d // 2 + 1, None] + rows) % d
+    symmetric[rows, columns] = diagonals
+    symmetric[columns, rows] = diagonals
+    return symmetric
+
+
 def energy(matrix: Array) -> float:
     """The squared Frobenius norm."""
     return float(np.vdot(matrix, matrix))

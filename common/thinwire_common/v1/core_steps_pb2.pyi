@@ -46,6 +46,8 @@ class CoreStep(_message.Message):
     SHOW_SPELLING_FIELD_NUMBER: _builtins.int
     BATCH_FIELD_NUMBER: _builtins.int
     KEEP_MODEL_FIELD_NUMBER: _builtins.int
+    GRAM_FIELD_NUMBER: _builtins.int
+    MAGNITUDES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -88,6 +90,10 @@ class CoreStep(_message.Message):
     def batch(self) -> Global___Batch: ...
     @_builtins.property
     def keep_model(self) -> Global___KeepModel: ...
+    @_builtins.property
+    def gram(self) -> Global___Gram: ...
+    @_builtins.property
+    def magnitudes(self) -> Global___Magnitudes: ...
     def __init__(
         self,
         *,
@@ -112,12 +118,14 @@ class CoreStep(_message.Message):
         show_spelling: Global___ShowSpelling | None = ...,
         batch: Global___Batch | None = ...,
         keep_model: Global___KeepModel | None = ...,
+        gram: Global___Gram | None = ...,
+        magnitudes: Global___Magnitudes | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "gram", b"gram", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "magnitudes", b"magnitudes", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "gram", b"gram", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "magnitudes", b"magnitudes", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct", "list_row_hints", "sample_spellings", "show_spelling", "batch", "keep_model"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct", "list_row_hints", "sample_spellings", "show_spelling", "batch", "keep_model", "gram", "magnitudes"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -1486,6 +1494,50 @@ class Correct(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Correct: _TypeAlias = Correct  # noqa: Y015
+
+@_typing.final
+class Gram(_message.Message):
+    """Asks for A_t^T A_t, to single precision. Reply: Matrices, a term of a sum. It has d / 2 + 1 rows,
+    and row r holds the entries (i, (i + r) mod d).
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROUNDING_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def rounding(self) -> _matrix_pb2.Rounding: ...
+    def __init__(
+        self,
+        *,
+        rounding: _matrix_pb2.Rounding | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["rounding", b"rounding"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["rounding", b"rounding"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Gram: _TypeAlias = Gram  # noqa: Y015
+
+@_typing.final
+class Magnitudes(_message.Message):
+    """Asks how far the share's entries differ in size, before centring and scaling. Reply: Matrices, a
+    term of a sum: the count of those that are not zero, and the sums of their squares and of the
+    base-2 logarithms of their absolute values.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Magnitudes: _TypeAlias = Magnitudes  # noqa: Y015
 
 @_typing.final
 class Keep(_message.Message):

@@ -20,7 +20,8 @@ KERNELS = 4
 ROW_SAMPLES = 5
 BATCHES = 6
 COLUMN_PRODUCTS = 7
-REVISION = COLUMN_PRODUCTS
+GRAM_AND_MAGNITUDES = 8
+REVISION = GRAM_AND_MAGNITUDES
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10
 

@@ -27,6 +27,8 @@ _OF_WHOLE_ROWS = (
     "FitWeights",
     "KeepWeights",
     "MapToFeatures",
+    "Gram",
+    "Magnitudes",
 )
 
 

@@ -24,7 +24,7 @@ _STEPS = {
     """,
     Exposure.SUM: """
         AgreeKeys Resend ColumnSums Multiply Extend Correct Tally TallyLabels SumFeatures
-        ScatterFeatures SumClusters SurveyColumns FitWeights
+        ScatterFeatures SumClusters SurveyColumns FitWeights Gram Magnitudes
     """,
     Exposure.UNMASKABLE: """
         Batch

@@ -28,6 +28,7 @@ _FAMILIES = {
         "multiply",
         "low_rank.coreset",
         "low_rank.examine",
+        "low_rank.gram",
         "low_rank.search",
         "model",
     ),

@@ -5,7 +5,9 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
+from thinwire_data import statistics
 from thinwire_data.centred import Precision
 from thinwire_server.session import Session
 from thinwire_server.share import Share
@@ -23,6 +25,12 @@ def moments(session: Session, step: pb.Moments) -> pb.ColumnMoments:
         reply.squares.CopyFrom(codec.encode(share.statistics().squares))
     reply.energy = share.energy(dtype)
     return reply
+
+
+@answers(pb.Magnitudes)
+def magnitudes(session: Session, _: pb.Magnitudes) -> pb.Matrices:
+    parts = session.share.map_raw(lambda block, _: statistics.magnitudes(block))
+    return pb.Matrices(matrices=[session.term(sum(parts, np.zeros(3)), Rounding()).message])
 
 
 @answers(pb.Standardise)

@@ -19,7 +19,7 @@ _SETUP = """
     Tally TallyLabels ApplyRecipe OfferKey AgreeKeys Resend Keep
 """
 _SCALING = "Moments Standardise ColumnSums"
-_LOW_RANK = "Multiply Fold Survey Coreset Examine Triangle Extend Correct"
+_LOW_RANK = "Multiply Fold Survey Coreset Examine Triangle Extend Correct Gram Magnitudes"
 _ROW_SAMPLES = "PickRows WeighResiduals WeighShare DrawRows FetchDrawnRows FactorInSpan CombineRows"
 _COUNTS = "WeighCounts DrawKeys LookUpKeys"
 _OWN = {

@@ -19,33 +19,35 @@ from thinwire_common.arrays import Array
 TIE = 1e-6
 # Double precision leaves an error of this part of the shares' norm in a singular value.
 ARITHMETIC = 5e-15
-# So many of those errors hide a gap: across a smaller one, arithmetic alone turns a vector.
-_UNRESOLVED = 100
+# The error is spread over many directions, and this part of it couples any two.
+_COUPLING = 0.1
+# What a run computes for a singular value that is zero stays below this part of the shares' norm.
+ZERO = 3e-13
 # Noise pushes equal energies apart, seldom by more than this many times the error of their entry.
 _REPULSION = 2.5
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of the k components, followed by any rivals that are known beyond them."""
+    """Of the k components, followed by any neighbours that are known beyond them."""
 
     energies: Array
-    tilts: Array  # radians out of the span of all these
+    outside: Array  # radians out of the span of all these
     shifts: Array  # how far each energy may be from the true one
     mixing: Array  # the error of each entry between two of them
     shares_norm: float  # sets the error of arithmetic
 
     def first(self, count: int) -> "Uncertainty":
-        energies, tilts, shifts = self.energies[:count], self.tilts[:count], self.shifts[:count]
-        return Uncertainty(energies, tilts, shifts, self.mixing[:count, :count], self.shares_norm)
+        energies, outside, shifts = self.energies[:count], self.outside[:count], self.shifts[:count]
+        return Uncertainty(energies, outside, shifts, self.mixing[:count, :count], self.shares_norm)
 
     def plus(
-        self, tilts: Array | float, shifts: Array | float, mixing: Array | float
+        self, outside: Array | float, shifts: Array | float, mixing: Array | float
     ) -> "Uncertainty":
         """With further, independent errors."""
         return dataclasses.replace(
             self,
-            tilts=np.hypot(self.tilts, tilts),
+            outside=np.hypot(self.outside, outside),
             shifts=self.shifts + shifts,
             mixing=np.hypot(self.mixing, mixing),
         )
@@ -72,10 +74,16 @@ def of_exact(values: Array, count: int, shares_norm: float) -> Uncertainty:
     return Uncertainty(energies, nothing, nothing, np.zeros((count, count)), shares_norm)
 
 
-def resolution(energies: Array, shares_norm: float) -> Array:
-    """For each energy, the gap below which another is tied with it."""
-    blur = _UNRESOLVED * ARITHMETIC * shares_norm
-    return np.asarray(TIE * energies + blur * (2 * np.sqrt(energies) + blur))
+def looks_zero(known: Uncertainty) -> Array:
+    """For each energy. It may still be real, and only too small for the arithmetic."""
+    return np.asarray(known.energies + known.shifts <= (ZERO * known.shares_norm) ** 2)
+
+
+def arithmetic_loss(known: Uncertainty, k: int) -> float:
+    """What the error of arithmetic may add to the residual of the first k components."""
+    energies, couplings = known.energies.clip(0), _arithmetic_couplings(known)[:k, k:]
+    turns = turn(couplings, energies[:k, None] - energies[k:])
+    return k * (_COUPLING * ARITHMETIC * known.shares_norm) ** 2 + float(np.sum(couplings * turns))
 
 
 def turn(coupling: Array, gap: Array) -> Array:
@@ -84,25 +92,23 @@ def turn(coupling: Array, gap: Array) -> Array:
     return np.asarray(np.arctan2(2 * coupling, gap) / 2)
 
 
-def assess(known: Uncertainty, k: int) -> Accuracy:
+def assess(known: Uncertainty, k: int, has_zeros: bool = False) -> Accuracy:
+    """`has_zeros` says that the energies which look like zeros are zeros, and so are tied."""
     energies, shifts = known.energies.clip(0), known.shifts
-    values = np.sqrt(energies)
-    groups = _groups(energies, shifts, known.shares_norm)
+    arithmetic, is_zero = _arithmetic_couplings(known), looks_zero(known) & has_zeros
+    groups = _groups(energies, shifts + arithmetic.diagonal(), is_zero)
     apart = groups[:, None] != groups
     # The lower of two may be the higher in truth.
     rises = (shifts - shifts[:, None] / 2).clip(0)
     gaps = np.abs(energies[:, None] - energies) - np.where(
         energies[:, None] < energies, rises.T, rises
     )
-    mixing = np.hypot(
-        known.mixing, ARITHMETIC / 10 * known.shares_norm * (values[:, None] + values)
-    )
+    mixing = np.hypot(known.mixing, arithmetic)
     turns = turn(mixing, gaps - _REPULSION * mixing) * apart
-    # What arithmetic cannot tell from zero lies in the null space, wherever it points.
-    tilts = known.tilts * (energies + shifts > resolution(energies, known.shares_norm))
-    angles = np.hypot(tilts, np.linalg.norm(turns, axis=1)).clip(max=np.pi / 2)
+    # A vector of no energy lies in the null space, wherever it points.
+    angles = np.hypot(known.outside * ~is_zero, np.linalg.norm(turns, axis=1)).clip(max=np.pi / 2)
     errors = shifts + ((mixing + (-gaps).clip(0)) * np.minimum(turns, 1)).sum(axis=1)
-    errors += ARITHMETIC * known.shares_norm * values
+    errors += arithmetic.diagonal() / _COUPLING
     tied = []
     for _, members in itertools.groupby(range(len(groups)), groups.__getitem__):
         group = [index for index in members if index <= k]
@@ -112,7 +118,14 @@ def assess(known: Uncertainty, k: int) -> Accuracy:
     return Accuracy(angles[:k], tied, errors[:k])
 
 
-def _groups(energies: Array, shifts: Array, shares_norm: float) -> Array:
-    """A number for each run of energies that are known to be tied."""
-    spread = np.abs(np.diff(energies)) + shifts[:-1] + shifts[1:]
-    return np.concatenate([[0], np.cumsum(spread > resolution(energies[:-1], shares_norm))])
+def _arithmetic_couplings(known: Uncertainty) -> Array:
+    """The error that double precision leaves in the entry between each two components."""
+    error, values = _COUPLING * ARITHMETIC * known.shares_norm, np.sqrt(known.energies.clip(0))
+    return np.asarray(error * (values[:, None] + values + error))
+
+
+def _groups(energies: Array, errors: Array, is_zero: Array) -> Array:
+    """A number for each run of energies that are known to be tied, whatever their errors."""
+    spread = np.abs(np.diff(energies)) + errors[:-1] + errors[1:]
+    is_tied = (spread <= TIE * energies[:-1]) | (is_zero[:-1] & is_zero[1:])
+    return np.concatenate([[0], np.cumsum(~is_tied)])

@@ -1,7 +1,7 @@
 """The errors of an answer that comes from sketches, which no byte is spent on measuring.
 
 A sketch of m rows adds noise of variance e_i e_j / m between directions of energies e_i and e_j.
-Rounding adds white noise of a known size. Unfinished convergence lies along the nearest rivals.
+Rounding adds white noise of a known size. Unfinished convergence lies along the nearest neighbours.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution, padded
 
 # Beyond these, a direction is too far below the k-th to matter on its own.
-_RIVALS = 10
+_NEIGHBOURS = 10
 # One pair of directions often decides an angle, and its noise is a single normal draw. At this many
 # standard deviations, the truth is over twice the estimate less than once in a hundred.
 MARGIN = 1.5
@@ -35,7 +35,7 @@ def of_sketch(
     """`values` are those of the sketch. Each of the top k directions has lost `loss` of its energy
     to white noise, and `lags` for want of iterations."""
     k = problem.k
-    count = min(max(len(values), k + 1), k + _RIVALS, problem.d)
+    count = min(max(len(values), k + 1), k + _NEIGHBOURS, problem.d)
     energies = (padded(values, count) ** 2 - variance * tail).clip(padded(values, count) ** 2 / 2)
     if len(values) <= k < count:  # nothing is known of the next one
         energies[k] = min(energies[k - 1], tail) / 2
@@ -46,24 +46,24 @@ def of_sketch(
     gaps = typical_gaps(problem, energies, nearest, far)
     noise = MARGIN * np.sqrt((variance * far + losses) * energies)
     slow = MARGIN * np.sqrt(lagging / np.maximum(energies - nearest, 1e-300)).clip(max=1)
-    tilts = np.hypot(accuracy.turn(noise, gaps), slow) * (np.arange(count) < k)
+    outside = np.hypot(accuracy.turn(noise, gaps), slow) * (np.arange(count) < k)
     white = losses * energies / problem.d
     mixing = MARGIN * np.sqrt(variance * np.outer(energies, energies) + white[:, None] + white)
-    shifts = noise * tilts + lagging
+    shifts = noise * outside + lagging
     shifts[k:] = np.sqrt(variance) * energies[k:] + lagging[k - 1]
     shares = max(
         float(energies.sum()) + far, problem.known.pilot.shares if problem.known.pilot else 0
     )
-    return Uncertainty(energies, tilts, shifts, mixing, shares**0.5)
+    return Uncertainty(energies, outside, shifts, mixing, shares**0.5)
 
 
 def typical_gaps(problem: Problem, energies: Array, nearest: float, far: float) -> Array:
-    """From each energy to where its error lies: between the nearest rival and the tail's mean."""
+    """From each energy to where its error lies: between the nearest one and the mean beyond."""
     mean = min(far / max(min(problem.n, problem.d) - len(energies), 1), nearest)
     return np.asarray(np.sqrt((energies - nearest).clip(0)) * np.sqrt((energies - mean).clip(0)))
 
 
-def rounding_tilts(exact: Array, sent: Array, rotation: Array) -> Array:
+def rounding_angles(exact: Array, sent: Array, rotation: Array) -> Array:
     """How far each component has left the span of `exact` by being rounded."""
     held = [part.values for part in aligned([Compact.of(exact), Compact.of(sent)])]
     return np.asarray(np.linalg.norm(rotation @ linalg.project_out(held[1], held[0]), axis=1))
@@ -85,19 +85,21 @@ def settled(
     known = candidate.uncertainty or of_sketch(
         problem, candidate.values, candidate.tail, loss=problem.eps * candidate.tail / k
     )
-    measured, rivals = solution.values**2, known.energies[k:]
-    rounding = rounding_tilts(candidate.basis, solution.basis, solution.rotation)
-    tilts, shifts, mixing = known.tilts.copy(), known.shifts.copy(), known.mixing.copy()
-    tilts[:k] = np.hypot(np.sqrt(weights @ tilts[:k] ** 2), rounding)
+    measured, neighbours = solution.values**2, known.energies[k:]
+    rounding = rounding_angles(candidate.basis, solution.basis, solution.rotation)
+    outside, shifts, mixing = known.outside.copy(), known.shifts.copy(), known.mixing.copy()
+    outside[:k] = np.hypot(np.sqrt(weights @ outside[:k] ** 2), rounding)
     shifts[:k] = weights @ shifts[:k] + rounding**2 * measured
     scale = mixing.max(initial=0) or 1
     towards = scale * np.sqrt(weights @ (mixing[:k, k:] / scale) ** 2)
     mixing[:k, k:], mixing[k:, :k] = towards, towards.T
-    lost = shifts[:k] + (towards * accuracy.turn(towards, measured[:, None] - rivals)).sum(axis=1)
+    lost = shifts[:k] + (towards * accuracy.turn(towards, measured[:, None] - neighbours)).sum(
+        axis=1
+    )
     blur = MARGIN * np.sqrt(variance) * np.outer(solution.values, solution.values)
     mixing[:k, :k] = np.hypot(overlaps(lost), blur)
     shifts[:k] += 2**0.5 * blur.diagonal()
-    known = Uncertainty(np.append(measured, rivals), tilts, shifts, mixing, known.shares_norm)
+    known = Uncertainty(np.append(measured, neighbours), outside, shifts, mixing, known.shares_norm)
     return dataclasses.replace(solution, facts=candidate.facts | solution.facts, uncertainty=known)
 
 

@@ -144,7 +144,7 @@ class Problem:
     def error(self, fraction: float, tail: float, width: int, senders: int = 1) -> float:
         """The error an entry may have if rounding is to cost `fraction` of eps.
 
-        Noise of variance e^2 an entry tilts each of k directions in `width` dimensions, which adds
+        Noise of variance e^2 an entry turns each of k directions in `width` dimensions, which adds
         k * width * e^2 to the residual for each sender whose noise is summed.
         """
         return math.sqrt(fraction * self.eps * tail / (self.k * width * senders))

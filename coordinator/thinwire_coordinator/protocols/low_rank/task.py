@@ -12,7 +12,8 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank import accuracy, earlier, noise_model, planner
+from thinwire_coordinator.protocols.low_rank import claims, earlier, planner
+from thinwire_coordinator.protocols.low_rank.claims import SMALLEST_EPS
 from thinwire_coordinator.protocols.low_rank.entrywise import protocol as entrywise
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.model import Decomposition, keep_bytes, keep_model
@@ -31,12 +32,9 @@ from thinwire_coordinator.protocols.setup import standardise
 from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, partition_name
 from thinwire_coordinator.protocols.setup.preparation import is_function_of_sum
 
-_SMALLEST_EPS = 1e-9
 _SMALLEST_ANGLE = 1e-6
 # In degrees, for data whose users read components one by one and have chosen no accuracy.
 _USUAL_ANGLE = 1.0
-# Estimated angles can be too low, so only this part of --angle counts as having met it.
-_ESTIMATE_MARGIN = 0.25
 # Under `sum`, the standard deviations may err by the root of this part of eps, and this of --angle.
 _SCALE_EPS, _SCALE_ANGLE = 1 / 128, 0.1
 # Under masks no mean is held to its own column's deviation, so all get this part of the error.
@@ -82,7 +80,7 @@ def _conduct_on_sample(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     problem = dataclasses.replace(problem, reserved=keep_bytes(problem, None, scale))
     answer = yield from entrywise.solve(problem, layout.unapplied)
     solution = answer.solution
-    facts |= _figures(problem, solution, task.eps) | _angle_facts(problem, solution, 0.0)
+    facts |= _figures(problem, solution) | (yield from claims.settle(problem, solution, task.eps))
     means = answer.column_means if task.with_score_variance else None
     return (
         yield from _conclude(Decomposition(problem, solution, answer.mean, scale, means, facts))
@@ -143,10 +141,8 @@ def decompose(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decom
     solution = yield from choice.protocol.solve(problem)
     if choice.refiner:
         solution = yield from _refine(problem, choice.refiner, solution)
-    facts |= {"protocol": choice.name, "reason": choice.reason} | _figures(
-        problem, solution, task.eps
-    )
-    facts |= _angle_facts(problem, solution, scale_error)
+    facts |= {"protocol": choice.name, "reason": choice.reason} | _figures(problem, solution)
+    facts |= yield from claims.settle(problem, solution, task.eps, scale_error)
     facts["estimates"] = facts["estimates"] + estimates
     return Decomposition(problem, solution, mean, scale, column_means, facts, start)
 
@@ -154,8 +150,8 @@ def decompose(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decom
 def check(task: LowRankTask, partition: str, max_bytes: int) -> None:
     if task.k < 1:
         raise InputError("k must be at least 1")
-    if not (task.eps == 0 or _SMALLEST_EPS <= task.eps <= 1):
-        raise InputError(f"eps must be 0, or between {_SMALLEST_EPS:g} and 1; it is {task.eps:g}")
+    if not (task.eps == 0 or SMALLEST_EPS <= task.eps <= 1):
+        raise InputError(f"eps must be 0, or between {SMALLEST_EPS:g} and 1; it is {task.eps:g}")
     if not (task.angle == 0 or _SMALLEST_ANGLE <= task.angle <= 90):
         raise InputError(
             f"the angle must be from {_SMALLEST_ANGLE:g} to 90 degrees; it is {task.angle:g}"
@@ -216,18 +212,6 @@ def _refine(problem: Problem, refiner: Protocol, rough: Solution) -> Conversatio
     return solution
 
 
-def _angle_facts(problem: Problem, solution: Solution, scale_error: float) -> dict[str, Any]:
-    known, angle = solution.uncertainty, math.radians(problem.task.angle)
-    assert known is not None, "closing a candidate finds it"
-    if scale_error:
-        components = linalg.final_components(solution.basis, solution.rotation)
-        known = noise_model.with_scale_error(known, components, scale_error)
-    found = accuracy.assess(known, problem.k)
-    allowed = angle if solution.holds_angle else _ESTIMATE_MARGIN * angle
-    reached = bool(found.angles.max() <= allowed) if angle else None
-    return {"angle_reached": reached} | found.facts(problem.n)
-
-
 def _problem_facts(problem: Problem) -> dict[str, Any]:
     floor = problem.s * problem.k * problem.d
     return problem.layout.facts() | {
@@ -266,10 +250,10 @@ def _prepare_mean(problem: Problem) -> Conversation[pb.FineVector]:
     return codec.encode_fine(means.whole, means.errors)
 
 
-def _figures(problem: Problem, solution: Solution, eps: float) -> dict[str, Any]:
+def _figures(problem: Problem, solution: Solution) -> dict[str, Any]:
     values = np.where(solution.values > _ZERO * solution.values[0], solution.values, 0.0)
     total = linalg.energy(values) + solution.residual
-    figures: dict[str, Any] = {
+    return {
         "singular_values": values.tolist(),
         "explained_variance": (values**2 / max(problem.n - 1, 1)).tolist(),
         "explained_variance_ratio": (values**2 / (total or 1)).tolist(),
@@ -277,14 +261,9 @@ def _figures(problem: Problem, solution: Solution, eps: float) -> dict[str, Any]
         "residual_spread": 0.0,
         "ratio_bound": None,
         "ratio_bound_failure_probability": None,
-        "eps_reached": None,
         "estimates": [],
         "sketch_sizes": [],
     } | solution.facts
-    bound = figures["ratio_bound"]
-    if bound is not None and bound <= 1 + max(eps, _SMALLEST_EPS):
-        figures["eps_reached"] = True
-    return figures
 
 
 def _score_variance(

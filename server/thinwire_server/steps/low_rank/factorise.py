@@ -86,11 +86,7 @@ def _by_gram_matrix(share: Share, rank: int) -> Factors | None:
     """On the share's short side. None if squaring would drown the energy beyond `rank`."""
     n, d = share.shape
     wide = share.explicit() if n < d else None
-    if wide is None:
-        gram = add_up(share.map(lambda block, _: block.gram()), (d, d))
-    else:
-        gram = wide @ wide.T
-    energies, vectors = np.linalg.eigh(gram)
+    energies, vectors = np.linalg.eigh(share.gram() if wide is None else wide @ wide.T)
     energy = float(energies.sum())
     if not energies[: max(len(energies) - rank, 0)].sum() > _SQUARED_TAIL * energy:
         return None

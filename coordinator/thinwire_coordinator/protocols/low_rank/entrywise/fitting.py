@@ -14,8 +14,8 @@ from thinwire_coordinator.protocols.low_rank.problem import Problem
 
 # Rows this full are quicker to multiply as a dense matrix.
 _DENSE = 1 / 8
-# Directions beyond k, which speed the iteration and are the components' rivals.
-_RIVALS = 10
+# Directions beyond k, which speed the iteration and are the components' neighbours.
+_NEIGHBOURS = 10
 # The iteration ends when a step gains less than this part of what eps allows.
 _SETTLED = 1e-4
 _MOST_ITERATIONS = 200
@@ -46,7 +46,7 @@ class _Centred:
 class Fit:
     k: int
     mean: Array  # that is subtracted; zeros for the SVD
-    basis: Array  # the k components, and then their rivals
+    basis: Array  # the k components, and then their neighbours
     values: Array
 
     def residuals(self, rows: Block) -> Array:
@@ -67,7 +67,7 @@ def fit(problem: Problem, rows: Block, multiplicities: Array, earlier: Fit | Non
     k, d, mean = problem.k, problem.d, np.zeros(problem.d)
     if problem.task.centre:
         mean = column_means(rows, multiplicities, problem.n, has_every_kind=True)
-    count = min(2 * k + _RIVALS, d)
+    count = min(2 * k + _NEIGHBOURS, d)
     limits.check_shape(count, max(d, rows.shape[0]))
     centred, roots = _Centred(rows, mean), np.sqrt(multiplicities)
     energy, explained = float(multiplicities @ centred.energies), -math.inf
@@ -87,7 +87,7 @@ def fit(problem: Problem, rows: Block, multiplicities: Array, earlier: Fit | Non
 
 def uncertainty(problem: Problem, found: Fit, rows: Block, multiplicities: Array) -> Uncertainty:
     """A row that stands for m others adds m (m - 1) times its term squared to a sum's variance."""
-    count = min(problem.k + _RIVALS, problem.d)
+    count = min(problem.k + _NEIGHBOURS, problem.d)
     centred, energies = _Centred(rows, found.mean), found.values[:count] ** 2
     unit = float(multiplicities @ centred.energies) or 1.0  # keeps fourth powers in range
     squares = np.square(centred.scores(found.basis[:count])) / unit
@@ -97,5 +97,7 @@ def uncertainty(problem: Problem, found: Fit, rows: Block, multiplicities: Array
     noise = noise_model.MARGIN * unit * np.sqrt(weighted @ outside)
     nearest = energies[-1] * (count > problem.k)
     gaps = noise_model.typical_gaps(problem, energies, nearest, unit * (multiplicities @ outside))
-    tilts = accuracy.turn(noise, gaps) * (np.arange(count) < problem.k)
-    return Uncertainty(energies, tilts, mixing.diagonal() + noise * tilts, mixing, math.sqrt(unit))
+    outside = accuracy.turn(noise, gaps) * (np.arange(count) < problem.k)
+    return Uncertainty(
+        energies, outside, mixing.diagonal() + noise * outside, mixing, math.sqrt(unit)
+    )

@@ -213,8 +213,8 @@ def _answer(problem: Problem, sample: Sample, found: Fit, measure: _Measure) -> 
     )
     mean_bytes = costs.means(problem).bytes
     operand, basis = closing.broadcast(problem, candidate, 0.9 * problem.room - mean_bytes)
-    tilts = noise_model.rounding_tilts(candidate.basis, basis, np.eye(k))
-    rounding_loss = linalg.energy(tilts * found.values[:k])
+    outside = noise_model.rounding_angles(candidate.basis, basis, np.eye(k))
+    rounding_loss = linalg.energy(outside * found.values[:k])
     # A byte budget can make rounding cost more than its part.
     allowed = problem.eps * measure.residual / 2 + fitting.HIDDEN * linalg.energy(found.values)
     is_reached = measure.is_within_eps and not measure.doubt and rounding_loss <= allowed

@@ -19,27 +19,28 @@ from thinwire_coordinator.protocols.low_rank.entrywise.fitting import Fit
 class Unseen:
     energy: float
     last: float  # the energy of the last component
-    rival: float  # and of the next direction
+    neighbour: float  # and of the next direction
 
     @classmethod
     def beside(cls, found: Fit, energy: float) -> "Unseen":
-        last, *rivals = (found.values[found.k - 1 :] ** 2).tolist()
-        return cls(energy, last, rivals[0]) if rivals else cls(0.0, last, 0.0)
+        last, *neighbours = (found.values[found.k - 1 :] ** 2).tolist()
+        return cls(energy, last, neighbours[0]) if neighbours else cls(0.0, last, 0.0)
 
     @property
     def harm(self) -> float:
         """To the residual, beyond the best."""
-        gap = self.last - self.rival
+        gap = self.last - self.neighbour
         return self.energy**2 / (4 * gap) if self.energy < 2 * gap else self.energy - gap
 
     def excess(self, allowed_harm: float) -> float:
         """How many times too large the energy is."""
-        gap = self.last - self.rival
+        gap = self.last - self.neighbour
         harmless = 2 * math.sqrt(gap * allowed_harm) if allowed_harm < gap else allowed_harm + gap
         return self.energy / harmless if harmless else math.inf if self.energy else 0.0
 
     def widen(self, known: Uncertainty) -> Uncertainty:
-        tilts = accuracy.turn(
-            np.full_like(known.energies, self.energy / 2), known.energies - self.rival - self.energy
+        outside = accuracy.turn(
+            np.full_like(known.energies, self.energy / 2),
+            known.energies - self.neighbour - self.energy,
         )
-        return known.plus(tilts, self.energy, 0.0)
+        return known.plus(outside, self.energy, 0.0)

@@ -19,20 +19,20 @@ def of_coresets(
     all, by what the sites did not send and by rounding."""
     k, energies = problem.k, solution.values**2
     lower = float(padded(union.values, k + 1)[k] ** 2)
-    gain = _LIKELY_GAIN * max(union.strongest_rival - lower, 0)
+    gain = _LIKELY_GAIN * max(union.strongest_neighbour - lower, 0)
     pulls = noise_model.MARGIN * np.hypot(
         *(np.linalg.norm(solution.rotation @ cross, axis=1) for cross in (dropped, rounded))
     )
     gaps = noise_model.typical_gaps(problem, energies, lower + gain, union.tail)
-    tilts = accuracy.turn(pulls, gaps)
-    rounding = noise_model.rounding_tilts(union.basis, solution.basis, solution.rotation)
-    shifts = pulls * tilts + rounding**2 * energies
-    # The rival's own coupling to a component is one of many, unless few dimensions are left.
-    towards = pulls * tilts
+    outside = accuracy.turn(pulls, gaps)
+    rounding = noise_model.rounding_angles(union.basis, solution.basis, solution.rotation)
+    shifts = pulls * outside + rounding**2 * energies
+    # The neighbour's own coupling to a component is one of many, unless few dimensions are left.
+    towards = pulls * outside
     mixing = np.block([[noise_model.overlaps(shifts), towards[:, None]], [towards, 0.0]])
     known = Uncertainty(
         np.append(energies, lower),
-        np.append(np.hypot(tilts, rounding), 0),
+        np.append(np.hypot(outside, rounding), 0),
         np.append(shifts, gain),
         mixing,
         (float(energies.sum()) + solution.residual) ** 0.5,

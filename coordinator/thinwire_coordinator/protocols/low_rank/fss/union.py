@@ -43,7 +43,7 @@ class Union:
         self._rivals, self._expected_cross = self._hostile_view()
 
     @property
-    def strongest_rival(self) -> float:
+    def strongest_neighbour(self) -> float:
         """The most energy that a direction outside the basis can have."""
         return float(self._rivals.max(initial=0))
 
@@ -71,12 +71,14 @@ class Union:
         """What the dropped parts may cost a subspace with these energies and cross terms.
 
         A direction outside it could beat one inside (a swap), or pull one aside (a tilt): the
-        gain of the 2 x 2 eigenproblem [[energy, cross], [cross, rival]].
+        gain of the 2 x 2 eigenproblem [[energy, cross], [cross, neighbour]].
         """
         swaps = (self._rivals - np.sort(energies)[: len(self._rivals)]).clip(0)
-        gaps = np.abs(energies - self.strongest_rival) / 2
-        tilts = np.divide(cross**2, np.hypot(gaps, cross) + gaps, np.zeros(self.k), where=cross > 0)
-        return float(swaps.sum() + tilts.sum())
+        gaps = np.abs(energies - self.strongest_neighbour) / 2
+        outside = np.divide(
+            cross**2, np.hypot(gaps, cross) + gaps, np.zeros(self.k), where=cross > 0
+        )
+        return float(swaps.sum() + outside.sum())
 
     def _hostile_view(self) -> tuple[Array, Array]:
         """The largest energies possible outside the basis, and the likely cross terms.
@@ -94,8 +96,8 @@ class Union:
                 dropped -= part.next_energy * (own.T / sizes) @ own
         outside = np.linalg.eigvalsh(dropped[k:, k:] + np.diag(self.values[k:width] ** 2))
         unseen = np.full(min(self.k, self.basis.shape[1] - width), ceiling)
-        rivals = np.sort(np.concatenate([outside, unseen]))[::-1][: self.k]
-        return rivals, np.pad(np.linalg.norm(dropped[:k, k:], axis=1), (0, self.k - k))
+        neighbours = np.sort(np.concatenate([outside, unseen]))[::-1][: self.k]
+        return neighbours, np.pad(np.linalg.norm(dropped[:k, k:], axis=1), (0, self.k - k))
 
 
 def _factorise(rows: Array, k: int) -> tuple[Array, Array, Array]:

@@ -62,7 +62,7 @@ class Found:
         own = self.uncertainty
         return Uncertainty(
             np.append(own.energies, other.energies[:count]),
-            np.append(own.tilts, other.tilts[:count]),
+            np.append(own.outside, other.outside[:count]),
             np.append(own.shifts, other.shifts[:count]),
             block_diag(own.mixing, other.mixing[:count, :count]),
             own.shares_norm,

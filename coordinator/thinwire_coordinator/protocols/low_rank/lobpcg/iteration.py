@@ -179,7 +179,7 @@ class Iteration:
         is_settled = all(np.all(bounds[end][:k] <= verdict.targets[end][:k]) for end in bounds)
         if verdict.is_met or (is_settled and not self._goal.angle):
             wanted[:] = False
-        if not self._scouting.rules_out(verdict.rival, ritz, bounds):
+        if not self._scouting.rules_out(verdict.neighbour, ritz, bounds):
             scouts = slice(k, k + _SCOUTS)
             # Until the scouts have shown how wide the gaps are, work on a good guess may be wasted.
             if self._start.is_guess and np.any(bounds[side][scouts] > verdict.floors[scouts]):

@@ -104,7 +104,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
             locked, found = found.with_locked(search, outcome, count)
         elif fineness.single and mean is not None:
             mean, energy = yield from _centre(problem, is_exact=True)
-        errors = np.full(len(vectors), 0.1) if count else outcome.verdict.likely.tilts
+        errors = np.full(len(vectors), 0.1) if count else outcome.verdict.likely.outside
         first = start.again(
             linalg.project_out(vectors[count:], found.vectors),
             errors[count:],

@@ -22,7 +22,7 @@ from thinwire_coordinator.protocols.low_rank.power import protocol as power
 from thinwire_coordinator.protocols.low_rank.problem import Problem, padded
 from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round
 
-# Guard vectors beyond the k wanted widen the gap that sets the speed, and show the k-th's rivals.
+# Guard vectors beyond the k wanted widen the gap that sets the speed, and show where it lies.
 _GUARDS = 4
 # A guess brings no guards, and random ones are dear to converge, so it gets fewer.
 _GUARDS_OF_A_GUESS = 2

@@ -11,7 +11,7 @@ from thinwire_coordinator.protocols.low_rank import accuracy
 from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import Residuals, Ritz, Search
 
-# The worst case takes each residual to lie along its nearest rival, which is several times too
+# The worst case takes each residual to lie along its nearest neighbour, which is several times too
 # gloomy unless the spectrum is flat. It must be within this many times the angle asked for.
 _WORST_CASE = 1.2
 # And the likely angle, which is reported, within this part of it.
@@ -25,7 +25,7 @@ _NEGLIGIBLE_LOSS = 3e-26
 # A guard vector is good enough once its residual is this part of its distance from the k-th.
 _GUARD_RESIDUAL = 0.4
 # The eigenvalues outside the block are taken to reach this many residuals above its last value.
-_RIVAL_MARGIN = 0.5
+_NEIGHBOUR_MARGIN = 0.5
 # Neither side's residuals are held to less than this part of what is allowed.
 _LEAST_PART = 0.1
 # Steps without progress before a search gives up: few once every residual is near the noise.
@@ -59,7 +59,7 @@ class Verdict:
     # The residual that each vector should get below. Noise sets a floor.
     targets: dict[Side, Array]
     floors: Array
-    rival: float  # a hidden Ritz value above this would spoil the answer
+    neighbour: float  # a hidden Ritz value above this would spoil the answer
 
 
 class Progress:
@@ -108,8 +108,8 @@ def judge(search: Search, goal: Goal, ritz: Ritz, residuals: dict[Side, Residual
             claim = np.maximum(_part(search, other) * allowed, weights[other] * floors)
             taken = np.minimum(weights[other] * bounds[other], claim)
         targets[side] = np.maximum((allowed - taken) / np.maximum(weights[side], 1e-300), floors)
-    rival = energies[k - 1] + accuracy.resolution(energies, goal.shares_norm)[k - 1]
-    rival += loss if math.isinf(goal.angle) else 0
+    neighbour = energies[k - 1] + accuracy.TIE * energies[k - 1]
+    neighbour += loss if math.isinf(goal.angle) else 0
     return Verdict(
         likely,
         is_met=bool(np.all(excess <= 1)),
@@ -117,7 +117,7 @@ def judge(search: Search, goal: Goal, ritz: Ritz, residuals: dict[Side, Residual
         tail=tail,
         targets=targets,
         floors=floors,
-        rival=math.sqrt(rival) if search.terms.two_sided else rival,
+        neighbour=math.sqrt(neighbour) if search.terms.two_sided else neighbour,
     )
 
 
@@ -129,7 +129,8 @@ def _excess(
     if not goal.angle:
         return np.full(k, math.inf)
     angles = np.maximum(
-        accuracy.assess(worst, k).angles / _WORST_CASE, accuracy.assess(likely, k).angles / _LIKELY
+        accuracy.assess(worst, k, True).angles / _WORST_CASE,
+        accuracy.assess(likely, k, True).angles / _LIKELY,
     )
     energies = worst.energies[:k]
     blur = _NEGLIGIBLE_LOSS * goal.shares_norm**2 / k
@@ -163,7 +164,7 @@ def _uncertainty(
 ) -> tuple[Uncertainty, Array]:
     """And the energy that each vector has lost.
 
-    At worst, each residual lies along the nearest rival. More likely it lies where the last
+    At worst, each residual lies along the nearest neighbour. More likely it lies where the last
     directions did. The error lies nearer to its vector than that, so its gap is taken as the
     geometric mean of the two.
     """
@@ -176,16 +177,16 @@ def _uncertainty(
         unexplained = lengths[search.right]  # the part of A v that the left basis lacks
     has_guards = len(energies) > goal.count
     nearest = (
-        energies[-1] + _RIVAL_MARGIN * residuals[-1]
+        energies[-1] + _NEIGHBOUR_MARGIN * residuals[-1]
         if has_guards
         else min(goal.tail, energies[-1] / 2)
     )
-    least = accuracy.resolution(energies, goal.shares_norm)
+    least = accuracy.TIE * energies + (accuracy.ZERO * goal.shares_norm) ** 2
     gaps = np.maximum(energies - nearest, least)
     gaps = np.sqrt(gaps * np.maximum(energies - typical, gaps))
-    tilts = np.minimum(residuals / np.maximum(gaps, 1e-300), 1) * (energies > least)
-    pulls = np.outer(residuals, tilts)
+    outside = np.minimum(residuals / np.maximum(gaps, 1e-300), 1) * (energies > least)
+    pulls = np.outer(residuals, outside)
     mixing = np.minimum(pulls, pulls.T) + np.outer(unexplained, unexplained)
     mixing = np.hypot(mixing, np.hypot(noise[:, None], noise))
-    losses = residuals * tilts + unexplained**2
-    return Uncertainty(energies, tilts, losses + noise, mixing, goal.shares_norm), losses
+    losses = residuals * outside + unexplained**2
+    return Uncertainty(energies, outside, losses + noise, mixing, goal.shares_norm), losses

@@ -72,10 +72,10 @@ def variance_for(
 
 
 def _losses(variances: Array, energies: Array, k: int, tail: float) -> Array:
-    top, rivals = energies[:k, None], energies[None, k:]
-    spread = np.sqrt(variances[:, None, None] * top * rivals)
-    pairs = spread**2 / np.maximum(np.maximum(top - rivals - 2 * spread, 2 * spread), 1e-300)
+    top, neighbours = energies[:k, None], energies[None, k:]
+    spread = np.sqrt(variances[:, None, None] * top * neighbours)
+    pairs = spread**2 / np.maximum(np.maximum(top - neighbours - 2 * spread, 2 * spread), 1e-300)
     near = pairs.sum(axis=(1, 2)) + _WORST_PAIR_MARGIN * pairs.max(axis=(1, 2), initial=0)
-    far = max(tail - float(rivals.sum()), 0) * variances
+    far = max(tail - float(neighbours.sum()), 0) * variances
     nearness = 1 / np.maximum(1 - 0.5 * energies[-1] / np.maximum(top, 1e-300), 0.5)
     return np.asarray(near + far * nearness.sum())

@@ -6,7 +6,7 @@ from thinwire_coordinator.protocols.low_rank.problem import Problem
 
 # The first iteration's noise variance, over the last one's. Early noise is soon iterated away.
 FIRST_COARSENESS = 16
-# Directions beyond k speed convergence and show the rivals of the k-th: k / 4, and at least these.
+# Directions beyond k speed convergence and show the gap below the k-th: k / 4, and at least these.
 _LEAST_OVERSAMPLING = 5
 # A sketch keeps the block well conditioned only if it is many times longer than the block is wide.
 _LEAST_ROWS_A_DIRECTION = 16

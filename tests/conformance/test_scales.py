@@ -1,0 +1,24 @@
+"""What runs claim on badly scaled matrices. `make scales` sweeps thousands of them."""
+
+import pytest
+
+from tests.support import seeds
+from tests.support.clusters import dataset_of
+from tests.support.scales import PARTITIONS, Truth, assert_claims_hold, draw
+from thinwire.runs.running import execute
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.mark.parametrize("partition", PARTITIONS)
+@pytest.mark.parametrize("seed", seeds(10))
+def test_claims_hold_open_and_masked(seed, partition):
+    case = draw(seed, partition)
+    truth = Truth(case.pieces, partition, case.task)
+    with dataset_of(case.pieces, partition) as dataset:
+        plain, masked = (execute(dataset, case.task, seed, masked=on) for on in (False, True))
+    for result in (plain, masked):
+        assert_claims_hold(result, case.task, truth, case.story)
+    if partition == "rows":
+        assert masked.run.angle_reached or not plain.run.angle_reached, case.story
+        assert masked.run.eps_reached or not plain.run.eps_reached, case.story
