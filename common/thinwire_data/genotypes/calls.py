@@ -22,7 +22,9 @@ class Calls:
 
     packed: Packed
     variants: Array  # of each column: its place among the packed ones, or -1 if the site lacks it
-    values: Array  # of each column: what its four codes stand for; NaN is a gap
+    # Of each column: what its four codes stand for. NaN is a gap. The value of one copy lies midway
+    # between those of none and two, on which the native products rely.
+    values: Array
     people: list[tuple[str, str]]  # PLINK's family and individual; "" if there are no families
 
     @property

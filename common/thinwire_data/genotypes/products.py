@@ -1,6 +1,5 @@
 """Packed genotypes behind the interface of `Centred`."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -14,9 +13,6 @@ from thinwire_data.genotypes.calls import Calls
 from thinwire_data.genotypes.packing import NO_CALL
 from thinwire_data.statistics import Statistics
 
-# Enough to pay for building a group's table, and few enough that their rows stay in the cache.
-_BLOCK_PEOPLE = 6000
-
 
 class CentredCalls:
     """(calls - shift) * weights. Only what each code stands for is changed."""
@@ -27,48 +23,41 @@ class CentredCalls:
         values = calls.values if shift is None else calls.values - shift[:, None]
         values = (values if weights is None else values * weights[:, None]).astype(dtype)
         self.calls, self.dtype = replace(calls, values=values), dtype
-        self.is_held = calls.variants >= 0
-        self.places = calls.variants[self.is_held]
-        self.packed_values = np.zeros((4 * len(calls.packed.array), 4), dtype)
-        self.packed_values[self.places] = values[self.is_held]
+        held, self.lacking = np.flatnonzero(calls.variants >= 0), np.flatnonzero(calls.variants < 0)
+        self.columns = np.full(4 * len(calls.packed.array), -1)
+        self.columns[calls.variants[held]] = held
+        self.packed_values = np.zeros((len(self.columns), 4), dtype)
+        self.packed_values[calls.variants[held]] = values[held]
 
     def blocks(self) -> Iterator[tuple[Centred, int]]:
         """Each with its first row."""
-        count = self.calls.shape[0]
-        ends = np.linspace(0, count, -(-count // _BLOCK_PEOPLE) + 1).astype(int).tolist()
-        for start, stop in itertools.pairwise(ends):
-            yield _Block(self, slice(start, stop)), start
+        for people in self.calls.packed.blocks:
+            yield _Block(self, people), people.span.start
 
 
 class _Block(Centred):
     """Without native code, `Centred` multiplies the unpacked tiles."""
 
-    def __init__(self, whole: CentredCalls, people: slice) -> None:
-        shape = people.stop - people.start, whole.calls.shape[1]
+    def __init__(self, whole: CentredCalls, people: native.People) -> None:
+        shape = people.size, whole.calls.shape[1]
         super().__init__(np.broadcast_to(whole.dtype(0), shape), None, None, whole.dtype)
         self._whole, self._people = whole, people
-        self._operands = whole.calls.packed.array, people, whole.packed_values, whole.places
+        self._variants = whole.packed_values, whole.columns
         # A variant that the site lacks has one value for everybody.
-        self._lacking = whole.calls.values[~whole.is_held, NO_CALL]
+        self._lacking = whole.calls.values[whole.lacking, NO_CALL]
 
     def times(self, x: Array) -> Array:
         if not library.is_loaded():
             return super().times(x)
-        if not len(self._lacking):
-            return native.times(*self._operands, x)
-        y = native.times(*self._operands, x[self._whole.is_held])
-        y += self._lacking @ x[~self._whole.is_held]
+        y = self._people.times(*self._variants, x)
+        y += self._lacking @ x[self._whole.lacking]
         return y
 
     def transposed_times(self, y: Array) -> Array:
         if not library.is_loaded():
             return super().transposed_times(y)
-        held = native.transposed_times(*self._operands, y)
-        if not len(self._lacking):
-            return held
-        total = np.empty((self.shape[1], y.shape[1]), self.dtype)
-        total[self._whole.is_held] = held
-        total[~self._whole.is_held] = np.outer(self._lacking, y.sum(axis=0))
+        total = self._people.transposed_times(*self._variants, y, self.shape[1])
+        total[self._whole.lacking] = np.outer(self._lacking, y.sum(axis=0))
         return total
 
     def gram_times(self, x: Array) -> tuple[Array, Array]:
@@ -84,7 +73,7 @@ class _Block(Centred):
         return False
 
     def _convert(self, rows: slice | Array, out: Array | None) -> Array:
-        first = self._people.start
+        first = self._people.span.start
         if isinstance(rows, slice):
             return self._whole.calls.unpacked(slice(first + rows.start, first + rows.stop))
         return self._whole.calls.unpacked(first + rows)

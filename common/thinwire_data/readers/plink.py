@@ -18,7 +18,7 @@ from thinwire_data.table import Table
 
 _MARK = b"\x6c\x1b"
 _BY_VARIANT = b"\x01"
-# Small enough to be regrouped in the cache.
+# Small enough to be regrouped in the cache. A piece is whole groups of four variants.
 _PIECE_BYTES = 1 << 19
 
 
@@ -87,7 +87,7 @@ def _calls(bed: Source, people: int) -> Iterator[Array]:
     width = -(-people // 4)
     with bed.open() as opened:
         opened.content.read(3)
-        while data := opened.content.read(max(_PIECE_BYTES // max(width, 1), 4) * width):
+        while data := opened.content.read(max(_PIECE_BYTES // max(4 * width, 1), 1) * 4 * width):
             bed.check_unchanged()
             yield np.frombuffer(data, np.uint8).reshape(-1, width)
     bed.check_unchanged()
