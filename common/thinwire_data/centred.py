@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.native import dense as native_dense
+from thinwire_common.native import gram as native_gram
 from thinwire_common.native import sparse as native_sparse
 from thinwire_common.native.operands import Operands
 from thinwire_data.sources.memory import tiles
@@ -87,9 +88,8 @@ class Centred:
         return y, self._without_offset(total, y)
 
     def gram(self) -> Array:
-        total = np.zeros((self.shape[1], self.shape[1]))
-        for _, piece in self._pieces(1 << 21):
-            total += dense(piece.T @ piece)
+        grams = (native_gram.gram(piece, self.dtype) for _, piece in self._pieces(1 << 21))
+        total: Array = functools.reduce(operator.iadd, grams)
         if self._offset is not None:
             sums = self.transposed_times(np.ones((self.shape[0], 1)))[:, 0]
             cross = np.outer(self._offset, sums + self.shape[0] * self._offset / 2)

@@ -58,6 +58,11 @@ class Side:
         vectors -= (vectors @ self.spanned.T) @ self.spanned
         return vectors
 
+    def completed(self, directions: Array) -> Array:
+        """As many orthonormal rows outside the basis, which span what these have outside it."""
+        both = np.concatenate([self.spanned, directions], dtype=np.float64)
+        return np.asarray(np.linalg.qr(both.T)[0].T[len(self.spanned) :])
+
     def unlocked(self, vectors: Array) -> Array:
         return linalg.project_out(vectors, self.spanned[: self.locked]) if self.locked else vectors
 

@@ -224,7 +224,9 @@ Global___Done: _TypeAlias = Done  # noqa: Y015
 
 @_typing.final
 class Batch(_message.Message):
-    """Steps to take in order, in one round. wire/batches.py lists those allowed. Reply: BatchReply."""
+    """Steps to take in order, in one round. wire/batches.py lists those allowed. Reply: BatchReply.
+    In a masked run they must all be sums, and the reply is Matrices: those of each step in turn.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 

@@ -20,7 +20,7 @@ KERNELS = 4
 ROW_SAMPLES = 5
 BATCHES = 6
 COLUMN_PRODUCTS = 7
-GRAM_AND_MAGNITUDES = 8
+GRAM_AND_MAGNITUDES = MASKED_BATCHES = 8
 REVISION = GRAM_AND_MAGNITUDES
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10

@@ -1,6 +1,6 @@
 """Puts the steps of several rounds into one, which saves the round trips between them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias, TypeVar
 
 from google.protobuf.message import Message
@@ -75,7 +75,7 @@ def _play(run: Run, rounds: Sequence[Round]) -> Conversation[list[Replies]]:
     steps = list(zip(*(round_.steps for round_ in rounds), strict=True))
     decoder = Decoder[pb.BatchReply, list[Message]](lambda reply: _anticipated(rounds, reply))
     name = JOINT.join(round_.name for round_ in rounds)
-    merged = Round(name, list(map(_batch, steps)), last=rounds[-1].last, decoder=decoder)
+    merged = Round(name, list(map(of, steps)), last=rounds[-1].last, decoder=decoder)
     by_server = []
     replies = yield from run.ask_each(merged, pb.BatchReply)
     for server, reply in zip(run.servers, replies, strict=True):
@@ -91,7 +91,7 @@ def _parts(step: Message | None) -> Sequence[pb.CoreStep]:
     return step.steps if isinstance(step, pb.Batch) else [envelope.wrap(step, pb.CoreStep())]
 
 
-def _batch(steps: Sequence[Message | None]) -> pb.Batch:
+def of(steps: Iterable[Message | None]) -> pb.Batch:
     return pb.Batch(steps=[part for step in steps for part in _parts(step)])
 
 

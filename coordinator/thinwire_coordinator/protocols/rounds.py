@@ -88,6 +88,7 @@ class Run:
         self.broadcast: dict[str, Array | None] = {}
         self.columns = 0  # of the whole matrix, once it is laid out
         self.takes_batches = False  # several core steps may share a round
+        self.shares_sums = False  # several sums may, even if they are masked
 
     def note(self, text: str, server: str | None = None) -> None:
         """Tell the user what was left out, decided or found suspicious, at a server or overall."""

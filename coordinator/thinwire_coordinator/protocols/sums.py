@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from google.protobuf.message import Message
@@ -14,10 +14,13 @@ from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.masks_pb2 import TermForm
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols import batches
 from thinwire_coordinator.protocols.masked import forms, unknown_size
 from thinwire_coordinator.protocols.masked.forms import Forecast
 from thinwire_coordinator.protocols.masked.rounds import Sums
 from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round, Run
+
+S = TypeVar("S", bound=Message)
 
 # How finely a masked sum is taken. A forecast needs one round, and the fewest bits. A rounding
 # alone needs masked probes of the norm first. None is exact, at about 12 bytes an entry.
@@ -31,6 +34,16 @@ _SMALL_ENTRIES, _SMALL_TOTAL = 1 << 18, 1 << 22
 class Total:
     values: Array
     noise: float  # the mean squared error that dithered rounding added to an entry
+
+
+@dataclass(frozen=True)
+class Sum(Generic[S]):
+    """One matrix, for which every server takes the same step."""
+
+    name: str
+    step: S
+    shape: tuple[int, int]
+    precision: Precision = None
 
 
 def ask(
@@ -69,6 +82,27 @@ def ask_for_one(
 ) -> Conversation[Array]:
     """Every server takes the same step."""
     (total,) = yield from ask(run, name, [step] * len(run.servers), [None], [precision])
+    return _shaped(total, shape)
+
+
+def ask_together(run: Run, first: Sum[Any], second: Sum[Any] | None) -> Conversation[list[Array]]:
+    """In one round, if the run `shares_sums`."""
+    wanted = [first] if second is None else [first, second]
+    alone = [ask_for_one(run, own.name, own.step, own.shape, own.precision) for own in wanted]
+    if second is None:
+        return [(yield from alone[0])]
+    if not (run.is_masked and run.shares_sums):
+        return list((yield from batches.together(run, *alone)))
+    name, step = (
+        batches.JOINT.join(own.name for own in wanted),
+        batches.of(own.step for own in wanted),
+    )
+    precisions = [own.precision for own in wanted]
+    totals = yield from ask(run, name, [step] * len(run.servers), [None, None], precisions)
+    return [_shaped(total, own.shape) for total, own in zip(totals, wanted, strict=True)]
+
+
+def _shaped(total: Total, shape: tuple[int, int]) -> Array:
     if total.values.shape != shape:
         raise CorruptError(f"the servers sent matrices of shape {total.values.shape}, not {shape}")
     return total.values

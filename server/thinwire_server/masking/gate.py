@@ -10,7 +10,7 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.masks_pb2 import AgreeKeys, ColumnSums, Masking, Resend
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.v1.preparation_pb2 import ApplyRecipe, Arrange, ListText, Tally
-from thinwire_common.wire import codec
+from thinwire_common.wire import batches, codec
 from thinwire_server.masking import placement
 from thinwire_server.masking.masked_run import MaskedRun
 from thinwire_server.session import Session
@@ -39,17 +39,7 @@ def guarded(
     if run is None:
         _admit_unmasked(session, step, masking)
         return perform()
-    exposure = DECLARED.get(step.DESCRIPTOR.name, Exposure.UNMASKABLE)
-    if exposure is Exposure.UNMASKABLE or isinstance(step, pb.Open):
-        raise RefusedError(f"the step {step.DESCRIPTOR.name} cannot be part of a masked run")
-    if isinstance(step, pb.Multiply) and step.exact:
-        raise RefusedError("exact products cannot be part of a masked run")
-    if isinstance(step, ListText) and step.one_hot:
-        raise RefusedError("under masks, a site's categories leave only as a term of a sum")
-    if run.partition == "rows" and _tells_rows_apart(step):
-        raise RefusedError("under masks, no step may tell stacked rows apart")
-    if run.partition == "sum" and _is_nonlinear(step):
-        raise RefusedError("under masks, the shares of a sum take only steps that are linear")
+    exposure = _admit_masked(step, run.partition)
     if isinstance(step, ApplyRecipe):
         placement.require_checked(session)
     if exposure is Exposure.VISIBLE:
@@ -63,6 +53,24 @@ def guarded(
     if isinstance(step, pb.Place):
         run.bind(placement.meaning(session, step, run.partition))
     return reply
+
+
+def _admit_masked(step: Message, partition: str) -> Exposure:
+    exposure = DECLARED.get(step.DESCRIPTOR.name, Exposure.UNMASKABLE)
+    if exposure is Exposure.UNMASKABLE or isinstance(step, pb.Open):
+        raise RefusedError(f"the step {step.DESCRIPTOR.name} cannot be part of a masked run")
+    for part in batches.steps_of(step) if isinstance(step, pb.Batch) else ():
+        if _admit_masked(part, partition) is not Exposure.SUM:
+            raise RefusedError("under masks, a batch holds nothing but sums")
+    if isinstance(step, pb.Multiply) and step.exact:
+        raise RefusedError("exact products cannot be part of a masked run")
+    if isinstance(step, ListText) and step.one_hot:
+        raise RefusedError("under masks, a site's categories leave only as a term of a sum")
+    if partition == "rows" and _tells_rows_apart(step):
+        raise RefusedError("under masks, no step may tell stacked rows apart")
+    if partition == "sum" and _is_nonlinear(step):
+        raise RefusedError("under masks, the shares of a sum take only steps that are linear")
+    return exposure
 
 
 def _admit_unmasked(session: Session, step: Message, masking: Masking) -> None:

@@ -24,10 +24,9 @@ _STEPS = {
     """,
     Exposure.SUM: """
         AgreeKeys Resend ColumnSums Multiply Extend Correct Tally TallyLabels SumFeatures
-        ScatterFeatures SumClusters SurveyColumns FitWeights Gram Magnitudes
+        ScatterFeatures SumClusters SurveyColumns FitWeights Gram Magnitudes Batch
     """,
     Exposure.UNMASKABLE: """
-        Batch
         Moments Survey Coreset Examine Triangle DrawVectors RegressVectors FetchColumns FitColumns
         FetchRows MultiplyColumns MultiplyRowGram NonNegativeTriangle
         GroupRows MoveCentres WeighCounts DrawKeys LookUpKeys

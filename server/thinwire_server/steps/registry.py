@@ -2,11 +2,10 @@
 
 import importlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from google.protobuf.message import Message
 
-from thinwire_common import limits
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as core
 from thinwire_common.v1 import masks_pb2 as masks
@@ -76,13 +75,13 @@ def perform(session: Session, request: Request) -> Message:
 
 
 @answers(core.Batch)
-def _batch(session: Session, batch: core.Batch) -> core.BatchReply:
-    limits.check("the number of steps in a batch", len(batch.steps), batches.MOST_STEPS)
+def _batch(session: Session, batch: core.Batch) -> core.BatchReply | core.Matrices:
+    steps = batches.steps_of(batch)
+    if session.masked:  # the gate has admitted each step, and masks them all as one sum
+        replies = [cast(core.Matrices, _perform(session, step, "core")) for step in steps]
+        return core.Matrices(matrices=[matrix for own in replies for matrix in own.matrices])
     reply = core.BatchReply()
     for wrapped in batch.steps:
-        step = envelope.unwrap(wrapped)
-        if not batches.fits_a_batch(step):
-            raise InputError(f"the step {step.DESCRIPTOR.name} cannot be part of a batch")
         envelope.wrap(perform(session, Request(core=wrapped)), reply.replies.add())
     return reply
 

@@ -20,7 +20,7 @@ TIE = 1e-6
 # Double precision leaves an error of this part of the shares' norm in a singular value.
 ARITHMETIC = 5e-15
 # The error is spread over many directions, and this part of it couples any two.
-_COUPLING = 0.1
+COUPLING = 0.1
 # What a run computes for a singular value that is zero stays below this part of the shares' norm.
 ZERO = 3e-13
 # Noise pushes equal energies apart, seldom by more than this many times the error of their entry.
@@ -83,7 +83,7 @@ def arithmetic_loss(known: Uncertainty, k: int) -> float:
     """What the error of arithmetic may add to the residual of the first k components."""
     energies, couplings = known.energies.clip(0), _arithmetic_couplings(known)[:k, k:]
     turns = turn(couplings, energies[:k, None] - energies[k:])
-    return k * (_COUPLING * ARITHMETIC * known.shares_norm) ** 2 + float(np.sum(couplings * turns))
+    return k * (COUPLING * ARITHMETIC * known.shares_norm) ** 2 + float(np.sum(couplings * turns))
 
 
 def turn(coupling: Array, gap: Array) -> Array:
@@ -108,7 +108,7 @@ def assess(known: Uncertainty, k: int, has_zeros: bool = False) -> Accuracy:
     # A vector of no energy lies in the null space, wherever it points.
     angles = np.hypot(known.outside * ~is_zero, np.linalg.norm(turns, axis=1)).clip(max=np.pi / 2)
     errors = shifts + ((mixing + (-gaps).clip(0)) * np.minimum(turns, 1)).sum(axis=1)
-    errors += arithmetic.diagonal() / _COUPLING
+    errors += arithmetic.diagonal() / COUPLING
     tied = []
     for _, members in itertools.groupby(range(len(groups)), groups.__getitem__):
         group = [index for index in members if index <= k]
@@ -120,7 +120,7 @@ def assess(known: Uncertainty, k: int, has_zeros: bool = False) -> Accuracy:
 
 def _arithmetic_couplings(known: Uncertainty) -> Array:
     """The error that double precision leaves in the entry between each two components."""
-    error, values = _COUPLING * ARITHMETIC * known.shares_norm, np.sqrt(known.energies.clip(0))
+    error, values = COUPLING * ARITHMETIC * known.shares_norm, np.sqrt(known.energies.clip(0))
     return np.asarray(error * (values[:, None] + values + error))
 
 

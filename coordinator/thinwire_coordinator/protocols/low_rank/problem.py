@@ -18,6 +18,7 @@ from thinwire_coordinator.protocols.setup.layout import Layout
 
 BASIS_SLOT = 1
 MEAN_SLOT = 2
+SEARCH_SLOT = 3
 
 # Below this fraction of the energy, a tail cannot be told from zero in double precision.
 NEGLIGIBLE = 1e-28

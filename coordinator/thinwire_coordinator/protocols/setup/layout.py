@@ -90,9 +90,10 @@ def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Descr
         for text in site.notes:
             run.note(text, name)
     yield from agreement.settle(run, sites)
-    # Masks are bound to one step a request, and a budget must know what each step has cost.
-    is_plain = not (run.is_masked or run.spec.max_bytes)
-    run.takes_batches = is_plain and all(site.revision >= handshake.BATCHES for site in sites)
+    # A budget must know what each step has cost, and a masked round may hold nothing but sums.
+    revision = 0 if run.spec.max_bytes else min(site.revision for site in sites)
+    run.takes_batches = revision >= handshake.BATCHES and not run.is_masked
+    run.shares_sums = run.takes_batches or revision >= handshake.MASKED_BATCHES
     return sites
 
 

@@ -9,17 +9,25 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.methods.search_space import PROBES, SearchSpace, Side, coreset_images
 from thinwire_common.numerics import linalg
-from thinwire_common.numerics.compact import Compact
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products, sums
-from thinwire_coordinator.protocols.batches import together
-from thinwire_coordinator.protocols.low_rank.problem import Problem
+from thinwire_coordinator.protocols.low_rank import accuracy
+from thinwire_coordinator.protocols.low_rank.lobpcg.deflation import Locked
+from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
+from thinwire_coordinator.protocols.low_rank.problem import SEARCH_SLOT, Problem
 from thinwire_coordinator.protocols.masked.forms import Forecast
 from thinwire_coordinator.protocols.rounds import Conversation
 
-SLOT = 3
+# Single precision errs by at most this part of the largest value, and mostly by its unit roundoff.
+SINGLE, ROUNDOFF = 2e-7, 6e-8
+# Masked coordinates in double precision have so many bits, which leaves room for a poor forecast.
+_DOUBLE_BITS = 53
+# The basis holds this many blocks at first, and one more for every few steps, up to the most.
+LEAST_BLOCKS, _STEPS_A_BLOCK, _MOST_BLOCKS = 4, 3, 8
+# Beyond the least, a basis stays within so many vectors and entries.
+_MOST_VECTORS, _MOST_ENTRIES = 400, 1 << 23
 # The probes are few, so a length that they show is taken at this many times its size.
 PROBE_MARGIN = 2.5
 # Rounding the coefficients of a correction may leave this part of its allowed error unsent.
@@ -52,7 +60,7 @@ class Residuals:
 
 
 @dataclass(frozen=True)
-class Foresight:
+class Pipelined:
     """Residuals to ask for before their Ritz vectors are known. Each has a row or an entry."""
 
     coefficients: Array  # in the basis as it will be once it has grown
@@ -63,19 +71,17 @@ class Foresight:
 
 class Search:
     def __init__(
-        self,
-        problem: Problem,
-        terms: pb.SearchTerms,
-        locked: Array | None,
-        coreset: Compact | None,
-        arithmetic: float,
-        norm: float,
+        self, problem: Problem, start: Start, locked: Locked, single: bool, shares_norm: float
     ) -> None:
-        """`arithmetic` is the error that the servers' products leave in a singular value, and
-        `norm` is above the largest."""
-        self._arithmetic, self._norm = arithmetic, norm
-        self.problem, self.terms, self._coreset = problem, terms, coreset
-        self.space = SearchSpace((problem.n, problem.d), terms, locked)
+        self.problem, self.locked, self.shares_norm = problem, locked.vectors, shares_norm
+        self.terms = _terms(problem, start, locked, single)
+        self.zero = (accuracy.ZERO * shares_norm) ** 2  # an energy below this looks like none
+        self._coreset = start.coreset
+        self._power = 1 if self.terms.two_sided else 2  # of a singular value, in a Ritz value
+        self._typical = (shares_norm / math.sqrt(min(problem.n, problem.d))) ** self._power
+        # About the largest Ritz value and the last one wanted.
+        self._top, self._kth = 0.0, start.scales.kth**self._power or self._typical
+        self.space = SearchSpace((problem.n, problem.d), self.terms, locked.vectors)
         self.right, self.left = self.space.right, self.space.left
         self.sides = list(dict.fromkeys([self.right, self.left]))
         # The energies of each side's latest directions, which place residuals in the spectrum.
@@ -89,13 +95,33 @@ class Search:
         self._rounded = 0.0  # the energy of the errors in any one vector's coordinates
         self._restart: Matrix | None = None
 
+    @property
+    def least_error(self) -> float:
+        """What arithmetic is likely to leave in an image, however short that is."""
+        if self.terms.single:
+            return ROUNDOFF * self._typical
+        top = 1 if self.terms.two_sided else math.sqrt(self._top)
+        return accuracy.COUPLING * accuracy.ARITHMETIC * self.shares_norm * top
+
+    def worst_arithmetic(self, ritz: Ritz) -> float:
+        """Beyond double precision's, which every protocol allows for."""
+        top = self.shares_norm if self.problem.layout.partition == "sum" else ritz.values[0]
+        return SINGLE * float(top) * self.terms.single
+
+    def energies(self, values: Array) -> Array:
+        return values ** (2 // self._power)
+
+    def most_vectors(self, block: int, steps: int) -> int:
+        """A longer basis saves steps, and makes each dearer. So it grows with their number."""
+        blocks = min(max(steps // _STEPS_A_BLOCK, LEAST_BLOCKS), _MOST_BLOCKS)
+        return min(blocks * block, self.terms.capacity)
+
     def ritz(self, count: int) -> Ritz:
         values, coefficients = self._eigenpairs(self._couplings, count)
+        self._top, self._kth = values[0], values[self.problem.k - len(self.locked) - 1]
         squares = sum(rows**2 @ self._errors[side] ** 2 for side, rows in coefficients.items())
-        squares += (self._arithmetic * (1 if self.terms.two_sided else math.sqrt(values[0]))) ** 2
-        return Ritz(
-            values[:count], coefficients, np.sqrt(squares), np.sqrt(squares + self._rounded)
-        )
+        noise = np.sqrt(squares + self._rounded + self.least_error**2)
+        return Ritz(values[:count], coefficients, np.sqrt(squares), noise)
 
     def next_coefficients(self, side: Side, vectors: Array, ritz: Ritz) -> Array:
         """About the side's Ritz coefficients once these vectors have joined its basis.
@@ -113,12 +139,16 @@ class Search:
         couplings = couplings if side is self.right else couplings.T
         return self._eigenpairs(couplings, len(ritz.values))[1][side]
 
-    def residuals(self, side: Side, coefficients: Array) -> Residuals:
+    def residuals(
+        self, side: Side, coefficients: Array, received: Array | None = None
+    ) -> Residuals:
+        """`received` is what an earlier search has had of them."""
         opposite = self.space.opposite(side)
         inside = coefficients @ self._coordinates(side) @ opposite.probed
         probed = (coefficients @ self._probed[side] - inside) * (opposite.room > 0)
-        received = self.space.remainders(side, coefficients)
-        return _measured(received * (opposite.room > 0), probed, opposite)
+        if received is None:
+            received = self.space.remainders(side, coefficients)
+        return _measured(received if opposite.room else 0 * received, probed, opposite)
 
     def correct(
         self, side: Side, coefficients: Array, before: Residuals, errors: Array, max_bytes: float
@@ -141,24 +171,6 @@ class Search:
         if self.problem.run.is_masked:  # its rounding errors are dense, also within the basis
             received = opposite.outside(received)
         return _measured(received, before.probed, opposite)
-
-    def correct_ahead(
-        self, side: Side, extension: Conversation[None], ahead: Foresight
-    ) -> Conversation[None]:
-        """Fetch the foreseen residuals in the round of an extension that has not yet begun."""
-        run, length = self.problem.run, self.space.opposite(side).length
-        longest = max(self._longest_remainder(side), ahead.unsent.max())
-        coefficients = self._rounded_rows(ahead.coefficients, ahead.errors / longest)
-        attribution = self._rounded_rows(ahead.attribution, ahead.errors.min() / ahead.unsent)
-        step = pb.Correct(
-            left=side is not self.right,
-            coefficients=coefficients.message,
-            rounding=self.rounding(ahead.errors / math.sqrt(self.problem.s), length),
-            attribution=attribution.message,
-        )
-        correction = sums.ask_for_one(run, "residuals", step, (len(ahead.errors), length))
-        _, total = yield from together(run, extension, correction)
-        side.add(attribution.values, total)
 
     def restart(self, side: Side, wanted: Array, errors: Array) -> Array:
         """Cut the basis down to about these combinations, and return them as they were taken.
@@ -184,36 +196,63 @@ class Search:
         side: Side,
         directions: pb.Operand | None,
         vectors: Array,
-        error: float,
         random_lengths: Sequence[float] = (),
+        ahead: Pipelined | None = None,
     ) -> Conversation[None]:
-        """Add `vectors`, which the servers make from `directions`. Their images' coordinates come
-        back to within `error`."""
-        opposite, count = self.space.opposite(side), len(vectors)
+        """Add `vectors`, which the servers make from `directions`, and fetch what is `ahead`."""
+        correction = self._correction_ahead(side, ahead) if ahead else None
+        length = self._next_row_length(side)
+        error = self._coordinate_error(length)
+        rounding = self.rounding(np.array([error / math.sqrt(self.problem.s)]), 1)
         step = pb.Extend(
             begin=None if self.right.size else self.terms,
             left=side is not self.right,
             restart=self._restart,
             directions=directions,
             random_lengths=random_lengths,
-            rounding=self.rounding(np.array([error / math.sqrt(self.problem.s)]), 1),
+            rounding=rounding if error else None,
         )
-        old, self._restart = self._coordinates(side), None
         side.append(
             vectors, 0.0 if self._coreset is None else coreset_images(self._coreset, vectors)
         )
-        shape = count, opposite.size + PROBES
-        forecast = Forecast(shape, step.rounding, self._next_row_length(side))
-        total = yield from sums.ask_for_one(self.problem.run, "directions", step, shape, forecast)
-        self._longest_rows[side].append(float(row_lengths(total).max()))
-        new, outside = total[:, :-PROBES], total[:, -PROBES:]
+        shape = len(vectors), self.space.opposite(side).size + PROBES
+        # With no forecast, a masked sum takes all the digits that its probed norm has.
+        precision = Forecast(shape, rounding, length) if error else rounding
+        extension = sums.Sum("directions", step, shape, precision)
+        totals = yield from sums.ask_together(self.problem.run, extension, correction)
+        self._restart = None
+        self._take_coordinates(side, totals[0], error)
+        if correction:
+            side.add(codec.decode(correction.step.attribution), totals[1])
+
+    def _correction_ahead(self, side: Side, ahead: Pipelined) -> sums.Sum[pb.Correct]:
+        length = self.space.opposite(side).length
+        longest = max(self._longest_remainder(side), ahead.unsent.max())
+        coefficients = self._rounded_rows(ahead.coefficients, ahead.errors / longest)
+        attribution = self._rounded_rows(ahead.attribution, ahead.errors.min() / ahead.unsent)
+        step = pb.Correct(
+            left=side is not self.right,
+            coefficients=coefficients.message,
+            rounding=self.rounding(ahead.errors / math.sqrt(self.problem.s), length),
+            attribution=attribution.message,
+        )
+        shape = len(ahead.errors), length
+        forecast = Forecast(shape, step.rounding, ahead.unsent, is_flexible=True)
+        return sums.Sum("residuals", step, shape, forecast)
+
+    def _take_coordinates(self, side: Side, total: Array, error: float) -> None:
+        """A row for each new basis vector: its image in the opposite basis, then probes."""
+        opposite, count, old = self.space.opposite(side), len(total), self._coordinates(side)
+        new, outside, lengths = total[:, :-PROBES], total[:, -PROBES:], row_lengths(total)
         if opposite is side:
             new[:, -count:] = (new[:, -count:] + new[:, -count:].T) / 2
             old = np.hstack([old, new[:, :-count].T])
         self._set_coordinates(side, np.concatenate([old, new]))
         self._probed[side] = np.concatenate([self._probed[side], outside + new @ opposite.probed])
-        self._errors[side] = np.append(self._errors[side], np.full(count, error))
+        errors = np.hypot(error, np.finfo(side.dtype).eps / 2 * lengths)
+        self._errors[side] = np.append(self._errors[side], errors)
         self._rounded += count * error**2
+        self._longest_rows[side].append(float(lengths.max()))
         if len(old):
             squares = np.square(new).sum(axis=1) + _lengths(outside) ** 2
             energies = squares if self.terms.two_sided else new[:, -count:].diagonal()
@@ -235,8 +274,10 @@ class Search:
         return values[::-1].clip(0), {self.right: vectors.T[::-1][:count]}
 
     def _longest_remainder(self, side: Side) -> float:
+        """Above what the sites still hold of any basis vector's image."""
         inside = self._coordinates(side) @ self.space.opposite(side).probed
-        return float(_lengths(self._probed[side] - inside).max(initial=0))
+        whole = _lengths(self._probed[side] - inside)
+        return float((whole + row_lengths(side.remainders)).max(initial=0))
 
     def _rounded_rows(self, rows: Array, parts: Array) -> codec.Rounded:
         """Coefficients of vectors whose combinations may err by these parts of their length."""
@@ -244,10 +285,22 @@ class Search:
         return codec.round_matrix(rows, self.rounding(fineness, rows.shape[1]))
 
     def _next_row_length(self, side: Side) -> float:
-        """Of the coordinates and probes of a new direction's image."""
-        if len(seen := self._longest_rows[side]) >= 2:
-            return _ROW_GROWTH * seen[-1]
-        return math.sqrt(PROBES + 1) * self._norm ** (1 if self.terms.two_sided else 2)
+        """Of the coordinates and probes of a new direction's image; 0 if there is no telling."""
+        bound, seen = (
+            math.sqrt(PROBES + 1) * self.shares_norm**self._power,
+            self._longest_rows[side],
+        )
+        if len(seen) >= 2:
+            return _ROW_GROWTH * max(seen[-1], self._top / 2**6)
+        if len(self.locked):  # the shares' norm is far above what is left of them
+            return _ROW_GROWTH * math.sqrt(side.length) * seen[0] if seen else 0.0
+        return float(bound)
+
+    def _coordinate_error(self, row_length: float) -> float:
+        """Coordinates set the floor of the residuals, so they are as fine as the arithmetic."""
+        if self.terms.single:
+            return ROUNDOFF * max(self._kth, SINGLE * row_length)
+        return 2.0**-_DOUBLE_BITS * row_length * self.problem.run.is_masked
 
     def _coordinates(self, side: Side) -> Array:
         """Of the images of the side's basis, in the opposite one."""
@@ -255,6 +308,22 @@ class Search:
 
     def _set_coordinates(self, side: Side, coordinates: Array) -> None:
         self._couplings = coordinates if side is self.right else coordinates.T
+
+
+def _terms(problem: Problem, start: Start, locked: Locked, single: bool) -> pb.SearchTerms:
+    two_sided = problem.layout.partition != "rows"
+    longest = max(problem.d, problem.n * two_sided)
+    most = min(_MOST_VECTORS, _MOST_ENTRIES // longest)
+    return pb.SearchTerms(
+        two_sided=two_sided,
+        single=single,
+        capacity=max(most, LEAST_BLOCKS * start.size),
+        seed=problem.run.seed("search", len(locked.vectors)),
+        less_coreset=start.coreset is not None,
+        locked=locked.operand,
+        slot=SEARCH_SLOT,
+        columns=problem.d,
+    )
 
 
 def _measured(received: Array, probed: Array, space: Side) -> Residuals:

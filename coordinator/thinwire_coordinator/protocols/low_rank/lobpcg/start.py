@@ -38,7 +38,7 @@ _SURVEY_MARGIN = 1.3
 _COARSEST_CORESET = 0.12
 # Rounding adds this part of the error that the start has anyway.
 _ROUNDING_PART = 0.5
-_COARSEST_VECTOR = 0.25
+_FINEST_VECTOR, _COARSEST_VECTOR = 1e-9, 0.25
 # A sketched start is this accurate. A finer one costs more than the iterations that it saves.
 _START_EPS = 0.01
 # It is rounded by this part of the k-th vector's length.
@@ -52,28 +52,30 @@ _BUDGET_PART = 0.3
 
 
 @dataclass(frozen=True)
+class Scales:
+    """Rough figures, which set the precision of the first messages. 0 stands for unknown."""
+
+    top: float = 0.0  # the largest singular value
+    kth: float = 0.0  # hardly above the k-th
+    tail: float = 0.0  # hardly above the best residual
+
+
+@dataclass(frozen=True)
 class Start:
     vectors: Array  # orthonormal; the block's other vectors are random
     errors: Array  # for rounding each
     random_lengths: Array  # of the random part of each of the block's vectors
+    scales: Scales
+    operand: pb.Operand | None = None  # makes `vectors` of what the servers hold
     coreset: Compact | None = None  # the sites' coresets, stacked
     was_random: Array | float = 0.0  # 1 for a vector that has grown from a random one
-    is_guess: bool = False
     image_lengths: Array | None = None  # about those of A times each vector
+    is_guess: bool = False
+    is_from_gram: bool = False
 
     @property
     def size(self) -> int:
         return len(self.random_lengths)
-
-
-@dataclass(frozen=True)
-class Scales:
-    """Rough figures, which set the precision of the first messages."""
-
-    top: float  # the largest singular value
-    kth: float  # hardly above the k-th
-    tail: float  # hardly above the best residual
-    is_blind: bool = False  # only the stacked shares' energy is known, and the rest is guessed
 
 
 def block_size(problem: Problem, guards: int = _GUARDS) -> int:
@@ -81,45 +83,39 @@ def block_size(problem: Problem, guards: int = _GUARDS) -> int:
     return max(min(size, problem.most_vectors), problem.k)
 
 
-def begin(problem: Problem, angle: float) -> Conversation[tuple[Start, Scales | None]]:
-    """`angle` in radians is what is wanted. Without scales, nothing has been seen of the data."""
-    size = block_size(problem)
+def begin(problem: Problem, angle: float) -> Conversation[Start]:
+    """`angle` in radians is what is wanted."""
+    size, by_rows = block_size(problem), problem.layout.partition == "rows"
+    # Coresets, and a sketch of stacked rows, would each show a site's own part.
+    may_look = not (by_rows and problem.run.is_masked)
     if problem.guess is not None:
-        scales = None if _is_blind(problem) else (yield from _scales(problem))
-        return _from_guess(problem, problem.guess, angle), scales
-    if problem.task.lossless or _is_blind(problem):
-        return _at_random(problem, size), None
-    if problem.layout.partition == "rows":
+        scales = (yield from _scales(problem)) if may_look else Scales()
+        return _from_guess(problem, problem.guess, angle, scales)
+    if problem.task.lossless or not may_look:
+        return _at_random(problem, size)
+    if by_rows:
         return (yield from _from_coresets(problem, size, angle))
     return (yield from _from_sketches(problem, size))
 
 
-def guessed_scales(problem: Problem, energy: float, shares_norm: float) -> Scales:
-    kth = math.sqrt(energy / min(problem.n, problem.d))
-    return Scales(shares_norm, kth, 0.0, _is_blind(problem))
-
-
-def again(vectors: Array, errors: Array, wanted: int) -> Start:
-    """From an earlier search's Ritz vectors, of which the first are wanted."""
-    lengths = _RANDOM_PART * (np.arange(len(vectors)) >= wanted)
-    return Start(linalg.orthonormalise(vectors), errors.clip(1e-9, _COARSEST_VECTOR), lengths)
-
-
-def _is_blind(problem: Problem) -> bool:
-    """Coresets, and a sketch of stacked rows, would each show a site's own part."""
-    return problem.layout.partition == "rows" and problem.run.is_masked
+def from_vectors(vectors: Array, errors: Array, wanted: int | None, scales: Scales) -> Start:
+    """Those after the `wanted` ones get a random part, so that no large eigenvalue is missed. None
+    says that none can be."""
+    errors = errors.clip(_FINEST_VECTOR, _COARSEST_VECTOR)
+    lengths = _RANDOM_PART * (np.arange(len(vectors)) >= (wanted or len(vectors)))
+    return Start(vectors, errors, lengths, scales)
 
 
 def _at_random(problem: Problem, size: int) -> Start:
-    return Start(np.zeros((0, problem.d)), np.zeros(0), np.ones(size))
+    return Start(np.zeros((0, problem.d)), np.zeros(0), np.ones(size), Scales())
 
 
-def _from_guess(problem: Problem, guess: Array, angle: float) -> Start:
+def _from_guess(problem: Problem, guess: Array, angle: float, scales: Scales) -> Start:
     """Rounded finely enough that a component which has not moved needs no more work."""
     size = block_size(problem, _GUARDS_OF_A_GUESS)
     vectors = guess[:size]
     errors = np.full(len(vectors), np.clip(_ROUNDING_PART * angle, 1e-3, _COARSEST_VECTOR))
-    return Start(vectors, errors, 1.0 * (np.arange(size) >= len(vectors)), is_guess=True)
+    return Start(vectors, errors, 1.0 * (np.arange(size) >= len(vectors)), scales, is_guess=True)
 
 
 def _scales(problem: Problem) -> Conversation[Scales]:
@@ -137,7 +133,7 @@ def _scales(problem: Problem) -> Conversation[Scales]:
     return Scales(float(top), max(float(kth), least), tail)
 
 
-def _from_sketches(problem: Problem, size: int) -> Conversation[tuple[Start, Scales | None]]:
+def _from_sketches(problem: Problem, size: int) -> Conversation[Start]:
     rough = roughly(problem)
     if problem.run.spec.max_bytes:
         rough = dataclasses.replace(
@@ -148,27 +144,23 @@ def _from_sketches(problem: Problem, size: int) -> Conversation[tuple[Start, Sca
         yield from presketching.drop(problem)
     values, k = padded(found.values, size), problem.k
     if not values.any():
-        return _at_random(problem, size), None
+        return _at_random(problem, size)
     vectors = linalg.fill(found.basis[:size], size)
     errors = _SKETCHED_ERROR * values[k - 1] / np.maximum(values, 1e-300)
     # Rounding lets a little of the top k into every vector's image.
     lengths = np.hypot(values, _SKETCHED_ERROR * values[k - 1] * math.sqrt(k / problem.d))
-    start = Start(vectors, errors.clip(1e-9, _COARSEST_VECTOR), np.zeros(size))
-    start = dataclasses.replace(
-        start, was_random=1.0 * (np.arange(size) >= k), image_lengths=lengths
-    )
-    return start, Scales(float(values[0]), float(values[k - 1]) / 2, found.tail)
+    scales = Scales(float(values[0]), float(values[k - 1]) / 2, found.tail)
+    start, guards = from_vectors(vectors, errors, None, scales), np.arange(size) >= k
+    return dataclasses.replace(start, was_random=1.0 * guards, image_lengths=lengths)
 
 
-def _from_coresets(
-    problem: Problem, size: int, angle: float
-) -> Conversation[tuple[Start, Scales | None]]:
+def _from_coresets(problem: Problem, size: int, angle: float) -> Conversation[Start]:
     """The steeper the spectrum, the finer the coresets, until they alone give the answer."""
     run, k = problem.run, problem.k
     count = math.ceil(_CORESET_OVERSAMPLING * size)
     energies, tail = yield from _survey(problem, count)
     if not energies.any():
-        return _at_random(problem, size), None
+        return _at_random(problem, size)
     kth = float(energies[:, k - 1].max()) or float(np.sort(energies, None)[::-1][k - 1])
     counts = [
         min(count, len(own.values), _most_directions(problem, site))
@@ -186,13 +178,12 @@ def _from_coresets(
 
     values, top = linalg.right_singular(coreset.values, size)
     vectors, values = linalg.fill(coreset.spread(top), size), padded(values, size + 1)
-    floor = math.sqrt(kth)
-    start = again(vectors, relative * floor / np.maximum(values[:size], floor * 1e-3), k)
+    errors = relative / np.maximum(values[:size] / math.sqrt(kth), 1e-3)
     # No direction outside the block can have more than the coresets show and the sites held back.
-    if values[size] ** 2 + _SURVEY_MARGIN * unsent < values[k - 1] ** 2:
-        start = dataclasses.replace(start, random_lengths=np.zeros(size))
+    is_complete = values[size] ** 2 + _SURVEY_MARGIN * unsent < values[k - 1] ** 2
     scales = Scales(float(values[0]), float(values[k - 1]), tail)
-    return dataclasses.replace(start, coreset=coreset), scales
+    start = from_vectors(linalg.orthonormalise(vectors), errors, None if is_complete else k, scales)
+    return dataclasses.replace(start, coreset=coreset)
 
 
 def _survey(problem: Problem, count: int) -> Conversation[tuple[Array, float]]:

@@ -1,9 +1,9 @@
-"""Tells whether a large direction could have stayed hidden from the search.
+"""Tells whether the search can have missed a large eigenvalue.
 
 Small residuals show that the Ritz vectors are near eigenvectors, not that they are the top ones. So
 the guard vectors start with a random part, and this replays the search on imaginary eigenvectors
 that would outrank the k-th. Once their part of some residual would be longer than that residual is,
-or their part of the basis longer than themselves, no such eigenvector is still hidden.
+or their part of the basis longer than themselves, no such eigenvector has been missed.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class _Extension:
     kept: Array | None  # of that side's basis, if it was cut down first
 
 
-class Scouting:
+class MissedValues:
     def __init__(self, search: Search, random_lengths: Array) -> None:
         self._search = search
         draws = hashing.normal(search.terms.seed, np.arange(len(random_lengths)), _TRIALS)
@@ -42,7 +42,7 @@ class Scouting:
         self._history.append(_Extension(source, ritz, combinations, kept))
 
     def rules_out(self, value: float, ritz: Ritz, lengths: dict[Side, Array]) -> bool:
-        """Whether a hidden vector of this value would show in residuals of these lengths."""
+        """Whether a missed vector of this value would show in residuals of these lengths."""
         if self._is_over:
             return True
         search = self._search

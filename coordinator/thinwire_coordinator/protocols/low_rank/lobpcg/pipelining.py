@@ -13,13 +13,14 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.methods.search_space import Side
-from thinwire_coordinator.protocols.low_rank.lobpcg import precision
+from thinwire_coordinator.protocols.low_rank.lobpcg import rounding
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import (
     PROBE_MARGIN,
-    Foresight,
+    Pipelined,
     Ritz,
     Search,
 )
+from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
 
 # Until a side has shown it, a direction's image outside the basis is taken as this part of the
 # block's last value. That is on the long side, because too fine a rounding cannot be taken back.
@@ -29,16 +30,17 @@ _FIRST_REMAINDER = 0.4
 _NOISE = 0.01
 # Images within this factor of the coordinates' own error, as beyond the rank, follow no forecast.
 _NEAR_NOISE = 30
+# A masked residual that arrives too coarse has cost all its bits, and early forecasts are poor.
+_MASKED_STEPS = 8
 # With so many rows to a column, left residuals are a small part of the bytes even at this error.
 _TALL, _FINE = 16, 0.01
 
 
-def foresee(
-    search: Search, side: Side, vectors: Array, ritz: Ritz, targets: Array, wanted: Array
-) -> Foresight | None:
+def next_residuals(state: Outcome, side: Side, vectors: Array, wanted: Array) -> Pipelined | None:
     """What to ask of the `wanted` residuals as `vectors` join the side's basis, if anything."""
+    search, ritz, targets = state.search, state.ritz, state.verdict.targets[side]
     remainder = search.remainder_lengths.get(side, _FIRST_REMAINDER * ritz.values[-1])
-    if not (search.problem.run.takes_batches and remainder > _NEAR_NOISE * ritz.noise.max()):
+    if not (_pays(search, state.steps) and remainder > _NEAR_NOISE * ritz.noise.max()):
         return None
     coefficients = search.next_coefficients(side, vectors, ritz)
     old, new = np.hsplit(coefficients, [side.size])
@@ -46,26 +48,39 @@ def foresee(
     unsent = np.hypot(before.unsent, gained)
     # With one side, the new directions take up what had been received.
     lengths = np.hypot(before.lengths, gained) if search.terms.two_sided else unsent
-    errors = precision.relative_errors(ritz, lengths, targets) * np.maximum(lengths, targets / 2)
+    errors = rounding.of_residuals(ritz, lengths, targets)
     # With two sides, a vector that needs no work on one may need it on the other.
     is_open = wanted | (search.terms.two_sided and wanted[: search.problem.k].any())
     asked = is_open & (unsent > errors) & (PROBE_MARGIN * lengths > targets)
     if not asked.any():
         return None
     attribution = _attribution(old[asked], new[asked], before.unsent[asked] / remainder)
-    return Foresight(coefficients[asked], attribution, unsent[asked], errors[asked])
+    return Pipelined(coefficients[asked], attribution, unsent[asked], errors[asked])
 
 
-def first_residuals(search: Search, values: Array) -> Foresight | None:
+def whole_images(search: Search, lengths: Array, error: float) -> Pipelined | None:
+    """Of the first right basis, if they have about these lengths, and to this part of them."""
+    if not (_pays(search) and lengths.all()):
+        return None
+    identity = np.eye(len(lengths))
+    return Pipelined(identity, identity, lengths, np.maximum(error * lengths, search.least_error))
+
+
+def first_left_residuals(search: Search, values: Array) -> Pipelined | None:
     """Of the first left basis, whose vectors have about these singular values.
 
     Nothing shows their lengths yet, so they are asked for finely, and only where that costs little.
     """
     is_tall = search.left.length >= _TALL * search.right.length
-    if not (search.problem.run.takes_batches and is_tall and values[-1] > _FINE * values[0]):
+    if not (_pays(search) and is_tall and values[-1] > _FINE * values[0]):
         return None
     identity, lengths = np.eye(len(values)), np.full(len(values), _FIRST_REMAINDER * values[-1])
-    return Foresight(identity, identity, lengths, _FINE * lengths)
+    return Pipelined(identity, identity, lengths, _FINE * lengths)
+
+
+def _pays(search: Search, steps: int = 0) -> bool:
+    run = search.problem.run
+    return run.shares_sums and (steps >= _MASKED_STEPS or not run.is_masked)
 
 
 def _attribution(old: Array, new: Array, left_over: Array) -> Array:

@@ -1,0 +1,49 @@
+"""Turns residuals into the rounded directions that every party adds to its basis."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from thinwire_common.arrays import Array
+from thinwire_common.errors import InternalError
+from thinwire_common.methods.search_space import Side
+from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.low_rank.lobpcg import budget
+from thinwire_coordinator.protocols.low_rank.lobpcg.search import Search, row_lengths
+
+# A unit residual adds nothing if the others span all but this much of it.
+DEPENDENT = 0.03
+
+
+def independent(residuals: Array, wanted: Array, most: int) -> tuple[Array, Array]:
+    """Orthonormal rows that span the wanted residuals, and how they combine all of them."""
+    lengths = row_lengths(residuals)
+    chosen = np.flatnonzero(wanted & (lengths > 0))
+    units = residuals[chosen] * (1 / lengths[chosen, None]).astype(residuals.dtype)
+    gram, rows = (units @ units.T).astype(np.float64), np.zeros((0, len(chosen)))
+    for row in np.eye(len(chosen)):
+        row = row - (rows @ gram @ row) @ rows
+        if (square := row @ gram @ row) > DEPENDENT**2 and len(rows) < most:
+            rows = np.vstack([rows, row / math.sqrt(square)])
+    combinations = np.zeros((len(rows), len(residuals)))
+    combinations[:, chosen] = rows / lengths[chosen]
+    return rows.astype(units.dtype) @ units, combinations
+
+
+def sent(
+    search: Search, side: Side, units: Array, errors: Array, random_lengths: Sequence[float] = ()
+) -> tuple[pb.Operand | None, Array]:
+    """Orthonormal directions rounded, and the basis vectors that every party will make of them."""
+    room = budget.room(search.problem) / 2
+    while True:
+        rounded = codec.round_matrix(units, search.rounding(errors, side.length, room))
+        vectors = side.straightened(side.with_random_parts(rounded.values, random_lengths))
+        if vectors is not None:
+            return pb.Operand(value=rounded.message) if len(units) else None, vectors
+        if errors.max(initial=0) < 1e-9:
+            raise InternalError("the search's new directions depend on its basis")
+        # Where few dimensions are left, rounding can fold one direction into another.
+        errors, room = errors / 8, math.inf
+        units = side.completed(units)

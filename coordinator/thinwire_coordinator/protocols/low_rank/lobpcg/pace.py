@@ -1,0 +1,89 @@
+"""Notices a search that noise keeps from its goal, and one that another start would speed up."""
+
+import math
+
+import numpy as np
+
+from thinwire_common.methods.search_space import Side
+from thinwire_coordinator.protocols.low_rank.lobpcg import budget, gram
+from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
+from thinwire_coordinator.protocols.low_rank.lobpcg.search import Residuals, Ritz
+from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
+from thinwire_coordinator.protocols.low_rank.lobpcg.stopping import NOISE_MARGIN
+
+# Ritz values from random vectors say little of the gaps until after so many steps.
+_WARM_UP = 3
+# A forecast is trusted for so many steps.
+_HORIZON = 40
+# Up to so many guard vectors, a narrow gap costs hardly more bytes than with fewer.
+_USUAL_GUARDS = 6
+# A round trip takes about as long as sending this many bytes, so a wider block below it is free.
+_ROUND_TRIP_BYTES = 30_000
+
+
+class Progress:
+    def __init__(self) -> None:
+        self._values = self._lengths = np.zeros(0)
+        self._turns = self._last_gain = 0
+
+    def has_stalled(self, ritz: Ritz, residuals: dict[Side, Residuals]) -> bool:
+        """No value has risen beyond its error, and no residual has halved, for as long as all the
+        gains before took."""
+        lengths = np.concatenate([own.bounds for own in residuals.values()])
+        if len(lengths) != len(self._lengths):  # the block has grown
+            self._values, self._lengths = ritz.values, lengths
+        rose = ritz.values > self._values + NOISE_MARGIN * ritz.noise
+        fell = (lengths < self._lengths / 2) & (lengths > np.tile(ritz.noise, len(residuals)))
+        self._values = np.where(rose, ritz.values, self._values)
+        # If a value rose, another vector may have taken the place of one that had converged.
+        self._lengths = np.where(fell | rose.any(), lengths, self._lengths)
+        self._turns += 1
+        if rose.any() or fell.any():
+            self._last_gain = self._turns
+        return self._turns - self._last_gain > min(_WARM_UP + self._last_gain, _HORIZON)
+
+
+def calls_for_gram(state: Outcome, first: Start) -> bool:
+    """Whether the search will have cost more than a start from the Gram matrix does."""
+    search, problem = state.search, state.search.problem
+    has_gaps = state.steps >= _WARM_UP or first.coreset is not None
+    if not (has_gaps and _is_under_way(state) and gram.is_open_to(search, first)):
+        return False
+    price, steps = gram.site_bytes(search, state.ritz.values), min(_steps_ahead(state), _HORIZON)
+    is_affordable = 2 * price * problem.s < budget.room(problem)
+    return is_affordable and price < (state.steps + steps) * _step_bytes(state)
+
+
+def block_size(state: Outcome) -> int:
+    """More guard vectors widen a narrow gap. They cost bytes, and save rounds."""
+    search, problem, size = state.search, state.search.problem, len(state.ritz.values)
+    guards, is_due = size - state.goal.count, not state.steps % (_WARM_UP * len(search.sides))
+    if not (state.steps and is_due and _is_under_way(state)) or problem.task.sketch_size:
+        return size
+    is_cheap = guards < _USUAL_GUARDS or _step_bytes(state) < _ROUND_TRIP_BYTES
+    if _steps_ahead(state) < (_HORIZON / 2 if is_cheap else 4 * _HORIZON):
+        return size
+    held = min(side.size for side in search.sides)
+    return max(
+        min(size + (guards + 1) // 2, held, problem.most_vectors, search.terms.capacity // 3), size
+    )
+
+
+def _is_under_way(state: Outcome) -> bool:
+    """On the last of the wanted vectors, and not on some that are to be locked."""
+    count, search = state.goal.count, state.search
+    return len(search.locked) + count == search.problem.k and bool(state.wanted[:count].any())
+
+
+def _step_bytes(state: Outcome) -> float:
+    each = sum(budget.vector_bytes(state.search, side) for side in state.search.sides)
+    return len(state.ritz.values) * each
+
+
+def _steps_ahead(state: Outcome) -> float:
+    """At the conjugate gradient rate, for the gap between the last wanted value and the block's."""
+    energies, k = state.verdict.likely.energies, state.goal.count
+    gap = 1 - energies[-1] / (energies[k - 1] or 1)
+    return math.log(min(max(state.verdict.shortfall, 1), 1e15)) / max(
+        2 * math.sqrt(max(gap, 0)), 1e-9
+    )
