@@ -4,17 +4,23 @@ INSTALL := $(BIN)/python -m pip install --quiet --prefer-binary --constraint con
 KERNELS := common/thinwire_common/native
 FLOORS := build/floors
 PYTEST := $(BIN)/python -m pytest
+# These build an image, an environment or a release first, so each has a target of its own.
+APART := release or packaging$(if $(filter 1,$(THINWIRE_REQUIRE_CONTAINERS)),, or containers)
 
-.PHONY: demo test test-containers test-release test-floors conformance faults lint check-platforms stubs wheel bench-setup
+.PHONY: demo test test-containers test-packaging test-release test-floors conformance faults lint check-platforms stubs wheel bench-setup
 
 demo: .venv/has-core
 	$(BIN)/thinwire demo
 
 test: .venv/has-test
-	$(PYTEST) --numprocesses auto --dist loadgroup
+	$(PYTEST) --numprocesses auto --dist loadgroup -m 'not ($(APART))'
+	@echo 'Slower tests have their own targets: test-containers, test-packaging and test-release.'
 
 test-containers: .venv/has-test
-	THINWIRE_REQUIRE_CONTAINERS=1 $(PYTEST) -m containers
+	THINWIRE_REQUIRE_CONTAINERS=1 $(PYTEST) -m containers tests/containers
+
+test-packaging: .venv/has-test
+	$(PYTEST) -m packaging tests/packaging
 
 # Needs git's history: in a shallow clone, run `git fetch --unshallow` first.
 test-release: .venv/has-test

@@ -22,6 +22,7 @@ ROOT = Path(__file__).resolve().parent.parent
 CACHE = "thinwire-cache"
 EXTRAS = ("hdf5",)
 _OLDEST_DEBIAN = 12  # the first with Python 3.11
+_DOWNLOAD_SECONDS = 600  # wget alone would try a silent mirror for hours
 _PROBE = """
 import json, platform
 print(json.dumps([platform.python_version(), platform.machine(), platform.libc_ver()[1]]))
@@ -37,15 +38,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tag", default="thinwire", help="the image's name (default: thinwire)")
     parser.add_argument("--extras", nargs="*", default=EXTRAS, help="default: hdf5")
+    parser.add_argument("--base-only", action="store_true", help="make the base, and stop")
     args = parser.parse_args()
     try:
-        build(args.tag, args.extras)
+        base = with_wheels(debian_image(), args.extras)
+        if not args.base_only:
+            build(args.tag, base, args.extras)
     except (subprocess.CalledProcessError, FileNotFoundError) as error:
         sys.exit(f"the image was not built: {error}")
 
 
-def build(tag: str, extras: Sequence[str]) -> None:
-    base = with_wheels(debian_image(), extras)
+def build(tag: str, base: str, extras: Sequence[str]) -> None:
     command = ["docker", "build", "--force-rm", "--network", "none"]
     command += ["--build-arg", f"BASE={base}", "--build-arg", f"EXTRAS={' '.join(extras)}"]
     _run(*command, "--target", "dependencies", "--tag", f"{CACHE}:dependencies", ROOT)
@@ -56,13 +59,17 @@ def debian_image() -> str:
     tag = f"{CACHE}:debian"
     if _image_id(tag):
         return tag
-    if not shutil.which("debootstrap") or os.geteuid() != 0:
-        sys.exit("The first build needs debootstrap (apt-get install debootstrap), and root.")
+    if os.geteuid() != 0:
+        sys.exit("the first build needs root: run `sudo deploy/build_image.py --base-only` once")
     suite, *mirror = apt_source()
     with tempfile.TemporaryDirectory() as folder:
         tree, archive = Path(folder, "tree"), Path(folder, "tree.tar")
         options = ["--variant=minbase", "--include=python3,python3-venv", "--force-check-gpg"]
-        _run("debootstrap", *options, suite, tree, *mirror)
+        command, target = [*debootstrap(Path(folder)), *options], [suite, tree, *mirror]
+        # The download is apart because it mounts nothing, and so is safe to cut short.
+        download = ["timeout", str(_DOWNLOAD_SECONDS), *command, "--download-only", *target]
+        _attempt(download, "debootstrap cannot fetch Debian; it needs a mirror and Debian's keys")
+        _attempt([*command, *target], "debootstrap cannot install Debian here")
         # These describe the building machine, and a mirror's address may hold a password.
         for name in ("etc/apt/sources.list", "etc/resolv.conf", "etc/hostname"):
             (tree / name).write_text("")
@@ -72,6 +79,17 @@ def debian_image() -> str:
         )
         _run("docker", "import", "--change", "ENV PATH=/usr/sbin:/usr/bin:/sbin:/bin", archive, tag)
     return tag
+
+
+def debootstrap(folder: Path) -> list[str | Path]:
+    """The machine's own, or else a copy unpacked in `folder`, which installs nothing."""
+    if shutil.which("debootstrap"):
+        return ["debootstrap"]
+    problem = "debootstrap is absent, and apt cannot fetch it; install it"
+    _attempt(["apt-get", "download", "-qq", "debootstrap"], problem, cwd=folder)
+    _attempt(["dpkg-deb", "--extract", *folder.glob("debootstrap_*.deb"), folder], problem)
+    scripts = folder / "usr/share/debootstrap"
+    return ["env", f"DEBOOTSTRAP_DIR={scripts}", "sh", folder / "usr/sbin/debootstrap"]
 
 
 def apt_source() -> list[str]:
@@ -100,7 +118,8 @@ def with_wheels(debian: str, extras: Sequence[str]) -> str:
     with tempfile.TemporaryDirectory() as folder:
         download = [sys.executable, "-m", "pip", "download", "--quiet", "--only-binary=:all:"]
         download += ["--constraint", str(constraints), "--dest", f"{folder}/wheels"]
-        _run(*download, *_target_of(debian), *wanted.splitlines())
+        download += [*_target_of(debian), *wanted.splitlines()]
+        _attempt(download, "pip cannot fetch the wheels for the base; it needs a package index")
         Path(folder, "Dockerfile").write_text(_WHEEL_LAYER.format(debian=debian))
         _run("docker", "build", "--force-rm", "--tag", tag, folder)
     return tag
@@ -117,6 +136,14 @@ def _target_of(image: str) -> list[str]:
 
 def _image_id(tag: str) -> str:
     return _output("docker", "images", "--quiet", "--no-trunc", tag).strip()
+
+
+def _attempt(command: Sequence[str | Path], problem: str, cwd: Path | None = None) -> None:
+    """Exits with `problem`, and not with the command, in which a mirror may have a password."""
+    try:
+        subprocess.run(command, check=True, cwd=cwd)
+    except (subprocess.CalledProcessError, FileNotFoundError):
+        sys.exit(problem)
 
 
 def _run(*command: str | Path) -> None:
