@@ -22,7 +22,6 @@ MOVED = {
     "thinwire_common.selection.coresets": "thinwire_common.methods.subsets.coresets",
     "thinwire_server.readers.options": "thinwire_data.readers.options",
 }
-_PACKAGES = {name.rpartition(".")[0] for name in MOVED if name.count(".") > 1}
 
 
 def install() -> None:
@@ -33,7 +32,8 @@ class _Finder:
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        if name not in MOVED and name not in _PACKAGES:
+        # Any package above a released module may be gone too, except the topmost.
+        if path is None or not any(f"{old}.".startswith(f"{name}.") for old in MOVED):
             return None
         spec = PathFinder.find_spec(name, path) or ModuleSpec(name, None, is_package=True)
         spec.loader = _Loader(spec.loader)  # type: ignore[assignment]
