@@ -24,7 +24,7 @@ test-packaging: .venv/has-test
 
 # Needs git's history: in a shallow clone, run `git fetch --unshallow` first.
 test-release: .venv/has-test
-	$(PYTEST) -m release tests/release
+	$(PYTEST) --numprocesses 2 -m release tests/release
 
 # The oldest versions that pyproject.toml admits. Some have wheels for Python 3.11 and 3.12 only.
 test-floors: $(FLOORS)/ready

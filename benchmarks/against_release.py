@@ -1,4 +1,4 @@
-"""Lists every difference in answers or bytes between this tree and the release.
+"""Lists every difference in answers or bytes between this tree and a release.
 
 Both run every protocol on the reference workloads and the conformance matrices, with the same
 seeds. Arrays are compared bit for bit, bytes round by round, and every released key of the report.
@@ -98,12 +98,12 @@ def run_under(tree: Path, job: bytes) -> bytes:
     return subprocess.check_output(command, input=job, env=environment, cwd=trees.THIS_TREE)
 
 
-def compare(name: str, data: Path, cache: Path) -> tuple[int, int, list[str]]:
+def compare(name: str, data: Path, cache: Path, release: str) -> tuple[int, int, list[str]]:
     """How many runs the release answered and refused, and a line for each that differs."""
     job = pickle.dumps((load(name, data), settings_for(name)))
-    cached = cache / f"{name}-{digest(job)}.json"
+    cached = cache / f"{release}-{name}-{digest(job)}.json"
     if not cached.exists():
-        cached.write_bytes(run_under(trees.released_tree(), job))
+        cached.write_bytes(run_under(trees.released_tree(release), job))
     released, now = json.loads(cached.read_bytes()), json.loads(run_under(trees.THIS_TREE, job))
     lines = [
         f"{label}: {difference(then, now[label])}"
@@ -128,17 +128,19 @@ def main() -> int:
     workloads.add_data_argument(parser)
     names = [*workloads.NAMES, *CATALOGUE]
     parser.add_argument("--only", nargs="+", choices=names, default=names, metavar="NAME")
+    parser.add_argument("--release", choices=trees.RELEASES, default=trees.RELEASES[-1])
     parser.add_argument("--cache", type=Path, default=trees.THIS_TREE / "build/release-answers")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.child:
         json.dump(run_all(*pickle.load(sys.stdin.buffer)), sys.stdout)
         return 0
-    trees.released_tree()
+    trees.released_tree(args.release)
     args.cache.mkdir(parents=True, exist_ok=True)
     differences = 0
     with ThreadPoolExecutor(WORKERS) as pool:
-        comparisons = pool.map(lambda name: compare(name, args.data, args.cache), args.only)
+        settings = args.data, args.cache, args.release
+        comparisons = pool.map(lambda name: compare(name, *settings), args.only)
         for name, (answered, refused, lines) in zip(args.only, comparisons, strict=True):
             summary = f"{name}: {answered} answers and {refused} refusals, {len(lines)} differ"
             print(summary, *lines, sep="\n  ", flush=True)

@@ -1,6 +1,6 @@
 """What is public, as a flat mapping from a place to what must stay true of it.
 
-The fixture surface.json holds what these functions returned under the release.
+Each release's surface.json holds what these functions returned under it.
 """
 
 import argparse
@@ -9,7 +9,9 @@ import importlib
 import inspect
 import os
 import pkgutil
+import re
 import typing
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -18,6 +20,7 @@ from google.protobuf.descriptor_pb2 import FileDescriptorSet
 import thinwire
 import thinwire_common.v1
 from tests.release import estimators, tasks
+from tests.release.trees import NEW
 from thinwire.cli import build_parser
 
 PRESENT = "present"
@@ -119,6 +122,13 @@ def of_commands():
     return surface
 
 
+def of_variables():
+    """Those that the source names. The flags' variables are among the commands."""
+    packages = Path(thinwire.__file__).parents[2].glob("*/thinwire*/")
+    source = "".join(path.read_text() for package in packages for path in package.rglob("*.py"))
+    return dict.fromkeys(re.findall(r'environ\.get\("(THINWIRE_\w+)"', source), PRESENT)
+
+
 def _parsers_under(variables):
     others = {name: text for name, text in os.environ.items() if not name.startswith("THINWIRE_")}
     with mock.patch.dict(os.environ, others | variables, clear=True):
@@ -149,9 +159,10 @@ def of_parser(place, parser):
 
 def of_outputs(cluster, folder):
     """The keys of every command's JSON, and of every task's model."""
-    reports = tasks.run_tasks(cluster, folder) | tasks.run_other_commands(cluster, folder)
+    reports = tasks.run_tasks(cluster, folder, tasks.Mix())
+    reports |= tasks.run_other_commands(cluster, folder)
     places = [key for name, report in reports.items() for key in keys_of(f"{name} json", report)]
-    for name in tasks.TASKS:
+    for name in tasks.known_to(NEW):
         with np.load(folder / f"{name}.npz") as model:
             places += [f"{name} model {key}" for key in model]
     return dict.fromkeys(places, PRESENT)

@@ -7,13 +7,14 @@ import pytest
 from google.protobuf import message_factory
 
 from tests.release.schemas import filled, pool_of, with_field
-from tests.release.stored import SCHEMA
+from tests.release.stored import STORED
 from tests.release.surface import messages_of, schema
+from tests.release.trees import FIRST
 
 
-def reordered_by_the_release(pool):
-    released, names = pool_of(SCHEMA), set()
-    for name, _ in messages_of(SCHEMA):
+def reordered_by(release, pool):
+    released, names = pool_of(release.schema), set()
+    for name, _ in messages_of(release.schema):
         old_type = message_factory.GetMessageClass(released.FindMessageTypeByName(name))
         for message in filled(pool.FindMessageTypeByName(name)):
             data = message.SerializeToString(deterministic=True)
@@ -22,11 +23,13 @@ def reordered_by_the_release(pool):
     return names
 
 
-def test_every_message_passes_through_the_release_unchanged():
-    assert reordered_by_the_release(pool_of(schema())) == set()
+@pytest.mark.parametrize("release", STORED.values(), ids=str)
+def test_every_message_passes_through_a_release_unchanged(release):
+    assert reordered_by(release, pool_of(schema())) == set()
 
 
 @pytest.mark.parametrize(("message", "gap"), [("Request", 6), ("RunSpec", 7), ("Examine", 2)])
 def test_a_field_in_a_gap_is_caught_and_one_above_is_not(message, gap):
-    assert message in reordered_by_the_release(with_field(SCHEMA, message, gap))
-    assert not reordered_by_the_release(with_field(SCHEMA, message, 22))
+    release = STORED[FIRST]
+    assert message in reordered_by(release, with_field(release.schema, message, gap))
+    assert not reordered_by(release, with_field(release.schema, message, 22))

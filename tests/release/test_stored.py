@@ -1,154 +1,102 @@
-"""What users stored with the release opens whole."""
+"""What users stored with each release opens whole."""
 
 import hashlib
 import json
-import pickle
 import shutil
-import subprocess
-import sys
 
-import joblib
 import numpy as np
 import pytest
-from sklearn.base import clone
 
 import thinwire
-from tests.release import estimators
-from tests.release.stored import ANSWERS, FOLDER
+from tests.release import files, write
+from tests.release.files import ROWS, assert_answers, done
+from tests.release.stored import LIST_SHA256, STORED, each, having
 from tests.support import FIXTURES
 from tests.support.clusters import handlers_for
-from tests.support.command import thinwire as command
 from tests.support.matrices import Oracle
 from tests.support.rig import Rig
-from thinwire.released_names import MOVED
 from thinwire_coordinator.runs.durable_store import FILE_NAME
-from thinwire_server.audit import AuditLog
-from thinwire_server.handler import Handler
 
-# Of the list of every released fixture's SHA-256. A later format gets files and a list of its own.
-LIST_SHA256 = "def6ec24ea1e7e05b7a5b5e988e8fd3868bd508fd4307cb988b529dbb984c26e"
-ROWS = estimators.rows().to_numpy()
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the runs' notes
+every_release = pytest.mark.parametrize("release", STORED.values(), ids=str)
 
 
-@pytest.fixture(params=["pickle", "joblib"])
-def unpickled(request):
-    def read(name):
-        path = FOLDER / "pickles" / f"{name}.{request.param}"
-        return joblib.load(path) if request.param == "joblib" else pickle.loads(path.read_bytes())
-
-    return read
+def run_in(path):
+    with np.load(path) as members:
+        return json.loads(members["run"].item())
 
 
-def assert_answers(answers, expected):
-    for method, values in expected.items():
-        if np.asarray(values).dtype.kind == "f":
-            # Some are in single precision, whose rounding differs between processors.
-            np.testing.assert_allclose(answers[method], values, rtol=1e-4, atol=1e-5)
-        else:
-            np.testing.assert_array_equal(answers[method], values)
+def is_within(then, now):
+    """Later versions may add keys, at any depth."""
+    if isinstance(then, dict) and isinstance(now, dict):
+        return all(key in now and is_within(value, now[key]) for key, value in then.items())
+    if isinstance(then, list) and isinstance(now, list):
+        return len(then) == len(now) and all(map(is_within, then, now))
+    return then == now
 
 
-def test_no_fixture_was_written_again():
-    listing = (FOLDER / "SHA256SUMS").read_bytes()
-    assert hashlib.sha256(listing).hexdigest() == LIST_SHA256
+@every_release
+def test_no_fixture_was_written_again(release):
+    listing = (release.folder / "SHA256SUMS").read_bytes()
+    assert hashlib.sha256(listing).hexdigest() == LIST_SHA256[release.commit]
     for digest, name in map(str.split, listing.decode().splitlines()):
         assert hashlib.sha256((FIXTURES / name).read_bytes()).hexdigest() == digest, name
+    with pytest.raises(SystemExit, match="never written again"):
+        write.main(release.commit)
 
 
-@pytest.mark.parametrize("name", ANSWERS["pickles"])
-def test_a_pickled_estimator_works_as_before(name, unpickled, tmp_path):
-    estimator, expected = unpickled(name), ANSWERS["pickles"][name]
-    kind = name.split("-")[0]
-    assert type(estimator) is getattr(thinwire, kind)
-    assert_answers(estimators.answers(estimator), expected)
-    assert_answers(estimators.answers(pickle.loads(pickle.dumps(estimator))), expected)
-    estimator.save(tmp_path / "model.npz")
-    assert_answers(estimators.answers(thinwire.load(tmp_path / "model.npz")), expected)
-
-    fresh = clone(estimator)
-    assert fresh.get_params() == estimator.get_params()
-    assert repr(fresh) == repr(estimator)
-    fresh.fit(*estimators.arguments(kind))
-    assert set(estimators.fitted_attributes(estimator)) <= set(dir(fresh))
-    estimator.fit(*estimators.arguments(kind))
-    assert_answers(estimators.answers(estimator), estimators.answers(fresh))
-
-
-def test_a_pickled_stream_goes_on(unpickled):
-    estimator = unpickled("partial_fit").partial_fit(estimators.rows()[25:])
-    assert_answers(estimators.answers(estimator), ANSWERS["partial_fit"])
-
-
-def test_other_pickled_objects(unpickled):
-    model = unpickled("unfitted").fit(unpickled("Shards"))
-    assert Oracle(ROWS, 3, centre=True).ratio(model.components_) <= 1.1
-    assert (model.eps, model.run_.servers) == (0.1, 2)
-    files = unpickled("Shards-files")
-    assert vars(files) == vars(thinwire.Shards(files.pieces, "sum", match="union", row_id="id"))
-    moment = unpickled("moments")
-    assert (moment.estimate, moment.run_.task) == (pytest.approx(26), "moments")
-    report, sent, rounds = unpickled("run")
-    assert (report.to_json(), report.bytes, report.rounds) == (ANSWERS["run"], sent, rounds)
-    assert unpickled("RunInfo").to_json()["report"]["task"] == "pca"
-
-
-def test_pickles_load_where_nothing_was_imported_first():
-    code = "import pickle, sys; [pickle.load(open(path, 'rb')) for path in sys.argv[1:]]"
-    subprocess.run([sys.executable, "-c", code, *FOLDER.glob("pickles/*.pickle")], check=True)
-
-
-def test_the_old_names_load_nothing_at_start_up():
-    code = "import sys, thinwire; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numpy", *MOVED, *MOVED.values()} & set(loaded)
-
-
-def test_a_parameter_that_a_pickle_lacks_takes_its_default():
-    estimator = thinwire.PCA(3, eps=0.2, whiten=True)
-    del estimator.eps
-    restored = pickle.loads(pickle.dumps(estimator))
-    assert restored.get_params() == thinwire.PCA(3, whiten=True).get_params()
-
-
-@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
-@pytest.mark.parametrize("name", ANSWERS["models"])
-def test_a_model_gives_the_same_answers(name):
-    model, expected = thinwire.load(FOLDER / f"models/{name}.npz"), ANSWERS["models"][name]
+@pytest.mark.parametrize(("release", "name"), each("models"), ids=str)
+def test_a_model_gives_the_same_answers(release, name):
+    path, expected = release.folder / f"models/{name}.npz", release.answers["models"][name]
+    model, rows = thinwire.load(path), release.answers["rows"]
     assert type(model).__name__ == expected["class"]
-    new = estimators.SENTENCES[:5] if name == "embed" else np.array(ANSWERS["rows"])
-    assert_answers({m: getattr(model, m)(new) for m in expected["answers"]}, expected["answers"])
-    if name != "features":  # which no run makes
-        with np.load(FOLDER / f"models/{name}.npz") as members:
-            assert json.loads(members["run"].item()).items() <= model.run_.to_json().items()
+    answers = files.model_answers(path, expected.get("input"), release.folder, rows)
+    assert_answers(answers, expected["answers"])
+    if "run_id" in run_in(path):  # no run makes random features
+        assert run_in(path).items() <= model.run_.to_json().items()
 
 
-@pytest.mark.parametrize(
-    "name", sorted({*ANSWERS["models"], "moments", "correlations"} - {"features"})
-)
-def test_every_runs_file_makes_a_report(name, tmp_path):
-    finished = command("report", FOLDER / f"models/{name}.npz", "--out", tmp_path / "report.html")
-    assert finished.status == 0, finished.err
-    assert "</html>" in (tmp_path / "report.html").read_text()
+@every_release
+def test_every_runs_file_makes_a_report(release, tmp_path):
+    paths = [path for path in release.folder.glob("models/*.npz") if "run_id" in run_in(path)]
+    assert paths
+    for path in paths:
+        done("report", path, "--out", page := tmp_path / f"{path.stem}.html")
+        assert "</html>" in page.read_text(), path.name
 
 
-def test_the_run_store_gives_its_ended_run_and_resumes_the_other(tmp_path):
+@every_release
+def test_the_run_store_gives_its_ended_run_and_resumes_the_other(release, tmp_path):
     """Its coordinator died in the third round of the second run."""
-    shutil.copy(FOLDER / "runs.sqlite", tmp_path / FILE_NAME)
+    shutil.copy(release.folder / "runs.sqlite", tmp_path / FILE_NAME)
     with Rig(handlers_for(np.split(ROWS, 2)), state=tmp_path) as rig:
         resumed, ended = (rig.result(info.run_id) for info in rig.cluster.runs())
-    assert ANSWERS["stored"]["report"].items() <= ended.run.to_json().items()
-    assert ended.arrays["components"].tolist() == ANSWERS["stored"]["components"]
+    assert release.answers["stored"]["report"].items() <= ended.run.to_json().items()
+    assert ended.arrays["components"].tolist() == release.answers["stored"]["components"]
     assert resumed.run.seed == 1
     assert Oracle(ROWS, 2, centre=True).ratio(resumed.arrays["components"]) <= 1.1
 
 
-def test_the_audit_log_goes_on_with_the_same_keys(tmp_path):
-    path = shutil.copy(FOLDER / "audit.jsonl", tmp_path / "audit.jsonl")
+@pytest.mark.parametrize("release", having("history"), ids=str)
+def test_a_backup_shows_its_masked_prepared_and_failed_runs(release, tmp_path):
+    shutil.copy(release.folder / "history.sqlite", tmp_path / FILE_NAME)
+    with Rig(state=tmp_path) as rig:
+        shown = [rig.cluster.show(info.run_id).to_json() for info in rig.cluster.runs()]
+    assert is_within(release.answers["history"], shown)
+
+
+@every_release
+def test_the_audit_log_goes_on_with_the_same_keys(release, tmp_path):
+    path = shutil.copy(release.folder / "audit.jsonl", tmp_path / "audit.jsonl")
     before = path.read_text()
-    (site,) = (handler.site for handler in handlers_for([ROWS]))
-    with Rig([Handler(site, AuditLog(path))]) as rig:
-        rig.run()
+    files.audit_some_runs(path)
     assert path.read_text().startswith(before)
-    lines = [json.loads(line) for line in path.read_text().splitlines()]
-    then, now = lines[0], lines[before.count("\n")]
-    assert {key: type(now[key]) for key in then} == {key: type(then[key]) for key in then}
+    then, now = before.splitlines(), path.read_text().removeprefix(before).splitlines()
+    assert files.typed_keys(then[:1]) <= files.typed_keys(now[:1])
+    assert files.typed_keys(then) <= files.typed_keys(now)
+
+
+@pytest.mark.parametrize("release", having("datasets"), ids=str)
+def test_a_datasets_file_means_the_same(release):
+    now = files.datasets_in(release.folder / "datasets/site.toml")
+    assert is_within(release.answers["datasets"], now), now

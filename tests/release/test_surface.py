@@ -9,24 +9,34 @@ import pytest
 
 from tests.release import surface
 from tests.release.clusters import Services, write_files
-from tests.release.stored import SCHEMA, SURFACE
+from tests.release.stored import STORED
 from tests.release.surface import breaks
-from tests.release.trees import THIS_TREE
+from tests.release.trees import FIRST, NEW
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the runs' notes
+
+SCHEMA = STORED[FIRST].schema
 
 
-@pytest.mark.parametrize("part", ["python", "fitted", "commands"])
+def broken(part, now):
+    releases = (release for release in STORED.values() if part in release.surface)
+    return [f"{each}: {line}" for each in releases for line in breaks(each.surface[part], now)]
+
+
+@pytest.mark.parametrize("part", ["python", "fitted", "commands", "variables"])
 def test_names_arguments_and_flags(part):
-    assert breaks(SURFACE[part], getattr(surface, f"of_{part}")()) == []
+    assert broken(part, getattr(surface, f"of_{part}")()) == []
 
 
 def test_json_and_model_keys(tmp_path):
     with Services() as services:
-        cluster = services.coordinator(THIS_TREE, services.sites(THIS_TREE, write_files(tmp_path)))
-        assert breaks(SURFACE["outputs"], surface.of_outputs(cluster, tmp_path)) == []
+        cluster = services.coordinator(NEW, services.sites(NEW, write_files(tmp_path)))
+        assert broken("outputs", surface.of_outputs(cluster, tmp_path)) == []
 
 
-def test_fields_enums_and_rpcs():
-    assert breaks(surface.of_protos(SCHEMA), surface.of_protos(surface.schema())) == []
+@pytest.mark.parametrize("release", STORED.values(), ids=str)
+def test_fields_enums_and_rpcs(release):
+    assert breaks(surface.of_protos(release.schema), surface.of_protos(surface.schema())) == []
 
 
 def test_the_released_check_of_the_c_code(monkeypatch):

@@ -1,4 +1,4 @@
-"""The released commit and this tree, each as something that a child process can run."""
+"""The released commits and this tree, each as something that a child process can run."""
 
 import compileall
 import functools
@@ -10,22 +10,32 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-COMMIT = "4eb3a6b"
+RELEASES = FIRST, SECOND = "4eb3a6b", "55eec55"
+NEW = "new"  # this tree
+VERSIONS = (*RELEASES, NEW)
 THIS_TREE = Path(__file__).resolve().parents[2]
 _SOURCES = ("client", "common", "coordinator", "server")
 
 
+def is_older(version, other):
+    return VERSIONS.index(version) < VERSIONS.index(other)
+
+
+def tree_of(version):
+    return THIS_TREE if version == NEW else released_tree(version)
+
+
 @functools.cache
-def released_tree():
+def released_tree(commit):
     """Taken from git's history on first use, with its C code built."""
-    tree = THIS_TREE / "build" / f"release-{COMMIT}"
+    tree = THIS_TREE / "build" / f"release-{commit}"
     if tree.exists():
         return tree
-    command = ["git", "-C", THIS_TREE, "archive", COMMIT, *_SOURCES]
+    command = ["git", "-C", THIS_TREE, "archive", commit, *_SOURCES]
     archive = subprocess.run(command, capture_output=True)
     if archive.returncode:
         raise RuntimeError(
-            f"git cannot find the released commit {COMMIT}. In a shallow clone, run "
+            f"git cannot find the released commit {commit}. In a shallow clone, run "
             f"`git fetch --unshallow` first. git said: {archive.stderr.decode().strip()}"
         )
     tree.parent.mkdir(exist_ok=True)
