@@ -46,7 +46,7 @@ def check_general_nmf(result):
     components = result.arrays["H"]
     error = np.linalg.norm([nnls(components.T, row)[1] for row in SEPARABLE])
     np.testing.assert_allclose(result.run.error, error, rtol=1e-6)
-    assert result.run.relative_error < 0.1
+    assert result.run.relative_error < 0.05
 
 
 def check_kmeans(result):
