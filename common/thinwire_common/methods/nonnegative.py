@@ -9,7 +9,7 @@ import numpy as np
 from thinwire_common.arrays import Array
 
 # Of unit vectors. It picks one solution where a dependent basis has many.
-_RIDGE = 1e-13
+RIDGE = 1e-13
 # Descent mostly finds which coefficients are zero, and leaves pivoting one or two passes.
 _FIRST_SWEEPS = 8
 # Passes without progress, after which only one variable at a time changes sides, which must end.
@@ -38,7 +38,7 @@ def solve(gram: Array, products: Array) -> Array:
     if not len(used):
         return solution
     norms = np.sqrt(gram.diagonal()[used])[:, None]
-    unit = gram[np.ix_(used, used)] / norms / norms.T + _RIDGE * np.eye(len(used))
+    unit = gram[np.ix_(used, used)] / norms / norms.T + RIDGE * np.eye(len(used))
     width = max(_TILE_ENTRIES // unit.size, 1)
     for first in range(0, products.shape[1], width):
         tile = slice(first, first + width)

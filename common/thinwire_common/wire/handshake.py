@@ -20,7 +20,8 @@ KERNELS = 4
 ROW_SAMPLES = 5
 BATCHES = 6
 COLUMN_PRODUCTS = 7
-REVISION = COLUMN_PRODUCTS
+FAINT_RESIDUALS = 8
+REVISION = FAINT_RESIDUALS
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10
 

@@ -66,6 +66,7 @@ def test_an_exact_factorisation_is_found_at_any_scale_and_beside_zeros(scale, k)
     model = NMF(k).fit(matrix)
     assert error_of(model, matrix) < 1e-5 * scale
     assert model.relative_error_ < 1e-5
+    assert model.run_.converged == (k == 2)  # the rank
 
 
 def test_more_components_than_rows_fit_them_exactly():
@@ -79,6 +80,7 @@ def test_a_row_that_alone_uses_a_component_is_withheld():
     pieces[0] = np.where(np.arange(120)[:, None], pieces[0], lone)
     with dataset_of(pieces, withholds_raw=True) as dataset:
         model = NMF(4).fit(dataset)
+    assert not model.run_.converged and "withholds" in model.run_.notes[-1]
     assert model.error_ == pytest.approx(error_of(model, np.vstack(pieces)), rel=1e-8)
     few = [COUNTS[:4], COUNTS[4:]]
     with dataset_of(few, withholds_raw=True) as dataset, pytest.raises(InputError, match="raw"):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common.arrays import Array
+from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.methods import nonnegative
 from thinwire_common.v1 import selection_pb2 as pb
@@ -13,6 +13,7 @@ from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.wire import codec
 from thinwire_data.centred import Centred
 from thinwire_data.projection import score_names
+from thinwire_data.sources.memory import tiles
 from thinwire_server.models import Model
 from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
@@ -20,6 +21,8 @@ from thinwire_server.steps.selection.row_files import write_rows
 
 _MOST_COMPONENTS = 1 << 12
 _LARGEST_EXPONENT = 1000
+# A residual under this part of the energy keeps fewer than ten digits as a difference of energies.
+_CANCELLED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,14 +43,18 @@ def fit_weights(session: Session, step: pb.FitWeights) -> Matrices:
     if not session.masked and session.share.is_spanned_by(k):
         session.reveal("sums that span nearly every row")
     gram, gradient, users = _sums(session, components)
-    explained = nonnegative.explained(gram, gradient, components)
+    residual = state.energy - nonnegative.explained(gram, gradient, components)
     gradient -= gram @ components
+    if residual < _CANCELLED * state.energy:
+        residual, gradient = 0.0, np.zeros(components.shape)
+        for part in session.share.map_raw(lambda block, _: _misfit(block, components)):
+            residual, gradient = residual + part[0], gradient + part[1]
     # A component that one row alone uses has that row as its sum.
     if session.site.withholds_raw:
         gradient[users == 1], gram[users == 1], gram[:, users == 1] = 0, 0, 0
     elif np.any(users == 1):
         session.reveal("a row that alone uses a component")
-    small = np.append(state.energy - explained, gram[np.triu_indices(k)])
+    small = np.append(residual, gram[np.triu_indices(k)])
     terms = [session.term(small, step.gram_rounding)]
     if step.HasField("gradient_rounding"):
         terms.append(session.term(gradient / units, step.gradient_rounding))
@@ -91,6 +98,27 @@ def _sums(session: Session, components: Array) -> tuple[Array, Array, Array]:
     for part in session.share.map(work):
         gram, products, users = gram + part[0], products + part[1], users + part[2]
     return gram, products, users
+
+
+def _misfit(block: Block, components: Array) -> tuple[float, Array]:
+    """The residual and W^T (A - W H), free of cancellation.
+
+    Only closely fitted rows are subtracted entry by entry, so the others stay sparse.
+    """
+    rows = Centred(block, None, None, np.float64)
+    weights, energies = _weights(rows, components), rows.row_energies()
+    gains = 2 * rows.times(components.T) - weights @ (components @ components.T)
+    residuals = energies - np.vecdot(weights, gains)
+    is_close = residuals < _CANCELLED * energies
+    loose = np.where(is_close[:, None], 0, weights)
+    gradient = rows.transposed_times(loose).T - loose.T @ loose @ components
+    close, weights = block[is_close], weights[is_close]
+    residual = float(residuals[~is_close].sum())
+    for tile in tiles(close):
+        misfit = dense(close[tile]) - weights[tile] @ components
+        residual += float(np.vdot(misfit, misfit))
+        gradient += weights[tile].T @ misfit
+    return residual, gradient
 
 
 def _weights(block: Centred, components: Array) -> Array:

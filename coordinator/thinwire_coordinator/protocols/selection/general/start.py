@@ -17,11 +17,15 @@ from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.setup.layout import Layout
 
 _SPARE_VECTORS = 4
-_STEPS = 3
+_LEAST_STEPS = 3
+# Rounding follows the last step's values. If the k-th then falls to this part, it was only noise.
+_FALL = 0.25
 # Rounding errs by this part of a vector's length, on the way down and on the way up.
 _DOWN_ERROR, _UP_ERROR = 0.03, 0.03
 # An energy below this part of the whole is taken to be this.
 _LEAST_ENERGY = 1e-14
+# One is clear of that floor if it is so many times as large.
+_CLEAR = 10
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,12 @@ class Start:
     components: Array  # k non-negative rows of length 1
     energies: Array  # about how much each will explain
     spares: Array  # more such rows, to replace one that no row uses
-    tail: float  # about the SVD's residual
+    tails: Array  # about the SVD's residual at each rank from 0 to k
+
+    @property
+    def has_rank_k(self) -> bool:
+        """Whether the k-th singular value showed at all beside the first."""
+        return bool(self.energies[-1] > _LEAST_ENERGY * self.tails[0] * _CLEAR)
 
 
 def find(run: Run, layout: Layout, k: int, squares: Array) -> Conversation[Start]:
@@ -40,12 +49,16 @@ def find(run: Run, layout: Layout, k: int, squares: Array) -> Conversation[Start
     vectors = linalg.orthonormalise(vectors * np.sqrt(squares / energy))
     values = np.maximum(np.abs(vectors) ** 2 @ squares, _LEAST_ENERGY * energy)
     values[0] = energy
-    for _ in range(_STEPS):
-        sent = codec.round_matrix(vectors, products.rounding(_DOWN_ERROR / math.sqrt(d)))
-        rounding = products.rounding(_UP_ERROR * values / math.sqrt(d * sites))
+    # A vector's own rounding brings this much of the largest direction into its image. That is
+    # taken out again with the largest image, whose error must then not drown the k-th.
+    leak, steps, expected = _DOWN_ERROR / math.sqrt(d), 0, 0.0
+    while steps < _LEAST_STEPS or values[k - 1] < _FALL * expected:
+        steps, expected = steps + 1, values[k - 1]
+        sent = codec.round_matrix(vectors, products.rounding(leak))
+        errors = _UP_ERROR * np.minimum(values, expected / leak)
+        rounding = products.rounding(errors / math.sqrt(d * sites))
         product = Product(right=products.side(vectors=sent.message), gram=True, rounding=rounding)
-        # A vector's own rounding brings in a little of the largest direction.
-        lengths = 2 * values + _DOWN_ERROR * energy / math.sqrt(d)
+        lengths = 2 * values + leak * energy
         (image,) = yield from products.multiply(run, layout, "start", [product], lengths=[lengths])
         values, vectors = linalg.right_singular(image.values)
         values = np.maximum(values, _LEAST_ENERGY * energy)
@@ -53,7 +66,10 @@ def find(run: Run, layout: Layout, k: int, squares: Array) -> Conversation[Start
     is_rising = (np.vecdot(rising, rising) >= np.vecdot(falling, falling))[:, None]
     longer, shorter = np.where(is_rising, rising, falling), np.where(is_rising, falling, rising)
     rows = unit_rows(np.concatenate([longer, shorter[1:]]))
-    return Start(rows[:k], values[:k], rows[k:], max(energy - float(values[:k].sum()), 0.0))
+    # Beside a large value the difference is all rounding, and the small values bound it.
+    tail = np.clip(energy - values[:k].sum(), values[k:].sum(), (d - k) * values[k - 1])
+    tails = tail + np.append(np.cumsum(values[:k][::-1])[::-1], 0)
+    return Start(rows[:k], values[:k], rows[k:], tails)
 
 
 def unit_rows(rows: Array) -> Array:
