@@ -94,6 +94,11 @@ def ship(workload: Workload, link: Link) -> Shipment:
     return Shipment(whole, seconds, size)
 
 
+def packed_bytes(shard: Block) -> int:
+    """What `ship` sends for a shard."""
+    return sum(len(piece) for array in _arrays(shard) for piece in _pack(array).pieces)
+
+
 def _room(shards: list[Array], is_sum: bool) -> tuple[Array, list[Array]]:
     """The pooled matrix, and where in it each shard belongs."""
     if is_sum:

@@ -1,5 +1,6 @@
-"""Two figures about a shard, from a sample of its rows, that let a run's cost be put in context."""
+"""Figures about a shard, from samples of its rows and columns, that put a run's cost in context."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 import zstandard
 
 from thinwire_common.arrays import Array, Block
-from thinwire_common.wire import codec
+from thinwire_data import packing
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.table import BlockSource
 
@@ -18,18 +19,23 @@ _STRETCHES, _STRETCH_BYTES = 4, 1 << 18
 
 @dataclass(frozen=True)
 class Profile:
-    shipping_bytes: int  # the whole shard, compressed
+    packed_bytes: int  # the whole shard, in the smallest packing
+    bytes_by_rows: int  # the same with its rows compressed as they are, as a protocol sends them
     busy_columns: int  # the perplexity of the columns' fractions of the energy
 
 
 def profile(source: BlockSource, stored: int) -> Profile:
     if not stored:
-        return Profile(0, 0)
+        return Profile(0, 0, 0)
     if isinstance(source, Calls):
         return _of_genotypes(source)
     stride = -(-stored // _SAMPLE_ENTRIES)
-    parts = list(source.map_blocks(lambda block, start: _copy(block[-start % stride :: stride])))
-    sample: Block = sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+    chosen = packing.ColumnSample.of(source.shape, stored, _SAMPLE_ENTRIES)
+
+    def take(block: Block, start: int) -> tuple[Block, Block]:
+        return _copy(block[-start % stride :: stride]), chosen.take(block, start)
+
+    sample, some_columns = map(_stacked, zip(*source.map_blocks(take), strict=True))
     if sp.issparse(sample):
         arrays: list[Array] = [
             sample.data,
@@ -41,8 +47,12 @@ def profile(source: BlockSource, stored: int) -> Profile:
     else:
         arrays, energies = [sample], np.square(sample, dtype=np.float64).sum(axis=0)
     fractions = energies[energies > 0] / energies.sum()
-    size = sum(map(_compressed_size, arrays)) * source.shape[0] / sample.shape[0]
-    return Profile(round(size), round(np.exp(-np.sum(fractions * np.log(fractions.clip(1e-300))))))
+    busy = np.exp(-np.sum(fractions * np.log(fractions.clip(1e-300))))
+    best = by_rows = sum(map(packing.compressed_size, arrays)) * source.shape[0] / sample.shape[0]
+    if by_columns := packing.size_by_columns(some_columns):  # or the sample met only zeros
+        # The size of a sparse matrix is the number of its stored entries.
+        best = min(by_columns * stored / some_columns.size, by_rows)
+    return Profile(round(best), round(by_rows), round(busy))
 
 
 def text_shipping_bytes(path: Path) -> int:
@@ -64,7 +74,13 @@ def _of_genotypes(calls: Calls) -> Profile:
     packed = calls.packed.array
     sample = packed[:: -(-packed.size // _SAMPLE_ENTRIES)]
     size = len(zstandard.compress(sample.tobytes(), 3)) * len(packed) / len(sample)
-    return Profile(round(size), calls.shape[1])
+    counts = calls.counts[:: -(-4 * calls.shape[1] // _SAMPLE_ENTRIES)]
+    by_columns = packing.size_of_codes(counts) * calls.shape[1] / len(counts)
+    return Profile(round(min(size, by_columns)), round(size), calls.shape[1])
+
+
+def _stacked(parts: Sequence[Block]) -> Block:
+    return sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.concatenate(parts)
 
 
 def _copy(block: Block) -> Block:
@@ -72,12 +88,3 @@ def _copy(block: Block) -> Block:
     block = block.copy()
     np.nan_to_num(block.data if sp.issparse(block) else block, copy=False)
     return block
-
-
-def _compressed_size(values: Array) -> int:
-    """The smaller of plain zstd and, for whole numbers, thinwire's own coding."""
-    size = len(zstandard.compress(values.tobytes(), 3))
-    real = values.astype(np.float64)
-    if np.all(real == np.rint(real)) and np.all(np.abs(real) <= 2**53):
-        return min(size, codec.encode(real.astype(np.int64)).ByteSize())
-    return size

@@ -17,6 +17,11 @@ from thinwire_server.handler import Handler
 from thinwire_server.session import Site
 
 
+def bytes_by_rows(pieces):
+    """Of their rows, compressed as they are stored: a yardstick for protocols that send rows."""
+    return sum(as_dataset(as_table(piece, "site", True)).profile.bytes_by_rows for piece in pieces)
+
+
 def handlers_for(pieces, **terms):
     """A server for each array, DataFrame, Table or Corpus, holding it as "data"."""
     tables = [as_table(piece, f"site{n}", True) for n, piece in enumerate(pieces, 1)]

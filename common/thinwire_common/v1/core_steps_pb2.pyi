@@ -318,6 +318,7 @@ class Description(_message.Message):
     REQUIRES_MASKS_FIELD_NUMBER: _builtins.int
     SITE_NAME_FIELD_NUMBER: _builtins.int
     KEEPS_MODELS_FIELD_NUMBER: _builtins.int
+    PACKED_BYTES_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     stored: _builtins.int
@@ -340,7 +341,9 @@ class Description(_message.Message):
     withholds_raw: _builtins.bool
     """The site refuses steps that return raw rows, columns or entries."""
     shipping_bytes: _builtins.int
-    """What sending the whole shard compressed would cost, judged from a sample of its rows."""
+    """What sending all the shard's rows compressed would cost, judged from a sample of them.
+    Protocols that send rows forecast their bytes from it.
+    """
     busy_columns: _builtins.int
     """How many columns in effect carry the shard's energy, judged from the same sample."""
     revision: _builtins.int
@@ -362,13 +365,15 @@ class Description(_message.Message):
     """Of all its values, if its files declare them."""
     requires_masks: _builtins.bool
     """The site answers no unmasked step. Its description is then always that of a masked run, in
-    which `stored` and `busy_columns` follow from the shape, and `is_integer`, `fingerprint` and
-    `shipping_bytes` are unset.
+    which `stored` and `busy_columns` follow from the shape, and `is_integer`, `fingerprint`,
+    `shipping_bytes` and `packed_bytes` are unset.
     """
     site_name: _builtins.str
     """In a masked run under TLS: the name in its certificate."""
     keeps_models: _builtins.bool
     """The site keeps models, and so wants KeepModel."""
+    packed_bytes: _builtins.int
+    """What the shard would cost if it were packed by columns, where that is below `shipping_bytes`."""
     @_builtins.property
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What the site decided or left out. They quote no cell and no row label."""
@@ -405,10 +410,11 @@ class Description(_message.Message):
         requires_masks: _builtins.bool = ...,
         site_name: _builtins.str = ...,
         keeps_models: _builtins.bool = ...,
+        packed_bytes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "keeps_models", b"keeps_models", "needs_components", b"needs_components", "notes", b"notes", "requires_masks", b"requires_masks", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "site_name", b"site_name", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "keeps_models", b"keeps_models", "needs_components", b"needs_components", "notes", b"notes", "packed_bytes", b"packed_bytes", "requires_masks", b"requires_masks", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "site_name", b"site_name", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -17,7 +17,11 @@ from thinwire_common.v1.core_steps_pb2 import Description, Place
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
 from thinwire_coordinator.protocols.setup import arranging, matching
-from thinwire_coordinator.protocols.setup.layout import open_dataset, partition_name
+from thinwire_coordinator.protocols.setup.layout import (
+    cost_of_shipping,
+    open_dataset,
+    partition_name,
+)
 from thinwire_coordinator.protocols.setup.preparation import apply_step
 from thinwire_data.labels import variants
 from thinwire_data.labels.lining_up import Columns, line_up
@@ -51,7 +55,7 @@ def conduct(run: Run, task: pb.ApplyModel) -> Conversation[Outcome]:
         for name, site, reply in zip(run.servers, sites, replies, strict=True)
     ]
     facts = {"partition": partition_name(run), "k": len(weights), "partial": is_partial}
-    facts["shipping_bytes"] = sum(site.shipping_bytes for site in sites)
+    facts["shipping_bytes"] = sum(map(cost_of_shipping, sites))
     return Outcome("transform", facts=facts | {"written": written})
 
 

@@ -61,7 +61,9 @@ def describe(session: Session, notes: list[str]) -> pb.Description:
             description.dropped_rows = pairing.dropped_digest(dataset.table.dropped_rows)
             description.has_row_hints = bool(dataset.table.row_hints)
         description.units = dataset.table.units[:40]
-        description.shipping_bytes = dataset.profile.shipping_bytes
+        description.shipping_bytes = dataset.profile.bytes_by_rows
+        if dataset.profile.packed_bytes < dataset.profile.bytes_by_rows:
+            description.packed_bytes = dataset.profile.packed_bytes
         description.busy_columns = dataset.profile.busy_columns
         description.notes.extend(outgoing(notes, dataset.table.origin))
         description.needs_components = dataset.table.is_scientific

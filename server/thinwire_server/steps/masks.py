@@ -22,7 +22,7 @@ def offer_key(session: Session, step: pb.OfferKey) -> pb.KeyOffer:
 def agree_keys(session: Session, step: pb.AgreeKeys) -> Matrices:
     _run(session).agree(step)
     dataset = session.dataset
-    shipping = dataset.profile.shipping_bytes if isinstance(dataset, Shard) else 0
+    shipping = dataset.profile.packed_bytes if isinstance(dataset, Shard) else 0
     return Matrices(matrices=[session.cover(np.array([shipping])).message])
 
 

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 import thinwire
 from benchmarks.selection_data import counts, largest_columns_error, separable
 from tests.support import seeds
-from tests.support.clusters import dataset_of
+from tests.support.clusters import bytes_by_rows, dataset_of
 from thinwire import CX, InputError, SeparableNMF, Shards
 from thinwire_common.wire import handshake
 
@@ -45,7 +45,7 @@ def test_nmf_is_not_drawn_to_many_columns_of_one_small_entry():
     assert model.error_ <= (1 + 1e-7) * largest_columns_error(matrix, 5)
     assert model.relative_error_ <= 0.27
     assert model.columns_.max() < 20
-    assert model.run_.bytes.total < model.run_.shipping_bytes
+    assert model.run_.bytes.total < bytes_by_rows(np.split(matrix, 2))
 
 
 @pytest.mark.parametrize("seed", seeds(1))
@@ -155,7 +155,7 @@ def test_cx_of_wide_data_sends_well_under_twice_the_data(partition, make):
     best = np.linalg.norm(whole - chosen @ np.linalg.lstsq(chosen, whole)[0])
     for error in (model.error_, np.linalg.norm(whole - chosen @ model.components_)):
         assert error == pytest.approx(best, rel=5e-3)
-    assert model.run_.bytes.total < 1.5 * model.run_.shipping_bytes
+    assert model.run_.bytes.total < 1.5 * bytes_by_rows(pieces)
     _, values, right = np.linalg.svd(whole, full_matrices=False)
     assert model.run_.svd_error == pytest.approx(np.linalg.norm(values[4:]), rel=0.05)
     assert np.abs(model.leverage_scores_ - np.square(right[:4]).sum(axis=0)).sum() < 0.25 * 4

@@ -16,7 +16,12 @@ from thinwire_coordinator.protocols.frequency import basic, refined
 from thinwire_coordinator.protocols.frequency.interval import Batch, Evidence
 from thinwire_coordinator.protocols.frequency.ledger import Ledger
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
-from thinwire_coordinator.protocols.setup.layout import lay_out, open_dataset, require_partition
+from thinwire_coordinator.protocols.setup.layout import (
+    cost_of_shipping,
+    lay_out,
+    open_dataset,
+    require_partition,
+)
 
 PROTOCOLS = ("auto", "basic", "refined")
 # Screening seldom pays: see benchmarks/frequency_protocols.py.
@@ -52,7 +57,7 @@ def conduct(run: Run, task: pb.MomentsTask | pb.CorrelationsTask) -> Conversatio
     ledger = Ledger(run, function, width, log_weights.tolist())
     facts |= yield from _estimate(ledger, task.goal, sites)
     yield from run.ask("close", Close(), Done, last=True)
-    shipping = sum(site.shipping_bytes for site in sites) + sum(r.key_bytes for r in replies)
+    shipping = sum(map(cost_of_shipping, sites)) + sum(r.key_bytes for r in replies)
     facts |= {"shipping_bytes": shipping, "shipping_is_cheaper": shipping < run.spent}
     kept = ("estimate", "interval", "log10_estimate")
     arrays = {key: np.array(facts[key], np.float64) for key in kept}

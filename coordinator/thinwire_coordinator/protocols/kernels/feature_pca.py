@@ -55,6 +55,7 @@ def _of_features(layout: Layout, size: int) -> Layout:
             withholds_raw=site.withholds_raw,
             revision=site.revision,
             shipping_bytes=site.shipping_bytes,
+            packed_bytes=site.packed_bytes,
         )
         for site in layout.sites
     ]

@@ -25,7 +25,12 @@ from thinwire_coordinator.protocols.replies import matrices, only_matrix
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.selection.separable import extreme_columns, products
-from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
+from thinwire_coordinator.protocols.setup.layout import (
+    Layout,
+    cost_of_shipping,
+    lay_out,
+    require_partition,
+)
 
 _EXACT_BYTES = 7.5
 # A triangle is sent if it costs at most this part of shipping, or less than a search's headers.
@@ -64,7 +69,7 @@ def _factor_step(site: Description, k: int, d: int) -> _Factor | None:
     if site.rows <= d:
         are_few = limits.most_directions(site.rows) < min(products.CANDIDATES_A_COLUMN * k, d)
         return pb.FetchRows(refuse_negative=True) if are_few and not site.withholds_raw else None
-    allowed = max(_TRIANGLE_PART * site.shipping_bytes, _SMALL_BYTES)
+    allowed = max(_TRIANGLE_PART * cost_of_shipping(site), _SMALL_BYTES)
     is_cheap = _EXACT_BYTES * d * (d + 3) / 2 <= allowed and d <= _WIDEST_TRIANGLE
     return pb.NonNegativeTriangle() if is_cheap else None
 

@@ -41,7 +41,7 @@ class Layout:
 
     @property
     def shipping_bytes(self) -> int:
-        return sum(site.shipping_bytes for site in self.sites)
+        return sum(map(cost_of_shipping, self.sites))
 
     def facts(self) -> dict[str, object]:
         shipping = self.shipping_bytes
@@ -156,6 +156,11 @@ def lay_out(
     if preparing:
         yield from preparing.change_values(columns, rows.size, layout.column_spans)
     return layout
+
+
+def cost_of_shipping(site: pb.Description) -> int:
+    """In the smallest packing that the site has tried."""
+    return site.packed_bytes or site.shipping_bytes
 
 
 def outdated_servers(run: Run, layout: Layout, revision: int) -> list[str]:

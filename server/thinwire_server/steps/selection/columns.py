@@ -81,7 +81,7 @@ def fit_columns(session: Session, step: pb.FitColumns) -> pb.ColumnFit:
     fine = pb.ColumnFit(
         triangle=codec.encode(whole.triangle), projection=_projection(whole), outside=whole.outside
     )
-    fits, allowed = [fine], _SHIPPING_PART * session.shard.profile.shipping_bytes
+    fits, allowed = [fine], _SHIPPING_PART * session.shard.profile.packed_bytes
     if 0 < n <= count and whole.energy < _INTEGER_ENERGY:
         fits.append(_rows_as_fit(session, indices, given))
     if 0 < step.allowed_noise < math.inf and whole.projection.size and fine.ByteSize() > allowed:

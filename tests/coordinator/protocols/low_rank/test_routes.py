@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_digits
 
-from tests.support.clusters import run
+from tests.support.clusters import bytes_by_rows, run
 from tests.support.matrices import Oracle, spread, with_spectrum
 from thinwire import ThinwireError
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
@@ -31,7 +31,7 @@ def test_the_default_is_no_dearer_than_exact(k, unit, scale):
     digits = load_digits().data * unit
     pieces = spread(digits, "columns")
     default, exact = (run(pieces, "columns", pca(k, eps, scale=scale)).run for eps in (0.01, 0))
-    assert default.bytes.total <= exact.bytes.total < 3 * exact.shipping_bytes
+    assert default.bytes.total <= exact.bytes.total < 3 * bytes_by_rows(pieces)
     oracle = Oracle(digits[:, digits.any(axis=0)], k, centre=True, scale=scale)
     assert exact.singular_values == pytest.approx(oracle.values[:k], rel=1e-10)
 
