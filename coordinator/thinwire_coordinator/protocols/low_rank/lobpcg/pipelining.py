@@ -14,13 +14,12 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.methods.search_space import Side
 from thinwire_coordinator.protocols.low_rank.lobpcg import rounding
+from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import (
     PROBE_MARGIN,
     Pipelined,
-    Ritz,
     Search,
 )
-from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
 
 # Until a side has shown it, a direction's image outside the basis is taken as this part of the
 # block's last value. That is on the long side, because too fine a rounding cannot be taken back.

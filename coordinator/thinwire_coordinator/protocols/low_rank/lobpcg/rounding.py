@@ -2,16 +2,14 @@
 
 import math
 
-# Each error is a part of the vector's length. Near two bits an entry, a finer one saves about as
-# many iterations as it costs bytes.
-import os
-
 import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import Residuals, Ritz
 
-_COARSEST = float(os.environ.get("CO", 0.25))
+# Each error is a part of the vector's length. Near these, a finer one saves about as many
+# iterations as it costs bytes.
+_COARSEST_RESIDUAL, _COARSEST_DIRECTION = 0.15, 0.3
 # Above a wide gap one step could gain far more, and rounding then errs by this part of that gain.
 _GAIN_PART, _FINEST = 0.5, 1e-4
 # A residual is asked for again if it proves so short that this part of it is still unsent.
@@ -22,16 +20,17 @@ _REFINEMENT = 2.5
 _RESTART = 0.1
 
 
-def relative_errors(ritz: Ritz, lengths: Array, targets: Array) -> Array:
-    """For each residual on its way up, and its direction on the way down."""
+def of_directions(ritz: Ritz, lengths: Array, targets: Array) -> Array:
+    """For the unit direction that each residual becomes."""
     rates = ritz.values[-1] / np.maximum(ritz.values, 1e-300)
     needed = np.minimum(targets, lengths) / np.maximum(lengths, 1e-300)
     needed[lengths == 0] = 1
-    return np.asarray((_GAIN_PART * np.maximum(rates, needed)).clip(_FINEST, _COARSEST))
+    return np.asarray((_GAIN_PART * np.maximum(rates, needed)).clip(_FINEST, _COARSEST_DIRECTION))
 
 
 def of_residuals(ritz: Ritz, lengths: Array, targets: Array) -> Array:
-    return np.asarray(relative_errors(ritz, lengths, targets) * np.maximum(lengths, targets / 2))
+    parts = np.minimum(of_directions(ritz, lengths, targets), _COARSEST_RESIDUAL)
+    return np.asarray(parts * np.maximum(lengths, targets / 2))
 
 
 def of_corrections(ritz: Ritz, own: Residuals, targets: Array, wanted: Array, asked: int) -> Array:

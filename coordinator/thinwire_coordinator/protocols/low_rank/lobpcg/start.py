@@ -183,7 +183,9 @@ def _from_coresets(problem: Problem, size: int, angle: float) -> Conversation[St
     is_complete = values[size] ** 2 + _SURVEY_MARGIN * unsent < values[k - 1] ** 2
     scales = Scales(float(values[0]), float(values[k - 1]), tail)
     start = from_vectors(linalg.orthonormalise(vectors), errors, None if is_complete else k, scales)
-    return dataclasses.replace(start, coreset=coreset)
+    # A vector that the held-back directions could outweigh is hardly better than a random one.
+    lengths = np.maximum(start.random_lengths, (values[:size] ** 2 < unsent) & (not is_complete))
+    return dataclasses.replace(start, random_lengths=lengths, coreset=coreset)
 
 
 def _survey(problem: Problem, count: int) -> Conversation[tuple[Array, float]]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +15,7 @@ from thinwire_coordinator.protocols.low_rank.lobpcg.search import Residuals, Rit
 
 # The worst case takes each residual to lie along the nearest eigenvector outside the block. It
 # must be within this many times the angle asked for.
-_WORST_CASE = float(os.environ.get("WC", 1.2))
+_WORST_CASE = 1.2
 # And the likely angle, which is reported, within this part of it. The rest is for errors that come
 # to light only when the search has ended.
 _LIKELY = 0.85
@@ -25,7 +24,7 @@ _EPS_FRACTION = 0.7
 # A variance may be off by this many times the angle squared: at 1 degree, 0.1% of a singular value.
 _VARIANCE_ERROR = 6.5
 # A guard vector is good enough once its residual is this part of its distance from the k-th.
-_GUARD_RESIDUAL = float(os.environ.get("GR", 0.4))
+_GUARD_RESIDUAL = 0.4
 # The eigenvalues outside the block are taken to reach this many residuals above its last value.
 _EDGE_MARGIN = 0.5
 # Neither side's residuals are held to less than this part of what is allowed.
