@@ -103,7 +103,21 @@ def test_a_site_holds_each_step_to_its_conditions(tmp_path):
     withholding = Handler(dataclasses.replace(site, withholds_raw=True))
     assert "withholds raw data" in last_reply(withholding, step).failure.message
     masked = pb.Open(dataset="data", masked_partition="rows")
-    assert "masked run" in last_reply(Handler(site), step, opening=masked).failure.message
+    assert "rows apart" in last_reply(Handler(site), step, opening=masked).failure.message
+
+
+@pytest.mark.parametrize(
+    ("step", "complaint"),
+    [
+        (pb.Moments(), "cannot be part of a masked run"),
+        (pb.Standardise(), "nothing but sums"),
+        (pb.Extend(begin=pb.SearchTerms(two_sided=True)), "rows apart"),
+        (pb.Batch(), "cannot be part of a batch"),
+    ],
+)
+def test_a_masked_batch_holds_only_sums_that_could_come_alone(step, complaint):
+    masked, sums = pb.Open(dataset="data", masked_partition="rows"), batch(pb.Correct(), step)
+    assert complaint in last_reply(handlers_for([MATRIX])[0], sums, opening=masked).failure.message
 
 
 def run_with_batches():

@@ -191,14 +191,15 @@ def test_a_byte_budget_is_kept_or_refused(partition):
 
 @pytest.mark.parametrize("partition", PARTITIONS)
 def test_the_estimators_take_one_degree_and_an_earlier_model(partition):
-    shards = thinwire.Shards(deal(WHOLE, partition), partition)
+    whole = spectrum(400, 300)  # too wide for a cold run to start from its Gram matrix
+    shards = thinwire.Shards(deal(whole, partition), partition)
     first = thinwire.PCA(K, masked=True).fit(shards)
     again = thinwire.PCA(K, masked=True, start=first).fit(shards)
     assert (first.run_.angle, first.run_.angle_reached, again.run_.masked) == (1, True, True)
     assert np.all(np.vecdot(first.components_, again.components_) > 0.999)
     assert again.run_.bytes.total < first.run_.bytes.total
     svd = thinwire.TruncatedSVD(K, masked=True).fit(shards)
-    np.testing.assert_allclose(svd.explained_variance_, svd.transform(WHOLE).var(axis=0), rtol=0.05)
+    np.testing.assert_allclose(svd.explained_variance_, svd.transform(whole).var(axis=0), rtol=0.05)
 
 
 def test_a_search_for_the_rank_is_masked_throughout():

@@ -26,7 +26,9 @@ def vector_bytes(search: Search, side: Side, is_received: bool = False) -> float
     """For one site, from one of the side's residuals to the coordinates of its direction."""
     up, down = _MASKED_BITS if search.problem.run.is_masked else _BITS
     long = (down + up * (not is_received)) / 8 * search.space.opposite(side).length
-    return long + 2 * np.dtype(side.dtype).itemsize * (side.size + PROBES)
+    # Its coordinates, and the coefficients that ask for it, which are about half as long.
+    short = np.dtype(side.dtype).itemsize * (side.size + PROBES)
+    return long + short * (1 if is_received else 1.5)
 
 
 def affordable(search: Search, side: Side, wanted: Array, is_received: bool = False) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.methods.search_space import Side
 from thinwire_common.numerics import linalg
+from thinwire_coordinator.protocols.low_rank import accuracy
 from thinwire_coordinator.protocols.low_rank.lobpcg import budget, directions, pace, rounding
 from thinwire_coordinator.protocols.low_rank.lobpcg.missed import MissedValues
 from thinwire_coordinator.protocols.low_rank.lobpcg.opening import open_search
@@ -56,6 +57,10 @@ class Iteration:
         is_settled = all(np.all(bounds[end][:k] <= verdict.targets[end][:k]) for end in bounds)
         is_done = verdict.has_converged or (is_settled and not goal.angle)
         wanted = (bounds[side] > verdict.targets[side]) & (not is_done)
+        # Until its gap shows, a residual may lie along a larger eigenvalue than any that is known.
+        if self._steps < pace.WARM_UP * len(search.sides) and self._start.random_lengths.any():
+            is_real = ~accuracy.looks_zero(verdict.likely) & (bounds[side] > verdict.floors)
+            wanted[:k] |= ((verdict.likely.outside == 1) & is_real)[:k]
         if not (is_complete := self._missed.rules_out(verdict.threshold, ritz, bounds)):
             guards = slice(k, k + _ACTIVE_GUARDS)
             are_open = bounds[side][guards] > verdict.floors[guards]
@@ -70,7 +75,7 @@ class Iteration:
         search = self._search
         if search.terms.single and state.goal.count < self._goal.count:
             return Ending.STEEP
-        if self._progress.has_stalled(state.ritz, state.residuals):
+        if self._progress.has_stalled(state):
             return Ending.SETTLED
         if state.wanted.any() and not budget.affordable(search, side, state.wanted).any():
             return Ending.OUT_OF_BYTES
@@ -84,12 +89,11 @@ class Iteration:
         """Until enough has arrived of each wanted one to make a direction of it."""
         search, ritz = self._search, state.ritz
         for attempt in range(asked, asked + _MOST_CORRECTIONS):
-            own, targets = state.residuals[side], state.verdict.targets[side]
             wanted = budget.affordable(search, side, state.wanted)
-            errors = rounding.of_corrections(ritz, own, targets, wanted, attempt)
+            errors = rounding.of_corrections(state, side, wanted, attempt)
             if np.isinf(errors).all():
                 break
-            room = budget.room_for_residuals(search.problem)
+            own, room = state.residuals[side], budget.room_for_residuals(search.problem)
             own = yield from search.correct(side, ritz.coefficients[side], own, errors, room)
             state = self._judge(side, ritz, state.residuals | {side: own})
         return state

@@ -4,15 +4,13 @@ import math
 
 import numpy as np
 
-from thinwire_common.methods.search_space import Side
 from thinwire_coordinator.protocols.low_rank.lobpcg import budget, gram
 from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
-from thinwire_coordinator.protocols.low_rank.lobpcg.search import Residuals, Ritz
 from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
 from thinwire_coordinator.protocols.low_rank.lobpcg.stopping import NOISE_MARGIN
 
 # Ritz values from random vectors say little of the gaps until after so many steps.
-_WARM_UP = 3
+WARM_UP = 3
 # A forecast is trusted for so many steps.
 _HORIZON = 40
 # Up to so many guard vectors, a narrow gap costs hardly more bytes than with fewer.
@@ -26,9 +24,10 @@ class Progress:
         self._values = self._lengths = np.zeros(0)
         self._turns = self._last_gain = 0
 
-    def has_stalled(self, ritz: Ritz, residuals: dict[Side, Residuals]) -> bool:
+    def has_stalled(self, state: Outcome) -> bool:
         """No value has risen beyond its error, and no residual has halved, for as long as all the
-        gains before took."""
+        gains before took. Near the noise, a few steps are enough to tell."""
+        ritz, residuals = state.ritz, state.residuals
         lengths = np.concatenate([own.bounds for own in residuals.values()])
         if len(lengths) != len(self._lengths):  # the block has grown
             self._values, self._lengths = ritz.values, lengths
@@ -38,15 +37,18 @@ class Progress:
         # If a value rose, another vector may have taken the place of one that had converged.
         self._lengths = np.where(fell | rose.any(), lengths, self._lengths)
         self._turns += 1
-        if rose.any() or fell.any():
+        # Guard vectors that get no work may creep up for ever.
+        counts = state.wanted | (np.arange(len(rose)) < state.goal.count)
+        if np.any(counts & (rose | fell.reshape(len(residuals), -1).any(axis=0))):
             self._last_gain = self._turns
-        return self._turns - self._last_gain > min(_WARM_UP + self._last_gain, _HORIZON)
+        patience = WARM_UP + self._last_gain * (not state.verdict.is_near_noise)
+        return self._turns - self._last_gain > min(patience, _HORIZON)
 
 
 def calls_for_gram(state: Outcome, first: Start) -> bool:
     """Whether the search will have cost more than a start from the Gram matrix does."""
     search, problem = state.search, state.search.problem
-    has_gaps = state.steps >= _WARM_UP or first.coreset is not None
+    has_gaps = state.steps >= WARM_UP or first.coreset is not None
     if not (has_gaps and _is_under_way(state) and gram.is_open_to(search, first)):
         return False
     price, steps = gram.site_bytes(search, state.ritz.values), min(_steps_ahead(state), _HORIZON)
@@ -57,7 +59,7 @@ def calls_for_gram(state: Outcome, first: Start) -> bool:
 def block_size(state: Outcome) -> int:
     """More guard vectors widen a narrow gap. They cost bytes, and save rounds."""
     search, problem, size = state.search, state.search.problem, len(state.ritz.values)
-    guards, is_due = size - state.goal.count, not state.steps % (_WARM_UP * len(search.sides))
+    guards, is_due = size - state.goal.count, not state.steps % (WARM_UP * len(search.sides))
     if not (state.steps and is_due and _is_under_way(state)) or problem.task.sketch_size:
         return size
     is_cheap = guards < _USUAL_GUARDS or _step_bytes(state) < _ROUND_TRIP_BYTES

@@ -24,6 +24,7 @@ GD+k). A run is a sequence of searches, each of which hands its Ritz vectors to 
 """
 
 import math
+from dataclasses import replace
 
 from thinwire_common import limits
 from thinwire_common.errors import LimitError
@@ -81,10 +82,13 @@ def solve(problem: Problem) -> Conversation[Solution]:
 def _centre_and_start(
     problem: Problem, angle: float
 ) -> Conversation[tuple[centring.Centring, Start]]:
-    centre, first = centring.begin(problem), start.begin(problem, angle)
-    if centring.needs_common_mean(problem):
-        return (yield from centre), (yield from first)
-    return (yield from together(problem.run, centre, first))
+    centring_, starting = centring.begin(problem), start.begin(problem, angle)
+    if not centring.needs_common_mean(problem):
+        return (yield from together(problem.run, centring_, starting))
+    centre, first = (yield from centring_), (yield from starting)
+    # The start has taken the error of a rough mean for a part of the data.
+    tail = max(first.scales.tail - problem.d * centre.error, 0.0)
+    return centre, replace(first, scales=replace(first.scales, tail=tail))
 
 
 def _goal(

@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_coordinator.protocols.low_rank.lobpcg.search import Residuals, Ritz
+from thinwire_common.methods.search_space import Side
+from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
+from thinwire_coordinator.protocols.low_rank.lobpcg.search import Ritz
 
 # Each error is a part of the vector's length. Near these, a finer one saves about as many
 # iterations as it costs bytes.
@@ -33,10 +35,11 @@ def of_residuals(ritz: Ritz, lengths: Array, targets: Array) -> Array:
     return np.asarray(parts * np.maximum(lengths, targets / 2))
 
 
-def of_corrections(ritz: Ritz, own: Residuals, targets: Array, wanted: Array, asked: int) -> Array:
+def of_corrections(state: Outcome, side: Side, wanted: Array, asked: int) -> Array:
     """The error of each, or inf where none is needed. They have been `asked` for so many times."""
-    errors = of_residuals(ritz, own.lengths, targets) / _REFINEMENT ** max(asked - 1, 0)
-    enough = _MOSTLY_UNSENT * own.lengths if asked else errors
+    own, targets = state.residuals[side], state.verdict.targets[side]
+    errors = of_residuals(state.ritz, own.lengths, targets) / _REFINEMENT ** max(asked - 1, 0)
+    enough = np.maximum(_MOSTLY_UNSENT * own.lengths, state.verdict.floors) if asked else errors
     return np.where(wanted & (own.unsent > enough), errors, math.inf)
 
 
