@@ -8,20 +8,25 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import psutil
+from scipy.sparse.linalg import eigsh
 
 from benchmarks.publish import publish, table
+from thinwire.text import degrees, size
+from thinwire_common.arrays import Array
 from thinwire_data.genotypes import packing
 
 _SITES = 4
 _K = 10
 _MISSING = 0.01
 # One for each population, about as far apart as countries of one continent and of several.
-_DRIFTS = np.geomspace(0.1, 0.005, 12)
+_DRIFTS = np.array([0.1, 0.04, 0.015, 0.005])
+_SIZES = {"large": (20_000, 50_000), "small": (4000, 10_000)}
 _CODES = np.array([packing.NO_COPY, packing.ONE_COPY, packing.TWO_COPIES], np.uint8)
 _THINWIRE = [sys.executable, "-m", "thinwire"]
 
@@ -35,19 +40,23 @@ class Finished:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--people", type=int, default=20_000)
-    parser.add_argument("--variants", type=int, default=50_000)
+    parser.add_argument("--only", choices=_SIZES, action="append")
+    parser.add_argument("--folder", type=Path, help="keeps the cohorts and their true components")
     parser.add_argument("--plink", default="plink2", help="the command to compare with")
-    parser.add_argument("--dry-run", action="store_true", help="leave the docs alone")
     args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        beds = simulate(folder, args.people, args.variants)
-        text = _compare(folder, beds, args.plink)
-    if args.dry_run:
-        print(text)
-    else:
-        publish("genotypes.md", "genotypes", text)
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in args.only or _SIZES:
+            folder = prepared((args.folder or Path(scratch)) / name, *_SIZES[name])
+            publish("narrow-gaps.md", f"genotypes-{name}", _compare(folder, args.plink))
+
+
+def prepared(folder: Path, people: int, variants: int) -> Path:
+    if not (folder / "truth.npz").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        simulate(folder, people, variants)
+        scores, components = _true_components(folder / "pooled.bed", people)
+        np.savez(folder / "truth.npz", scores=scores, components=components)
+    return folder
 
 
 def simulate(folder: Path, people: int, variants: int) -> list[Path]:
@@ -67,8 +76,8 @@ def simulate(folder: Path, people: int, variants: int) -> list[Path]:
             (folder / f"{name}.bim").write_text("".join(lines))
         for start in range(0, variants, 200):
             ancestral = generator.uniform(0.05, 0.5, (min(200, variants - start), 1))
-            size = (1 - _DRIFTS) / _DRIFTS
-            frequencies = generator.beta(ancestral * size, (1 - ancestral) * size)
+            weight = (1 - _DRIFTS) / _DRIFTS
+            frequencies = generator.beta(ancestral * weight, (1 - ancestral) * weight)
             bounds = (frequencies * 65535).astype(np.uint16).take(populations, axis=1)
             draws = generator.integers(1 << 16, size=(3, *bounds.shape), dtype=np.uint16)
             codes = _CODES[(draws[0] < bounds).astype(np.uint8) + (draws[1] < bounds)]
@@ -78,33 +87,64 @@ def simulate(folder: Path, people: int, variants: int) -> list[Path]:
     return [folder / f"site{n + 1}.bed" for n in range(_SITES)]
 
 
-def _compare(folder: Path, beds: list[Path], plink: str) -> str:
-    model, own, pooled = folder / "model.npz", folder / "own.eigenvec", folder / "pooled"
-    fit = run([*_THINWIRE, "pca", *beds, "-k", _K, "--out", model, "--json", "--quiet"])
-    scoring = run([*_THINWIRE, "transform", model, *beds, "--out", own, "--quiet"])
+def _true_components(bed: Path, people: int) -> tuple[Array, Array]:
+    """Unit scores and components, from the people's Gram matrix, by NumPy and ARPACK alone."""
+    gram = np.zeros((people, people))
+    for tile in _standardised(bed, people):
+        gram += tile.T @ tile
+    scores = eigsh(gram, _K, ncv=15 * _K, tol=1e-9)[1].T[::-1]
+    components = np.hstack([scores @ tile.T for tile in _standardised(bed, people)])
+    return scores, components / np.linalg.norm(components, axis=1, keepdims=True)
+
+
+def _standardised(bed: Path, people: int) -> Iterator[Array]:
+    """Variants by people, some thousands at a time, with missing calls at the mean."""
+    rows = np.fromfile(bed, np.uint8, offset=3).reshape(-1, -(-people // 4))
+    codes = np.arange(256)[:, None] >> [0, 2, 4, 6] & 3
+    copies_in_byte = np.array([2, np.nan, 1, 0], np.float32)[codes]
+    for part in np.array_split(rows, -(-len(rows) // 5000)):
+        copies = copies_in_byte[part].reshape(len(part), -1)[:, :people]
+        means = np.nanmean(copies, axis=1, keepdims=True, dtype=np.float64)
+        deviations = np.sqrt(means * (1 - means / 2)).clip(1e-9)
+        yield np.nan_to_num((copies - means) / deviations).astype(np.float32)
+
+
+def _compare(folder: Path, plink: str) -> str:
+    pooled, truth = folder / "pooled", np.load(folder / "truth.npz")
     peer = run([plink, "--bfile", pooled, "--pca", _K, "approx", "--out", pooled])
-    ours, theirs = (
-        np.loadtxt(path, usecols=range(-_K, 0)) for path in (own, pooled.with_suffix(".eigenvec"))
-    )
-    agreement = min(abs(np.corrcoef(a, b)[0, 1]) for a, b in zip(ours.T, theirs.T, strict=True))
-    both = fit.seconds + scoring.seconds
-    server = max(peak for line, peak in fit.peaks if "thinwire_server.worker" in line)
-    return table(
-        ("", "measured"),
-        [
-            (f"`plink2 --pca {_K} approx`", f"{peer.seconds:.1f} s"),
+    agreement = _agreement(pooled.with_suffix(".eigenvec"), truth["scores"])
+    memory = _megabytes(max(peak for _, peak in peer.peaks))
+    rows = [
+        (f"`plink2 --pca {_K} approx`", f"{peer.seconds:.1f}", "", agreement, "", "", "", memory)
+    ]
+    beds = [folder / f"site{n + 1}.bed" for n in range(_SITES)]
+    model, scores = folder / "model.npz", folder / "own.eigenvec"
+    for flags in ([], ["--masked"]):
+        fit = run([*_THINWIRE, "pca", *beds, "-k", _K, *flags, "--out", model, "--json", "--quiet"])
+        run([*_THINWIRE, "transform", model, *beds, "--out", scores, "--quiet"])
+        report = json.loads(fit.output)
+        cosines = np.abs(np.vecdot(np.load(model)["components"], truth["components"]))
+        rows.append(
             (
-                "`thinwire pca`",
-                f"{fit.seconds:.1f} s, {fit.seconds / peer.seconds:.2f} of plink2's",
-            ),
-            ("with `transform`, for the .eigenvec", f"{both:.1f} s, {both / peer.seconds:.2f}"),
-            ("least correlation of a score column with plink2's", f"{agreement:.5f}"),
-            ("a site's .bed", _megabytes(beds[0].stat().st_size)),
-            ("peak memory of the largest server", _megabytes(server)),
-            ("peak memory of plink2", _megabytes(max(peak for _, peak in peer.peaks))),
-            ("on the wire", _megabytes(json.loads(fit.output)["bytes"]["total"])),
-        ],
-    )
+                f"`{' '.join(['thinwire pca', *flags])}`",
+                f"{fit.seconds:.1f}",
+                f"{fit.seconds / peer.seconds:.2f}",
+                _agreement(scores, truth["scores"]),
+                degrees(np.degrees(np.arccos(min(cosines.min(), 1)))),
+                str(len(report["rounds"])),
+                size(report["bytes"]["total"]),
+                _megabytes(max(p for line, p in fit.peaks if "thinwire_server.worker" in line)),
+            )
+        )
+    headers = ["command", "seconds", "over plink2's", "correlation: structure; noise"]
+    return table([*headers, "worst angle", "rounds", "bytes", "peak memory"], rows)
+
+
+def _agreement(eigenvec: Path, truth: Array) -> str:
+    """Of the scores with the true ones: the least among the populations', and the rest's range."""
+    scores, real = np.loadtxt(eigenvec, usecols=range(-_K, 0)).T, len(_DRIFTS) - 1
+    found = [abs(np.corrcoef(own, true)[0, 1]) for own, true in zip(scores, truth, strict=True)]
+    return f"{min(found[:real]):.4f}; {min(found[real:]):.4f} to {max(found[real:]):.4f}"
 
 
 def run(command: list[object]) -> Finished:

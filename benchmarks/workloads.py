@@ -107,6 +107,8 @@ def load(name: str, data: Path) -> Workload:
         return Workload(name, False, "sum", 10, deal_counts(fashion_images(), SITES))
     if name == "hapmap-rows":
         return Workload(name, True, "rows", 10, np.array_split(_genotypes(data / "hapmap3"), SITES))
+    if name == "cells-rows":
+        return Workload(name, True, "rows", 50, _cells())
     if name == "gcide-rows":
         terms = sp.csr_array(sp.load_npz(data / "gcide/matrix.npz"))
         return Workload(
@@ -149,6 +151,23 @@ def _genotypes(folder: Path) -> Array:
     frequencies = counts.mean(axis=0) / 2
     scaled = (counts - 2 * frequencies) / np.sqrt(2 * frequencies * (1 - frequencies))
     return np.ascontiguousarray(scaled.filled(0), np.float32)
+
+
+def _cells(cells: int = 60_000, genes: int = 2000, types: int = 25) -> list[Block]:
+    """Poisson counts, normalised, logged and scaled. Each type shifts a tenth of the genes, and
+    each site has its own mix of types."""
+    generator = np.random.default_rng(0)
+    shifts = generator.normal(size=(types, genes)) * (generator.random((types, genes)) < 0.1)
+    base = generator.normal(-2.2, 1.3, genes)
+    log_rates, sites = base + np.geomspace(1.2, 0.3, types)[:, None] * shifts, []
+    for _ in range(SITES):
+        mix = generator.dirichlet(np.full(types, 2))
+        kinds = generator.choice(types, cells // SITES, p=mix)
+        depths = generator.normal(0, 0.4, (len(kinds), 1))
+        counts = generator.poisson(np.exp(log_rates[kinds] + depths))
+        sites.append(np.log1p(1e4 * counts / counts.sum(axis=1)[:, None]).astype(np.float32))
+    deviations = np.concatenate(sites).std(axis=0, dtype=np.float64)
+    return [sp.csr_array((site / deviations).astype(np.float32)) for site in sites]
 
 
 def _retail(path: Path) -> list[Block]:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import svds
 
 from benchmarks.peers.measuring import Job, Settings, Solver, measure, read_shard
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, dense
 
 Method = Callable[[Block, Job, Settings, int], Array]
 
@@ -18,6 +18,13 @@ Method = Callable[[Block, Job, Settings, int], Array]
 def _started(method: Method, job: Job) -> Iterator[Solver]:
     whole = _pool(job)
     yield lambda settings, seed: measure(lambda: method(whole, job, settings, seed))
+
+
+@contextlib.contextmanager
+def sklearn_covariance(job: Job) -> Iterator[Solver]:
+    """On a dense copy in double precision, which is made before the clock starts."""
+    whole, solver = dense(_pool(job)).astype(np.float64), {"svd_solver": "covariance_eigh"}
+    yield lambda _, seed: measure(lambda: _pca(whole, job, solver, seed))
 
 
 def _pool(job: Job) -> Block:

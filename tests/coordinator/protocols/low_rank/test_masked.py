@@ -198,8 +198,10 @@ def test_the_estimators_take_one_degree_and_an_earlier_model(partition):
     assert (first.run_.angle, first.run_.angle_reached, again.run_.masked) == (1, True, True)
     assert np.all(np.vecdot(first.components_, again.components_) > 0.999)
     assert again.run_.bytes.total < first.run_.bytes.total
-    svd = thinwire.TruncatedSVD(K, masked=True).fit(shards)
-    np.testing.assert_allclose(svd.explained_variance_, svd.transform(whole).var(axis=0), rtol=0.05)
+    svd = thinwire.TruncatedSVD(K, masked=True).fit(
+        thinwire.Shards(deal(WHOLE, partition), partition)
+    )
+    np.testing.assert_allclose(svd.explained_variance_, svd.transform(WHOLE).var(axis=0), rtol=0.05)
 
 
 def test_a_search_for_the_rank_is_masked_throughout():

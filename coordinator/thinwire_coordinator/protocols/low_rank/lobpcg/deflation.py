@@ -35,6 +35,11 @@ class Locked:
     def nothing(cls, problem: Problem) -> "Locked":
         return cls(np.zeros((0, problem.d)), None, accuracy.of_exact(np.zeros(0), 0, 0.0))
 
+    @property
+    def left_behind(self) -> float:
+        """The energy that they have missed of their eigenvectors."""
+        return float(self.uncertainty.energies @ self.uncertainty.outside**2)
+
     def with_more(self, coefficients: Array, spanned: Array, uncertainty: Uncertainty) -> "Locked":
         """`spanned` holds these vectors and then the basis that the `coefficients` combine."""
         combinations = self.and_combinations(coefficients)
@@ -50,10 +55,8 @@ class Locked:
         return np.asarray(block_diag(np.eye(len(self.vectors)), coefficients))
 
     def followed_by(self, rest: Uncertainty) -> Uncertainty:
-        """What the locked vectors missed of their eigenvectors stays among the rest as an error."""
-        own = self.uncertainty
-        left_behind = float(own.energies @ own.outside**2)
-        rest = rest.plus(0.0, left_behind, left_behind)
+        """What they have left behind is an error of the rest."""
+        own, rest = self.uncertainty, rest.plus(0.0, self.left_behind, self.left_behind)
         return Uncertainty(
             np.append(own.energies, rest.energies),
             np.append(own.outside, rest.outside),

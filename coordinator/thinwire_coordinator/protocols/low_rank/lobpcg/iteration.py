@@ -119,11 +119,8 @@ class Iteration:
 
     def _make_room(self, side: Side, count: int, state: Outcome) -> Array | None:
         """If the basis is full, cut it down, and return the combinations of it that were kept."""
-        search, current, before = (
-            self._search,
-            state.ritz.coefficients[side],
-            self._before.get(side),
-        )
+        search, current = self._search, state.ritz.coefficients[side]
+        before = self._before.get(side)
         self._before[side] = current
         most = search.most_vectors(len(current), self._steps // len(search.sides))
         if side.size + count <= most or before is None:

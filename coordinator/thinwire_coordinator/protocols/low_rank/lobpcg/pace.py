@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from thinwire_coordinator.protocols.low_rank import accuracy
 from thinwire_coordinator.protocols.low_rank.lobpcg import budget, gram
 from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
 from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
@@ -66,9 +67,8 @@ def block_size(state: Outcome) -> int:
     if _steps_ahead(state) < (_HORIZON / 2 if is_cheap else 4 * _HORIZON):
         return size
     held = min(side.size for side in search.sides)
-    return max(
-        min(size + (guards + 1) // 2, held, problem.most_vectors, search.terms.capacity // 3), size
-    )
+    most = min(held, problem.most_vectors, search.terms.capacity // 3)
+    return max(min(size + (guards + 1) // 2, most), size)
 
 
 def _is_under_way(state: Outcome) -> bool:
@@ -86,6 +86,5 @@ def _steps_ahead(state: Outcome) -> float:
     """At the conjugate gradient rate, for the gap between the last wanted value and the block's."""
     energies, k = state.verdict.likely.energies, state.goal.count
     gap = 1 - energies[-1] / (energies[k - 1] or 1)
-    return math.log(min(max(state.verdict.shortfall, 1), 1e15)) / max(
-        2 * math.sqrt(max(gap, 0)), 1e-9
-    )
+    shortfall = min(max(state.verdict.shortfall, 1), 1 / accuracy.ARITHMETIC)
+    return math.log(shortfall) / (2 * math.sqrt(max(gap, accuracy.TIE)))

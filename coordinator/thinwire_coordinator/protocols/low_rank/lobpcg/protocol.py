@@ -96,7 +96,7 @@ def _goal(
 ) -> Goal:
     is_known = problem.layout.partition != "sum" and not len(locked.vectors)
     count, energy = problem.k - len(locked.vectors), centre.energy * is_known
-    return Goal(count, angle, problem.eps, first.scales.tail, energy)
+    return Goal(count, angle, problem.eps, first.scales.tail, energy, locked.left_behind)
 
 
 def _as_it_stands(outcome: Outcome, first: Start) -> Outcome:

@@ -42,6 +42,7 @@ class Goal:
     eps: float
     tail: float  # no more than the best residual
     energy: float  # of all that is searched, or 0 if that is not known
+    lost: float  # by the vectors that are locked already
 
     def within_range(self, search: Search, ritz: Ritz) -> "Goal":
         """If the wanted values reach too far down, only the large ones, which are to be locked."""
@@ -91,7 +92,7 @@ def judge(
     return Verdict(
         likely,
         shortfall=float(shortfalls.max()),
-        meets_eps=bool(losses[:k].sum() * _LIKELY**2 <= k * loss),
+        meets_eps=bool((losses[:k].sum() + goal.lost) * _LIKELY**2 <= k * loss),
         is_near_noise=bool(np.all(is_quiet | accuracy.looks_zero(worst)[:k])),
         tail=tail,
         targets=_targets(search, ritz, bounds, shortfalls, floors),
@@ -129,7 +130,7 @@ def _targets(
 ) -> dict[Side, Array]:
     """With two sides, each may have what the other does not need of the whole."""
     k, energies = len(shortfalls), search.energies(ritz.values)
-    weights = _weights(search, ritz, k, is_worst=True)
+    weights = _weights(search, ritz, k)
     whole = np.sum([weights[side] * bounds[side] for side in search.sides], axis=0)
     guards = _GUARD_RESIDUAL * (energies[k - 1] - energies[k:])
     allowed, targets = np.append(whole[:k] / np.maximum(shortfalls, 1e-9), guards), {}
@@ -148,17 +149,17 @@ def _part(search: Search, side: Side) -> float:
     return min(max(part, _LEAST_PART), 1 - _LEAST_PART)
 
 
-def _weights(search: Search, ritz: Ritz, k: int, is_worst: bool) -> dict[Side, Array]:
+def _weights(search: Search, ritz: Ritz, k: int) -> dict[Side, Array]:
     """What each side's residual is multiplied by in the residual of A^T A.
 
     A^T A v - s^2 v = s (A^T u - s v) + A^T (A v - s u). The last term lies outside the left basis,
-    so A^T stretches it by no more than the next value, and about as it did the last directions.
+    so A^T stretches it by no more than the next value, and no less than it did the last directions.
     """
     if not search.terms.two_sided:
         return {search.right: np.ones(len(ritz.values))}
     beyond = ritz.values[min(k, len(ritz.values) - 1)]
     seen = min(math.sqrt(search.direction_energies[search.left].max()), beyond)
-    stretch = math.sqrt(seen * beyond) if is_worst else seen
+    stretch = math.sqrt(seen * beyond)
     return {search.right: np.full(len(ritz.values), stretch), search.left: ritz.values}
 
 
@@ -171,7 +172,7 @@ def _uncertainty(
     lies where the last directions did. The error lies nearer to its vector than that, so its gap
     is taken as the geometric mean of the two.
     """
-    weights = _weights(search, ritz, goal.count, is_worst)
+    weights = _weights(search, ritz, goal.count)
     typical = math.inf if is_worst else float(search.direction_energies[search.right].mean())
     residuals = np.sum([weights[side] * lengths[side] for side in search.sides], axis=0)
     energies, noise, unexplained = search.energies(ritz.values), ritz.errors, 0 * ritz.values
