@@ -149,3 +149,9 @@ def test_wrong_replies_to_a_batch_name_the_server(replies):
     reply = pb.BatchReply(replies=[envelope.wrap(own, pb.CoreReply()) for own in replies])
     with pytest.raises(CorruptError, match="server north sent the wrong"):
         conversation.send([reply])
+
+
+@pytest.mark.parametrize(("rows", "is_refused"), [(320, True), (400, False)])
+def test_a_gram_matrix_counts_as_raw_data_if_it_spans_the_rows(rows, is_refused):
+    (site,) = handlers_for([MATRIX[:rows]], withholds_raw=True)
+    assert ("withholds raw data" in last_reply(site, pb.Gram()).failure.message) is is_refused
