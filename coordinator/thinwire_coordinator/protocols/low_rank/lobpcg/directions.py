@@ -12,6 +12,7 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank.lobpcg import budget
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import Search, row_lengths
+from thinwire_coordinator.protocols.low_rank.lobpcg.start import FINEST_DIRECTION
 
 # A unit residual adds nothing if the others span all but this much of it.
 DEPENDENT = 0.03
@@ -42,7 +43,7 @@ def sent(
         vectors = side.straightened(side.with_random_parts(rounded.values, random_lengths))
         if vectors is not None:
             return pb.Operand(value=rounded.message) if len(units) else None, vectors
-        if errors.max(initial=0) < 1e-9:
+        if errors.max(initial=0) < FINEST_DIRECTION:
             raise InternalError("the search's new directions depend on its basis")
         # Where few dimensions are left, rounding can fold one direction into another.
         errors, room = errors / 8, math.inf

@@ -13,11 +13,10 @@ from thinwire_coordinator.protocols.low_rank import accuracy, closing
 from thinwire_coordinator.protocols.low_rank.lobpcg.centring import Centring
 from thinwire_coordinator.protocols.low_rank.lobpcg.deflation import Locked
 from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Ending, Outcome
+from thinwire_coordinator.protocols.low_rank.lobpcg.rounding import COEFFICIENT_PART
 from thinwire_coordinator.protocols.low_rank.problem import BASIS_SLOT, SEARCH_SLOT, Solution
 from thinwire_coordinator.protocols.rounds import Conversation
 
-# Rounding the coefficients adds this part of the error that each vector has anyway.
-_ROUNDING_PART = 0.1
 # Under `sum`, the residual's estimate may add this part to the run's bytes.
 _RESIDUAL_PART = 0.03
 
@@ -52,7 +51,9 @@ def _basis(locked: Locked, outcome: Outcome) -> tuple[pb.Operand, Array]:
     count = search.problem.k - len(locked.vectors)
     # A white error costs a top vector the most residual, and must not pass what it has lost anyway.
     errors = np.sqrt(likely.shifts[:count] / np.maximum(likely.energies[:count], 1e-300))
-    errors = _ROUNDING_PART * np.minimum(errors, accuracy.assess(likely, count).angles).clip(max=1)
+    errors = COEFFICIENT_PART * np.minimum(errors, accuracy.assess(likely, count).angles).clip(
+        max=1
+    )
     coefficients = locked.and_combinations(outcome.ritz.coefficients[search.right][:count])
     sent = codec.encode(coefficients)
     if errors.all() and search.problem.eps and not len(locked.vectors):

@@ -15,14 +15,12 @@ from thinwire_coordinator.protocols.low_rank.lobpcg.opening import open_search
 from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Ending, Outcome
 from thinwire_coordinator.protocols.low_rank.lobpcg.pipelining import next_residuals
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import Residuals, Ritz, Search
-from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
+from thinwire_coordinator.protocols.low_rank.lobpcg.start import ACTIVE_GUARDS, Start
 from thinwire_coordinator.protocols.low_rank.lobpcg.stopping import Goal, judge
 from thinwire_coordinator.protocols.rounds import Conversation
 
 # A residual is asked for again, more finely, if it turns out far shorter than it seemed.
 _MOST_CORRECTIONS = 3
-# So many guard vectors go on until no eigenvalue can have been missed.
-_ACTIVE_GUARDS = 2
 
 
 class Iteration:
@@ -36,8 +34,8 @@ class Iteration:
 
     def run(self) -> Conversation[Outcome]:
         search = self._search
-        is_pipelined = yield from open_search(search, self._start, self._missed)
-        size = self._start.size
+        yield from open_search(search, self._start, self._missed)
+        size, is_pipelined = self._start.size, False
         for side in itertools.cycle(search.sides[::-1]):
             ritz = search.ritz(size)
             residuals = {end: search.residuals(end, ritz.coefficients[end]) for end in search.sides}
@@ -62,7 +60,7 @@ class Iteration:
             is_real = ~accuracy.looks_zero(verdict.likely) & (bounds[side] > verdict.floors)
             wanted[:k] |= ((verdict.likely.outside == 1) & is_real)[:k]
         if not (is_complete := self._missed.rules_out(verdict.threshold, ritz, bounds)):
-            guards = slice(k, k + _ACTIVE_GUARDS)
+            guards = slice(k, k + ACTIVE_GUARDS)
             are_open = bounds[side][guards] > verdict.floors[guards]
             # Until the guards have shown how wide the gaps are, work on a good guess may be wasted.
             wanted &= not (self._start.is_guess and are_open.any())

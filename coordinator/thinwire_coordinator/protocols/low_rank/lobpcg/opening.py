@@ -10,28 +10,23 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_coordinator.protocols.low_rank.lobpcg import budget, directions, pipelining
 from thinwire_coordinator.protocols.low_rank.lobpcg.missed import MissedValues
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import Ritz, Search
-from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
+from thinwire_coordinator.protocols.low_rank.lobpcg.start import COARSEST_DIRECTION, Start
 from thinwire_coordinator.protocols.rounds import Conversation
 
-# The first left basis must hold whole images, so it skips a coarse pass. Images that come with
-# the first round may have the larger error.
-_IMAGE_ERROR, _MOST_IMAGE_ERROR = 0.08, 0.2
-# In fewer dimensions than this for each vector, random signs may be nearly dependent. The random
-# parts are then drawn at the coordinator, and sent.
-_NARROW = 8
+# The first left basis must hold whole images, so it skips a coarse pass.
+_IMAGE_ERROR = 0.08
 
 
-def open_search(search: Search, start: Start, missed: MissedValues) -> Conversation[bool]:
-    """Whether the first residuals have come too."""
+def open_search(search: Search, start: Start, missed: MissedValues) -> Conversation[None]:
     operand, vectors, random_lengths = _first_directions(search, start)
     identity, expected, ahead = np.eye(start.size), start.image_lengths, None
     if search.terms.two_sided and expected is not None:
         ahead = pipelining.whole_images(search, expected, _IMAGE_ERROR)
     yield from search.extend(search.right, operand, vectors, random_lengths, ahead)
     if not search.terms.two_sided:
-        return False
+        return
     images = search.residuals(search.right, identity)
-    if not ahead or np.any(images.unsent > _MOST_IMAGE_ERROR * images.lengths):
+    if not ahead or np.any(images.unsent > COARSEST_DIRECTION * images.lengths):
         errors = np.maximum(_IMAGE_ERROR * images.lengths, search.least_error)
         room = budget.room(search.problem) / 3
         images = yield from search.correct(search.right, identity, images, errors, room)
@@ -40,25 +35,20 @@ def open_search(search: Search, start: Start, missed: MissedValues) -> Conversat
     missed.note_extension(search.right, Ritz(0 * sizes, unranked, sizes, sizes), np.diag(1 / sizes))
     basis = linalg.orthonormalise(images.received / sizes[:, None])
     operand, vectors = directions.sent(search, search.left, basis, _IMAGE_ERROR + 0 * sizes)
-    ahead = pipelining.first_left_residuals(search, sizes)
-    yield from search.extend(search.left, operand, vectors, ahead=ahead)
-    return ahead is not None
+    yield from search.extend(search.left, operand, vectors)
 
 
 def _first_directions(search: Search, start: Start) -> tuple[pb.Operand | None, Array, list[float]]:
     """As sent, as basis vectors, and the lengths of the random parts that the servers add."""
     side, units, errors = search.right, start.vectors, start.errors
     lengths = start.random_lengths.astype(np.float32).tolist() if start.random_lengths.any() else []
-    if start.operand is not None or side.room < _NARROW * start.size:
-        vectors = side.straightened(side.with_random_parts(units, lengths))
-        if vectors is not None and start.operand is not None:
-            return start.operand, vectors, lengths
-        if vectors is None:
-            seed = hashing.derive(search.terms.seed, "narrow")
-            draws = hashing.normal(seed, np.arange(start.size), side.length) / math.sqrt(
-                side.length
-            )
-            mixed = linalg.pad_rows(units, start.size) + start.random_lengths[:, None] * draws
-            units, lengths = side.completed(mixed), []
-            errors = np.append(errors, np.full(start.size - len(errors), directions.DEPENDENT))
+    vectors = side.straightened(side.with_random_parts(units, lengths))
+    if vectors is None:  # in few dimensions, random signs may be dependent
+        seed = hashing.derive(search.terms.seed, "narrow")
+        draws = hashing.normal(seed, np.arange(start.size), side.length)
+        random = start.random_lengths[:, None] * draws / math.sqrt(side.length)
+        units, lengths = side.completed(linalg.pad_rows(units, start.size) + random), []
+        errors = np.append(errors, np.full(start.size - len(errors), directions.DEPENDENT))
+    elif start.operand is not None:
+        return start.operand, vectors, lengths
     return *directions.sent(search, side, units, errors, lengths), lengths

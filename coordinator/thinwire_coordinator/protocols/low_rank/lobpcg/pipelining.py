@@ -16,30 +16,26 @@ from thinwire_common.methods.search_space import Side
 from thinwire_coordinator.protocols.low_rank.lobpcg import rounding
 from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import (
+    FIRST_IMAGE,
     PROBE_MARGIN,
     Pipelined,
     Search,
 )
+from thinwire_coordinator.protocols.low_rank.lobpcg.stopping import NOISE_MARGIN
 
-# Until a side has shown it, a direction's image outside the basis is taken as this part of the
-# block's last value. That is on the long side, because too fine a rounding cannot be taken back.
-_FIRST_REMAINDER = 0.4
 # The part of its energy that rounding is taken to add to each residual. It keeps residuals that
 # are nearly alike from being shared out in large parts that must cancel.
 _NOISE = 0.01
-# Images within this factor of the coordinates' own error, as beyond the rank, follow no forecast.
-_NEAR_NOISE = 30
 # A masked residual that arrives too coarse has cost all its bits, and early forecasts are poor.
 _MASKED_STEPS = 8
-# With so many rows to a column, left residuals are a small part of the bytes even at this error.
-_TALL, _FINE = 16, 0.01
 
 
 def next_residuals(state: Outcome, side: Side, vectors: Array, wanted: Array) -> Pipelined | None:
     """What to ask of the `wanted` residuals as `vectors` join the side's basis, if anything."""
     search, ritz, targets = state.search, state.ritz, state.verdict.targets[side]
-    remainder = search.remainder_lengths.get(side, _FIRST_REMAINDER * ritz.values[-1])
-    if not (_pays(search, state.steps) and remainder > _NEAR_NOISE * ritz.noise.max()):
+    remainder = search.remainder_lengths.get(side, FIRST_IMAGE * ritz.values[-1])
+    # Images that are little but noise, as beyond the rank, follow no forecast.
+    if not (_pays(search, state.steps) and remainder > NOISE_MARGIN * state.verdict.floors.max()):
         return None
     coefficients = search.next_coefficients(side, vectors, ritz)
     old, new = np.hsplit(coefficients, [side.size])
@@ -63,18 +59,6 @@ def whole_images(search: Search, lengths: Array, error: float) -> Pipelined | No
         return None
     identity = np.eye(len(lengths))
     return Pipelined(identity, identity, lengths, np.maximum(error * lengths, search.least_error))
-
-
-def first_left_residuals(search: Search, values: Array) -> Pipelined | None:
-    """Of the first left basis, whose vectors have about these singular values.
-
-    Nothing shows their lengths yet, so they are asked for finely, and only where that costs little.
-    """
-    is_tall = search.left.length >= _TALL * search.right.length
-    if not (_pays(search) and is_tall and values[-1] > _FINE * values[0]):
-        return None
-    identity, lengths = np.eye(len(values)), np.full(len(values), _FIRST_REMAINDER * values[-1])
-    return Pipelined(identity, identity, lengths, _FINE * lengths)
 
 
 def _pays(search: Search, steps: int = 0) -> bool:

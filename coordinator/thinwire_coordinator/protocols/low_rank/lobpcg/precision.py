@@ -8,7 +8,7 @@ import numpy as np
 from thinwire_common.numerics import linalg
 from thinwire_coordinator.protocols.low_rank.lobpcg import carrying
 from thinwire_coordinator.protocols.low_rank.lobpcg.centring import Centring
-from thinwire_coordinator.protocols.low_rank.lobpcg.deflation import Locked
+from thinwire_coordinator.protocols.low_rank.lobpcg.deflation import Locked, resolvable
 from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Ending, Outcome
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import SINGLE, Search
 from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
@@ -18,18 +18,15 @@ from thinwire_coordinator.protocols.rounds import Conversation
 
 # Beyond this range of norms, single precision's squares overflow or vanish.
 _RANGE = 1e-8, 1e12
-# It is tried if its error would be below this part of what a wide gap allows.
-_MARGIN = 0.01
 
 
 def suits_single(problem: Problem, centre: Centring, first: Start) -> bool:
     if problem.lossless or not _RANGE[0] < centre.shares_norm < _RANGE[1]:
         return False
-    if not first.scales.kth:
-        return True
+    # The shares of a sum may cancel, and their own size then sets the error.
     top = centre.shares_norm if problem.layout.partition == "sum" else first.scales.top
-    spread = (top / first.scales.kth) ** (2 if problem.layout.partition == "rows" else 1)
-    return SINGLE * spread < _MARGIN * min(math.radians(problem.task.angle) or 1, problem.eps**0.5)
+    values = np.array([top, first.scales.kth]) ** (2 if problem.layout.partition == "rows" else 1)
+    return not first.scales.kth or resolvable(values) == len(values)
 
 
 def with_worst_arithmetic(outcome: Outcome, error: float = 0.0) -> Outcome:

@@ -21,11 +21,10 @@ from thinwire_coordinator.protocols.masked.forms import Forecast
 from thinwire_coordinator.protocols.rounds import Conversation
 
 # Single precision errs by at most this part of the largest value, and mostly by its unit roundoff.
-SINGLE, ROUNDOFF = 2e-7, 6e-8
-# Masked coordinates in double precision have so many bits, which leaves room for a poor forecast.
-_DOUBLE_BITS = 53
-# The basis holds this many blocks at first, and one more for every few steps, up to the most.
-LEAST_BLOCKS, _STEPS_A_BLOCK, _MOST_BLOCKS = 4, 3, 8
+SINGLE = 2e-7
+ROUNDOFF = float(np.finfo(np.float32).eps) / 2
+# The basis holds this many blocks at first, and one more for every few steps, up to twice as many.
+LEAST_BLOCKS, _STEPS_A_BLOCK = 4, 3
 # Beyond the least, a basis stays within so many vectors and entries.
 _MOST_VECTORS, _MOST_ENTRIES = 400, 1 << 23
 # The probes are few, so a length that they show is taken at this many times its size.
@@ -34,8 +33,9 @@ PROBE_MARGIN = 2.5
 _COEFFICIENT_PART = 0.3
 # For masked sums, new directions' images are forecast at this many times the last ones' length.
 _ROW_GROWTH = 2
-# The first directions are forecast to have this part of the block's last energy.
-_FIRST_ENERGY = 0.4
+# Until a side has shown it, a direction's image is taken as this part of the block's last value.
+# That is on the long side, because too fine a rounding cannot be taken back.
+FIRST_IMAGE = 0.4
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Search:
 
     def most_vectors(self, block: int, steps: int) -> int:
         """A longer basis saves steps, and makes each dearer. So it grows with their number."""
-        blocks = min(max(steps // _STEPS_A_BLOCK, LEAST_BLOCKS), _MOST_BLOCKS)
+        blocks = min(max(steps // _STEPS_A_BLOCK, LEAST_BLOCKS), 2 * LEAST_BLOCKS)
         return min(blocks * block, self.terms.capacity)
 
     def ritz(self, count: int) -> Ritz:
@@ -133,7 +133,7 @@ class Search:
         couplings = np.concatenate([self._coordinates(side), new])
         if not self.terms.two_sided:
             energy = self.direction_energies[side].mean()
-            energy = _FIRST_ENERGY * ritz.values[-1] if math.isinf(energy) else energy
+            energy = FIRST_IMAGE * ritz.values[-1] if math.isinf(energy) else energy
             own = energy * np.eye(len(vectors))
             couplings = np.hstack([couplings, np.concatenate([new.T, own])])
         couplings = couplings if side is self.right else couplings.T
@@ -300,7 +300,7 @@ class Search:
         """Coordinates set the floor of the residuals, so they are as fine as the arithmetic."""
         if self.terms.single:
             return ROUNDOFF * max(self._kth, SINGLE * row_length)
-        return 2.0**-_DOUBLE_BITS * row_length * self.problem.run.is_masked
+        return math.ulp(0.5) * row_length * self.problem.run.is_masked  # open ones are not rounded
 
     def _coordinates(self, side: Side) -> Array:
         """Of the images of the side's basis, in the opposite one."""

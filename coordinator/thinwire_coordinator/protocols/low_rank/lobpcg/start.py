@@ -24,8 +24,8 @@ from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round
 
 # Guard vectors beyond the k wanted widen the gap that sets the speed, and show where it lies.
 _GUARDS = 4
-# A guess brings no guards, and random ones are dear to converge, so it gets fewer.
-_GUARDS_OF_A_GUESS = 2
+# So many of them go on until no eigenvalue can have been missed. A guess gets no others.
+ACTIVE_GUARDS = 2
 # The length of the random part of a guard that starts from a sketch.
 _RANDOM_PART = 0.5
 
@@ -38,13 +38,12 @@ _SURVEY_MARGIN = 1.3
 _COARSEST_CORESET = 0.12
 # Rounding adds this part of the error that the start has anyway.
 _ROUNDING_PART = 0.5
-_FINEST_VECTOR, _COARSEST_VECTOR = 1e-9, 0.25
+# A unit direction's error. Near the coarsest, more bits save about as many steps as they cost.
+FINEST_DIRECTION, COARSEST_DIRECTION = 1e-9, 0.3
 # A sketched start is this accurate. A finer one costs more than the iterations that it saves.
 _START_EPS = 0.01
 # It is rounded by this part of the k-th vector's length.
 _SKETCHED_ERROR = 0.06
-# A pilot's k-th value holds some of the tail too, and may be this many times too high.
-_PILOT_EXCESS = 8
 # Rows of the presketch of a tall dense share, for each component.
 _PRESKETCH_ROWS = 200
 # Under --max-bytes, the part of what is left that a start may take.
@@ -86,12 +85,12 @@ def block_size(problem: Problem, guards: int = _GUARDS) -> int:
 def begin(problem: Problem, angle: float) -> Conversation[Start]:
     """`angle` in radians is what is wanted."""
     size, by_rows = block_size(problem), problem.layout.partition == "rows"
-    # Coresets, and a sketch of stacked rows, would each show a site's own part.
-    may_look = not (by_rows and problem.run.is_masked)
     if problem.guess is not None:
-        scales = (yield from _scales(problem)) if may_look else Scales()
-        return _from_guess(problem, problem.guess, angle, scales)
-    if problem.task.lossless or not may_look:
+        # Where the shares' energies add up, the tail follows by subtraction.
+        tail = (yield from pilot(roughly(problem))).tail if problem.layout.partition == "sum" else 0
+        return _from_guess(problem, problem.guess, angle, Scales(tail=tail))
+    # Coresets, and a sketch of stacked rows, would each show a site's own part.
+    if problem.task.lossless or (by_rows and problem.run.is_masked):
         return _at_random(problem, size)
     if by_rows:
         return (yield from _from_coresets(problem, size, angle))
@@ -101,7 +100,7 @@ def begin(problem: Problem, angle: float) -> Conversation[Start]:
 def from_vectors(vectors: Array, errors: Array, wanted: int | None, scales: Scales) -> Start:
     """Those after the `wanted` ones get a random part, so that no large eigenvalue is missed. None
     says that none can be."""
-    errors = errors.clip(_FINEST_VECTOR, _COARSEST_VECTOR)
+    errors = errors.clip(FINEST_DIRECTION, COARSEST_DIRECTION)
     lengths = _RANDOM_PART * (np.arange(len(vectors)) >= (wanted or len(vectors)))
     return Start(vectors, errors, lengths, scales)
 
@@ -112,25 +111,10 @@ def _at_random(problem: Problem, size: int) -> Start:
 
 def _from_guess(problem: Problem, guess: Array, angle: float, scales: Scales) -> Start:
     """Rounded finely enough that a component which has not moved needs no more work."""
-    size = block_size(problem, _GUARDS_OF_A_GUESS)
+    size = block_size(problem, ACTIVE_GUARDS)
     vectors = guess[:size]
-    errors = np.full(len(vectors), np.clip(_ROUNDING_PART * angle, 1e-3, _COARSEST_VECTOR))
+    errors = np.full(len(vectors), np.clip(_ROUNDING_PART * angle, 1e-3, COARSEST_DIRECTION))
     return Start(vectors, errors, 1.0 * (np.arange(size) >= len(vectors)), scales, is_guess=True)
-
-
-def _scales(problem: Problem) -> Conversation[Scales]:
-    if problem.layout.partition == "rows":
-        energies, tail = yield from _survey(problem, problem.k)
-        top, kth = np.sqrt([energies[:, 0].sum(), energies[:, problem.k - 1].max()])
-    else:
-        seen = yield from pilot(roughly(problem))
-        top, kth, tail = (
-            seen.values[0],
-            padded(seen.values, problem.k)[-1] / _PILOT_EXCESS,
-            seen.tail,
-        )
-    least = math.sqrt(tail / min(problem.n, problem.d))
-    return Scales(float(top), max(float(kth), least), tail)
 
 
 def _from_sketches(problem: Problem, size: int) -> Conversation[Start]:
