@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
+Precision: TypeAlias = type[np.floating[Any]]
 
 # A NumPy array or a SciPy CSR array. SciPy ships no type information.
 Block: TypeAlias = Any

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array
+from thinwire_common.arrays import Array, Precision
 from thinwire_common.errors import CancelledError, InputError, RefusedError
 from thinwire_common.numerics import linalg
 from thinwire_common.numerics.compact import Compact
@@ -157,7 +157,8 @@ class Session:
     def forget(self, kind: type) -> None:
         self._states.pop(kind, None)
 
-    def operand(self, operand: Operand) -> Array:
+    def operand(self, operand: Operand, dtype: Precision = np.float64) -> Array:
+        """It may come in `dtype`, if nothing else will use it."""
         value: Array | Compact
         if operand.HasField("fine"):
             value = codec.decode_fine(operand.fine)[None]
@@ -167,7 +168,10 @@ class Session:
             limits.check_shape(len(coefficients), vectors.shape[1])
             value = coefficients.astype(np.float64) @ vectors
         elif operand.HasField("value"):
-            value = codec.decode_compact(operand.value, skip_empty=operand.orthonormalise)
+            dtype = np.float64 if operand.slot or operand.orthonormalise else dtype
+            value = codec.decode_compact(
+                operand.value, skip_empty=operand.orthonormalise, dtype=dtype
+            )
         else:
             value = self._slot(operand.slot)
         if operand.orthonormalise:

@@ -40,10 +40,16 @@ void quantise(const float *restrict values, int64_t rows, int64_t columns, float
                out[at] = rintf(values[at] * factor))
 }
 
-void dequantise(const int32_t *restrict integers, int64_t rows, int64_t columns,
-                const double *restrict steps, uint64_t seed, double *restrict out) {
-    EACH_ENTRY(out[at] = (integers[at] - dither) * steps[row], out[at] = integers[at] * steps[row])
-}
+/* Either way the values are worked out as doubles. */
+#define DEQUANTISE(name, real)                                                   \
+    void name(const int32_t *restrict integers, int64_t rows, int64_t columns,   \
+              const double *restrict steps, uint64_t seed, real *restrict out) { \
+        EACH_ENTRY(out[at] = (integers[at] - dither) * steps[row],               \
+                   out[at] = integers[at] * steps[row])                          \
+    }
+
+DEQUANTISE(dequantise_32, float)
+DEQUANTISE(dequantise_64, double)
 
 static double sum_of(const float *parts) {
     double sum = 0;

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from thinwire_common.arrays import Array
+from thinwire_common.arrays import Array, Precision
 from thinwire_common.native import library
 
 
@@ -12,11 +12,13 @@ def quantise(values: Array, factor: float, seed: int) -> Array:
     return integers
 
 
-def dequantise(integers: Array, steps: Array, seed: int) -> Array:
-    integers, values = library.packed(integers, np.int32), np.empty(integers.shape)
+def dequantise(integers: Array, steps: Array, seed: int, dtype: Precision) -> Array:
+    integers, values = library.packed(integers, np.int32), np.empty(integers.shape, dtype)
     each_row = np.empty(len(integers))
     each_row[:] = steps.ravel()
-    library.call("dequantise", integers, *integers.shape, each_row, seed, values)
+    library.call(
+        f"dequantise_{8 * values.itemsize}", integers, *integers.shape, each_row, seed, values
+    )
     return values
 
 

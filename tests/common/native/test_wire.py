@@ -64,6 +64,9 @@ def test_rounding_gives_the_same_message_and_values(twins, dither):
         def rounded(values=values, rounding=rounding):
             result = codec.round_matrix(values, rounding)
             np.testing.assert_array_equal(result.values, codec.decode(result.message))
+            decoded = codec.decode_compact(result.message, dtype=np.float32).spread()
+            for singles in (decoded, result.values_in(np.float32)):
+                np.testing.assert_array_equal(singles, result.values.astype("f4"), strict=True)
             return result.message, result.values.tolist()
 
         native, without = twins(rounded)

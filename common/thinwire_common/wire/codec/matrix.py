@@ -3,7 +3,7 @@
 import numpy as np
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array
+from thinwire_common.arrays import Array, Precision
 from thinwire_common.errors import CorruptError, InputError
 from thinwire_common.native import library, rounding
 from thinwire_common.numerics import hashing
@@ -48,23 +48,29 @@ def decode(message: Matrix, shape: tuple[int | None, int | None] = (None, None))
 
 
 def decode_compact(
-    message: Matrix, shape: tuple[int | None, int | None] = (None, None), skip_empty: bool = True
+    message: Matrix,
+    shape: tuple[int | None, int | None] = (None, None),
+    skip_empty: bool = True,
+    dtype: Precision = np.float64,
 ) -> Compact:
-    """As `decode`, without the columns that are all zeros where those are many."""
+    """As `decode`, without the columns that are all zeros where those are many.
+
+    A rounded matrix comes in `dtype`, as if it had been converted afterwards.
+    """
     actual = (message.rows, message.columns)
     if any(want not in (None, have) for want, have in zip(shape, actual, strict=True)):
         raise CorruptError(f"a matrix of shape {actual} came where {shape} was expected")
     with limits.memory_for(f"a matrix of shape {actual}"):
         integers = _unpack(message)
         compact = compact_part(integers, skip_empty and not message.dither_seed)
-        return Compact(_values(message, compact.values), compact.columns, compact.width)
+        return Compact(_values(message, compact.values, dtype), compact.columns, compact.width)
 
 
 def compact_part(integers: Array, skip_empty: bool) -> Compact:
     return Compact.of(integers) if skip_empty else Compact(integers, slice(None), integers.shape[1])
 
 
-def _values(message: Matrix, integers: Array) -> Array:
+def _values(message: Matrix, integers: Array, dtype: Precision) -> Array:
     if message.kind == Matrix.KIND_INTEGERS:
         return integers if integers.dtype == object else integers.astype(np.int64, copy=False)
     if integers.dtype == object:
@@ -72,7 +78,7 @@ def _values(message: Matrix, integers: Array) -> Array:
     if message.kind == Matrix.KIND_FLOATS:
         return _finite(integers.astype(np.int64, copy=False).view(np.float64))
     if message.kind == Matrix.KIND_ROUNDED:
-        return _rounded_values(message, integers)
+        return _rounded_values(message, integers, dtype)
     raise CorruptError(f"a matrix is of the unknown kind {message.kind}")
 
 
@@ -92,13 +98,15 @@ def quantised(scaled: Array, factor: float, seed: int) -> Array:
     return np.asarray(np.rint(moved, out=moved), np.int32 if narrow else np.int64)
 
 
-def dequantised(integers: Array, exponents: Array, seed: int) -> Array:
+def dequantised(
+    integers: Array, exponents: Array, seed: int, dtype: Precision = np.float64
+) -> Array:
     if integers.dtype == np.int32 and integers.size and library.is_loaded():
-        return rounding.dequantise(integers, steps(exponents), seed)
+        return rounding.dequantise(integers, steps(exponents), seed, dtype)
     if seed and integers.size:
         integers = integers - dither_of(seed, integers.shape)
     with np.errstate(over="ignore"):
-        return np.asarray(integers * steps(exponents))
+        return np.asarray(integers * steps(exponents), dtype)
 
 
 def dither_energy(message: Matrix) -> float:
@@ -116,12 +124,12 @@ def dither_of(seed: int, shape: tuple[int, ...]) -> Array:
     return np.asarray((words.astype("<u8").view("<i2")[:, : shape[1]] + 0.5) * 2.0**-16)
 
 
-def _rounded_values(message: Matrix, integers: Array) -> Array:
+def _rounded_values(message: Matrix, integers: Array, dtype: Precision) -> Array:
     exponents = list(message.step_exponents)
     widest = max(map(abs, exponents), default=0)
     if len(exponents) not in (1, message.rows) or widest > _LARGEST_EXPONENT:
         raise CorruptError("a rounded matrix has impossible steps")
-    values = dequantised(integers, np.array(exponents, np.int64), message.dither_seed)
+    values = dequantised(integers, np.array(exponents, np.int64), message.dither_seed, dtype)
     return values if widest < _SAFE_EXPONENT else _finite(values)
 
 

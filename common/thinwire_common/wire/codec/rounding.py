@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array
+from thinwire_common.arrays import Array, Precision
 from thinwire_common.errors import CorruptError, InputError, LimitError
 from thinwire_common.native import copying, library
 from thinwire_common.native import rounding as native_rounding
@@ -30,16 +30,20 @@ _MOST_WIDENING = 6 * STEPS_AN_OCTAVE
 @dataclass(frozen=True)
 class Rounded:
     message: Matrix
-    _decode: Callable[[], Compact]
+    _decode: Callable[[Precision], Compact]
 
     @functools.cached_property
     def compact(self) -> Compact:
         """What the receiver will decode."""
-        return self._decode()
+        return self._decode(np.float64)
 
     @functools.cached_property
     def values(self) -> Array:
         return self.compact.spread()
+
+    def values_in(self, dtype: Precision) -> Array:
+        """`values` converted, without the detour through doubles."""
+        return self._decode(dtype).spread().astype(dtype, copy=False)
 
 
 def round_matrix(values: Array, rounding: Rounding) -> Rounded:
@@ -118,7 +122,7 @@ def _fine_exponents(message: FineVector) -> Array:
 
 
 def _lossless(values: Array) -> Rounded:
-    return Rounded(matrix.encode(values), lambda: matrix.compact_part(values, skip_empty=False))
+    return Rounded(matrix.encode(values), lambda _: matrix.compact_part(values, skip_empty=False))
 
 
 def _in_single(values: Array, errors: list[float]) -> tuple[Array, Array] | None:
@@ -126,9 +130,11 @@ def _in_single(values: Array, errors: list[float]) -> tuple[Array, Array] | None
     if not all(1e-30 < error < 1e30 for error in errors):
         return None
     exponents, scaled = _exponents(np.array(errors)), np.empty(values.shape, np.float32)
-    copying.copy(values, scaled)
+    if values.dtype != np.float32 or not values.flags.c_contiguous:
+        copying.copy(values, scaled)
+        values = scaled
     with np.errstate(over="ignore"):
-        scaled /= matrix.steps(exponents).astype(np.float32)
+        np.divide(values, matrix.steps(exponents).astype(np.float32), out=scaled)
     fits = scaled.min() > -_MOST_SINGLE_STEPS and scaled.max() < _MOST_SINGLE_STEPS
     return (scaled, exponents) if fits else None
 
@@ -189,9 +195,9 @@ def _round(scaled: Array, exponents: Array, widening: int, seed: int) -> Rounded
     message.step_exponents.extend((exponents + widening).tolist())
     message.dither_seed = seed
 
-    def decode() -> Compact:
+    def decode(dtype: Precision) -> Compact:
         compact = matrix.compact_part(integers, skip_empty=not seed)
-        values = matrix.dequantised(compact.values, exponents + widening, seed)
+        values = matrix.dequantised(compact.values, exponents + widening, seed, dtype)
         return Compact(values, compact.columns, compact.width)
 
     return Rounded(message, decode)

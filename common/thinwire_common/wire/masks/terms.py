@@ -45,7 +45,7 @@ def cover(
         message = Matrix(rows=len(values), columns=values.shape[1], kind=Matrix.KIND_MASKED)
         if form.norm_only:
             message.masked.words = norms.cover(values, masks, spoil)
-            return codec.Rounded(message, lambda: _in_full(np.zeros_like(values)))
+            return codec.Rounded(message, lambda _: _in_full(np.zeros_like(values)))
         step, bits = _steps_and_bits(form, len(values))
         turned = rotation.rotate(values, form.rotation_seed) if form.rotation_seed else values
         dither = _dither(form, position, turned.shape)
@@ -59,7 +59,7 @@ def cover(
     message.masked.CopyFrom(_masked(sent, bits[bits > 0], masks))
     length, dtype = values.shape[1], values.dtype
     return codec.Rounded(
-        message, lambda: _in_full(_restored(whole - dither, step, form, length, dtype))
+        message, lambda _: _in_full(_restored(whole - dither, step, form, length, dtype))
     )
 
 
