@@ -3,23 +3,25 @@
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from thinwire_common.arrays import Array, Block, dense
+from thinwire_common.arrays import Precision as Precision
 from thinwire_common.native import dense as native_dense
 from thinwire_common.native import gram as native_gram
+from thinwire_common.native import skinny
 from thinwire_common.native import sparse as native_sparse
 from thinwire_common.native.operands import Operands
 from thinwire_data.sources.memory import tiles
 
-Precision = type[np.floating[Any]]
-
 _FEW = 16
-# So many vectors pass through a wide block more quickly one by one.
-_VERY_FEW = 4
+# Vectors that pass as columns are first turned, and widened to 16. In a wide block that does not
+# pay for this few, nor for any number if it has this many times as many columns as rows.
+_VERY_FEW, _VERY_WIDE = 10, 16
+# A tile of this size is still in the last cache when the product comes back through it.
+_ENTRIES_READ_TWICE = 1 << 20
 _CACHED_ROWS = 1024
 
 
@@ -50,8 +52,11 @@ class Centred:
             self._offset = (shift - self._shift) * (1 if weights is None else weights)
 
     def times(self, x: Array) -> Array:
+        if self._suits_rows(x.shape[1]):
+            rows = np.ascontiguousarray(x.T, self.dtype)
+            return np.asarray(skinny.inner(rows, self._block) - self._moved_rows(rows)).T
         if products := self._native_products(x.shape[1]):
-            return products(Operands.forward(self.shape, x, self._moved(x), and_back=False))[0]
+            return products(self._forward(x, and_back=False))[0]
         x = self._operand(x)
         parts = [piece @ x for _, piece in self._pieces(_tile_entries(x))]
         result = parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -60,24 +65,23 @@ class Centred:
         return np.asarray(result)
 
     def transposed_times(self, y: Array) -> Array:
+        if self._suits_rows(y.shape[1]):
+            return self._without_offset(skinny.combined(y.T, self._block).T, y)
         if products := self._native_products(y.shape[1]):
-            return self._without_offset(products(Operands.backward(self.shape, y))[1], y)
+            total = products(Operands.backward(self.shape, y, self.dtype))[1]
+            return self._without_offset(total, y)
         y = np.ascontiguousarray(y, self.dtype)
         terms = (self._back(piece, y[rows]) for rows, piece in self._pieces(_tile_entries(y)))
         return self._without_offset(functools.reduce(operator.iadd, terms), y)
 
     def gram_times(self, x: Array) -> tuple[Array, Array]:
         """A x and A^T A x, converting each piece once."""
-        moved = self._moved(x)
-        if self._suits_single_vectors(x.shape[1]):
-            rows = np.ascontiguousarray(x.T, self.dtype)
-            y = np.column_stack([self._block @ row for row in rows])
-            y -= 0 if moved is None else moved
-            return y, self._without_offset(np.array([row @ self._block for row in y.T]).T, y)
+        if self._suits_rows(x.shape[1]):
+            return self._gram_times_by_rows(np.ascontiguousarray(x.T, self.dtype))
         if products := self._native_products(x.shape[1]):
-            y, total = products(Operands.forward(self.shape, x, moved, and_back=True))
+            y, total = products(self._forward(x, and_back=True))
             return y, self._without_offset(total, y)
-        x, parts, total = self._operand(x), [], np.zeros(0)
+        moved, x, parts, total = self._moved(x), self._operand(x), [], np.zeros(0)
         for _, piece in self._pieces(_tile_entries(x)):
             parts.append(piece @ x)
             if moved is not None:
@@ -92,8 +96,9 @@ class Centred:
         total: Array = functools.reduce(operator.iadd, grams)
         if self._offset is not None:
             sums = self.transposed_times(np.ones((self.shape[0], 1)))[:, 0]
-            cross = np.outer(self._offset, sums + self.shape[0] * self._offset / 2)
-            total -= cross + cross.T
+            pair = np.array([self._offset, sums + self.shape[0] * self._offset / 2])
+            for rows in tiles(total):
+                total[rows] -= pair[::-1, rows].T.copy() @ pair
         return total
 
     def row_energies(self) -> Array:
@@ -162,14 +167,30 @@ class Centred:
         return result
 
     def _native_products(self, vectors: int) -> Callable[[Operands], tuple[Array, Array]] | None:
-        if self.is_sparse and native_sparse.suits(self._block, vectors):
+        if self.is_sparse and native_sparse.suits(self._block, vectors, self.dtype):
             return functools.partial(native_sparse.products, self._block)
         return self._converted().products if self._suits_native_dense(vectors) else None
 
-    def _suits_single_vectors(self, vectors: int) -> bool:
-        is_ready = self._shift is None and self._weights is None and self._block.dtype == self.dtype
-        is_few = 0 < vectors <= _VERY_FEW and self.shape[0] < self.shape[1]
-        return is_ready and is_few and not self.is_sparse
+    def _forward(self, x: Array, and_back: bool) -> Operands:
+        return Operands.forward(self.shape, x, self._moved(x), and_back, self.dtype)
+
+    def _suits_rows(self, vectors: int) -> bool:
+        """Whether the vectors pass more quickly as rows, which needs a block that is ready."""
+        if self.is_sparse or self._shift is not None or self._weights is not None:
+            return False
+        pays = self.shape[1] > self.shape[0] * (1 if vectors <= _VERY_FEW else _VERY_WIDE)
+        return pays and self._block.dtype == self.dtype and skinny.suits(self._block, vectors)
+
+    def _moved_rows(self, x: Array) -> Array | int:
+        return 0 if self._offset is None else skinny.inner(x, self._offset.astype(self.dtype)[None])
+
+    def _gram_times_by_rows(self, x: Array) -> tuple[Array, Array]:
+        y, total = np.empty((len(x), self.shape[0]), self.dtype), np.zeros_like(x)
+        moved = self._moved_rows(x)
+        for rows in tiles(self._block, _ENTRIES_READ_TWICE):
+            y[:, rows] = skinny.inner(x, self._block[rows]) - moved
+            skinny.add_combined(total, y[:, rows], self._block[rows])
+        return y.T, self._without_offset(total.T, y.T)
 
     def _suits_native_dense(self, vectors: int = 1) -> bool:
         return self.dtype is np.float32 and native_dense.suits(self._block, vectors)
@@ -219,31 +240,22 @@ class Centred:
         if self._offset is not None:
             sums = np.ones(len(y), self.dtype) @ y
             offset = self._offset.astype(self.dtype)
-            total -= (
-                np.outer(offset, sums) if total.flags.c_contiguous else np.outer(sums, offset).T
-            )
+            if total.flags.f_contiguous:
+                skinny.add_combined(total.T, -sums[:, None], offset[None])
+            else:
+                total -= np.outer(offset, sums)
         return total
 
     def _prepare_sparse(self) -> None:
         """A mean can cancel the signal only in a column that is mostly filled. Those are centred
         outright, which at most doubles their entries; the rest stay sparse."""
-        block, (rows, columns) = self._block, self.shape
+        block, shift, filled = self._block, np.zeros(0), np.arange(0)
         if self._shift is not None:
-            filled = np.flatnonzero(2 * np.bincount(block.indices, minlength=columns) > rows)
-            self._offset = self._shift.copy()
+            shift = self._shift
+            filled = np.flatnonzero(2 * native_sparse.column_counts(block) > self.shape[0])
+            self._offset = shift * (1 if self._weights is None else self._weights)
             self._offset[filled] = 0
-            if len(filled):
-                starts = np.arange(rows + 1) * len(filled)
-                parts = (np.tile(self._shift[filled], rows), np.tile(filled, rows), starts)
-                block = block.astype(np.float64) - sp.csr_array(parts, shape=self.shape)
-        data = block.data
-        if self._weights is not None:
-            data = data * self._weights[block.indices]
-            self._offset = None if self._offset is None else self._offset * self._weights
-        index = np.int32 if max(*self.shape, len(data)) < 1 << 31 else np.int64
-        places, starts = (x.astype(index, copy=False) for x in (block.indices, block.indptr))
-        parts = (data.astype(self.dtype, copy=False), places, starts)
-        self._block = sp.csr_array(parts, shape=self.shape)
+        self._block = native_sparse.shifted(block, filled, shift, self._weights, self.dtype)
 
 
 def _tile_entries(vectors: Array) -> int:

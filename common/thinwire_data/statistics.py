@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from thinwire_common.arrays import Array, Block
-from thinwire_common.native import dense
+from thinwire_common.native import dense, sparse
 from thinwire_common.numerics import integers
 from thinwire_data.centred import Precision
 from thinwire_data.sources.memory import tiles
@@ -89,15 +89,10 @@ def _tile_statistics(tile: Array, dtype: Precision) -> Statistics:
 
 
 def _sparse_statistics(block: Block) -> Statistics:
-    rows, columns = block.shape
-    indices = block.indices.astype(np.intp)
-
-    def column_sums(values: Array | None) -> Array:
-        return np.bincount(indices, values, columns)
-
-    zeros = rows - column_sums(None)
-    rough = column_sums(block.data.astype(np.float64)) / rows
-    gaps = block.data - rough[indices]
-    correction = (column_sums(gaps) - zeros * rough) / rows
-    squares = column_sums(gaps * gaps) + zeros * rough**2 - rows * correction**2
+    rows = block.shape[0]
+    counts, sums, _ = sparse.column_sums(block)
+    zeros, rough = rows - counts, sums / rows
+    _, gaps, squares = sparse.column_sums(block, rough)
+    correction = (gaps - zeros * rough) / rows
+    squares = squares + zeros * rough**2 - rows * correction**2
     return Statistics(rows, rough + correction, np.maximum(squares, 0))

@@ -13,6 +13,7 @@ import numpy as np
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.native import skinny
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.numerics.compact import Compact
 from thinwire_common.v1.core_steps_pb2 import SearchTerms
@@ -55,7 +56,7 @@ class Side:
 
     def outside(self, vectors: Array) -> Array:
         """Overwrites `vectors`."""
-        vectors -= (vectors @ self.spanned.T) @ self.spanned
+        skinny.add_combined(vectors, -skinny.inner(vectors, self.spanned), self.spanned)
         return vectors
 
     def completed(self, directions: Array) -> Array:
@@ -79,10 +80,10 @@ class Side:
         rows: Array = directions.astype(self.dtype)
         # A second time leaves no more of a large direction in a small one than rounding does.
         for _ in range(2 if self.dtype is np.float64 or not self.size else 1):
-            gram = (self.outside(rows) @ rows.T).astype(np.float64)
+            gram = skinny.inner(self.outside(rows), rows).astype(np.float64)
             if not (np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _LEAST_INDEPENDENCE):
                 return None
-            rows = np.linalg.inv(np.linalg.cholesky(gram)).astype(self.dtype) @ rows
+            rows = skinny.combined(np.linalg.inv(np.linalg.cholesky(gram)), rows)
         return rows
 
     def append(self, vectors: Array, remainders: Array | float) -> None:
@@ -91,12 +92,12 @@ class Side:
             raise InputError("the search space is full")
         self.size = stop
         self.basis[start:], self.remainders[start:] = vectors, remainders
-        self.probed = np.concatenate([self.probed, vectors @ self.probes.T])
+        self.probed = np.concatenate([self.probed, skinny.inner(vectors, self.probes)])
 
     def add(self, coefficients: Array, corrections: Array) -> None:
         """Each correction goes to the basis vectors' remainders in the proportions of its row."""
-        remainders = self.remainders
-        remainders += coefficients.T.astype(self.dtype) @ corrections.astype(self.dtype, copy=False)
+        corrections = corrections.astype(self.dtype, copy=False)
+        skinny.add_combined(self.remainders, coefficients.T, corrections)
 
     def _signs(self, purpose: str, count: int) -> Array:
         seed = hashing.derive(self._seed, purpose)
@@ -118,7 +119,7 @@ class SearchSpace:
 
     def remainders(self, side: Side, coefficients: Array) -> Array:
         """Of these combinations of the side's basis."""
-        return self.opposite(side).outside(coefficients.astype(side.dtype) @ side.remainders)
+        return self.opposite(side).outside(skinny.combined(coefficients, side.remainders))
 
     def restart(self, side: Side, kept: Array) -> None:
         """Cut the basis down to these orthonormal combinations of it.
@@ -127,14 +128,18 @@ class SearchSpace:
         knows it from the images' coordinates, and adds it to its own.
         """
         kept = kept.astype(side.dtype)
-        side.remainders[: len(kept)] = kept @ side.remainders
+        side.remainders[: len(kept)] = skinny.combined(kept, side.remainders)
         opposite = self.opposite(side)
         side.outside(opposite.remainders[: len(kept) if opposite is side else None])
-        side.basis[: len(kept)] = kept @ side.basis
+        side.basis[: len(kept)] = skinny.combined(kept, side.basis)
         side.size, side.probed = len(kept), kept @ side.probed
 
 
 def coreset_images(coreset: Compact, vectors: Array) -> Array:
     """vectors B^T B, for a coreset B."""
-    rows = coreset.values.astype(vectors.dtype, copy=False)
-    return coreset.spread((vectors[:, coreset.columns] @ rows.T) @ rows)
+    rows = (
+        coreset.singles
+        if vectors.dtype == np.float32
+        else coreset.values.astype(np.float64, copy=False)
+    )
+    return coreset.spread(skinny.combined(skinny.inner(vectors[:, coreset.columns], rows), rows))

@@ -7,10 +7,10 @@ from thinwire_common.native import library
 
 
 def copy(matrix: Array, rows: Array) -> None:
-    """Into the start of each of `rows`, which are floats in row order. Too large is infinite."""
+    """Into the start of each of `rows`, which are reals in row order. Too large is infinite."""
     (down, along), size = matrix.strides, matrix.itemsize
     suits = matrix.dtype in (np.float32, np.float64) and matrix.flags.aligned and along != size
-    if not (suits and library.is_loaded()):
+    if not (suits and rows.dtype == np.float32 and library.is_loaded()):
         with np.errstate(over="ignore"):
             rows[:, : matrix.shape[1]] = matrix
         return

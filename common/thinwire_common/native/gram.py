@@ -1,14 +1,10 @@
 """A^T A by the quickest of three routes, of which one calls gram.c."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common.arrays import Array, Block, dense
-from thinwire_common.native import library
-
-_Precision = type[np.floating[Any]]
+from thinwire_common.arrays import Array, Block, Precision, dense
+from thinwire_common.native import library, sparse
 
 _PANEL_FLOATS = 8 * 16
 # A panel of so many rows stays in the second cache, and a sum over them keeps its digits.
@@ -20,7 +16,7 @@ _DENSE_ROWS = 4096
 _SCIPY_OR_NATIVE, _SCIPY_OR_BLAS, _NATIVE_OR_BLAS = 0.01, 0.05, 0.3
 
 
-def gram(block: Block, dtype: _Precision) -> Array:
+def gram(block: Block, dtype: Precision) -> Array:
     """A^T A in doubles, for a dense or CSR block. Only a tile of rows is summed in `dtype`."""
     rows, columns = block.shape
     if not sp.issparse(block) or not rows * columns:
@@ -29,7 +25,7 @@ def gram(block: Block, dtype: _Precision) -> Array:
     by_rows = np.sqrt(np.mean((np.diff(block.indptr) / columns) ** 2))
     if by_rows < (_SCIPY_OR_NATIVE if library.is_loaded() else _SCIPY_OR_BLAS):
         return _of_pairs(block)
-    counts = np.bincount(block.indices, minlength=columns)
+    counts = sparse.column_counts(block)
     order = np.argsort(-counts, kind="stable")
     by_columns = np.average(counts[order] / rows, weights=np.arange(1, columns + 1))
     if by_columns < _NATIVE_OR_BLAS and library.is_loaded():
@@ -43,7 +39,7 @@ def _of_pairs(block: Block) -> Array:
     return dense(block.T @ block)
 
 
-def _of_dense_tiles(block: Block, dtype: _Precision) -> Array:
+def _of_dense_tiles(block: Block, dtype: Precision) -> Array:
     total = np.zeros((block.shape[1], block.shape[1]))
     for top in range(0, block.shape[0], _DENSE_ROWS):
         tile = dense(block[top : top + _DENSE_ROWS].astype(dtype, copy=False))
@@ -53,7 +49,7 @@ def _of_dense_tiles(block: Block, dtype: _Precision) -> Array:
     return total
 
 
-def _of_sparse_tiles(block: Block, dtype: _Precision, order: Array) -> Array:
+def _of_sparse_tiles(block: Block, dtype: Precision, order: Array) -> Array:
     half, panel = np.zeros((len(order), len(order))), library.lined(_SPARSE_ROWS, _PANEL_FLOATS)
     for top in range(0, block.shape[0], _SPARSE_ROWS):
         tile = block[top : top + _SPARSE_ROWS].tocsc()

@@ -13,7 +13,7 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.native.builds import library_paths
 
-_LINE_FLOATS = 16
+_LINE_BYTES = 64
 _NUMBERS: dict[type, Any] = {int: ctypes.c_int64, bool: ctypes.c_int64, float: ctypes.c_float}
 _HELD = (np.ndarray, ctypes.Structure)
 
@@ -67,17 +67,22 @@ def packed(array: Array, dtype: type[np.generic]) -> Array:
     return array if array.flags.aligned else array.copy()
 
 
-def lined(rows: int, columns: int, zeroed: bool = False) -> Array:
-    """Floats whose rows are widened to whole cache lines, and begin on one."""
-    width = -(-columns // _LINE_FLOATS) * _LINE_FLOATS
-    space = (np.zeros if zeroed else np.empty)(rows * width + _LINE_FLOATS, np.float32)
-    skipped = -address(space) // 4 % _LINE_FLOATS
+def lined(
+    rows: int, columns: int, zeroed: bool = False, dtype: type[np.generic] = np.float32
+) -> Array:
+    """Reals whose rows are widened to whole cache lines, and begin on one."""
+    line = _LINE_BYTES // np.dtype(dtype).itemsize
+    width = -(-columns // line) * line
+    space = (np.zeros if zeroed else np.empty)(rows * width + line, dtype)
+    skipped = -address(space) // space.itemsize % line
     return space[skipped : skipped + rows * width].reshape(rows, width)
 
 
 def is_lined(array: Array) -> bool:
-    fits = array.dtype == np.float32 and array.shape[1] % _LINE_FLOATS == 0 and array.flags.carray
-    return bool(fits and address(array) % (4 * _LINE_FLOATS) == 0)
+    fits = (
+        array.dtype == np.float32 and 4 * array.shape[1] % _LINE_BYTES == 0 and array.flags.carray
+    )
+    return bool(fits and address(array) % _LINE_BYTES == 0)
 
 
 def address(held: Any) -> int:

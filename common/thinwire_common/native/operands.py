@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common.arrays import Array
+from thinwire_common.arrays import Array, Precision
 from thinwire_common.native import copying
 from thinwire_common.native.library import is_lined, lined
 
@@ -21,20 +21,28 @@ class Operands:
 
     @classmethod
     def forward(
-        cls, shape: tuple[int, int], x: Array, moved: Array | None, and_back: bool
+        cls,
+        shape: tuple[int, int],
+        x: Array,
+        moved: Array | None,
+        and_back: bool,
+        dtype: Precision = np.float32,
     ) -> "Operands":
         count = x.shape[1]
-        less = np.zeros(count + 16, np.float32)
+        y = lined(shape[0], count, dtype=dtype)
+        less = np.zeros(y.shape[1], dtype)
         if moved is not None:
             less[:count] = moved
-        total = lined(shape[1], count, zeroed=True) if and_back else None
-        return cls(count, _widened(x, shape[1]), less, lined(shape[0], count), total)
+        total = lined(shape[1], count, zeroed=True, dtype=dtype) if and_back else None
+        return cls(count, _widened(x, shape[1], dtype), less, y, total)
 
     @classmethod
-    def backward(cls, shape: tuple[int, int], y: Array) -> "Operands":
+    def backward(
+        cls, shape: tuple[int, int], y: Array, dtype: Precision = np.float32
+    ) -> "Operands":
         count = y.shape[1]
-        total = lined(shape[1], count, zeroed=True)
-        return cls(count, None, None, _widened(y, shape[0]), total)
+        total = lined(shape[1], count, zeroed=True, dtype=dtype)
+        return cls(count, None, None, _widened(y, shape[0], dtype), total)
 
     def arguments(self) -> tuple[int, Array | None, Array | None, Array, Array | None]:
         return self.y.shape[1], self.x, self.moved, self.y, self.total
@@ -45,11 +53,11 @@ class Operands:
         return self.y[:, : self.count], total[:, : self.count]
 
 
-def _widened(vectors: Array, length: int) -> Array:
+def _widened(vectors: Array, length: int, dtype: Precision) -> Array:
     if len(vectors) != length:
         raise ValueError(f"vectors of length {len(vectors)} came where {length} was expected")
-    if is_lined(vectors):
+    if dtype is np.float32 and is_lined(vectors):
         return vectors
-    result = lined(length, vectors.shape[1], zeroed=vectors.shape[1] % 16 > 0)
+    result = lined(length, vectors.shape[1], zeroed=vectors.shape[1] % 16 > 0, dtype=dtype)
     copying.copy(vectors, result)
     return result

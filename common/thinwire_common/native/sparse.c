@@ -1,62 +1,42 @@
-/* Products of a CSR matrix with a few vectors. Dense rows are `width` floats, a multiple of 16. */
+/* Passes over a CSR matrix. */
 #include "vectors.h"
 
 #define MOST_VECTORS 4
-#define AHEAD 20
+#define AHEAD 16
 /* A long row is added up in stretches, so that its sum keeps its digits. */
 #define STRETCH 1024
+/* So many rows go forward and then back, so that one operand at a time needs the second cache. */
+#define TILE_ROWS 1024
+#define LINE_BYTES 64
 
+/* Mirrored in sparse.py. */
 struct csr {
     int64_t rows;
     const int32_t *starts, *columns;
-    const float *values;
+    const void *values;
+    int64_t is_double;
 };
 
-SPECIALISED void panel(const struct csr *a, int64_t width, const float *x, const float *moved,
-                       float *y, float *total, const int count) {
-    const int64_t last = a->starts[a->rows] - 1;
-    for (int64_t row = 0; row < a->rows; row++) {
-        const int64_t begin = a->starts[row], end = a->starts[row + 1];
-        vector *own = (vector *)(y + row * width), sum[MOST_VECTORS];
-        UNROLLED for (int v = 0; v < count; v++) sum[v] = x ? -((const vector *)moved)[v] : own[v];
-        for (int64_t first = begin; x && first < end; first += STRETCH) {
-            vector part[MOST_VECTORS] = {0};
-            for (int64_t entry = first; entry < least(first + STRETCH, end); entry++) {
-                const int64_t soon = a->columns[least(entry + AHEAD, last)] * width;
-                const vector *from = (const vector *)(x + a->columns[entry] * width);
-                UNROLLED for (int v = 0; v < count; v++) {
-                    __builtin_prefetch(x + soon + v * LANES);
-                    part[v] += a->values[entry] * from[v];
-                }
-            }
-            UNROLLED for (int v = 0; v < count; v++) sum[v] += part[v];
-        }
-        if (x) UNROLLED for (int v = 0; v < count; v++) own[v] = sum[v];
-        for (int64_t entry = begin; total && entry < end; entry++) {
-            const int64_t soon = a->columns[least(entry + AHEAD, last)] * width;
-            vector *to = (vector *)(total + a->columns[entry] * width);
-            const float value = a->values[entry];
-            UNROLLED for (int v = 0; v < count; v++) {
-                __builtin_prefetch(total + soon + v * LANES, 1);
-                to[v] += value * sum[v];
-            }
-        }
+static inline double value_of(const struct csr *a, int64_t entry) {
+    return a->is_double ? ((const double *)a->values)[entry] : ((const float *)a->values)[entry];
+}
+
+/* For each column, adds to its three `sums` the number of its entries, their distances from
+   `about`, and the squares of those. */
+void sparse_column_sums(const struct csr *matrix, const double *about, double *restrict sums) {
+    const struct csr a = *matrix;
+    for (int64_t entry = a.starts[0]; entry < a.starts[a.rows]; entry++) {
+        const double gap = value_of(&a, entry) - about[a.columns[entry]];
+        double *own = sums + 3 * (int64_t)a.columns[entry];
+        own[0] += 1, own[1] += gap, own[2] += gap * gap;
     }
 }
 
-/* With x: y = A x - moved. With total: total += A^T y. */
-void sparse_products(int64_t rows, const int32_t *starts, const int32_t *columns,
-                     const float *values, int64_t width, const float *x, const float *moved,
-                     float *y, float *total) {
-    const struct csr a = {rows, starts, columns, values};
-    for (int64_t at = 0; at < width; at += MOST_VECTORS * LANES) {
-#define PANEL(count) \
-    panel(&a, width, x ? x + at : 0, x ? moved + at : 0, y + at, total ? total + at : 0, count)
-        switch ((width - at) / LANES) {
-        case 1: PANEL(1); break;
-        case 2: PANEL(2); break;
-        case 3: PANEL(3); break;
-        default: PANEL(4);
-        }
-    }
-}
+#define REAL float
+#define NAMED(name) name##_32
+#include "sparse.h"
+#undef REAL
+#undef NAMED
+#define REAL double
+#define NAMED(name) name##_64
+#include "sparse.h"

@@ -1,5 +1,6 @@
 """Rounding leaves most columns of wide sparse data empty, and work on those can be skipped."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,11 @@ class Compact:
             if 0 < 2 * len(columns) < width:
                 return cls(matrix.take(columns, axis=1), columns, width)
         return cls(matrix, slice(None), width)
+
+    @functools.cached_property
+    def singles(self) -> Array:
+        """The values in single precision."""
+        return self.values.astype(np.float32, copy=False)
 
     def spread(self, values: Array | None = None) -> Array:
         """The whole matrix, or the one that has `values` in the same columns."""

@@ -92,7 +92,10 @@ def final_components(basis: Array, rotation: Array, flipped: Sequence[int] = ())
 def wrapped_diagonals(symmetric: Array) -> Array:
     """Half of the matrix, as a rectangle: row r holds the entries (i, (i + r) mod d)."""
     d = len(symmetric)
-    return np.asarray(symmetric[np.arange(d), (np.arange(d // 2 + 1)[:, None] + np.arange(d)) % d])
+    diagonals = np.empty((d // 2 + 1, d), symmetric.dtype)
+    for r, row in enumerate(diagonals):
+        row[: d - r], row[d - r :] = symmetric.diagonal(r), symmetric.diagonal(r - d)
+    return diagonals
 
 
 def from_wrapped_diagonals(diagonals: Array) -> Array:

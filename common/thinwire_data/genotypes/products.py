@@ -69,7 +69,7 @@ class _Block(Centred):
     def _suits_native_dense(self, vectors: int = 1) -> bool:
         return False
 
-    def _suits_single_vectors(self, vectors: int) -> bool:
+    def _suits_rows(self, vectors: int) -> bool:
         return False
 
     def _convert(self, rows: slice | Array, out: Array | None) -> Array:

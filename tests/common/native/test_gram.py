@@ -47,6 +47,6 @@ def test_native_code_takes_the_middling_densities(twins, monkeypatch, density, i
         names = []
         monkeypatch.setattr(library, "call", lambda *given: names.append(given[0]) or call(*given))
         gram.gram(block, np.float32)
-        return bool(names)
+        return "sparse_gram_32" in names
 
     assert twins(calls_native) == [is_native, False]

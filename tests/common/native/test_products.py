@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import thinwire
-from thinwire_common.native import copying
+from thinwire_common.native import copying, skinny
 from thinwire_common.numerics import sketch
 from thinwire_data.centred import Centred
 from thinwire_data.statistics import block_statistics
@@ -20,8 +20,8 @@ MEMORY_ORDERS = {
 }
 
 
-def close(actual, expected):
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=2e-5 * np.abs(expected).max())
+def close(actual, expected, part=2e-5):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=part * np.abs(expected).max())
 
 
 def check_products(twins, block, plain, rng):
@@ -56,6 +56,72 @@ def test_dense_products(twins, dtype):
         check_products(twins, arrange(block), block.astype(np.float64), rng)
 
 
+@pytest.mark.parametrize("memory_order", MEMORY_ORDERS)
+def test_skinny_products(twins, memory_order):
+    rng, arrange = np.random.default_rng(0), MEMORY_ORDERS[memory_order]
+    for few, many, length in zip(
+        [1, 2, 3, 4, 7, 14, 70, 70, 5, 0],
+        [1, 8, 17, 3, 25, 56, 5, 66, 0, 4],
+        [1024, 1025, 1071, 3840, 4097, 8191, 1100, 1100, 1100, 1100],
+        strict=True,
+    ):
+        a, b, c = (
+            rng.standard_normal(shape, np.float32).astype(np.float64)
+            for shape in ((few, length), (many, length), (few, many))
+        )
+
+        def products(a=a, b=b, c=c):
+            own, rows = (arrange(x.astype(np.float32)) for x in (a, b))
+            results = skinny.inner(own, rows), skinny.combined(c, rows)
+            skinny.add_combined(own, c, rows)
+            return *results, own
+
+        for results in twins(products):
+            for actual, wanted in zip(results, (a @ b.T, c @ b, a + c @ b), strict=True):
+                assert actual.dtype == np.float32
+                largest = np.abs(wanted).max(initial=length**0.5)
+                np.testing.assert_allclose(actual, wanted, rtol=0, atol=2e-6 * largest)
+
+
+def test_a_long_skinny_product_keeps_its_digits(twins):
+    rows = np.random.default_rng(0).uniform(1, 2, (7, 200_000)).astype(np.float32)
+    native, _ = twins(lambda: skinny.inner(rows, rows))
+    close(native, rows.astype(np.float64) @ rows.T, 2e-7)
+
+
+def test_skinny_factors_that_do_not_fit_are_refused(twins):
+    rows = np.ones((3, 2000), np.float32)
+
+    def multiply():
+        with pytest.raises(ValueError):
+            skinny.inner(rows, rows[:, 1:])
+        with pytest.raises(ValueError):
+            skinny.combined(np.ones((2, 4)), rows)
+        with pytest.raises(ValueError):
+            skinny.add_combined(rows[:, 1:].copy(), np.eye(3), rows)
+
+    twins(multiply)
+
+
+@pytest.mark.parametrize("shape", [(17, 1030), (300, 1500), (150, 9001)])
+@pytest.mark.parametrize("count", [1, 10, 14])
+@pytest.mark.parametrize("is_centred", [False, True])
+def test_products_of_a_wide_block(twins, shape, count, is_centred):
+    rng = np.random.default_rng(0)
+    block, shift = rng.standard_normal(shape, np.float32), rng.standard_normal(shape[1])
+    exact = block - shift * is_centred
+    x, y = (rng.standard_normal((length, count)) for length in shape[::-1])
+
+    def products():
+        centred = Centred(block, shift if is_centred else None, None, np.float32, True)
+        return centred.times(x), centred.transposed_times(y), *centred.gram_times(x)
+
+    expected = exact @ x, exact.T @ y, exact @ x, exact.T @ (exact @ x)
+    for results in twins(products):
+        for actual, wanted in zip(results, expected, strict=True):
+            close(actual, wanted)
+
+
 @pytest.mark.parametrize("dtype", ["f8", "i8", "i4"])
 def test_a_large_mean_is_taken_off_before_single_precision(twins, dtype):
     rng = np.random.default_rng(0)
@@ -72,6 +138,45 @@ def test_sparse_products(twins):
         plain = rng.integers(1, 9, shape) * (rng.random(shape) < rng.random((shape[0], 1)) ** 3)
         plain[0] = 1  # a row longer than the stretch that is added up at once
         check_products(twins, sp.csr_array(plain), plain.astype(np.float64), rng)
+
+
+def sparse_with_large_means(dtype):
+    """More rows than a tile, some of them empty, and three columns that are full or nearly so."""
+    rng = np.random.default_rng(0)
+    plain = rng.integers(1, 9, (1100, 40)) * (rng.random((1100, 40)) < 0.2)
+    plain[::50] = 0
+    plain[:, [0, 17]] += 10**7 if dtype == "f4" else 10**9
+    plain[:-9, 39] += 1
+    return sp.csr_array(plain.astype(dtype)), plain.astype(np.float64)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "i4"])
+@pytest.mark.parametrize(("precision", "part"), [(np.float32, 2e-5), (np.float64, 1e-13)])
+@pytest.mark.parametrize("count", [1, 4, 9, 21, 70])
+def test_large_means_of_a_sparse_block_do_not_cancel(twins, dtype, precision, part, count):
+    rng, (block, plain) = np.random.default_rng(0), sparse_with_large_means(dtype)
+    shift, weights = plain.mean(axis=0), rng.uniform(0.5, 2, 40) if count % 2 else None
+    exact = (plain - shift) * (1 if weights is None else weights)
+    x, y = rng.standard_normal((40, count)), rng.standard_normal((1100, count))
+
+    def products():
+        own = Centred(block, shift, weights, precision)
+        both = own.gram_times(x)
+        return own.times(x), own.transposed_times(y), *both, own.gram(), own.row_energies()
+
+    gram = exact.T @ exact
+    expected = exact @ x, exact.T @ y, exact @ x, gram @ x, gram, np.vecdot(exact, exact)
+    for results in twins(products):
+        for actual, wanted in zip(results, expected, strict=True):
+            close(actual, wanted, part)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "i4"])
+def test_statistics_of_a_sparse_block(twins, dtype):
+    block, plain = sparse_with_large_means(dtype)
+    for known in twins(lambda: block_statistics(block, np.float64)):
+        np.testing.assert_allclose(known.means, plain.mean(axis=0), rtol=1e-14)
+        np.testing.assert_allclose(known.squares, len(plain) * plain.var(axis=0), rtol=1e-12)
 
 
 @pytest.mark.parametrize(("size", "nonzeros"), [(40, 8), (1001, 3), (7, 1), (300, 64), (9, 8)])
