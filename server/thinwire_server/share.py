@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array, Block
-from thinwire_common.native import library
+from thinwire_common.native import library, skinny
 from thinwire_common.numerics import integers, linalg, sketch
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_data import statistics
@@ -49,6 +49,7 @@ class Share:
         self._sparse: dict[Precision, Centred] = {}
         self._calls: dict[Precision, CentredCalls] = {}
         self._gram: Array | None = None  # in single precision
+        self._mild: bool | None = None  # whether the shift is too small to cancel the signal
 
     def standardise(self, shift: Array | None, weights: Array | None) -> None:
         if shift is not None:
@@ -58,7 +59,7 @@ class Share:
         self.standardisations += 1
         self._sparse.clear()
         self._calls.clear()
-        self._gram = None
+        self._gram = self._mild = None
 
     def precision(self, single: bool) -> Precision:
         # Scaling would magnify a column that single precision has already flushed to zero.
@@ -123,9 +124,11 @@ class Share:
     def _is_mild(self, shift: Array) -> bool:
         if not self._statistics:  # finding out would cost more than it saves
             return False
-        known = self.statistics(np.float32)
-        weights = np.ones(self.shape[1]) if self.weights is None else self.weights**2
-        return bool(known.count * shift**2 @ weights <= 4 * known.squares @ weights)
+        if self._mild is None:
+            known = self.statistics(np.float32)
+            weights = np.ones(self.shape[1]) if self.weights is None else self.weights**2
+            self._mild = bool(known.count * shift**2 @ weights <= 4 * known.squares @ weights)
+        return self._mild
 
     def statistics(self, dtype: Precision = np.float64) -> Statistics:
         if isinstance(self.source, Calls) and not self._statistics:
@@ -175,9 +178,14 @@ class Share:
     def gram_times(self, vectors: Array, dtype: Precision = np.float64) -> Array:
         """vectors A_t^T A_t."""
         if self._gram is not None and dtype is np.float32:
-            return np.asarray(vectors.astype(dtype, copy=False) @ self._gram)
+            return skinny.combined(vectors, self._gram)
         parts = self.map(lambda block, _: block.gram_times(vectors.T)[1], dtype)
         return add_up(parts, (self.shape[1], len(vectors)), dtype).T
+
+    def gram_within(self, vectors: Array) -> Array:
+        """vectors A_t^T A_t vectors^T in double precision, for half the work of `gram_times`."""
+        scores = self.map(lambda block, _: block.times(vectors.T))
+        return add_up((own.T @ own for own in scores), (len(vectors), len(vectors)))
 
     def gram(self, dtype: Precision = np.float64) -> Array:
         """A_t^T A_t. In single precision it is kept, and saves all later passes over the rows."""

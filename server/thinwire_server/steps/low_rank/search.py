@@ -8,6 +8,7 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.methods.search_space import SearchSpace, Side, coreset_images
+from thinwire_common.native import skinny
 from thinwire_common.numerics import linalg
 from thinwire_common.numerics.compact import Compact
 from thinwire_common.v1 import core_steps_pb2 as pb
@@ -17,11 +18,12 @@ from thinwire_server.steps.low_rank.coreset import Surveyed
 from thinwire_server.steps.registry import answers
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Search:
     terms: pb.SearchTerms
     space: SearchSpace
     coreset: Compact | None  # the part of the share that the coordinator applies itself
+    lacks_images: bool = False  # of its first vectors, which were only measured
 
     def side(self, is_left: bool) -> Side:
         return self.space.left if is_left else self.space.right
@@ -29,7 +31,7 @@ class _Search:
 
 @answers(pb.Extend)
 def extend(session: Session, step: pb.Extend) -> pb.Matrices:
-    search = _begin(session, step) if step.HasField("begin") else session.recall(_Search)
+    search = _begin(session, step) if step.HasField("begin") else _resume(session)
     side = search.side(step.left)
     opposite = search.space.opposite(side)
     if step.HasField("restart"):
@@ -37,19 +39,17 @@ def extend(session: Session, step: pb.Extend) -> pb.Matrices:
         limits.check("the number of vectors kept", len(kept), side.size)
         search.space.restart(side, linalg.orthonormalise(kept))
     vectors = _new_vectors(session, step, side)
-    images = opposite.unlocked(_images(session, search, side, vectors))
-    known = 0 if search.coreset is None else coreset_images(search.coreset, vectors)
-    side.append(vectors, images - known)
+    take_in = _measure if _is_likely_last(step) else _append
+    coordinates, probed = take_in(session, search, side, vectors)
     session.hold(search.terms.slot, search.space.right.spanned)
-    coordinates = (images @ opposite.basis.T).astype(np.float64)
-    probed = images @ opposite.probes.T - coordinates @ opposite.probed
-    term = session.term(np.hstack([coordinates, probed]), step.rounding)
+    outside = probed - coordinates @ opposite.probed
+    term = session.term(np.hstack([coordinates, outside]), step.rounding)
     return pb.Matrices(matrices=[term.message])
 
 
 @answers(pb.Correct)
 def correct(session: Session, step: pb.Correct) -> pb.Matrices:
-    search = session.recall(_Search)
+    search = _resume(session)
     side = search.side(step.left)
     coefficients = codec.decode(step.coefficients, (None, side.size)).astype(np.float64)
     limits.check("the number of corrections", len(coefficients), side.size)
@@ -58,7 +58,7 @@ def correct(session: Session, step: pb.Correct) -> pb.Matrices:
     attribution = coefficients
     if step.HasField("attribution"):
         attribution = codec.decode(step.attribution, (len(coefficients), side.size))
-    side.add(-attribution.astype(np.float64), rounded.values)
+    side.add(-attribution.astype(np.float64), rounded.values_in(side.dtype))
     return pb.Matrices(matrices=[rounded.message])
 
 
@@ -78,10 +78,47 @@ def _begin(session: Session, step: pb.Extend) -> _Search:
     )
 
 
+def _resume(session: Session) -> _Search:
+    search = session.recall(_Search)
+    if search.lacks_images:
+        side = search.space.right
+        side.remainders[:] = _images(session, search, side, side.basis)
+        search.lacks_images = False
+    return search
+
+
+def _is_likely_last(step: pb.Extend) -> bool:
+    """Whether the step begins a search that checks an earlier one's vectors in double precision."""
+    terms = step.begin
+    is_plain = not (
+        terms.single or terms.two_sided or terms.less_coreset or terms.HasField("locked")
+    )
+    return step.HasField("begin") and is_plain and bool(step.directions.combines_slot)
+
+
+def _append(session: Session, search: _Search, side: Side, vectors: Array) -> tuple[Array, Array]:
+    """Returns their images times the opposite basis, and times its probes."""
+    opposite = search.space.opposite(side)
+    images = opposite.unlocked(_images(session, search, side, vectors))
+    side.append(vectors, images)
+    if search.coreset is not None:
+        side.remainders[-len(vectors) :] -= coreset_images(search.coreset, vectors)
+    coordinates = skinny.inner(images, opposite.basis).astype(np.float64)
+    return coordinates, skinny.inner(images, opposite.probes)
+
+
+def _measure(session: Session, search: _Search, side: Side, vectors: Array) -> tuple[Array, Array]:
+    """As `_append` for a search's first vectors. Their images wait until a step needs them."""
+    products = session.share.gram_within(np.concatenate([vectors, side.probes]))[: len(vectors)]
+    side.append(vectors, 0.0)
+    search.lacks_images = True
+    return products[:, : len(vectors)], products[:, len(vectors) :]
+
+
 def _new_vectors(session: Session, step: pb.Extend, side: Side) -> Array:
     given = np.zeros((0, side.length))
     if step.HasField("directions"):
-        given = session.operand(step.directions)
+        given = session.operand(step.directions, side.dtype)
     count = len(step.random_lengths) or len(given)
     if given.shape[1] != side.length or not len(given) <= count <= side.room or not count:
         raise InputError(f"{count} directions of length {given.shape[1]} do not fit the search")
