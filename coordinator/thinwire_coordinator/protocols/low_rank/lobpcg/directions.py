@@ -8,6 +8,7 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InternalError
 from thinwire_common.methods.search_space import Side
+from thinwire_common.native import skinny
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank.lobpcg import budget
@@ -23,14 +24,14 @@ def independent(residuals: Array, wanted: Array, most: int) -> tuple[Array, Arra
     lengths = row_lengths(residuals)
     chosen = np.flatnonzero(wanted & (lengths > 0))
     units = residuals[chosen] * (1 / lengths[chosen, None]).astype(residuals.dtype)
-    gram, rows = (units @ units.T).astype(np.float64), np.zeros((0, len(chosen)))
+    gram, rows = skinny.inner(units, units).astype(np.float64), np.zeros((0, len(chosen)))
     for row in np.eye(len(chosen)):
         row = row - (rows @ gram @ row) @ rows
         if (square := row @ gram @ row) > DEPENDENT**2 and len(rows) < most:
             rows = np.vstack([rows, row / math.sqrt(square)])
     combinations = np.zeros((len(rows), len(residuals)))
     combinations[:, chosen] = rows / lengths[chosen]
-    return rows.astype(units.dtype) @ units, combinations
+    return skinny.combined(rows, units), combinations
 
 
 def sent(
@@ -40,7 +41,7 @@ def sent(
     room = budget.room(search.problem) / 2
     while True:
         rounded = codec.round_matrix(units, search.rounding(errors, side.length, room))
-        vectors = side.straightened(side.with_random_parts(rounded.values, random_lengths))
+        vectors = side.straightened(side.with_random_parts(rounded.values_in(side.dtype), random_lengths))
         if vectors is not None:
             return pb.Operand(value=rounded.message) if len(units) else None, vectors
         if errors.max(initial=0) < FINEST_DIRECTION:

@@ -37,19 +37,21 @@ def next_residuals(state: Outcome, side: Side, vectors: Array, wanted: Array) ->
     # Images that are little but noise, as beyond the rank, follow no forecast.
     if not (_pays(search, state.steps) and remainder > NOISE_MARGIN * state.verdict.floors.max()):
         return None
-    coefficients = search.next_coefficients(side, vectors, ritz)
-    old, new = np.hsplit(coefficients, [side.size])
-    before, gained = search.residuals(side, old), remainder * np.linalg.norm(new, axis=1)
-    unsent = np.hypot(before.unsent, gained)
-    # With one side, the new directions take up what had been received.
-    lengths = np.hypot(before.lengths, gained) if search.terms.two_sided else unsent
-    errors = rounding.of_residuals(ritz, lengths, targets)
     # With two sides, a vector that needs no work on one may need it on the other.
     is_open = wanted | (search.terms.two_sided and wanted[: search.problem.k].any())
+    coefficients = search.next_coefficients(side, vectors, ritz)
+    old, new = np.hsplit(coefficients, [side.size])
+    before, (left_over, whole) = search.residuals(side, old[is_open]), np.zeros((2, len(old)))
+    left_over[is_open], whole[is_open] = before.unsent, before.lengths
+    gained = remainder * np.linalg.norm(new, axis=1)
+    unsent = np.hypot(left_over, gained)
+    # With one side, the new directions take up what had been received.
+    lengths = np.hypot(whole, gained) if search.terms.two_sided else unsent
+    errors = rounding.of_residuals(ritz, lengths, targets)
     asked = is_open & (unsent > errors) & (PROBE_MARGIN * lengths > targets)
     if not asked.any():
         return None
-    attribution = _attribution(old[asked], new[asked], before.unsent[asked] / remainder)
+    attribution = _attribution(old[asked], new[asked], left_over[asked] / remainder)
     return Pipelined(coefficients[asked], attribution, unsent[asked], errors[asked])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.methods.search_space import PROBES, SearchSpace, Side, coreset_images
+from thinwire_common.native import skinny
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
@@ -30,7 +31,7 @@ _MOST_VECTORS, _MOST_ENTRIES = 400, 1 << 23
 # The probes are few, so a length that they show is taken at this many times its size.
 PROBE_MARGIN = 2.5
 # Rounding the coefficients of a correction may leave this part of its allowed error unsent.
-_COEFFICIENT_PART = 0.3
+_UNSENT_PART = 0.3
 # For masked sums, new directions' images are forecast at this many times the last ones' length.
 _ROW_GROWTH = 2
 # Until a side has shown it, a direction's image is taken as this part of the block's last value.
@@ -129,7 +130,7 @@ class Search:
         Their couplings to the basis follow from what has been received of its images. Among
         themselves they are taken to be like the last directions.
         """
-        new = (vectors @ self.space.opposite(side).remainders.T).astype(np.float64)
+        new = skinny.inner(vectors, self.space.opposite(side).remainders).astype(np.float64)
         couplings = np.concatenate([self._coordinates(side), new])
         if not self.terms.two_sided:
             energy = self.direction_energies[side].mean()
@@ -166,8 +167,8 @@ class Search:
         total = yield from sums.ask_for_one(self.problem.run, "residuals", step, shape, forecast)
         corrections = total.astype(side.dtype, copy=False)
         side.add(sent.values, corrections)
-        received, turn = before.received, (coefficients @ sent.values.T).astype(side.dtype)
-        received += np.matmul(turn, corrections)
+        received = before.received
+        skinny.add_combined(received, coefficients @ sent.values.T, corrections)
         if self.problem.run.is_masked:  # its rounding errors are dense, also within the basis
             received = opposite.outside(received)
         return _measured(received, before.probed, opposite)
@@ -183,7 +184,7 @@ class Search:
         coordinates = self._coordinates(opposite)
         if opposite is side:
             coordinates = kept @ coordinates
-        dropped = linalg.project_out(coordinates, kept).astype(side.dtype) @ side.basis
+        dropped = skinny.combined(linalg.project_out(coordinates, kept), side.basis)
         self.space.restart(side, kept)
         opposite.remainders[:] += dropped
         self._set_coordinates(opposite, coordinates @ kept.T)
@@ -281,20 +282,17 @@ class Search:
 
     def _rounded_rows(self, rows: Array, parts: Array) -> codec.Rounded:
         """Coefficients of vectors whose combinations may err by these parts of their length."""
-        fineness = _COEFFICIENT_PART * parts.clip(max=1)
-        return codec.round_matrix(rows, self.rounding(fineness, rows.shape[1]))
+        errors = _UNSENT_PART * parts.clip(max=1)
+        return codec.round_matrix(rows, self.rounding(errors, rows.shape[1]))
 
     def _next_row_length(self, side: Side) -> float:
         """Of the coordinates and probes of a new direction's image; 0 if there is no telling."""
-        bound, seen = (
-            math.sqrt(PROBES + 1) * self.shares_norm**self._power,
-            self._longest_rows[side],
-        )
-        if len(seen) >= 2:
+        seen = self._longest_rows[side]
+        if len(seen) >= 2:  # a row up to the largest value must still fit the widest word
             return _ROW_GROWTH * max(seen[-1], self._top / 2**6)
         if len(self.locked):  # the shares' norm is far above what is left of them
             return _ROW_GROWTH * math.sqrt(side.length) * seen[0] if seen else 0.0
-        return float(bound)
+        return math.sqrt(PROBES + 1) * float(self.shares_norm**self._power)
 
     def _coordinate_error(self, row_length: float) -> float:
         """Coordinates set the floor of the residuals, so they are as fine as the arithmetic."""
@@ -327,7 +325,7 @@ def _terms(problem: Problem, start: Start, locked: Locked, single: bool) -> pb.S
 
 
 def _measured(received: Array, probed: Array, space: Side) -> Residuals:
-    unsent = _lengths(probed - received @ space.probes.T)
+    unsent = _lengths(probed - skinny.inner(received, space.probes))
     known, shown = row_lengths(received), _lengths(probed)
     lengths = np.where(unsent < known, np.minimum(np.hypot(known, unsent), known + shown), shown)
     bounds = np.minimum(np.hypot(known, PROBE_MARGIN * unsent), (PROBE_MARGIN + 1) * shown)
