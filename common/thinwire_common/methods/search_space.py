@@ -78,12 +78,15 @@ class Side:
         """Orthonormal rows outside the basis; None if the directions, of about unit length, are
         nearly dependent."""
         rows: Array = directions.astype(self.dtype)
-        # A second time leaves no more of a large direction in a small one than rounding does.
-        for _ in range(2 if self.dtype is np.float64 or not self.size else 1):
+        for _ in range(2):
             gram = skinny.inner(self.outside(rows), rows).astype(np.float64)
-            if not (np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _LEAST_INDEPENDENCE):
+            least = np.linalg.eigvalsh(gram)[0] if np.isfinite(gram).all() else 0.0
+            if least <= _LEAST_INDEPENDENCE:
                 return None
             rows = skinny.combined(np.linalg.inv(np.linalg.cholesky(gram)), rows)
+            # Once is enough if little has cancelled, and there is no far larger direction.
+            if least > 0.5 and self.dtype is np.float32 and self.size:
+                break
         return rows
 
     def append(self, vectors: Array, remainders: Array | float) -> None:

@@ -1,6 +1,6 @@
 """Puts the steps of several rounds into one, which saves the round trips between them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias, TypeVar
 
 from google.protobuf.message import Message
@@ -91,7 +91,7 @@ def _parts(step: Message | None) -> Sequence[pb.CoreStep]:
     return step.steps if isinstance(step, pb.Batch) else [envelope.wrap(step, pb.CoreStep())]
 
 
-def of(steps: Iterable[Message | None]) -> pb.Batch:
+def of(steps: Sequence[Message | None]) -> pb.Batch:
     return pb.Batch(steps=[part for step in steps for part in _parts(step)])
 
 

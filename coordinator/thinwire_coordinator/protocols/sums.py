@@ -87,19 +87,19 @@ def ask_for_one(
 
 def ask_together(run: Run, first: Sum[Any], second: Sum[Any] | None) -> Conversation[list[Array]]:
     """In one round, if the run `shares_sums`."""
-    wanted = [first] if second is None else [first, second]
-    alone = [ask_for_one(run, own.name, own.step, own.shape, own.precision) for own in wanted]
     if second is None:
-        return [(yield from alone[0])]
+        return [(yield from _ask_alone(run, first))]
     if not (run.is_masked and run.shares_sums):
-        return list((yield from batches.together(run, *alone)))
-    name, step = (
-        batches.JOINT.join(own.name for own in wanted),
-        batches.of(own.step for own in wanted),
-    )
-    precisions = [own.precision for own in wanted]
+        both = _ask_alone(run, first), _ask_alone(run, second)
+        return list((yield from batches.together(run, *both)))
+    name, step = first.name + batches.JOINT + second.name, batches.of([first.step, second.step])
+    precisions = first.precision, second.precision
     totals = yield from ask(run, name, [step] * len(run.servers), [None, None], precisions)
-    return [_shaped(total, own.shape) for total, own in zip(totals, wanted, strict=True)]
+    return [_shaped(totals[0], first.shape), _shaped(totals[1], second.shape)]
+
+
+def _ask_alone(run: Run, wanted: Sum[Any]) -> Conversation[Array]:
+    return ask_for_one(run, wanted.name, wanted.step, wanted.shape, wanted.precision)
 
 
 def _shaped(total: Total, shape: tuple[int, int]) -> Array:

@@ -81,8 +81,8 @@ def _batch(session: Session, batch: core.Batch) -> core.BatchReply | core.Matric
         replies = [cast(core.Matrices, _perform(session, step, "core")) for step in steps]
         return core.Matrices(matrices=[matrix for own in replies for matrix in own.matrices])
     reply = core.BatchReply()
-    for wrapped in batch.steps:
-        envelope.wrap(perform(session, Request(core=wrapped)), reply.replies.add())
+    for step in steps:
+        envelope.wrap(perform(session, envelope.wrap(step, Request())), reply.replies.add())
     return reply
 
 

@@ -120,6 +120,12 @@ def test_a_masked_batch_holds_only_sums_that_could_come_alone(step, complaint):
     assert complaint in last_reply(handlers_for([MATRIX])[0], sums, opening=masked).failure.message
 
 
+@pytest.mark.parametrize("step", [pb.Gram(), pb.Magnitudes()], ids=["Gram", "Magnitudes"])
+def test_the_shares_of_a_masked_sum_give_nothing_that_is_not_linear(step):
+    masked = pb.Open(dataset="data", masked_partition="sum")
+    assert "linear" in last_reply(handlers_for([MATRIX])[0], step, opening=masked).failure.message
+
+
 def run_with_batches():
     run = Run(spec_for(), ["north"])
     run.takes_batches = True

@@ -12,7 +12,7 @@ from thinwire_server.steps.registry import answers
 @answers(pb.Gram)
 def gram(session: Session, step: pb.Gram) -> pb.Matrices:
     share = session.share
-    limits.check_shape(share.shape[1], share.shape[1])
+    limits.check("the side of a Gram matrix", share.shape[1], limits.GRAM_COLUMNS)
     if share.is_spanned_by(share.shape[1]):
         session.reveal("a Gram matrix that spans every row")
     diagonals = linalg.wrapped_diagonals(share.gram(share.precision(True)))

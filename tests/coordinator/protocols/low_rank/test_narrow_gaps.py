@@ -80,3 +80,31 @@ def test_wrapped_diagonals_hold_a_symmetric_matrix_in_half_the_room(size):
     diagonals = linalg.wrapped_diagonals(half + half.T)
     assert diagonals.shape == (size // 2 + 1, size)
     np.testing.assert_array_equal(linalg.from_wrapped_diagonals(diagonals), half + half.T)
+
+
+@open_and_masked
+@pytest.mark.parametrize(
+    ("partition", "shape", "top"),
+    [("rows", (400, 300), 3), ("columns", (150, 150), 1.05), ("sum", (60, 400), 3)],
+)
+def test_a_plateau_is_a_tie_and_costs_less_than_its_shares(partition, shape, top, masked):
+    matrix = with_spectrum(np.random.default_rng(5), *shape, np.r_[top, np.ones(min(shape) - 1)])
+    task = LowRankTask(k=3, eps=0.01, angle=1, protocol="lobpcg")
+    with dataset_of(spread(matrix, partition, 3), partition) as dataset:
+        result = execute(dataset, task, masked=masked)
+    assert (result.run.angle_reached, result.run.tied) == (True, [[1, 2, 3]])
+    assert Oracle(matrix, 3).angles(result.arrays["components"], result.run.tied).max() <= 1
+    assert result.run.singular_values == pytest.approx([top, 1, 1], rel=1e-3)
+    assert result.run.bytes.total < 3 * matrix.nbytes
+
+
+@pytest.mark.parametrize(("rest", "is_reached"), [(9.9, False), (0.5, True)])
+def test_without_guard_vectors_only_a_small_residual_shows_the_gap(rest, is_reached):
+    """Sites of five rows that withhold raw data allow a block of four."""
+    values = np.r_[16, 14, 12, 10, rest - 0.02 * np.arange(11)]
+    matrix = with_spectrum(np.random.default_rng(0), 15, 200, values)
+    with dataset_of(spread(matrix, "rows", 3), withholds_raw=True) as dataset:
+        result = execute(dataset, LowRankTask(k=4, eps=0.01, angle=1), masked=True)
+    angles = Oracle(matrix, 4).angles(result.arrays["components"])
+    assert (result.run.angle_reached, result.run.eps_reached) == (is_reached, is_reached)
+    assert np.all(np.array(result.run.component_angles) >= angles / 2)

@@ -31,6 +31,10 @@ def vector_bytes(search: Search, side: Side, is_received: bool = False) -> float
     return long + short * (1 if is_received else 1.5)
 
 
+def is_spent(search: Search, side: Side, wanted: Array) -> bool:
+    return bool(wanted.any() and not affordable(search, side, wanted).any())
+
+
 def affordable(search: Search, side: Side, wanted: Array, is_received: bool = False) -> Array:
     """The first of the wanted residuals, as far as the budget goes."""
     each = room(search.problem) / search.problem.s - 3 * ROUND_BYTES

@@ -13,10 +13,10 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank.lobpcg import budget
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import Search, row_lengths
-from thinwire_coordinator.protocols.low_rank.lobpcg.start import FINEST_DIRECTION
 
 # A unit residual adds nothing if the others span all but this much of it.
 DEPENDENT = 0.03
+_MOST_ATTEMPTS = 16
 
 
 def independent(residuals: Array, wanted: Array, most: int) -> tuple[Array, Array]:
@@ -39,13 +39,14 @@ def sent(
 ) -> tuple[pb.Operand | None, Array]:
     """Orthonormal directions rounded, and the basis vectors that every party will make of them."""
     room = budget.room(search.problem) / 2
-    while True:
+    for _ in range(_MOST_ATTEMPTS):
         rounded = codec.round_matrix(units, search.rounding(errors, side.length, room))
-        vectors = side.straightened(side.with_random_parts(rounded.values_in(side.dtype), random_lengths))
-        if vectors is not None:
+        given = side.with_random_parts(rounded.values_in(side.dtype), random_lengths)
+        vectors = side.straightened(given)
+        # An older server straightens only once, which magnifies its errors if much cancels.
+        if vectors is not None and not (side.size and np.vecdot(vectors, given).min() < 0.5**0.5):
             return pb.Operand(value=rounded.message) if len(units) else None, vectors
-        if errors.max(initial=0) < FINEST_DIRECTION:
-            raise InternalError("the search's new directions depend on its basis")
-        # Where few dimensions are left, rounding can fold one direction into another.
-        errors, room = errors / 8, math.inf
-        units = side.completed(units)
+        # A residual that is only noise may lie within the basis. And where few dimensions are
+        # left, rounding can fold one direction into another.
+        units, errors, room = side.completed(units), errors / 4, math.inf
+    raise InternalError("the search's new directions depend on its basis")

@@ -10,9 +10,10 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import accuracy, closing
+from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.low_rank.lobpcg.centring import Centring
 from thinwire_coordinator.protocols.low_rank.lobpcg.deflation import Locked
-from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Ending, Outcome
+from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
 from thinwire_coordinator.protocols.low_rank.lobpcg.rounding import COEFFICIENT_PART
 from thinwire_coordinator.protocols.low_rank.problem import BASIS_SLOT, SEARCH_SLOT, Solution
 from thinwire_coordinator.protocols.rounds import Conversation
@@ -28,21 +29,35 @@ def finish(
     known = locked.followed_by(verdict.likely)
     values = np.sqrt(known.energies[: problem.k])
     solution = yield from _measure(outcome, *_basis(locked, outcome), values, centre.energy, single)
-    is_whole = outcome.goal.count + len(locked.vectors) == problem.k
-    is_sound = is_whole and (outcome.is_complete or outcome.ending is Ending.SETTLED)
-    is_exact = outcome.ending is Ending.SETTLED and not problem.eps and verdict.is_near_noise
+    known = dataclasses.replace(
+        known, energies=np.append(solution.values**2, known.energies[problem.k :])
+    )
+    is_complete = outcome.is_complete and outcome.goal.count + len(locked.vectors) == problem.k
+    if len(known.energies) == problem.k < problem.d:
+        known = _with_unseen(known, solution.residual)
+        is_complete &= bool(2 * solution.residual <= max(known.energies[-2], outcome.search.zero))
+    is_exact = not problem.eps and outcome.is_near_noise
     facts = {
         "sketch_sizes": [len(verdict.likely.energies)],
-        "eps_reached": is_sound and (verdict.meets_eps or is_exact),
+        "eps_reached": is_complete and (verdict.meets_eps or is_exact),
     }
-    energies = np.append(solution.values**2, known.energies[problem.k :])
     return dataclasses.replace(
         solution,
         facts=solution.facts | facts,
         mean=centre.mean,
-        uncertainty=dataclasses.replace(known, energies=energies),
-        holds_angle=is_sound and (verdict.is_met or is_exact),
+        uncertainty=known,
+        holds_angle=is_complete and (verdict.is_met or is_exact),
     )
+
+
+def _with_unseen(known: Uncertainty, residual: float) -> Uncertainty:
+    """With no guard vector, only the residual bounds the next energy."""
+    more = (
+        np.append(known.energies, 0),
+        np.append(known.outside, 0),
+        np.append(known.shifts, residual),
+    )
+    return Uncertainty(*more, np.pad(known.mixing, (0, 1)), known.shares_norm)
 
 
 def _basis(locked: Locked, outcome: Outcome) -> tuple[pb.Operand, Array]:

@@ -24,8 +24,6 @@ from thinwire_coordinator.protocols.masked.forms import Forecast
 from thinwire_coordinator.protocols.rounds import Conversation
 from thinwire_coordinator.protocols.setup.layout import outdated_servers
 
-# Beyond this, the matrix and its eigenvectors take too much memory and time.
-_MOST_COLUMNS = 4096
 # Rounding leaves each vector a residual of this part of the k-th value.
 _RESIDUAL = 3e-3
 # The block ends this part of the k-th value below it, or after so many guard vectors.
@@ -38,7 +36,7 @@ def is_open_to(search: Search, first: Start) -> bool:
     if search.terms.two_sided or len(search.locked) or first.is_from_gram or not problem.is_auto:
         return False
     ranks = [int(count) - problem.task.centre for count in problem.layout.counts if count]
-    is_tall = problem.d <= min(_MOST_COLUMNS, *map(limits.most_directions, ranks))
+    is_tall = problem.d <= min(limits.GRAM_COLUMNS, *map(limits.most_directions, ranks))
     is_known = not outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_MAGNITUDES)
     return is_tall and is_known and not problem.task.lossless
 

@@ -40,12 +40,13 @@ class Iteration:
             ritz = search.ritz(size)
             residuals = {end: search.residuals(end, ritz.coefficients[end]) for end in search.sides}
             state = self._judge(side, ritz, residuals)
-            if not (ending := self._early_ending(side, state)):
+            is_slow = self._progress.is_slow(state)
+            if not (ending := self._early_ending(side, state, is_slow)):
                 state = yield from self._receive_residuals(side, state, int(is_pipelined))
-                size = pace.block_size(state)
+                size = pace.block_size(state) if is_slow else size
                 is_pipelined = yield from self._grow(side, state)
             if ending or self._idle == len(search.sides):
-                return dataclasses.replace(state, ending=ending or self._last_ending(state))
+                return dataclasses.replace(state, ending=ending or self._last_ending(side, state))
         raise AssertionError("a cycle has no end")
 
     def _judge(self, side: Side, ritz: Ritz, residuals: dict[Side, Residuals]) -> Outcome:
@@ -55,33 +56,46 @@ class Iteration:
         is_settled = all(np.all(bounds[end][:k] <= verdict.targets[end][:k]) for end in bounds)
         is_done = verdict.has_converged or (is_settled and not goal.angle)
         wanted = (bounds[side] > verdict.targets[side]) & (not is_done)
-        # Until its gap shows, a residual may lie along a larger eigenvalue than any that is known.
-        if self._steps < pace.WARM_UP * len(search.sides) and self._start.random_lengths.any():
-            is_real = ~accuracy.looks_zero(verdict.likely) & (bounds[side] > verdict.floors)
-            wanted[:k] |= ((verdict.likely.outside == 1) & is_real)[:k]
-        if not (is_complete := self._missed.rules_out(verdict.threshold, ritz, bounds)):
-            guards = slice(k, k + ACTIVE_GUARDS)
-            are_open = bounds[side][guards] > verdict.floors[guards]
-            # Until the guards have shown how wide the gaps are, work on a good guess may be wasted.
-            wanted &= not (self._start.is_guess and are_open.any())
-            wanted[guards] = are_open
-            for targets in verdict.targets.values():
-                targets[guards] = verdict.floors[guards]
-        return Outcome(search, goal, ritz, residuals, verdict, wanted, is_complete, self._steps)
+        state = Outcome(search, goal, ritz, residuals, verdict, wanted, True, self._steps)
+        return self._looking_further(side, state)
 
-    def _early_ending(self, side: Side, state: Outcome) -> Ending | None:
+    def _looking_further(self, side: Side, state: Outcome) -> Outcome:
+        """With the work that is needed to find any larger eigenvalue that has been missed."""
+        k, verdict, wanted = state.goal.count, state.verdict, state.wanted.copy()
+        bounds = {end: own.bounds for end, own in state.residuals.items()}
+        is_open = bounds[side] > verdict.floors
+        # Until its gap shows, a residual may itself lie along such an eigenvalue.
+        if self._steps < pace.WARM_UP * len(bounds) and self._start.random_lengths.any():
+            is_unknown = (verdict.likely.outside == 1) & ~accuracy.looks_zero(verdict.likely)
+            wanted[:k] |= (is_open & is_unknown)[:k]
+        if self._missed.rules_out(verdict.threshold, state.ritz, bounds):
+            return dataclasses.replace(state, wanted=wanted)
+        guards = slice(k, k + ACTIVE_GUARDS)
+        # Until the guards have shown how wide the gaps are, work on a good guess may be wasted.
+        wanted &= not (self._start.is_guess and is_open[guards].any())
+        wanted[guards] = is_open[guards]
+        for targets in verdict.targets.values():
+            targets[guards] = verdict.floors[guards]
+        # What guards that are down to the noise do not show, the arithmetic cannot.
+        is_complete = bool(verdict.near_noise[guards].all())
+        return dataclasses.replace(state, wanted=wanted, is_complete=is_complete)
+
+    def _early_ending(self, side: Side, state: Outcome, is_slow: bool) -> Ending | None:
         search = self._search
         if search.terms.single and state.goal.count < self._goal.count:
             return Ending.STEEP
         if self._progress.has_stalled(state):
             return Ending.SETTLED
-        if state.wanted.any() and not budget.affordable(search, side, state.wanted).any():
+        if budget.is_spent(search, side, state.wanted):
             return Ending.OUT_OF_BYTES
-        return Ending.SLOW if pace.calls_for_gram(state, self._start) else None
+        return Ending.SLOW if is_slow and pace.calls_for_gram(state, self._start) else None
 
-    def _last_ending(self, state: Outcome) -> Ending:
-        is_cut_short = state.wanted.any() and self._search.problem.run.spec.max_bytes
-        return Ending.OUT_OF_BYTES if is_cut_short else Ending.SETTLED
+    def _last_ending(self, side: Side, state: Outcome) -> Ending:
+        return (
+            Ending.OUT_OF_BYTES
+            if budget.is_spent(self._search, side, state.wanted)
+            else Ending.SETTLED
+        )
 
     def _receive_residuals(self, side: Side, state: Outcome, asked: int) -> Conversation[Outcome]:
         """Until enough has arrived of each wanted one to make a direction of it."""

@@ -3,6 +3,8 @@
 import enum
 from dataclasses import dataclass
 
+import numpy as np
+
 from thinwire_common.arrays import Array
 from thinwire_common.methods.search_space import Side
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import Residuals, Ritz, Search
@@ -27,3 +29,14 @@ class Outcome:
     is_complete: bool  # no eigenvalue above the wanted ones can have been missed
     steps: int
     ending: Ending | None = None
+
+    @property
+    def is_near_noise(self) -> bool:
+        """Whether all the wanted vectors that still fall short are."""
+        verdict = self.verdict
+        falls_short = [own.bounds > verdict.targets[side] for side, own in self.residuals.items()]
+        return bool((verdict.near_noise | ~np.any(falls_short, axis=0))[: self.goal.count].all())
+
+    @property
+    def is_sound(self) -> bool:
+        return self.is_complete and self.ending is Ending.SETTLED and self.verdict.is_met

@@ -24,6 +24,19 @@ class Progress:
     def __init__(self) -> None:
         self._values = self._lengths = np.zeros(0)
         self._turns = self._last_gain = 0
+        self._longest: dict[int, float] = {}  # of the wanted vectors' residuals, by step
+
+    def is_slow(self, state: Outcome) -> bool:
+        """The residuals of the last wanted vectors have lately shrunk by less than half a step."""
+        search, k = state.search, state.goal.count
+        self._longest[state.steps] = max(own.lengths[k - 1] for own in state.residuals.values())
+        since = max(state.steps - WARM_UP * len(search.sides), 0)
+        expected = self._longest[since] / 2 ** ((state.steps - since) / len(search.sides))
+        is_at_work = len(search.locked) + k == search.problem.k and state.wanted[:k].any()
+        # No block reaches beyond a plateau, and none needs to.
+        is_tie = _gap(state) <= accuracy.TIE * (len(state.ritz.values) - k)
+        is_slow = self._longest[state.steps] > expected
+        return bool(is_slow and is_at_work and not (is_tie or state.is_near_noise))
 
     def has_stalled(self, state: Outcome) -> bool:
         """No value has risen beyond its error, and no residual has halved, for as long as all the
@@ -42,15 +55,15 @@ class Progress:
         counts = state.wanted | (np.arange(len(rose)) < state.goal.count)
         if np.any(counts & (rose | fell.reshape(len(residuals), -1).any(axis=0))):
             self._last_gain = self._turns
-        patience = WARM_UP + self._last_gain * (not state.verdict.is_near_noise)
+        patience = WARM_UP + self._last_gain * (not state.is_near_noise)
         return self._turns - self._last_gain > min(patience, _HORIZON)
 
 
 def calls_for_gram(state: Outcome, first: Start) -> bool:
-    """Whether the search will have cost more than a start from the Gram matrix does."""
+    """Whether a slow search will have cost more than a start from the Gram matrix does."""
     search, problem = state.search, state.search.problem
     has_gaps = state.steps >= WARM_UP or first.coreset is not None
-    if not (has_gaps and _is_under_way(state) and gram.is_open_to(search, first)):
+    if not (has_gaps and gram.is_open_to(search, first)):
         return False
     price, steps = gram.site_bytes(search, state.ritz.values), min(_steps_ahead(state), _HORIZON)
     is_affordable = 2 * price * problem.s < budget.room(problem)
@@ -58,23 +71,17 @@ def calls_for_gram(state: Outcome, first: Start) -> bool:
 
 
 def block_size(state: Outcome) -> int:
-    """More guard vectors widen a narrow gap. They cost bytes, and save rounds."""
+    """For a slow search. More guard vectors widen its gap, which costs bytes and saves rounds."""
     search, problem, size = state.search, state.search.problem, len(state.ritz.values)
     guards, is_due = size - state.goal.count, not state.steps % (WARM_UP * len(search.sides))
-    if not (state.steps and is_due and _is_under_way(state)) or problem.task.sketch_size:
+    if not is_due or problem.task.sketch_size:
         return size
     is_cheap = guards < _USUAL_GUARDS or _step_bytes(state) < _ROUND_TRIP_BYTES
     if _steps_ahead(state) < (_HORIZON / 2 if is_cheap else 4 * _HORIZON):
         return size
     held = min(side.size for side in search.sides)
-    most = min(held, problem.most_vectors, search.terms.capacity // 3)
+    most = min(held, problem.n, problem.most_vectors, search.terms.capacity // 3)
     return max(min(size + (guards + 1) // 2, most), size)
-
-
-def _is_under_way(state: Outcome) -> bool:
-    """On the last of the wanted vectors, and not on some that are to be locked."""
-    count, search = state.goal.count, state.search
-    return len(search.locked) + count == search.problem.k and bool(state.wanted[:count].any())
 
 
 def _step_bytes(state: Outcome) -> float:
@@ -83,8 +90,12 @@ def _step_bytes(state: Outcome) -> float:
 
 
 def _steps_ahead(state: Outcome) -> float:
-    """At the conjugate gradient rate, for the gap between the last wanted value and the block's."""
-    energies, k = state.verdict.likely.energies, state.goal.count
-    gap = 1 - energies[-1] / (energies[k - 1] or 1)
+    """At the rate of conjugate gradients."""
     shortfall = min(max(state.verdict.shortfall, 1), 1 / accuracy.ARITHMETIC)
-    return math.log(shortfall) / (2 * math.sqrt(max(gap, accuracy.TIE)))
+    return math.log(shortfall) / (2 * math.sqrt(max(_gap(state), accuracy.TIE)))
+
+
+def _gap(state: Outcome) -> float:
+    """From the last wanted energy to the block's last, as a part of the former."""
+    energies = state.verdict.likely.energies
+    return float(1 - energies[-1] / (energies[state.goal.count - 1] or 1))

@@ -9,7 +9,7 @@ from thinwire_common.numerics import linalg
 from thinwire_coordinator.protocols.low_rank.lobpcg import carrying
 from thinwire_coordinator.protocols.low_rank.lobpcg.centring import Centring
 from thinwire_coordinator.protocols.low_rank.lobpcg.deflation import Locked, resolvable
-from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Ending, Outcome
+from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import SINGLE, Search
 from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
 from thinwire_coordinator.protocols.low_rank.lobpcg.stopping import judge
@@ -40,8 +40,7 @@ def confirmed(outcome: Outcome, centre: Centring) -> Conversation[Outcome]:
     """Of a search in single precision. Between close neighbours its worst error would be too much,
     and their Rayleigh-Ritz problem is then measured once more in double."""
     checked = with_worst_arithmetic(outcome, centre.error)
-    can_measure = not outcome.search.terms.two_sided and outcome.ending is Ending.SETTLED
-    if checked.verdict.is_met or not (outcome.verdict.is_met and can_measure):
+    if checked.is_sound or not outcome.is_sound or outcome.search.terms.two_sided:
         return checked
     return with_worst_arithmetic((yield from _in_double(outcome, centre)), centre.error)
 

@@ -67,7 +67,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
             break
         elif single:
             outcome = yield from precision.confirmed(outcome, centre)
-            if outcome.verdict.is_met and outcome.ending is Ending.SETTLED:
+            if outcome.is_sound:
                 break
             single, first = False, carrying.for_double_precision(outcome, first)
         elif outcome.goal.count < goal.count:

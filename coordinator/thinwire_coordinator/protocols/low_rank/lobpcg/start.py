@@ -39,7 +39,7 @@ _COARSEST_CORESET = 0.12
 # Rounding adds this part of the error that the start has anyway.
 _ROUNDING_PART = 0.5
 # A unit direction's error. Near the coarsest, more bits save about as many steps as they cost.
-FINEST_DIRECTION, COARSEST_DIRECTION = 1e-9, 0.3
+_FINEST_DIRECTION, COARSEST_DIRECTION = 1e-9, 0.3
 # A sketched start is this accurate. A finer one costs more than the iterations that it saves.
 _START_EPS = 0.01
 # It is rounded by this part of the k-th vector's length.
@@ -100,7 +100,7 @@ def begin(problem: Problem, angle: float) -> Conversation[Start]:
 def from_vectors(vectors: Array, errors: Array, wanted: int | None, scales: Scales) -> Start:
     """Those after the `wanted` ones get a random part, so that no large eigenvalue is missed. None
     says that none can be."""
-    errors = errors.clip(FINEST_DIRECTION, COARSEST_DIRECTION)
+    errors = errors.clip(_FINEST_DIRECTION, COARSEST_DIRECTION)
     lengths = _RANDOM_PART * (np.arange(len(vectors)) >= (wanted or len(vectors)))
     return Start(vectors, errors, lengths, scales)
 
@@ -156,7 +156,7 @@ def _from_coresets(problem: Problem, size: int, angle: float) -> Conversation[St
     relative = float(
         np.clip(_ROUNDING_PART * max(unsent / kth, wanted / 4), 1e-6, _COARSEST_CORESET)
     )
-    cap = int(_BUDGET_PART * problem.room / problem.s) + 1 if run.spec.max_bytes else 0
+    cap = max(int(_BUDGET_PART * problem.room / problem.s), 1) if run.spec.max_bytes else 0
     rounding = products.rounding(relative * math.sqrt(kth / problem.d), 0, cap)
     coreset = yield from _coresets(problem, counts, rounding)
 

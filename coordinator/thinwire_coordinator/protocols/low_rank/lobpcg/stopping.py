@@ -57,7 +57,7 @@ class Verdict:
     likely: Uncertainty
     shortfall: float  # how many times too long the worst wanted residual is
     meets_eps: bool
-    is_near_noise: bool
+    near_noise: Array  # whether each vector is about as good as the arithmetic allows
     tail: float
     # The residual that each vector should get below. Noise sets a floor.
     targets: dict[Side, Array]
@@ -88,12 +88,12 @@ def judge(
     shortfalls = _shortfalls(goal, worst, likely, losses, loss)
     threshold = max(worst.energies[k - 1] * (1 + accuracy.TIE), search.zero)
     threshold += loss if math.isinf(goal.angle) else 0
-    is_quiet = np.all([own[:k] <= NOISE_MARGIN**2 * floors[:k] for own in bounds.values()], axis=0)
+    is_quiet = np.all([own <= NOISE_MARGIN**2 * floors for own in bounds.values()], axis=0)
     return Verdict(
         likely,
         shortfall=float(shortfalls.max()),
         meets_eps=bool((losses[:k].sum() + goal.lost) * _LIKELY**2 <= k * loss),
-        is_near_noise=bool(np.all(is_quiet | accuracy.looks_zero(worst)[:k])),
+        near_noise=is_quiet | accuracy.looks_zero(worst),
         tail=tail,
         targets=_targets(search, ritz, bounds, shortfalls, floors),
         floors=floors,
@@ -179,9 +179,9 @@ def _uncertainty(
     if search.terms.two_sided:
         noise = (2 * ritz.values + ritz.errors) * ritz.errors
         unexplained = lengths[search.right]  # the part of A v that the left basis lacks
-    edge = min(goal.tail, energies[-1] / 2)
-    if len(energies) > goal.count:
-        edge = energies[-1] + _EDGE_MARGIN * residuals[-1]
+    # Without guard vectors the gap is a guess, which `finish` holds against the residual.
+    has_guards = len(energies) > goal.count
+    edge = energies[-1] + _EDGE_MARGIN * residuals[-1] if has_guards else energies[-1] / 2
     gaps = np.maximum(energies - edge, accuracy.TIE * energies)
     gaps = np.sqrt(gaps) * np.sqrt(np.maximum(energies - typical, gaps))
     outside = np.minimum(residuals / np.maximum(gaps, 1e-300), 1)
