@@ -70,8 +70,8 @@ def enlarged(problem: Problem, precision: Precision, union: Union, on_hand: int)
     return Precision(directions, precision.up, precision.down, precision.exact)
 
 
-def refined(problem: Problem, precision: Precision, losses: Losses) -> Precision:
-    """After an answer that was examined and fell short."""
+def refined(problem: Problem, precision: Precision, losses: Losses, is_repeat: bool) -> Precision:
+    """After an answer that was examined and fell short. `is_repeat` if an earlier one did too."""
     if problem.task.certify:
         return Precision(
             _grown(problem, precision, _CERTIFIED_GROWTH),
@@ -82,7 +82,9 @@ def refined(problem: Problem, precision: Precision, losses: Losses) -> Precision
     directions = precision.directions
     if losses.dropped > error_budget.DROPPED or max(losses.up, losses.down) < _SMALL_ROUNDING_LOSS:
         directions = _grown(problem, precision, MOST_GROWTH)
-    up = precision.up / (_ONE_BIT if losses.up > _LARGE_UP_LOSS else 1)
+    # Rounding adds energy to the union's other directions, which then look like dropped ones.
+    is_noisy = losses.up > _LARGE_UP_LOSS or (losses.dropped > error_budget.DROPPED and is_repeat)
+    up = precision.up / (_ONE_BIT if is_noisy else 1)
     return Precision(directions, up, precision.down / 2)
 
 

@@ -44,7 +44,7 @@ _TYPICAL_GROWTH = 1.15
 
 def solve(problem: Problem) -> Conversation[Solution]:
     coresets, precision = Coresets(problem), first_precision(problem)
-    for _ in range(stopping.MOST_ATTEMPTS):
+    for attempt in range(stopping.MOST_ATTEMPTS):
         before = problem.run.spent
         union, precision = yield from _gather(problem, coresets, precision)
         if handover.is_due(problem, union, precision):
@@ -55,7 +55,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
             break
         if handover.is_due_after_a_miss(problem, union, losses):
             return (yield from handover.iterate_from(problem, union))
-        precision = refined(problem, precision, losses)
+        precision = refined(problem, precision, losses, is_repeat=attempt > 0)
     solution.facts.update(eps_reached=reached, sketch_sizes=[coresets.most_directions])
     return solution
 
