@@ -35,8 +35,10 @@ class Centred:
         weights: Array | None,
         dtype: Precision,
         shift_is_mild: bool = False,
+        remainder: Array | None = None,
     ) -> None:
-        """A mild shift is too small to cancel the signal, and is applied to results instead."""
+        """A mild shift is too small to cancel the signal, and is applied to results instead. So is
+        the `remainder`: the digits of the shift that do not fit in a double."""
         self.shape: tuple[int, int] = block.shape
         self.dtype = dtype
         self.is_sparse: bool = sp.issparse(block)
@@ -50,6 +52,9 @@ class Centred:
         elif shift is not None and np.can_cast(block.dtype, dtype) and dtype is np.float32:
             self._shift = shift.astype(np.float32)
             self._offset = (shift - self._shift) * (1 if weights is None else weights)
+        if remainder is not None:
+            rest = remainder * (1 if weights is None else weights)
+            self._offset = rest if self._offset is None else self._offset + rest
 
     def times(self, x: Array) -> Array:
         if self._suits_rows(x.shape[1]):
@@ -256,6 +261,16 @@ class Centred:
             self._offset = shift * (1 if self._weights is None else self._weights)
             self._offset[filled] = 0
         self._block = native_sparse.shifted(block, filled, shift, self._weights, self.dtype)
+
+
+def less(block: Block, origin: Array) -> Block:
+    """Each row less `origin`. A sparse block is filled only where that is not zero."""
+    if not sp.issparse(block):
+        return block - origin
+    filled, rows = np.flatnonzero(origin), block.shape[0]
+    starts = np.arange(rows + 1) * len(filled)
+    parts = (np.tile(origin[filled], rows), np.tile(filled, rows), starts)
+    return block.astype(np.float64) - sp.csr_array(parts, shape=block.shape)
 
 
 def _tile_entries(vectors: Array) -> int:

@@ -49,12 +49,13 @@ def exact_sums(block: Block) -> Array:
 
 
 def magnitudes(block: Block) -> Array:
-    """Of the entries that are not zero: their count, and the sums of their squares and of the
-    base-2 logarithms of their sizes."""
-    values, total = block.data[:, None] if sp.issparse(block) else block, np.zeros(3)
+    """Of the entries that are not zero: their count, and the sums of their squares, of the base-2
+    logarithms of their sizes, and of the squares of those."""
+    values, total = block.data[:, None] if sp.issparse(block) else block, np.zeros(4)
     for rows in tiles(values):
         sizes = np.abs(values[rows][values[rows] != 0].astype(np.float64))
-        total += len(sizes), sizes @ sizes, np.log2(sizes).sum()
+        powers = np.log2(sizes)
+        total += len(sizes), sizes @ sizes, powers.sum(), powers @ powers
     return total
 
 

@@ -13,9 +13,10 @@ from thinwire_common.native import library, skinny
 from thinwire_common.numerics import integers, linalg, sketch
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_data import statistics
-from thinwire_data.centred import Centred, Precision
+from thinwire_data.centred import Centred, Precision, less
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.genotypes.products import CentredCalls, column_statistics
+from thinwire_data.prepare.blocks import Converted
 from thinwire_data.shard import Shard
 from thinwire_data.sources.memory import InMemory, tiles
 from thinwire_data.statistics import Statistics
@@ -24,6 +25,8 @@ from thinwire_data.table import BlockSource
 T = TypeVar("T")
 
 _SHORT_SUM = 8
+# The last digit of a mean that is fewer standard deviations than this is lost in other rounding.
+_LARGE_MEAN = 16
 
 
 class Share:
@@ -34,7 +37,7 @@ class Share:
 
     def __init__(self, shard: Shard, source: BlockSource, checkpoint: Callable[[], None]) -> None:
         self.shard = shard
-        self.source = source
+        self.source = self.placed_source = source
         self.shape = source.shape
         self.first_row = 0
         self.first_column = 0
@@ -44,14 +47,17 @@ class Share:
         self.weights: Array | None = None
         self.standardisations = 0
         self._shift: Array | None = None
+        self._was_placed_centred = False
         self._checkpoint = checkpoint
         self._statistics: dict[Precision, Statistics] = {}
+        self._remainders: dict[Precision, Array | None] = {}
         self._sparse: dict[Precision, Centred] = {}
         self._calls: dict[Precision, CentredCalls] = {}
         self._gram: Array | None = None  # in single precision
         self._mild: bool | None = None  # whether the shift is too small to cancel the signal
 
     def standardise(self, shift: Array | None, weights: Array | None) -> None:
+        self._was_placed_centred |= self.centres_itself
         if shift is not None:
             self._shift, self.centres_itself = shift, False
         if weights is not None:
@@ -60,6 +66,20 @@ class Share:
         self._sparse.clear()
         self._calls.clear()
         self._gram = self._mild = None
+
+    def restart(self, origin: Array) -> None:
+        """As it was placed, but with `origin` taken from every row."""
+        self.source = source = self.placed_source
+        if origin.any():
+            dtype = np.dtype(np.float64)
+            self.source = Converted(
+                source, lambda block, _: less(block, origin), source.shape, dtype
+            )
+        self.centres_itself |= self._was_placed_centred
+        self._shift = self.weights = self.exact_centre = None
+        self._statistics.clear()
+        self._remainders.clear()
+        self.standardise(None, None)
 
     def precision(self, single: bool) -> Precision:
         # Scaling would magnify a column that single precision has already flushed to zero.
@@ -99,18 +119,32 @@ class Share:
         dtype: Precision = np.float64,
         source: BlockSource | None = None,
     ) -> Iterator[T]:
-        shift, weights = self.shift(dtype), self.weights
-        if isinstance(self.source, InMemory) and sp.issparse(self.source.matrix):
-            if dtype not in self._sparse:
-                self._sparse[dtype] = Centred(self.source.matrix, shift, weights, dtype)
-            prepared = self._sparse[dtype]
-            return self.map_raw(lambda _, start: work(prepared, start))
         if isinstance(self.source, Calls):
             return self._map_calls(work, self.source, dtype)
+        shift, weights, rest = self.shift(dtype), self.weights, self._remainder(dtype)
+        if isinstance(self.source, InMemory) and sp.issparse(self.source.matrix):
+            if dtype not in self._sparse:
+                matrix = self.source.matrix
+                self._sparse[dtype] = Centred(matrix, shift, weights, dtype, remainder=rest)
+            prepared = self._sparse[dtype]
+            return self.map_raw(lambda _, start: work(prepared, start))
         mild = dtype is np.float32 and shift is not None and self._is_mild(shift)
         return self.map_raw(
-            lambda block, start: work(Centred(block, shift, weights, dtype, mild), start), source
+            lambda block, start: work(Centred(block, shift, weights, dtype, mild, rest), start),
+            source,
         )
+
+    def _remainder(self, dtype: Precision) -> Array | None:
+        """What the share's own means leave in every row for being doubles, if that can matter."""
+        if not self.centres_itself or dtype is not np.float64:
+            return None
+        if dtype not in self._remainders:
+            known, self._remainders[dtype] = self.statistics(), None
+            means, squares = known.means, known.squares
+            if np.any((known.count * means**2 > _LARGE_MEAN**2 * squares) & (squares > 0)):
+                sums = self.map_raw(lambda block, _: _centred_sums(block, means))
+                self._remainders[dtype] = add_up(sums, means.shape) / known.count
+        return self._remainders[dtype]
 
     def _map_calls(
         self, work: Callable[[Centred, int], T], calls: Calls, dtype: Precision
@@ -254,6 +288,11 @@ def stack_triangles(parts: Iterable[Array], width: int) -> Array:
     for part in parts:
         triangle = linalg.triangular(np.concatenate([triangle, part]))
     return triangle
+
+
+def _centred_sums(block: Block, means: Array) -> Array:
+    ones = np.ones((block.shape[0], 1))
+    return Centred(block, means, None, np.float64).transposed_times(ones)[:, 0]
 
 
 def _raw_energy(block: Block, dtype: Precision) -> float:

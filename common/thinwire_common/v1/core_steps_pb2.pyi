@@ -881,6 +881,7 @@ class Standardise(_message.Message):
     COUNT_FIELD_NUMBER: _builtins.int
     SCALE_FIELD_NUMBER: _builtins.int
     MEAN_SLOT_FIELD_NUMBER: _builtins.int
+    RESTART_FROM_FIELD_NUMBER: _builtins.int
     count: _builtins.int
     mean_slot: _builtins.int
     """If not 0, keep `mean` in this slot too."""
@@ -896,6 +897,12 @@ class Standardise(_message.Message):
     def scale(self) -> _matrix_pb2.Matrix:
         """Divide columns by these. A zero drops its column's contribution."""
 
+    @_builtins.property
+    def restart_from(self) -> Global___FineVector:
+        """First undo all centring and scaling since the share was placed, and take this from every row.
+        Means are then given and taken relative to it, so large ones lose no digits. Needs revision 8.
+        """
+
     def __init__(
         self,
         *,
@@ -904,10 +911,11 @@ class Standardise(_message.Message):
         count: _builtins.int = ...,
         scale: _matrix_pb2.Matrix | None = ...,
         mean_slot: _builtins.int = ...,
+        restart_from: Global___FineVector | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["mean", b"mean", "scale", b"scale", "sums", b"sums"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["mean", b"mean", "restart_from", b"restart_from", "scale", b"scale", "sums", b"sums"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "mean", b"mean", "mean_slot", b"mean_slot", "scale", b"scale", "sums", b"sums"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "mean", b"mean", "mean_slot", b"mean_slot", "restart_from", b"restart_from", "scale", b"scale", "sums", b"sums"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1530,8 +1538,8 @@ Global___Gram: _TypeAlias = Gram  # noqa: Y015
 @_typing.final
 class Magnitudes(_message.Message):
     """Asks how far the share's entries differ in size, before centring and scaling. Reply: Matrices, a
-    term of a sum: the count of those that are not zero, and the sums of their squares and of the
-    base-2 logarithms of their absolute values.
+    term of a sum: the count of those that are not zero, and the sums of their squares, of the base-2
+    logarithms of their absolute values, and of the squares of those.
     """
 
     DESCRIPTOR: _descriptor.Descriptor

@@ -29,13 +29,17 @@ def moments(session: Session, step: pb.Moments) -> pb.ColumnMoments:
 
 @answers(pb.Magnitudes)
 def magnitudes(session: Session, _: pb.Magnitudes) -> pb.Matrices:
-    parts = session.share.map_raw(lambda block, _: statistics.magnitudes(block))
-    return pb.Matrices(matrices=[session.term(sum(parts, np.zeros(3)), Rounding()).message])
+    # Never about an origin that the coordinator chose: the count would show which values occur.
+    share = session.share
+    parts = share.map_raw(lambda block, _: statistics.magnitudes(block), share.placed_source)
+    return pb.Matrices(matrices=[session.term(sum(parts, np.zeros(4)), Rounding()).message])
 
 
 @answers(pb.Standardise)
 def standardise(session: Session, step: pb.Standardise) -> pb.Done:
     share, shift, weights = session.share, None, None
+    if step.HasField("restart_from"):
+        share.restart(codec.decode_fine(step.restart_from, share.shape[1]))
     if step.HasField("mean"):
         shift = codec.decode_fine(step.mean, share.shape[1])
         session.hold(step.mean_slot, shift[None])

@@ -1,7 +1,13 @@
 """Matrices and labels to and from their wire form."""
 
 from thinwire_common.wire.codec.labels import decode_labels, encode_labels
-from thinwire_common.wire.codec.matrix import decode, decode_compact, dither_energy, encode
+from thinwire_common.wire.codec.matrix import (
+    decode,
+    decode_compact,
+    dither_energy,
+    encode,
+    step_energy,
+)
 from thinwire_common.wire.codec.rounding import (
     Rounded,
     decode_fine,
@@ -24,4 +30,5 @@ __all__ = [
     "encode_labels",
     "fine_errors",
     "round_matrix",
+    "step_energy",
 ]

@@ -111,8 +111,13 @@ def dequantised(
 
 def dither_energy(message: Matrix) -> float:
     """What dithered rounding adds to the squared norm, on average. The message must decode."""
+    return step_energy(message) if message.dither_seed else 0.0
+
+
+def step_energy(message: Matrix) -> float:
+    """The energy of the rounding error, if the entries are spread over several steps."""
     exponents = message.step_exponents[:]
-    if not (message.dither_seed and exponents and message.kind == Matrix.KIND_ROUNDED):
+    if not (exponents and message.kind == Matrix.KIND_ROUNDED):
         return 0.0
     sizes = [2.0 ** (exponent / STEPS_AN_OCTAVE) for exponent in exponents]
     return sum(size * size for size in sizes) / len(sizes) * message.rows * message.columns / 12
