@@ -24,6 +24,7 @@ _SHAPES = ((600, 12), (400, 60), (900, 150), (240, 240), (90, 700))
 _TIE = 1e-5
 # Below this part of the first, a singular value may be only the rounding of the entries.
 _NOTHING = 1e-11
+_CONSTANT = 8 * np.finfo(float).eps
 
 
 @dataclass
@@ -138,7 +139,10 @@ class Truth:
         centred -= centred.mean(axis=0)
         matrix = centred if task.centre else high + low
         deviations = centred.std(axis=0, ddof=1) if task.scale else np.ones(high.shape[1])
-        deviations[deviations == 0] = 1
+        if task.scale:  # a column that varies only in its last digits counts as constant
+            is_constant = deviations <= _CONSTANT * np.abs(high.mean(axis=0))
+            deviations[is_constant] = 1
+            centred[:, is_constant] = 0
         self.matrix = matrix / deviations
         self.values, self.components = _jacobi_svd(self.matrix)
         self.k = task.k
@@ -162,7 +166,7 @@ class Truth:
         inside = self.components @ components.T
         outside = np.square(self.components - inside @ components).sum(axis=1)
         residual, best = self.values**2 @ outside, np.sum(self.values[self.k :] ** 2)
-        if self.k >= self.rank:
+        if self.k >= self.rank or not best:
             return 0.0 if residual <= (10 * _NOTHING * self.values[0]) ** 2 else np.inf
         return residual / best - 1
 

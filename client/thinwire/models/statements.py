@@ -32,8 +32,6 @@ def _of_components(run: RunReport) -> list[str]:
         lines = [f"Every component is within {run.angle:g}\N{DEGREE SIGN} of the true one."]
     elif run.angle:
         lines.insert(0, f"An angle of {run.angle:g}\N{DEGREE SIGN} was NOT reached.")
-        if "scale" in run.estimates:
-            lines.append("The angles allow for an estimated scale; --eps 0 finds it exactly.")
     for group in run.tied:
         numbers = [str(index + 1) for index in group if index < run.k]
         names = (

@@ -34,6 +34,7 @@ _SMALL_ENTRIES, _SMALL_TOTAL = 1 << 18, 1 << 22
 class Total:
     values: Array
     noise: float  # the mean squared error that dithered rounding added to an entry
+    step_noise: float = 0.0  # the same for any rounding; too high if most entries round to zero
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,8 @@ def ask(
     for index, axis in enumerate(axes):
         terms = [reply.matrices[index] for reply in replies]
         values = _combine(terms, [own.get(index) for own in decoded], axis)
-        totals.append(Total(values, sum(map(codec.dither_energy, terms)) / max(values.size, 1)))
+        energies = (sum(map(of, terms)) for of in (codec.dither_energy, codec.step_energy))
+        totals.append(Total(values, *(energy / max(values.size, 1) for energy in energies)))
     return totals
 
 
@@ -133,7 +135,8 @@ def _ask_masked(
     seed = run.seed("rotation", name)
     chosen = {index: forms.rounded(own, sums.sites, seed) for index, own in forecasts.items()}
     for index, values in (yield from sums.totals(chosen)).items():
-        totals[index] = Total(values, forms.dither_variance(chosen[index], sums.sites))
+        noise = forms.dither_variance(chosen[index], sums.sites)
+        totals[index] = Total(values, noise, noise)
     return [totals[index] for index in range(len(axes))]
 
 

@@ -38,6 +38,7 @@ def conduct(run: Run, task: pb.FeaturePcaTask) -> Conversation[Outcome]:
     # Under its own name: no server may take these components for a PCA of its own columns.
     model = yield from keep_model(pca, name=_NAME, extra=inputs.arrays())
     arrays = {name: model[name] for name in ("components", "singular_values", "mean")}
+    pca.tell_of_shortfall()
     advice.note_narrow_kernel(run, inputs, model["mean"])
     advice.note_approximate(run, inputs, task.features.size)
     facts = pca.facts | inputs.facts(task.features) | {"revealed_rows": 0}

@@ -1,5 +1,6 @@
 """Sends the servers a subspace, and measures it against the data."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,16 +9,16 @@ import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
+from thinwire_common.errors import LimitError
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products, sums
-from thinwire_coordinator.protocols.low_rank import noise_model
+from thinwire_coordinator.protocols.low_rank import accuracy, noise_model
 from thinwire_coordinator.protocols.low_rank.pilot import suits_single_precision
 from thinwire_coordinator.protocols.low_rank.problem import (
     BASIS_SLOT,
-    NEGLIGIBLE,
     Candidate,
     Problem,
     Solution,
@@ -32,6 +33,10 @@ HELD_BASIS = pb.Operand(slot=BASIS_SLOT)
 RESIDUAL_SKETCH = 96
 _SHORTEST_SKETCH, _LONGEST_SKETCH = 8, 1024
 _SKETCH_BYTES, _MASKED_SKETCH_BYTES = 0.4, 1.0
+# Those hold for shares with up to this many times the energy of the tail.
+_USUAL_SHARES = 10
+# A figure means something if it is this many standard errors of its rounding.
+_LEAST_SIGNAL = 3
 # A residual above this part of the energy keeps six digits when it is found by subtraction.
 _DIFFERENCE_RANGE = 1e-3
 # Each entry in a column of the sketch costs a pass, and the variance of a sketched norm does not
@@ -44,8 +49,11 @@ _SKETCH_NOISE = 0.3
 
 
 def sketch_bytes(problem: Problem) -> float:
-    """For an entry."""
-    return _MASKED_SKETCH_BYTES if problem.run.is_masked else _SKETCH_BYTES
+    """For an entry. It needs more bits where the shares are far larger than the tail."""
+    seen = problem.known.pilot
+    excess = seen.shares / (_USUAL_SHARES * seen.tail) if seen and seen.tail else 0.0
+    extra = math.log2(max(excess, 1)) / 16 if problem.run.spec.max_bytes else 0.0
+    return extra + (_MASKED_SKETCH_BYTES if problem.run.is_masked else _SKETCH_BYTES)
 
 
 def broadcast(
@@ -70,7 +78,20 @@ def broadcast(
 def close(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
     if problem.layout.partition == "rows":
         return (yield from _close_rows(problem, candidate))
-    return (yield from _close_sum(problem, candidate))
+    solution = yield from _close_sum(problem, candidate)
+    known = solution.uncertainty
+    if known is None or problem.layout.partition != "sum" or not problem.lossless:
+        return solution
+    # The noise of a rounded pilot shows the size of the shares, and here nothing was rounded.
+    norm = max(known.shares_norm, math.sqrt((yield from shares_energy(problem))))
+    return dataclasses.replace(solution, uncertainty=dataclasses.replace(known, shares_norm=norm))
+
+
+def shares_energy(problem: Problem) -> Conversation[float]:
+    if problem.known.shares_energy is None:
+        replies = yield from problem.run.ask("energy", pb.Moments(), pb.ColumnMoments)
+        problem.known.shares_energy = sum(reply.energy for reply in replies)
+    return problem.known.shares_energy
 
 
 def rotation_of(triangles: Sequence[pb.Evidence], k: int) -> tuple[Array, Array]:
@@ -87,7 +108,7 @@ def bound_facts(
     residual = sum(reply.residual for reply in evidence)
     error = sum(reply.arithmetic_error for reply in evidence)
     bound = max((residual + error) / (optimum - error), 1.0) if optimum > error else None
-    if residual <= 1000 * NEGLIGIBLE * energy:
+    if residual <= accuracy.ZERO**2 * energy:
         bound, certain = 1.0, True
     probability = None if bound is None else 0.0 if certain else FAILURE_PROBABILITY
     return {"ratio_bound": bound, "ratio_bound_failure_probability": probability}
@@ -166,6 +187,7 @@ def measure_residual(
         "measure", product, single=single, lengths=[_row_length(problem, tail, sides)]
     )
     residual, spread = _estimate(outside, [sketch is not None for sketch in sides])
+    _require_signal(problem, residual, _noise_error(outside, outside.values.size), tail)
     facts = {"residual_spread": spread, "estimates": ["residual", "explained_variance_ratio"]}
     return Solution(basis, rotation, values, residual, facts)
 
@@ -244,6 +266,10 @@ def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]
     )
     values, rotation = _denoised(image, scales)
     residual, spread = _estimate(outside, [sketch is not None for sketch in sides])
+    _require_signal(problem, residual, _noise_error(outside, outside.values.size), candidate.tail)
+    errors = _noise_error(image, height) * k * scales**2 / (linalg.energy(scales) or 1)
+    least = candidate.tail / min(problem.n, problem.d)
+    _require_signal(problem, values**2, np.sort(errors)[::-1], least)
     is_exact = problem.lossless and sides == (None, None)
     estimates = [] if is_exact else ["residual", "explained_variance_ratio"]
     if left is not None or not problem.lossless:
@@ -256,6 +282,23 @@ def _close_sum(problem: Problem, candidate: Candidate) -> Conversation[Solution]
     ) / height + problem.is_presketch / problem.n
     solution = Solution(basis, rotation, values, residual, facts)
     return noise_model.settled(problem, candidate, solution, variance)
+
+
+def _noise_error(sketched: sums.Total, entries: int) -> float:
+    """The standard error that rounding gives the sum of so many entries' squares."""
+    return sketched.noise * math.sqrt(2 * entries)
+
+
+def _require_signal(
+    problem: Problem, energies: Array | float, errors: Array | float, least: float
+) -> None:
+    """Refuses a budget that leaves only noise of these energies, which are at least `least`."""
+    seen = problem.known.pilot
+    is_noise = errors > np.maximum(np.divide(energies, _LEAST_SIGNAL), least)
+    if seen and seen.is_low_rank:  # all but the first may be zeros
+        is_noise = np.atleast_1d(is_noise)[: np.ndim(energies)]
+    if problem.run.spec.max_bytes and np.any(is_noise):
+        raise LimitError(limits.BUDGET_TOO_SMALL)
 
 
 def _denoised(image: sums.Total, scales: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """A finished decomposition, and the round that leaves it with every server as a model."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,8 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank import earlier, planner
+from thinwire_coordinator.protocols.low_rank import earlier, planner, shortfall
+from thinwire_coordinator.protocols.low_rank.claims import Claims
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
 from thinwire_coordinator.protocols.low_rank.problem import (
     MEAN_SLOT,
@@ -33,11 +35,33 @@ class Decomposition:
     scale: Array
     column_means: Array | None  # exact, if the task asks for the scores' variance
     facts: dict[str, Any]
+    claims: Claims  # those among the facts
     earlier: Array | None = None  # components whose signs are kept
 
     @property
     def name(self) -> str:
         return "pca" if self.problem.task.centre else "svd"
+
+    @property
+    def mean_values(self) -> Array | None:
+        return mean_of(self.solution, self.mean)
+
+    def moved_by(self, origin: Array) -> "Decomposition":
+        """For shares that had `origin` taken from every row before they were centred."""
+        return dataclasses.replace(
+            self,
+            solution=dataclasses.replace(self.solution, mean=None),
+            mean=codec.encode_fine(origin + self.mean_values, 0),
+            column_means=None if self.column_means is None else origin + self.column_means,
+        )
+
+    def tell_of_shortfall(self) -> None:
+        if note := shortfall.note(self.claims):
+            self.problem.run.note(note)
+
+
+def mean_of(solution: Solution, mean: pb.FineVector | None) -> Array | None:
+    return solution.mean if solution.mean is not None or mean is None else codec.decode_fine(mean)
 
 
 def keep_bytes(problem: Problem, mean: pb.FineVector | None, scale: Array) -> float:

@@ -22,6 +22,8 @@ _NEIGHBOURS = 10
 MARGIN = 1.5
 # Two components' errors overlap by about this much, and to that extent the components mix.
 _OVERLAP = 0.25
+# No protocol leaves more of eps than this to rounding its answer. A byte budget can take more.
+_MOST_ROUNDING = 0.3
 
 
 def of_sketch(
@@ -100,14 +102,7 @@ def settled(
     mixing[:k, :k] = np.hypot(overlaps(lost), blur)
     shifts[:k] += 2**0.5 * blur.diagonal()
     known = Uncertainty(np.append(measured, neighbours), outside, shifts, mixing, known.shares_norm)
-    return dataclasses.replace(solution, facts=candidate.facts | solution.facts, uncertainty=known)
-
-
-def with_scale_error(known: Uncertainty, components: Array, error: float) -> Uncertainty:
-    """Each column was divided by a standard deviation with this relative error."""
-    count, k = len(known.energies), len(components)
-    squares, mean = components**2, 1 / components.shape[1]
-    common = np.full((count, count), mean)
-    common[:k, :k] = squares @ squares.T
-    mixing = MARGIN * error * np.sqrt(common) * (known.energies[:, None] + known.energies)
-    return known.plus(MARGIN * error, mixing.diagonal(), mixing)
+    facts = candidate.facts | solution.facts
+    if rounding**2 @ measured > _MOST_ROUNDING * problem.eps * candidate.tail > 0:
+        facts["eps_reached"] = False
+    return dataclasses.replace(solution, facts=facts, uncertainty=known)

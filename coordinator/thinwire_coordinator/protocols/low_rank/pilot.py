@@ -58,7 +58,4 @@ def _look(problem: Problem) -> Conversation[Pilot]:
     # Taking out the top k of a sketch takes k of its dimensions from the tail as well.
     tail *= (size / (size - problem.k)) ** ((left is not None) + (right is not None) - 0.5)
     is_low_rank = tail <= 100 * NEGLIGIBLE * shares
-    has_cancellation = is_low_rank and tail > 1e-12 * linalg.energy(values)
-    return Pilot(
-        values, max(tail, NEGLIGIBLE * shares), single, is_low_rank, has_cancellation, shares
-    )
+    return Pilot(values, max(tail, NEGLIGIBLE * shares), single, is_low_rank, shares)

@@ -32,6 +32,7 @@ class Choice:
     reason: str
     problem: Problem
     refiner: Protocol | None = None  # goes on from the answer until --angle is met
+    fallback: Protocol | None = None  # goes on from an answer that has not reached eps
 
     @property
     def protocol(self) -> Protocol:
@@ -149,9 +150,22 @@ def _approximate(problem: Problem) -> Choice:
         reason = "eps is so small that iterating costs less than sketching"
     elif is_usable and problem.layout.partition == "rows" and _limits_coresets(problem):
         reason = "a site withholds summaries as long as a coreset may need"
-    if not reason or problem.run.remaining < _LEAST_BUDGET * iteration.cost(problem).bytes:
+    if not reason:
+        return _with_fallback(usual, iteration) if is_usable else usual
+    if problem.run.remaining < _LEAST_BUDGET * iteration.cost(problem).bytes:
         return usual
     return Choice(name, reason, problem)
+
+
+def _with_fallback(choice: Choice, iteration: Protocol) -> Choice:
+    """Sketches converge slowly on a flat spectrum. They go on until they have cost as much as the
+    iteration should, which at most doubles the cost of the better of the two."""
+    problem, cost = choice.problem, iteration.cost(choice.problem)
+    is_free = not (problem.withholding or problem.task.lossless or problem.run.spec.max_bytes)
+    if problem.layout.partition == "rows" or not is_free or cost.largest > limits.MATRIX_ENTRIES:
+        return choice
+    patient = dataclasses.replace(problem, patience=problem.run.spent + cost.bytes)
+    return dataclasses.replace(choice, problem=patient, fallback=iteration)
 
 
 def _refined(choice: Choice) -> Choice:

@@ -38,7 +38,6 @@ class Pilot:
     tail: float  # tends to lie below the truth, which errs towards finer rounding
     single: bool
     is_low_rank: bool  # the tail is no larger than the arithmetic's own error
-    has_cancellation: bool = False  # and the shares cancel so far that this error hides the tail
     shares: float = 0.0  # about the sum of their energies
 
 
@@ -47,6 +46,7 @@ class Findings:
     """What several parts of a run need, so that each is paid for once."""
 
     pilot: Pilot | None = None
+    shares_energy: float | None = None  # in all, as they are centred and scaled for the protocol
     spectra: list[pb.Spectrum] | None = None  # of a survey of the shares as they are centred now
     # Row shards subtract one common mean, and then have this much energy in all.
     is_centred: bool = False
@@ -62,6 +62,7 @@ class Problem:
     lossless: bool  # nothing may be rounded
     weights: Array | float = 1.0  # what the servers multiply each column by
     reserved: float = 0.0  # bytes of the budget that the last round needs
+    patience: float = math.inf  # bytes of the run, after which another protocol would go on
     coarse: "Problem | None" = None  # the same, on a shorter sketch of the presketches
     is_presketch: bool = False
     is_coarse: bool = False
@@ -252,6 +253,7 @@ class Solution:
     unsent: pb.Operand | None = None  # the basis, if it is still to be sent
     uncertainty: Uncertainty | None = None
     holds_angle: bool = False  # the protocol went on until --angle was met
+    explains_itself: bool = False  # it has told the user why eps was not reached
 
 
 def padded(values: Array, count: int) -> Array:

@@ -6,17 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from thinwire_common import limits
 from thinwire_common.arrays import Array
-from thinwire_common.errors import InputError
+from thinwire_common.errors import InputError, LimitError
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
-from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.low_rank import claims, earlier, planner
+from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols.low_rank import claims, earlier, planner, shortfall
 from thinwire_coordinator.protocols.low_rank.claims import SMALLEST_EPS
 from thinwire_coordinator.protocols.low_rank.entrywise import protocol as entrywise
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
-from thinwire_coordinator.protocols.low_rank.model import Decomposition, keep_bytes, keep_model
+from thinwire_coordinator.protocols.low_rank.model import (
+    Decomposition,
+    keep_bytes,
+    keep_model,
+    mean_of,
+)
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.power import presketching
 from thinwire_coordinator.protocols.low_rank.problem import (
@@ -24,12 +30,18 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Problem,
     Solution,
 )
+from thinwire_coordinator.protocols.low_rank.standardising_errors import StandardisingErrors
 from thinwire_coordinator.protocols.low_rank.suspicion import dominant_column
 from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
-from thinwire_coordinator.protocols.setup import standardise
-from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, partition_name
+from thinwire_coordinator.protocols.setup import deviations_of_sum, standardise
+from thinwire_coordinator.protocols.setup.layout import (
+    Layout,
+    lay_out,
+    outdated_servers,
+    partition_name,
+)
 from thinwire_coordinator.protocols.setup.preparation import is_function_of_sum
 
 _SMALLEST_ANGLE = 1e-6
@@ -41,6 +53,8 @@ _SCALE_EPS, _SCALE_ANGLE = 1 / 128, 0.1
 _MASKED_MEAN_PART = 0.1
 # Singular values this far below the first are the arithmetic's own noise.
 _ZERO = 1e-14
+# The first attempt shows how finely to centre and scale. Rarely, the second shows a further need.
+_MOST_ATTEMPTS = 3
 
 
 def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
@@ -62,7 +76,33 @@ def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     if task.plan_only:
         problem = _pose(run, layout, task)
         return Outcome("plan", facts=_problem_facts(problem) | planner.plan(problem))
-    return (yield from _conclude((yield from decompose(run, layout, task))))
+    return (yield from _conclude((yield from _decompose_finely(run, layout, task))))
+
+
+def _decompose_finely(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decomposition]:
+    """Begins again if the answer shows that the shares were centred or scaled too roughly."""
+    before, origin = run.spent, np.zeros(layout.shape[1])
+    found = yield from decompose(run, layout, task)
+    for _ in range(_MOST_ATTEMPTS - 1):
+        remedy = shortfall.remedy(found.claims, found.mean_values, run.spent - before)
+        if remedy is None:
+            break
+        before, origin = run.spent, origin + remedy.origin
+        if layout.partition != "rows":
+            yield from presketching.drop(found.problem)
+            _tell_of_rows_sent(found, remedy.scale_error)
+        yield from standardise.restart(run, layout, origin)
+        found = yield from decompose(run, layout, task, remedy.scale_error)
+    return found.moved_by(origin) if origin.any() else found
+
+
+def _tell_of_rows_sent(found: Decomposition, scale_error: float) -> None:
+    plan = deviations_of_sum.plan(found.problem.layout, scale_error)
+    if plan.noise and not plan.is_sketched:
+        found.problem.run.note(
+            "every share was sent, rounded, since no sketch gives the standard deviations of "
+            "this sum as finely as the accuracy needs"
+        )
 
 
 def _conduct_on_sample(run: Run, task: LowRankTask) -> Conversation[Outcome]:
@@ -80,17 +120,19 @@ def _conduct_on_sample(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     problem = dataclasses.replace(problem, reserved=keep_bytes(problem, None, scale))
     answer = yield from entrywise.solve(problem, layout.unapplied)
     solution = answer.solution
-    facts |= _figures(problem, solution) | (yield from claims.settle(problem, solution, task.eps))
+    errors = StandardisingErrors.of(problem, solution, mean_of(solution, answer.mean), None)
+    said = yield from claims.settle(problem, solution, task.eps, errors)
+    facts |= _figures(problem, solution) | said.facts()
     means = answer.column_means if task.with_score_variance else None
-    return (
-        yield from _conclude(Decomposition(problem, solution, answer.mean, scale, means, facts))
-    )
+    found = Decomposition(problem, solution, answer.mean, scale, means, facts, said)
+    return (yield from _conclude(found))
 
 
 def _conclude(found: Decomposition) -> Conversation[Outcome]:
     run, layout, task = found.problem.run, found.problem.layout, found.problem.task
     arrays, facts = (yield from keep_model(found)), found.facts
     ratios = facts["explained_variance_ratio"]
+    found.tell_of_shortfall()
     if note := dominant_column(arrays["components"], ratios, layout.columns, task.centre):
         run.note(note)
     if found.column_means is not None:
@@ -110,7 +152,9 @@ def obstacle_to_masks(run: Run, task: LowRankTask) -> str | None:
     return None
 
 
-def decompose(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decomposition]:
+def decompose(
+    run: Run, layout: Layout, task: LowRankTask, aim_of_scale: float | None = None
+) -> Conversation[Decomposition]:
     """The part after placing, which other tasks may build on.
 
     Call `check` before it, and `keep_model` after it for the components.
@@ -119,16 +163,17 @@ def decompose(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decom
     start = earlier.components(task.start, layout) if task.HasField("start") else None
     facts, task, choice = _problem_facts(problem), problem.task, planner.choose(problem)
     problem, scale, column_means = choice.problem, np.ones(problem.d), None
-    scale_error = 0.0
+    scaling = None
     estimates = ["shape"] * layout.rows_by_label
     if run.is_masked and (task.scale or task.with_score_variance):
         column_means = yield from _masked_means(problem)
     if task.scale:
-        scale, scale_error = yield from standardise.scale_columns(
-            run, layout, task.centre, _scale_error(problem), column_means
+        aim = _scale_error(problem) if aim_of_scale is None else aim_of_scale
+        scale, scaling = yield from standardise.scale_columns(
+            run, layout, task.centre, aim, column_means
         )
-        problem = dataclasses.replace(problem, weights=1 / scale)
-        estimates += ["scale"] * bool(scale_error)
+        problem = dataclasses.replace(problem, weights=scaling.weights)
+        estimates += ["scale"] * bool(scaling.estimate)
     if not task.with_score_variance:
         column_means = None
     elif column_means is None:
@@ -138,13 +183,20 @@ def decompose(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decom
     if task.centre and not (choice.protocol.finds_mean and layout.partition == "rows"):
         mean = yield from _prepare_mean(problem)
     problem = dataclasses.replace(problem, reserved=keep_bytes(problem, mean, scale))
-    solution = yield from choice.protocol.solve(problem)
-    if choice.refiner:
-        solution = yield from _refine(problem, choice.refiner, solution)
+    solution = yield from _solve(problem, choice)
     facts |= {"protocol": choice.name, "reason": choice.reason} | _figures(problem, solution)
-    facts |= yield from claims.settle(problem, solution, task.eps, scale_error)
-    facts["estimates"] = facts["estimates"] + estimates
-    return Decomposition(problem, solution, mean, scale, column_means, facts, start)
+    rounded_mean = mean_of(solution, mean) if _centres_by_doubles(problem) else None
+    errors = StandardisingErrors.of(problem, solution, rounded_mean, scaling)
+    said = yield from claims.settle(problem, solution, task.eps, errors)
+    facts |= said.facts() | {"estimates": facts["estimates"] + estimates}
+    _require_meaning(problem, facts)
+    return Decomposition(problem, solution, mean, scale, column_means, facts, said, start)
+
+
+def _centres_by_doubles(problem: Problem) -> bool:
+    """A share that centres itself also takes out the rounding of its means."""
+    is_outdated = outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_MAGNITUDES)
+    return problem.layout.partition == "rows" or bool(is_outdated)
 
 
 def check(task: LowRankTask, partition: str, max_bytes: int) -> None:
@@ -178,7 +230,7 @@ def _pose(run: Run, layout: Layout, task: LowRankTask) -> Problem:
         )
     if n < 2 and (task.centre or task.scale):
         raise InputError("the matrix has 1 sample, and a variance needs at least 2")
-    is_open = task.accuracy_is_open and not (task.angle or run.spec.max_bytes)
+    is_open = task.accuracy_is_open and not task.angle
     if is_open and (run.is_masked or any(site.needs_components for site in layout.sites)):
         task = LowRankTask.FromString(task.SerializeToString())
         task.angle = _USUAL_ANGLE
@@ -191,6 +243,25 @@ def _pose(run: Run, layout: Layout, task: LowRankTask) -> Problem:
 def _scale_error(problem: Problem) -> float:
     angle = math.radians(problem.task.angle) or math.inf
     return min(math.sqrt(_SCALE_EPS * problem.eps), _SCALE_ANGLE * angle)
+
+
+def _solve(problem: Problem, choice: planner.Choice) -> Conversation[Solution]:
+    solution = yield from choice.protocol.solve(problem)
+    if choice.refiner:
+        return (yield from _refine(problem, choice.refiner, solution))
+    is_noise = problem.known.pilot and problem.known.pilot.is_low_rank
+    if choice.fallback and solution.facts["eps_reached"] is False and not is_noise:
+        solution = yield from _refine(problem, choice.fallback, solution)
+        solution.facts.update(protocol="lobpcg", reason=f"{choice.name} converged too slowly")
+    return solution
+
+
+def _require_meaning(problem: Problem, facts: dict[str, Any]) -> None:
+    """Unless they were measured afresh, the values of a search that ran out of bytes are noise."""
+    is_measured = problem.layout.partition == "rows" or "singular_values" in facts["estimates"]
+    is_lost = facts["explained_variance_errors"][0] > facts["explained_variance"][0]
+    if problem.run.spec.max_bytes and facts["eps_reached"] is False and is_lost and not is_measured:
+        raise LimitError(limits.BUDGET_TOO_SMALL)
 
 
 def _refine(problem: Problem, refiner: Protocol, rough: Solution) -> Conversation[Solution]:

@@ -1,30 +1,24 @@
 """The whole matrix's column means and standard deviations."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from thinwire_common import limits
 from thinwire_common.arrays import Array
-from thinwire_common.numerics import integers, sketch
+from thinwire_common.numerics import integers
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols import products
 from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+from thinwire_coordinator.protocols.setup import deviations_of_sum
 from thinwire_coordinator.protocols.setup.layout import Layout
 
 EXACT = pb.MeanRounding()
 # A column whose spread is this small beside its values is constant but for rounding.
 _CONSTANT = 8 * np.finfo(np.float64).eps
-_PILOT_ROWS = 16
-# Rounding adds this part of a sketched column's energy. More rows cost less than finer bits do.
-_SCALE_NOISE = 0.1
-# A sketch up to this many times too short, which doubles the error, is better than sending rows.
-_SHORT_SKETCH = 4
-_EXACT_SCALE_BYTES = 24_000
+# A mean is a double, and so is off by up to about this part of itself.
+MEAN_ERROR = float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True)
@@ -33,6 +27,25 @@ class Means:
     own: list[Array]  # each share's
     errors: Array  # how coarsely `whole` may be passed on
     sums: Array | None  # exact, for integer data
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Errors are those of the standard deviations, relative to themselves."""
+
+    weights: Array  # what the servers multiply each column by
+    arithmetic: Array  # each column's error
+    estimate: float = 0.0  # what all have besides, if they are estimates
+    draws: Array | None = None  # of how the estimates' errors go together, of unit variance
+    has_lost_columns: bool = False  # constant beside shares that cancel, and perhaps not in truth
+
+
+@dataclass(frozen=True)
+class _Columns:
+    means: Array
+    sizes: Array  # of their values, before any shares cancel
+    squares: Array | None  # about the means; the shares of a sum cannot give them
+    between: Array | float = 0.0  # how far the means of stacked shares are apart
 
 
 def combine_means(
@@ -100,26 +113,34 @@ def undo(run: Run, layout: Layout) -> Conversation[None]:
     yield from run.ask_each(Round("uncentre", steps), pb.Done)
 
 
+def restart(run: Run, layout: Layout, origin: Array) -> Conversation[None]:
+    """Leave the shares as they were placed, but with `origin` taken from every row."""
+    steps = [
+        pb.Standardise(restart_from=codec.encode_fine(origin[span], 0))
+        for span in layout.column_spans
+    ]
+    yield from run.ask_each(Round("restart", steps, can_wait=True), pb.Done)
+
+
 def scale_columns(
     run: Run, layout: Layout, centre: bool, error: float, masked_means: Array | None = None
-) -> Conversation[tuple[Array, float]]:
-    """Divide by the standard deviations. Returns them, 1 for a constant column, and their relative
-    error. Only under `sum` is there any: about `error`. Its shares must be placed centred.
+) -> Conversation[tuple[Array, Scaling]]:
+    """Divide by the standard deviations, and return them: 1 for a constant column. Under `sum` they
+    are estimates, to about this relative `error`, and the shares must be placed centred.
 
     A masked run gives the exact means, and stacked shares must have subtracted them.
     """
-    if masked_means is None:
-        squares, sizes, achieved = yield from _squares(run, layout, error)
-    elif layout.partition == "sum":
-        sizes = yield from moments.sizes(run, layout)
-        squares, achieved = yield from _squares_of_sum(run, layout, error)
-    else:
-        squares, sizes, achieved = (
-            (yield from moments.squares(run, layout)),
-            np.abs(masked_means),
-            0.0,
-        )
-    n = layout.shape[0]
+    n, estimate, draws = layout.shape[0], 0.0, None
+    known = yield from (
+        _columns(run, layout)
+        if masked_means is None
+        else _masked_columns(run, layout, masked_means)
+    )
+    squares, sizes = known.squares, known.sizes
+    if squares is None:
+        plan = deviations_of_sum.plan(layout, error)
+        squares, draws = yield from deviations_of_sum.squares(run, layout, plan)
+        estimate = plan.error * bool(squares.any())
     deviations = np.sqrt(squares / max(n - 1, 1))
     constant = deviations <= _CONSTANT * sizes
     scale = np.where(constant, 1.0, deviations)
@@ -129,63 +150,29 @@ def scale_columns(
         for standardise in steps:
             standardise.mean.CopyFrom(codec.encode_fine(np.zeros(len(scale)), 0))
     yield from run.ask_each(Round("scale", steps, can_wait=True), pb.Done)
-    return scale, achieved
+    # The last digit of a value counts by its square, by chance, and times a site's own offset.
+    digits = MEAN_ERROR * sizes / scale * ~constant
+    arithmetic = digits * (digits + n**-0.5 + known.between / scale)
+    is_lost = constant & (deviations > _CONSTANT * len(run.servers) * np.abs(known.means))
+    return scale, Scaling((sent > 0) / scale, arithmetic, estimate, draws, bool(is_lost.any()))
 
 
-def _squares(run: Run, layout: Layout, error: float) -> Conversation[tuple[Array, Array, float]]:
-    """Each column's sum of squares about its mean, the size of its values, and the error."""
+def _columns(run: Run, layout: Layout) -> Conversation[_Columns]:
     step = pb.Moments(means=EXACT, with_squares=True)
     replies = yield from run.ask("moments", step, pb.ColumnMoments)
     means, n = combine_means(layout, replies, EXACT), layout.shape[0]
     own = [codec.decode(r.squares, (1, len(m)))[0] for r, m in zip(replies, means.own, strict=True)]
-    sizes, achieved = np.abs(means.whole), 0.0
     if layout.partition == "columns":
-        squares = np.concatenate(own)
-    elif layout.partition == "rows":
-        squares = np.sum(own, axis=0) + layout.counts @ (np.array(means.own) - means.whole) ** 2
-    else:
+        return _Columns(means.whole, np.abs(means.whole), np.concatenate(own))
+    if layout.partition == "sum":
         sizes = np.sum(np.abs(means.own) + np.sqrt(np.array(own) / n), axis=0)
-        squares, achieved = yield from _squares_of_sum(run, layout, error)
-    return squares, sizes, achieved
+        return _Columns(means.whole, sizes, None)
+    between = layout.counts @ (np.array(means.own) - means.whole) ** 2
+    squares = np.sum(own, axis=0) + between
+    return _Columns(means.whole, np.abs(means.whole), squares, np.sqrt(between / n))
 
 
-def _squares_of_sum(run: Run, layout: Layout, error: float) -> Conversation[tuple[Array, float]]:
-    """Variances cannot be added up from shares, so they come from a sketch of the sum.
-
-    Where no sketch is long enough for the error, every row is sent, as noisy as the error allows.
-    """
-    (n, d), servers = layout.shape, len(run.servers)
-    withholds = any(site.withholds_raw for site in layout.sites)
-    wanted, most = (1 + _SCALE_NOISE) ** 2 / (2 * error**2 or 1e-300), limits.most_directions(n)
-    if not withholds and (not error or 8 * n * d * servers <= _EXACT_SCALE_BYTES):
-        if 8 * n * d * servers > _EXACT_SCALE_BYTES:
-            run.note(
-                "every share was sent whole, since nothing less gives the exact standard "
-                "deviations of a sum; with --eps above 0, --scale estimates them"
-            )
-        product = pb.Product(transpose=True, left=products.side(products.row_sketch(layout, n, 0)))
-        (whole,) = yield from products.multiply(run, layout, "scale sketch", [product])
-        return np.square(whole.values).sum(axis=1), 0.0
-    is_sketched = withholds or layout.rows_by_label or wanted <= _SHORT_SKETCH * most
-    rows = max(math.ceil(min(wanted, most)), 1) if is_sketched else n
-    left = sketch.sparse_sign(rows, run.seed("scale")) if is_sketched else None
-    noise = _SCALE_NOISE if is_sketched else min(n * error**2 / 2, _SCALE_NOISE)
-    pilot = pb.Product(
-        left=products.side(
-            sketch.dense_sign(min(_PILOT_ROWS, max(most, 1)), run.seed("scale pilot"))
-        )
-    )
-    (rough,) = yield from products.multiply(run, layout, "scale pilot", [pilot])
-    norms = np.linalg.norm(rough.values, axis=0)
-    if not norms.any():
-        return norms, 0.0
-    steps = np.where(norms > 0, norms, norms[norms > 0].min()) * math.sqrt(noise / (rows * servers))
-    rounding = products.rounding(steps, run.seed("dither", "scale"))
-    product = pb.Product(left=products.side(left), transpose=True, rounding=rounding)
-    (sketched,) = yield from products.multiply(
-        run, layout, "scale sketch", [product], lengths=[1.5 * norms]
-    )
-    squares = np.square(sketched.values).sum(axis=1)
-    squares = np.maximum(squares - rows * servers * codec.dithered_errors(steps) ** 2, squares / 10)
-    variance = (is_sketched + 2 * noise + noise**2) / (2 * rows)
-    return squares * (norms > 0), math.sqrt(variance)
+def _masked_columns(run: Run, layout: Layout, means: Array) -> Conversation[_Columns]:
+    if layout.partition == "sum":
+        return _Columns(means, (yield from moments.sizes(run, layout)), None)
+    return _Columns(means, np.abs(means), (yield from moments.squares(run, layout)))

@@ -237,7 +237,9 @@ def _answer(problem: Problem, sample: Sample, found: Fit, measure: _Measure) -> 
     if measure.doubt:
         uncertainty = measure.doubt.widen(uncertainty)
         _tell_of_doubt(problem, measure.doubt, residual)
-    solution = dataclasses.replace(settled, uncertainty=uncertainty)
+    solution = dataclasses.replace(
+        settled, uncertainty=uncertainty, explains_itself=bool(measure.doubt)
+    )
     means = fitting.column_means(sample.rows, stands_for, n, problem.task.centre)
     error = math.sqrt(_MEAN_FRACTION * problem.eps * residual / (n * problem.d))
     mean = codec.encode_fine(means, 0.0 if problem.lossless else error)

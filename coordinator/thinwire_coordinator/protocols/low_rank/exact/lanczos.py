@@ -17,12 +17,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.errors import InputError
+from thinwire_common.errors import CorruptError, InputError
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import accuracy, costs, noise_model
-from thinwire_coordinator.protocols.low_rank.closing import close
+from thinwire_coordinator.protocols.low_rank.closing import close, shares_energy
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.exact.tsqr import ROUNDING_FRACTION
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
@@ -82,9 +82,8 @@ def solve(problem: Problem) -> Conversation[Solution]:
     if goes_direct(problem):
         return (yield from _direct(problem))
     seen = yield from pilot(problem)
-    moments = yield from problem.run.ask("energy", pb.Moments(), pb.ColumnMoments)
     noise = ROUNDING_FRACTION * problem.eps * seen.tail / min(problem.n, problem.d)
-    shares = problem.s * sum(reply.energy for reply in moments)
+    shares = problem.s * (yield from shares_energy(problem))
     scales = _Scales(shares, 2 * float(seen.values.max(initial=0)), seen.tail, noise)
     basis, energies = np.zeros((0, problem.d)), np.zeros(0)
     while len(basis) < problem.k:
@@ -118,22 +117,40 @@ def _direct(problem: Problem) -> Conversation[Solution]:
 
 
 def _whole_matrix(problem: Problem) -> Conversation[Array]:
+    """The shares travel as they were stored, which compresses best, and are centred here."""
     task = problem.task
-    is_raw = _travels_raw(problem) and (task.centre or task.scale)
-    if is_raw:
+    if task.centre or task.scale:
         yield from standardise.undo(problem.run, problem.layout)
-    (whole,) = yield from problem.multiply("multiply", pb.Product())
-    if not is_raw:
-        return whole.values
-    matrix = whole.values.astype(np.float64)
-    for _ in range(2 * task.centre):  # the second takes out the rounding of a large mean
+    if problem.layout.partition == "sum":
+        matrix, lost = yield from _added_shares(problem)
+    else:
+        (whole,) = yield from problem.multiply("multiply", pb.Product())
+        matrix, lost = whole.values.astype(np.float64), np.zeros(problem.d)
+    if task.centre:  # once more below, which takes out the rounding of a large mean
+        matrix -= matrix.mean(axis=0)
+    matrix += lost
+    if task.centre:
         matrix -= matrix.mean(axis=0)
     return matrix * problem.weights
 
 
-def _travels_raw(problem: Problem) -> bool:
-    """Values compress only as they were stored. But adding real shares before they are centred
-    would lose digits."""
+def _added_shares(problem: Problem) -> Conversation[tuple[Array, Array]]:
+    """Their sum, and what rounding it lost (Knuth's two-sum), so shares may cancel to any depth."""
+    run, shape = problem.run, problem.layout.shape
+    replies = yield from run.ask("multiply", pb.Multiply(products=[pb.Product()]), pb.Matrices)
+    total, lost = np.zeros((2, *shape))
+    for server, reply in zip(run.servers, replies, strict=True):
+        if len(reply.matrices) != 1:
+            raise CorruptError(f"server {server} sent the wrong number of matrices")
+        share, before = codec.decode(reply.matrices[0], shape).astype(np.float64), total
+        total = before + share
+        taken = total - before
+        lost += (before - (total - taken)) + (share - taken)
+    return total, lost
+
+
+def _compresses(problem: Problem) -> bool:
+    """Whether a site's estimate of its shipping size says what its share takes as doubles."""
     layout = problem.layout
     return layout.partition == "columns" or all(site.is_integer for site in layout.sites)
 
@@ -147,7 +164,7 @@ def _stage(problem: Problem, locked: Array, scales: _Scales) -> Conversation[tup
     basis, images = np.zeros((0, d)), np.zeros((0, d))
     for iteration in range(1, _MOST_ITERATIONS + 1):
         block = _new_directions(block, np.concatenate([locked, basis]))
-        sent, image = yield from _gram_times(problem, block, scales)
+        sent, image = yield from _gram_times(problem, block, scales, is_deflated=bool(len(locked)))
         basis, images = _append(
             basis, images, *(linalg.project_out(x, locked) for x in (sent, image))
         )
@@ -197,11 +214,15 @@ def _append(basis: Array, images: Array, sent: Array, image: Array) -> tuple[Arr
 
 
 def _gram_times(
-    problem: Problem, block: Array, scales: _Scales
+    problem: Problem, block: Array, scales: _Scales, is_deflated: bool
 ) -> Conversation[tuple[Array, Array]]:
-    """The block as sent, and its image under A^T A."""
+    """The block as sent, and its image under A^T A.
+
+    Rounding a deflated block would let the large values back in, and their arithmetic error.
+    """
     n, d, s = problem.n, problem.d, problem.s
-    down = codec.round_matrix(block, problem.rounding(1e-3 * math.sqrt(ROUNDING_FRACTION / d)))
+    error = 0.0 if is_deflated else 1e-3 * math.sqrt(ROUNDING_FRACTION / d)
+    down = codec.round_matrix(block, problem.rounding(error))
     rounding = problem.rounding(scales.noise / math.sqrt(d * s))
     right = side(vectors=down.message)
     if problem.layout.partition == "rows":
@@ -237,7 +258,7 @@ def _raw_cost(problem: Problem) -> Cost:
 
 def cost(problem: Problem) -> Cost:
     if goes_direct(problem):
-        return _raw_cost(problem) if _travels_raw(problem) else _direct_cost(problem)
+        return _raw_cost(problem) if _compresses(problem) else _direct_cost(problem)
     by_rows = problem.layout.partition == "rows"
     iterations = _TYPICAL_ITERATIONS * (1 if problem.eps else 3)
     length = problem.d + (0 if by_rows else problem.n)

@@ -60,7 +60,9 @@ def step(
     floors = np.maximum(before.floors, math.sqrt(tail / min(problem.n, problem.d)))
     lengths = np.maximum(floors, before.values / _VALUE_DISCOUNT)
 
-    x = _for_each_server(problem, before.basis, precision.of_basis(lengths, before.values[0]))
+    rounding = precision.of_basis(lengths, before.values[0])
+    x = _for_each_server(problem, before.basis, rounding)
+    precision.note_sent(rounding, x)
     product = pb.Product(left=side(s), transpose=True, rounding=precision.of_image(floors))
     (image,) = yield from problem.multiply(
         "multiply",
@@ -69,17 +71,22 @@ def step(
         own_vectors=x,
         lengths=[np.maximum(before.values, floors)],
     )
+    precision.note_image(product.rounding, image)
 
-    q = codec.round_matrix(_unbiased_basis(image, floors), precision.of_range()).message
+    rounding, spent = precision.of_range(), problem.run.spent
+    q = codec.round_matrix(_unbiased_basis(image, floors), rounding).message
+    precision.note_sent(rounding, [q])
     product = pb.Product(left=side(s, q), rounding=precision.of_projection(lengths, q))
     expected = _GROWTH * np.maximum(before.values, np.linalg.norm(image.values, axis=1))
     (projection,) = yield from problem.multiply(
         "multiply back", product, single=seen.single, lengths=[expected]
     )
+    spent = problem.run.spent - spent - problem.s * q.ByteSize()
+    precision.note_projection(product.rounding, projection, spent)
 
     values, basis = linalg.right_singular(projection.values)
     held = np.linalg.svd(projection.values @ before.basis.T, compute_uv=False)
-    floors = np.sqrt((values**2 - _NOISE_MARGIN * precision.variance * tail).clip(values**2 / 4))
+    floors = np.sqrt((values**2 - _NOISE_MARGIN * precision.achieved * tail).clip(values**2 / 4))
     return Iterate(values, basis, floors), values**2 - held**2 - precision.energy_added
 
 

@@ -1,11 +1,13 @@
 """How much noise an iteration of `power` may have, and how that rounds each of its messages."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products
 from thinwire_coordinator.protocols.low_rank.power import error_budget
 from thinwire_coordinator.protocols.low_rank.power.byte_budget import ByteBudget
@@ -20,6 +22,7 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     ROUND_BYTES,
     Problem,
 )
+from thinwire_coordinator.protocols.sums import Total
 
 # The part of its loss that a step hands on to the next is measured, but trusted only in this range.
 _LEAST_RATE, _MOST_RATE = 0.15, 0.7
@@ -41,6 +44,8 @@ _LEAST_COARSENESS = 0.1
 _MOST_LEAKAGE = 0.3
 # Under --max-bytes, the most that each message may take of the bytes left when it is made.
 _BASIS_PART, _IMAGE_PART, _RANGE_PART = 0.4, 0.35, 0.7
+# A message that was made coarser to fit takes more than this part of what it may.
+_NEAR_THE_LIMIT = 0.5
 
 
 def next_variance(
@@ -70,7 +75,10 @@ def start_rounding(problem: Problem, tail: float, max_bytes: float) -> Rounding:
 
 
 class Precision:
-    """The sketch and the four roundings of one iteration, all set by one noise variance."""
+    """The sketch and the four roundings of one iteration, all set by one noise variance.
+
+    A byte budget can make a message coarser than was asked, so each is reported back.
+    """
 
     def __init__(
         self, problem: Problem, number: int, variance: float, tail: float, budget: ByteBudget
@@ -82,11 +90,41 @@ class Precision:
         self._rows = products.size_of(self.sketch, problem.n)
         coarseness = max(variance / final_variance(problem), _LEAST_COARSENESS)
         self._up_fraction = error_budget.UP * coarseness
+        self._excess = self._up_excess = 1.0
+
+    @property
+    def achieved(self) -> float:
+        """The variance that the iteration has had."""
+        return self.variance * self._excess
+
+    @property
+    def was_squeezed(self) -> bool:
+        return max(self._excess, self._up_excess) > 1
+
+    @property
+    def unplanned_loss(self) -> float:
+        """The residual that `of_projection` has cost beyond its part of eps."""
+        return self._problem.k * self.energy_added * (1 - 1 / self._up_excess)
+
+    def note_sent(self, asked: Rounding, messages: Sequence[Matrix]) -> None:
+        entries = sum(message.rows * message.columns for message in messages)
+        noise = sum(map(codec.dither_energy, messages)) / entries
+        self._excess = max(self._excess, _excess(asked, noise))
+
+    def note_image(self, asked: Rounding, image: Total) -> None:
+        self._excess = max(self._excess, _excess(asked, image.noise / self._problem.s))
+
+    def note_projection(self, asked: Rounding, projection: Total, spent: float) -> None:
+        """Steps are also widened where that does no harm, so they count only near the limit."""
+        if spent > _NEAR_THE_LIMIT * self._problem.s * asked.max_bytes > 0:
+            added = self._problem.d * projection.step_noise
+            self._up_excess = max(added / (self.energy_added or math.inf), 1)
 
     @property
     def energy_added(self) -> float:
         """To each direction, by `of_projection`."""
-        return self._up_fraction * self._problem.eps * self.tail / self._problem.k
+        planned = self._up_fraction * self._problem.eps * self.tail / self._problem.k
+        return planned * self._up_excess
 
     def of_basis(self, lengths: Array, top: float) -> Rounding:
         """X needs few bits, as A damps white noise. `lengths` are those expected of its images."""
@@ -116,6 +154,11 @@ class Precision:
     def _dithered(self, errors: float | Array, purpose: str, part: float) -> Rounding:
         max_bytes = part * self._budget.room
         return self._problem.rounding(errors, purpose, self._number, max_bytes=max_bytes)
+
+
+def _excess(asked: Rounding, noise: float) -> float:
+    """Of one sender's mean squared error over what was asked."""
+    return noise / (float(np.mean(np.square(asked.errors))) or math.inf) if asked.max_bytes else 1.0
 
 
 def _senders(problem: Problem) -> int:

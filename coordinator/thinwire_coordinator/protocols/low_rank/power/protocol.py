@@ -18,6 +18,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg
 from thinwire_coordinator.protocols.low_rank import closing, costs, noise_model
@@ -65,7 +67,7 @@ class Block:
 
 
 def solve(whole: Problem) -> Conversation[Solution]:
-    block = yield from iterate(whole)
+    block = yield from iterate(whole, whole.patience)
     basis = linalg.fill(block.basis[: whole.k], whole.k)
     candidate = Candidate(
         basis,
@@ -79,12 +81,13 @@ def solve(whole: Problem) -> Conversation[Solution]:
     return (yield from closing.close(block.problem, candidate))
 
 
-def iterate(whole: Problem) -> Conversation[Block]:
+def iterate(whole: Problem, patience: float = 0.0) -> Conversation[Block]:
+    """Takes more iterations than are usual only until the run has spent `patience` bytes."""
     problem, seen = yield from presketching.begin(whole, final_variance(whole))
     budget, variance = ByteBudget(problem), FIRST_COARSENESS * final_variance(problem)
     current = yield from iteration.start(problem.coarse or problem, seen, START_PART * problem.room)
     tail, loss, rows, converged = seen.tail, math.inf, 0, False
-    uncertainty = None
+    uncertainty, earlier = None, np.zeros(len(current.values))
     for number in range(1, stopping.MOST_ITERATIONS + 1):
         affordable = budget.affordable(problem, variance, is_first=number == 1)
         if affordable is None:
@@ -96,13 +99,20 @@ def iterate(whole: Problem) -> Conversation[Block]:
         stage = problem if may_stop else presketching.cheapest(problem, variance)
 
         precision = Precision(stage, number, variance, tail, budget)
-        current, gains = yield from iteration.step(stage, seen, current, precision)
+        latest, gains = yield from iteration.step(stage, seen, current, precision)
         budget.learn(stage, variance)
 
         added = presketching.variances(whole, problem, stage)
         if (most := stage.most_sketch_rows(block_size(stage))) < stage.n:
             variance = max(variance, least_variance(most))
-        progress = stopping.assess(problem, seen, number, current.values, gains, variance, added)
+        achieved = max(variance, precision.achieved)
+        progress = stopping.assess(
+            problem, seen, number, latest.values, gains, earlier, achieved, added
+        )
+        progress = dataclasses.replace(progress, noise=progress.noise + precision.unplanned_loss)
+        if precision.was_squeezed and progress.noise > loss:
+            break  # the step has lost more than there was to gain
+        current = latest
         uncertainty = noise_model.of_sketch(
             whole,
             current.values,
@@ -112,14 +122,14 @@ def iterate(whole: Problem) -> Conversation[Block]:
             progress.lags,
         )
         tail, rows = progress.tail, resolution(stage, variance).rows
-        converged = stopping.has_converged(progress, seen)
-        if converged or stopping.gives_up(problem, progress):
+        converged = stopping.has_converged(progress)
+        if converged or stopping.gives_up(problem, progress, seen, patience):
             break
         variance = next_variance(problem, progress, loss, variance, added.fine)
-        loss = progress.loss
+        loss, earlier = progress.loss, progress.gains
     facts = {
         "sketch_sizes": [min(rows, problem.n), block_size(problem)],
-        "eps_reached": converged and not problem.task.sketch_size and not seen.has_cancellation,
+        "eps_reached": converged and not problem.task.sketch_size,
     }
     return Block(problem, current.basis, current.values, tail, seen.single, facts, uncertainty)
 
