@@ -89,6 +89,11 @@ def _spikes_in_noise(rng, n, d):
     return with_spectrum(rng, n, d, spikes) + rng.standard_normal((n, d))
 
 
+def _plateaus(rng, n, d):
+    levels = np.sort(10 ** rng.uniform(-1.5, 0, 3))[::-1]
+    return with_spectrum(rng, n, d, np.repeat(levels, [*rng.integers(1, 5, 2), d])[: min(n, d)])
+
+
 def _low_rank(rng, n, d):
     return with_spectrum(rng, n, d, 10 ** rng.uniform(-2, 0, rng.integers(1, 9)))
 
@@ -121,7 +126,7 @@ def _timestamps(rng, matrix, size, _):
     matrix[:, -1] = size * np.median(np.abs(matrix)) * (57 + rng.random(len(matrix)))
 
 
-_SPECTRA = (decaying, decaying, _rotated, _steep, _exponentials, _spikes_in_noise, _low_rank)
+_SPECTRA = (decaying, _rotated, _steep, _exponentials, _spikes_in_noise, _low_rank, _plateaus)
 _DISTORTIONS = (_columns, _graded_columns, _rows, _site, _means, _cell, _timestamps)
 
 

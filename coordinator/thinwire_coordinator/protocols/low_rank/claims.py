@@ -47,15 +47,17 @@ class Claims:
         """Had the protocol made no error of its own."""
         energies = self.known.energies.clip(0)
         known = accuracy.of_exact(energies**0.5, len(energies), self.known.shares_norm)
-        solution = dataclasses.replace(self.solution, facts={"eps_reached": True})
+        solution = dataclasses.replace(
+            self.solution, facts={"eps_reached": True}, may_have_missed=False
+        )
         return dataclasses.replace(self, known=known, solution=solution)
 
     def _of_angles(self, known: Uncertainty) -> dict[str, Any]:
         found = accuracy.assess(known, self.problem.k, self.has_zeros)
         angle = math.radians(self.problem.task.angle)
         allowed = angle if self.solution.holds_angle else _ESTIMATE_MARGIN * angle
-        reached = bool(found.angles.max() <= allowed) if angle else None
-        return {"angle_reached": reached} | found.facts(self.problem.n)
+        is_reached = bool(found.angles.max() <= allowed) and not self.solution.may_have_missed
+        return {"angle_reached": is_reached if angle else None} | found.facts(self.problem.n)
 
     def _of_residual(self, loss: float) -> dict[str, Any]:
         """`loss` is what centring and scaling may have added to it."""

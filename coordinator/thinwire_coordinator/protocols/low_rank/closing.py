@@ -319,7 +319,10 @@ def _estimate(sketched: sums.Total, is_random: list[bool]) -> tuple[float, float
     for axis, random in enumerate(is_random):
         if random:
             sums = squares.sum(axis=1 - axis)
-            variance += len(sums) * float(np.var(sums, ddof=1))
+            # One draw shows no spread. That of a squared normal number is twice its square.
+            variance += len(sums) * float(
+                np.var(sums, ddof=1) if len(sums) > 1 else 2 * sums[0] ** 2
+            )
     return max(float(squares.sum()) - sketched.noise * squares.size, 0.0), math.sqrt(variance)
 
 

@@ -253,6 +253,7 @@ class Solution:
     unsent: pb.Operand | None = None  # the basis, if it is still to be sent
     uncertainty: Uncertainty | None = None
     holds_angle: bool = False  # the protocol went on until --angle was met
+    may_have_missed: bool = False  # a larger component, which its angles would not show
     explains_itself: bool = False  # it has told the user why eps was not reached
 
 

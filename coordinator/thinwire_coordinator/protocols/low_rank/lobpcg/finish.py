@@ -46,7 +46,8 @@ def finish(
         facts=solution.facts | facts,
         mean=centre.mean,
         uncertainty=known,
-        holds_angle=is_complete and (verdict.is_met or is_exact),
+        holds_angle=verdict.is_met or is_exact,
+        may_have_missed=not is_complete,
     )
 
 

@@ -56,6 +56,10 @@ class Iteration:
         is_settled = all(np.all(bounds[end][:k] <= verdict.targets[end][:k]) for end in bounds)
         is_done = verdict.has_converged or (is_settled and not goal.angle)
         wanted = (bounds[side] > verdict.targets[side]) & (not is_done)
+        if np.any(
+            wanted & ~verdict.near_noise
+        ):  # directions made of noise would only be in the way
+            wanted &= ~verdict.near_noise
         state = Outcome(search, goal, ritz, residuals, verdict, wanted, True, self._steps)
         return self._looking_further(side, state)
 

@@ -31,11 +31,15 @@ class Outcome:
     ending: Ending | None = None
 
     @property
+    def can_improve(self) -> Array:
+        """The vectors that fall short of their targets, and not merely by noise."""
+        targets = self.verdict.targets
+        falls_short = [own.bounds > targets[side] for side, own in self.residuals.items()]
+        return np.asarray(np.any(falls_short, axis=0) & ~self.verdict.near_noise)
+
+    @property
     def is_near_noise(self) -> bool:
-        """Whether all the wanted vectors that still fall short are."""
-        verdict = self.verdict
-        falls_short = [own.bounds > verdict.targets[side] for side, own in self.residuals.items()]
-        return bool((verdict.near_noise | ~np.any(falls_short, axis=0))[: self.goal.count].all())
+        return not self.can_improve[: self.goal.count].any()
 
     @property
     def is_sound(self) -> bool:

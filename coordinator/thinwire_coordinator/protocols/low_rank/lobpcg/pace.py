@@ -51,9 +51,8 @@ class Progress:
         # If a value rose, another vector may have taken the place of one that had converged.
         self._lengths = np.where(fell | rose.any(), lengths, self._lengths)
         self._turns += 1
-        # Guard vectors that get no work may creep up for ever.
-        counts = state.wanted | (np.arange(len(rose)) < state.goal.count)
-        if np.any(counts & (rose | fell.reshape(len(residuals), -1).any(axis=0))):
+        # Vectors that need no work, or get only noise, may creep up for ever.
+        if np.any(state.can_improve & (rose | fell.reshape(len(residuals), -1).any(axis=0))):
             self._last_gain = self._turns
         patience = WARM_UP + self._last_gain * (not state.is_near_noise)
         return self._turns - self._last_gain > min(patience, _HORIZON)

@@ -88,7 +88,7 @@ def judge(
     shortfalls = _shortfalls(goal, worst, likely, losses, loss)
     threshold = max(worst.energies[k - 1] * (1 + accuracy.TIE), search.zero)
     threshold += loss if math.isinf(goal.angle) else 0
-    is_quiet = np.all([own <= NOISE_MARGIN**2 * floors for own in bounds.values()], axis=0)
+    is_quiet = np.all([own <= NOISE_MARGIN * floors for own in bounds.values()], axis=0)
     return Verdict(
         likely,
         shortfall=float(shortfalls.max()),
