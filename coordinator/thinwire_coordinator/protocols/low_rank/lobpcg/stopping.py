@@ -82,7 +82,7 @@ def judge(
     lengths = {side: np.sqrt(own.lengths * bounds[side]) for side, own in residuals.items()}
     worst, losses = _uncertainty(search, goal, ritz, bounds, is_worst=True)
     likely, _ = _uncertainty(search, goal, ritz, lengths, is_worst=False)
-    tail, floors = _tail(goal, worst, losses), NOISE_MARGIN * ritz.noise
+    tail, floors = _tail(search, goal, ritz, worst, losses), NOISE_MARGIN * ritz.noise
     # What eps allows each vector to lose. Nothing can be asked of what looks like zero.
     loss = max(_EPS_FRACTION * goal.eps * tail, search.zero / NOISE_MARGIN**2) / k
     shortfalls = _shortfalls(goal, worst, likely, losses, loss)
@@ -101,11 +101,15 @@ def judge(
     )
 
 
-def _tail(goal: Goal, worst: Uncertainty, losses: Array) -> float:
+def _tail(search: Search, goal: Goal, ritz: Ritz, worst: Uncertainty, losses: Array) -> float:
     """The best of three lower bounds: the start's, by subtraction, and the guard vectors' own."""
     energies, k = worst.energies, goal.count
     by_subtraction = (1 - _ENERGY_ERROR) * goal.energy - float((energies + worst.shifts)[:k].sum())
-    of_guards = float((energies - NOISE_MARGIN * (worst.shifts - losses)).clip(0)[k:].sum())
+    # The small Ritz values are no better than the last digit of the largest.
+    errors = (
+        worst.shifts - losses + search.energies(np.finfo(search.right.dtype).eps * ritz.values[0])
+    )
+    of_guards = float((energies - NOISE_MARGIN * errors).clip(0)[k:].sum())
     return max(goal.tail, by_subtraction, of_guards)
 
 
@@ -184,7 +188,7 @@ def _uncertainty(
     edge = energies[-1] + _EDGE_MARGIN * residuals[-1] if has_guards else energies[-1] / 2
     gaps = np.maximum(energies - edge, accuracy.TIE * energies)
     gaps = np.sqrt(gaps) * np.sqrt(np.maximum(energies - typical, gaps))
-    outside = np.minimum(residuals / np.maximum(gaps, 1e-300), 1)
+    outside = residuals / np.maximum(gaps, residuals).clip(1e-300)
     pulls = np.outer(residuals, outside)
     mixing = np.minimum(pulls, pulls.T) + np.outer(unexplained, unexplained)
     mixing = np.hypot(mixing, np.hypot(noise[:, None], noise))
