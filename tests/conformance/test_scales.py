@@ -19,6 +19,10 @@ def test_claims_hold_open_and_masked(seed, partition):
         plain, masked = (execute(dataset, case.task, seed, masked=on) for on in (False, True))
     for result in (plain, masked):
         assert_claims_hold(result, case.task, truth, case.story)
+    # Claiming nothing would be true too. A sum's shares may be far larger than it is.
+    if partition != "sum" and truth.values[case.task.k - 1] > 1e-9 * truth.values[0]:
+        assert plain.run.eps_reached, case.story
+        assert plain.run.angle_reached is not False, case.story
     if partition == "rows":
         assert masked.run.angle_reached or not plain.run.angle_reached, case.story
         assert masked.run.eps_reached or not plain.run.eps_reached, case.story
