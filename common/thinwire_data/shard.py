@@ -94,6 +94,15 @@ class Shard:
         return refusal_at(table, *place, _GAP) if place else None
 
     @property
+    def notes(self) -> list[str]:
+        if self.source.dtype.kind not in "iu" or self.magnitude <= 2**53:
+            return []
+        return [
+            "whole numbers above 2^53 are rounded to about 16 digits, and the accuracy that is "
+            "reported is that of the rounded data; if their last digits matter, take an offset out"
+        ]
+
+    @property
     def suits_single_precision(self) -> bool:
         """Sums of fourth powers neither overflow nor vanish in a float32."""
         return 1e-6 < self.magnitude < 1e6

@@ -49,13 +49,12 @@ def exact_sums(block: Block) -> Array:
 
 
 def magnitudes(block: Block) -> Array:
-    """Of the entries that are not zero: their count, and the sums of their squares, of the base-2
-    logarithms of their sizes, and of the squares of those."""
-    values, total = block.data[:, None] if sp.issparse(block) else block, np.zeros(4)
+    """Of the entries that are not zero: their count, and the sums of their squares and of the
+    inverse roots of their sizes."""
+    values, total = block.data[:, None] if sp.issparse(block) else block, np.zeros(3)
     for rows in tiles(values):
         sizes = np.abs(values[rows][values[rows] != 0].astype(np.float64))
-        powers = np.log2(sizes)
-        total += len(sizes), sizes @ sizes, powers.sum(), powers @ powers
+        total += len(sizes), sizes @ sizes, np.sum(sizes**-0.5)
     return total
 
 

@@ -81,11 +81,22 @@ class Share:
         self._remainders.clear()
         self.standardise(None, None)
 
+    @property
+    def has_origin(self) -> bool:
+        return self.source is not self.placed_source
+
     def precision(self, single: bool) -> Precision:
         # Scaling would magnify a column that single precision has already flushed to zero.
         magnified = self.weights is not None and self.weights.max(initial=0) > 1e12
         fits = self.shard.suits_single_precision and not magnified
-        return np.float32 if single and fits else np.float64
+        return np.float32 if single and fits and not self._has_huge_means() else np.float64
+
+    def _has_huge_means(self) -> bool:
+        """Whether their last digit would show in single precision, which takes no remainder."""
+        if not self.centres_itself:
+            return False
+        known = self.statistics(np.float32)
+        return _has_means_beyond(known, _LARGE_MEAN / np.finfo(np.float32).eps)
 
     def shift(self, dtype: Precision = np.float64) -> Array | None:
         return self.statistics(dtype).means if self.centres_itself else self._shift
@@ -140,8 +151,8 @@ class Share:
             return None
         if dtype not in self._remainders:
             known, self._remainders[dtype] = self.statistics(), None
-            means, squares = known.means, known.squares
-            if np.any((known.count * means**2 > _LARGE_MEAN**2 * squares) & (squares > 0)):
+            if _has_means_beyond(known, _LARGE_MEAN):
+                means = known.means
                 sums = self.map_raw(lambda block, _: _centred_sums(block, means))
                 self._remainders[dtype] = add_up(sums, means.shape) / known.count
         return self._remainders[dtype]
@@ -293,6 +304,11 @@ def stack_triangles(parts: Iterable[Array], width: int) -> Array:
 def _centred_sums(block: Block, means: Array) -> Array:
     ones = np.ones((block.shape[0], 1))
     return Centred(block, means, None, np.float64).transposed_times(ones)[:, 0]
+
+
+def _has_means_beyond(known: Statistics, deviations: float) -> bool:
+    is_large = known.count * known.means**2 > float(deviations) ** 2 * known.squares
+    return bool(np.any(is_large & (known.squares > 0)))
 
 
 def _raw_energy(block: Block, dtype: Precision) -> float:

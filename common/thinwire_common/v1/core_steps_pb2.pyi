@@ -1538,8 +1538,8 @@ Global___Gram: _TypeAlias = Gram  # noqa: Y015
 @_typing.final
 class Magnitudes(_message.Message):
     """Asks how far the share's entries differ in size, before centring and scaling. Reply: Matrices, a
-    term of a sum: the count of those that are not zero, and the sums of their squares, of the base-2
-    logarithms of their absolute values, and of the squares of those.
+    term of a sum: the count of those that are not zero, and the sums of their squares and of the
+    inverse square roots of their absolute values.
     """
 
     DESCRIPTOR: _descriptor.Descriptor

@@ -65,7 +65,7 @@ def describe(session: Session, notes: list[str]) -> pb.Description:
         if dataset.profile.packed_bytes < dataset.profile.bytes_by_rows:
             description.packed_bytes = dataset.profile.packed_bytes
         description.busy_columns = dataset.profile.busy_columns
-        description.notes.extend(outgoing(notes, dataset.table.origin))
+        description.notes.extend(outgoing([*notes, *dataset.notes], dataset.table.origin))
         description.needs_components = dataset.table.is_scientific
         description.has_variants = isinstance(dataset.source, Calls)
         description.has_grid = dataset.table.grid is not None

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 from google.protobuf.message import Message
 
-from thinwire_common.errors import InputError
+from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.v1 import core_steps_pb2 as core
 from thinwire_common.v1 import masks_pb2 as masks
 from thinwire_common.v1.server_pb2 import Request
@@ -93,6 +93,9 @@ def _perform(session: Session, step: Message, family: str) -> Message:
     if type(step) not in _handlers:
         raise InputError(f"this server has no step {step.DESCRIPTOR.name}")
     admit_step(session, step)
+    # Other steps could refuse by the sign of a value, and the origin is the caller's choice.
+    if family not in ("core", "mask") and session.placed and session.placed.has_origin:
+        raise RefusedError("a share that was moved to an origin takes only linear steps")
     try:
         if session.refusal and family != "preparation" and not isinstance(step, _WITHOUT_VALUES):
             raise InputError(session.refusal)

@@ -32,7 +32,7 @@ def magnitudes(session: Session, _: pb.Magnitudes) -> pb.Matrices:
     # Never about an origin that the coordinator chose: the count would show which values occur.
     share = session.share
     parts = share.map_raw(lambda block, _: statistics.magnitudes(block), share.placed_source)
-    return pb.Matrices(matrices=[session.term(sum(parts, np.zeros(4)), Rounding()).message])
+    return pb.Matrices(matrices=[session.term(sum(parts, np.zeros(3)), Rounding()).message])
 
 
 @answers(pb.Standardise)

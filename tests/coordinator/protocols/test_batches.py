@@ -13,8 +13,9 @@ from thinwire.runs.running import execute
 from thinwire_common.errors import CorruptError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_common.v1.preparation_pb2 import ApplyRecipe
 from thinwire_common.v1.server_pb2 import Reply, Request, RequestFrame
-from thinwire_common.wire import batches, envelope, framing, handshake
+from thinwire_common.wire import batches, codec, envelope, framing, handshake
 from thinwire_coordinator.protocols.batches import batched, together
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import Search
 from thinwire_coordinator.protocols.rounds import Run
@@ -124,6 +125,12 @@ def test_a_masked_batch_holds_only_sums_that_could_come_alone(step, complaint):
 def test_the_shares_of_a_masked_sum_give_nothing_that_is_not_linear(step):
     masked = pb.Open(dataset="data", masked_partition="sum")
     assert "linear" in last_reply(handlers_for([MATRIX])[0], step, opening=masked).failure.message
+
+
+def test_a_share_with_an_origin_of_the_callers_takes_no_step_that_could_refuse_by_value():
+    origin = pb.Standardise(restart_from=codec.encode_fine(np.ones(MATRIX.shape[1]), 0))
+    reply = last_reply(handlers_for([MATRIX])[0], origin, ApplyRecipe())
+    assert "only linear steps" in reply.failure.message
 
 
 def run_with_batches():

@@ -76,6 +76,8 @@ class Claims:
             unproved = {"ratio_bound": None, "ratio_bound_failure_probability": None}
             return {"eps_reached": False} | unproved
         widened = bound and bound * (1 + loss / (solution.residual - loss or math.inf))
+        if reached and widened and self.problem.task.certify:
+            reached = widened <= 1 + max(self.eps, _WORKING_EPS)
         return {"eps_reached": reached, "ratio_bound": widened}
 
 

@@ -21,6 +21,8 @@ _HALVINGS = 40
 _SCALE_MARGIN = 4
 # An answer is given up only if so many times its cost is left for another attempt.
 _BUDGET_MARGIN = 2
+# A budget of which so many times the run's cost is left was not what stopped it.
+_AMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def _cause(claims: Claims) -> str:
     # A run that is short of bytes also knows too little of the spectrum to blame that.
     if run.remaining > run.spent and exact.if_converged().missed():
         return _of_precision(exact)
-    if run.spec.max_bytes:
+    if run.remaining < _AMPLE * run.spent:
         return "the byte budget (--max-bytes) does not allow it"
     if problem.task.sketch_size:
         return "a sketch of the size that --sketch-size sets is not known to be enough"
@@ -132,4 +134,13 @@ def _of_precision(claims: Claims) -> str:
         return f"{lead} the sites' shares, which nearly cancel; take any large offset out of them"
     if _is_resolved(claims) and claims.missed() == ["angle"]:
         return "double precision cannot part the components so finely"
+    outdated = outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_MAGNITUDES)
+    if outdated and problem.layout.partition == "rows" and zeros.leaves_nothing(solution, known):
+        names = ", ".join(outdated)
+        return f"{lead} the largest; to tell whether they are zeros, upgrade thinwire at {names}"
+    if (rank := int(np.sum(~accuracy.looks_zero(known)[: problem.k]))) < problem.k:
+        return (
+            f"{lead} the largest; either the matrix has a rank of only {rank}, or it has a huge "
+            "column, row or cell"
+        )
     return f"{lead} the largest; ask for fewer, or look for a huge column, row or cell"

@@ -18,6 +18,9 @@ from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.low_rank.problem import Problem, Solution
 from thinwire_coordinator.protocols.setup.standardise import MEAN_ERROR, Scaling
 
+# No iteration shrinks the error of an estimate, and one draw of it can decide an angle.
+_ESTIMATE_MARGIN = 2.5
+
 
 @dataclass(frozen=True)
 class Couplings:
@@ -64,8 +67,9 @@ class StandardisingErrors:
         if self.arithmetic is None or self.unit is None:
             return known, offset
         problem, k, energies = self.problem, self.problem.k, known.energies.clip(0)
-        within = np.hypot(self.arithmetic.within, self.estimate * self.unit.within)
-        beyond = np.hypot(self.arithmetic.outside, self.estimate * self.unit.outside)
+        estimate = _ESTIMATE_MARGIN * self.estimate
+        within = np.hypot(self.arithmetic.within, estimate * self.unit.within)
+        beyond = np.hypot(self.arithmetic.outside, estimate * self.unit.outside)
         mixing = noise_model.MARGIN * within * (energies[:, None] + energies)
         nearest = energies[-1] * (len(energies) > k)
         far = max(self.solution.residual - float(energies[k:].sum()), 0)

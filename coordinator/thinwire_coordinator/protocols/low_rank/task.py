@@ -35,7 +35,7 @@ from thinwire_coordinator.protocols.low_rank.suspicion import dominant_column
 from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
-from thinwire_coordinator.protocols.setup import deviations_of_sum, standardise
+from thinwire_coordinator.protocols.setup import standardise
 from thinwire_coordinator.protocols.setup.layout import (
     Layout,
     lay_out,
@@ -90,19 +90,9 @@ def _decompose_finely(run: Run, layout: Layout, task: LowRankTask) -> Conversati
         before, origin = run.spent, origin + remedy.origin
         if layout.partition != "rows":
             yield from presketching.drop(found.problem)
-            _tell_of_rows_sent(found, remedy.scale_error)
         yield from standardise.restart(run, layout, origin)
         found = yield from decompose(run, layout, task, remedy.scale_error)
     return found.moved_by(origin) if origin.any() else found
-
-
-def _tell_of_rows_sent(found: Decomposition, scale_error: float) -> None:
-    plan = deviations_of_sum.plan(found.problem.layout, scale_error)
-    if plan.noise and not plan.is_sketched:
-        found.problem.run.note(
-            "every share was sent, rounded, since no sketch gives the standard deviations of "
-            "this sum as finely as the accuracy needs"
-        )
 
 
 def _conduct_on_sample(run: Run, task: LowRankTask) -> Conversation[Outcome]:

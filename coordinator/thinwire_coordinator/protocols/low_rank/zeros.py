@@ -25,11 +25,13 @@ from thinwire_coordinator.protocols.setup.layout import outdated_servers
 _CLIFF = 1e4
 # Shares of more than so many times the size of the matrix that they make up cancel.
 MOST_CANCELLATION = 100
-# A small entry, two standard deviations of the logarithms below their mean, must be at least this
-# part of the root mean square. A product of two normal numbers has about 0.01.
-_LEAST_SMALL_ENTRY, _SMALL = 1e-4, 2
+# The small entries must be at least this part of the root mean square. Their size is taken as the
+# power mean of order -1/2, which a few tiny ones pull down and chance ones near zero do not.
+_LEAST_SMALL_ENTRY = 1e-4
 # Where only columns can be compared, this part of them may be small by chance.
 _FEW_COLUMNS = 0.05
+# Random weights are whole numbers of about this size, so that they seldom add up to nothing.
+_WEIGHT_STEPS = 1 << 20
 # For a byte budget: what an exact masked sum takes, in rounds and in bytes an entry.
 _MASKED_ROUNDS, _MASKED_BYTES = 4, 16
 
@@ -51,17 +53,16 @@ def are_real(problem: Problem, solution: Solution, known: Uncertainty) -> Conver
         return False
     is_known = not outdated_servers(run, layout, handshake.GRAM_AND_MAGNITUDES)
     if is_known and not (run.is_masked and layout.partition == "sum"):
-        return _affords(problem, 4) and (yield from _entries_are_alike(problem))
+        return _affords(problem, 3) and (yield from _entries_are_alike(problem))
     if layout.partition == "rows" or layout.rows_by_label or not _affords(problem, problem.n):
         return False
     return (yield from _rows_and_columns_are_alike(problem, solution))
 
 
 def _entries_are_alike(problem: Problem) -> Conversation[bool]:
-    (totals,) = yield from sums.ask_for_one(problem.run, "magnitudes", pb.Magnitudes(), (1, 4))
-    square, power, squared_power = totals[1:] / totals[0]
-    small = np.exp2(power - _SMALL * math.sqrt(max(squared_power - power**2, 0)))
-    return bool(small > _LEAST_SMALL_ENTRY * math.sqrt(square))
+    (totals,) = yield from sums.ask_for_one(problem.run, "magnitudes", pb.Magnitudes(), (1, 3))
+    square, inverse_root = totals[1:] / totals[0]
+    return bool(inverse_root**-2 > _LEAST_SMALL_ENTRY * math.sqrt(square))
 
 
 def _rows_and_columns_are_alike(problem: Problem, solution: Solution) -> Conversation[bool]:
@@ -71,8 +72,10 @@ def _rows_and_columns_are_alike(problem: Problem, solution: Solution) -> Convers
     if problem.most_vectors < 1 or not _is_even(sizes[sizes > 0], _FEW_COLUMNS):
         return False
     # Huge rows make all columns alike, and a huge column all rows, so the larger half is left out.
-    signs = hashing.signs(problem.run.seed("magnitudes"), np.arange(1), problem.d)
-    mixture = side(vectors=codec.encode(signs.astype(np.int64) * (sizes <= np.median(sizes))))
+    # Random signs could cancel a row of equal entries.
+    weights = hashing.normal(problem.run.seed("magnitudes"), np.arange(1), problem.d)
+    whole = np.rint(_WEIGHT_STEPS * weights).astype(np.int64) * (sizes <= np.median(sizes))
+    mixture = side(vectors=codec.encode(whole))
     (rows,) = yield from problem.multiply("magnitudes", pb.Product(right=mixture, transpose=True))
     # Centring has spread any huge row over all the others. Up to half may simply be repeats.
     return _is_even(np.abs(rows.values - np.median(rows.values)), 0.5)

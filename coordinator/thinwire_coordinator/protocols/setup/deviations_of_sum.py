@@ -62,6 +62,11 @@ def squares(run: Run, layout: Layout, chosen: Plan) -> Conversation[tuple[Array,
     """
     if not chosen.noise:
         return (yield from _exact_squares(run, layout)), None
+    if not chosen.is_sketched:
+        run.note(
+            "every share was sent, rounded, since no sketch gives the standard deviations of "
+            "this sum as finely as the accuracy needs"
+        )
     rows, servers = chosen.rows, len(run.servers)
     height = min(_PILOT_ROWS, max(limits.most_directions(layout.shape[0]), 1))
     pilot = pb.Product(left=products.side(sketch.dense_sign(height, run.seed("scale pilot"))))

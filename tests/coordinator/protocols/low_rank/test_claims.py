@@ -289,3 +289,34 @@ def test_python_warns_of_a_shortfall_in_its_own_terms():
     shards = Shards(split(normal(), "sum"), "sum")
     with pytest.warns(UserWarning, match=r"angle=0.001 .*not reached: the byte budget \(max_bytes"):
         PCA(5, angle=0.001, max_bytes=100_000).fit(shards)
+
+
+def test_a_few_ordinary_columns_beside_many_huge_ones_are_no_zeros():
+    rng = np.random.default_rng(0)
+    matrix = 1e14 * np.outer(rng.standard_normal(200), np.ones(600))
+    matrix[:, :3] = rng.standard_normal((200, 3)) * [3, 2, 1]
+    report = run(split(matrix, "rows"), "rows", task(k=3, angle=1)).run
+    assert (report.angle_reached, report.tied) == (False, [])
+
+
+def test_the_last_digit_of_a_mean_is_taken_out_of_small_values_too():
+    rng = np.random.default_rng(0)
+    matrix = 1e-10 * rng.standard_normal((600, 12)) @ (np.eye(12) + 0.4 * rng.random((12, 12)))
+    matrix += 7e14 * rng.uniform(1, 2, 12) * matrix.std(axis=0)
+    asked = task(k=3, angle=0.02, protocol="lobpcg")
+    assert checked(split(matrix, "columns"), "columns", asked).run.angle_reached
+
+
+def test_whole_numbers_that_doubles_cannot_hold_get_a_note():
+    counts = np.rint(100 * normal(60, 6)).astype(np.int64)
+    for offset, is_noted in ((2**52, False), (2**60, True)):
+        notes = run(split(counts + offset, "rows"), "rows", task(k=2)).run.notes
+        assert any("above 2^53" in note for note in notes) is is_noted
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_row_of_fill_values_in_a_masked_sum_leaves_no_zeros(seed):
+    matrix = normal(600, 8)
+    matrix[7] = 9.97e36
+    report = checked(split(matrix, "sum"), "sum", task(k=4, angle=1), True, seed=seed).run
+    assert (report.angle_reached, report.tied) == (False, [])

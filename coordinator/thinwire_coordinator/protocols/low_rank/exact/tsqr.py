@@ -54,6 +54,8 @@ def solve(problem: Problem) -> Conversation[Solution]:
     # At worst every entry is half a step off, which is sqrt(3) times the mean error.
     optimum = max(math.sqrt(tail) - math.sqrt(3) * noise, 0) ** 2
     facts = closing.bound_facts(evidence, optimum, linalg.energy(values), certain=True)
+    if not problem.eps:  # nothing was rounded, even if so small a residual proves nothing
+        facts["eps_reached"] = True
     values, rotation = closing.rotation_of(evidence, k)
     solution = Solution(basis, rotation, values, sum(reply.residual for reply in evidence), facts)
     return noise_model.settled(problem, candidate, solution)

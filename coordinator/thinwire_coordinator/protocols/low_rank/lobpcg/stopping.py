@@ -73,6 +73,7 @@ class Verdict:
         return self.shortfall * _LIKELY <= 1
 
 
+@np.errstate(over="ignore")  # what has no bound is infinite
 def judge(
     search: Search, goal: Goal, ritz: Ritz, residuals: dict[Side, Residuals], error: float = 0.0
 ) -> Verdict:
