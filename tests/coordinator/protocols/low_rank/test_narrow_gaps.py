@@ -87,7 +87,7 @@ def test_wrapped_diagonals_hold_a_symmetric_matrix_in_half_the_room(size):
     ("partition", "shape", "top"),
     [("rows", (400, 300), 3), ("columns", (150, 150), 1.05), ("sum", (60, 400), 3)],
 )
-def test_a_plateau_is_a_tie_and_costs_less_than_its_shares(partition, shape, top, masked):
+def test_a_plateau_is_a_tie_and_does_not_widen_the_block(partition, shape, top, masked):
     matrix = with_spectrum(np.random.default_rng(5), *shape, np.r_[top, np.ones(min(shape) - 1)])
     task = LowRankTask(k=3, eps=0.01, angle=1, protocol="lobpcg")
     with dataset_of(spread(matrix, partition, 3), partition) as dataset:
@@ -95,7 +95,7 @@ def test_a_plateau_is_a_tie_and_costs_less_than_its_shares(partition, shape, top
     assert (result.run.angle_reached, result.run.tied) == (True, [[1, 2, 3]])
     assert Oracle(matrix, 3).angles(result.arrays["components"], result.run.tied).max() <= 1
     assert result.run.singular_values == pytest.approx([top, 1, 1], rel=1e-3)
-    assert result.run.bytes.total < 3 * matrix.nbytes
+    assert result.run.sketch_sizes[0] <= 9
 
 
 @pytest.mark.parametrize(("rest", "is_reached"), [(9.9, False), (0.5, True)])

@@ -71,7 +71,7 @@ def enlarged(problem: Problem, precision: Precision, union: Union, on_hand: int)
 
 
 def refined(problem: Problem, precision: Precision, losses: Losses, is_repeat: bool) -> Precision:
-    """After an answer that was examined and fell short. `is_repeat` if an earlier one did too."""
+    """After an answer that was examined and fell short. `is_repeat` if earlier ones did too."""
     if problem.task.certify:
         return Precision(
             _grown(problem, precision, _CERTIFIED_GROWTH),

@@ -55,7 +55,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
             break
         if handover.is_due_after_a_miss(problem, union, losses):
             return (yield from handover.iterate_from(problem, union))
-        precision = refined(problem, precision, losses, is_repeat=attempt > 0)
+        precision = refined(problem, precision, losses, is_repeat=attempt > 1)
     solution.facts.update(eps_reached=reached, sketch_sizes=[coresets.most_directions])
     return solution
 

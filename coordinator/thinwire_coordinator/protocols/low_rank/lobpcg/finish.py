@@ -26,9 +26,10 @@ def finish(
     locked: Locked, outcome: Outcome, centre: Centring, single: bool
 ) -> Conversation[Solution]:
     problem, verdict = outcome.search.problem, outcome.verdict
-    known = locked.followed_by(verdict.likely)
+    operand, basis, turned = _basis(locked, outcome)
+    known = locked.followed_by(verdict.likely.plus(turned, 0.0, 0.0))
     values = np.sqrt(known.energies[: problem.k])
-    solution = yield from _measure(outcome, *_basis(locked, outcome), values, centre.energy, single)
+    solution = yield from _measure(outcome, operand, basis, values, centre.energy, single)
     known = dataclasses.replace(
         known, energies=np.append(solution.values**2, known.energies[problem.k :])
     )
@@ -61,8 +62,9 @@ def _with_unseen(known: Uncertainty, residual: float) -> Uncertainty:
     return Uncertainty(*more, np.pad(known.mixing, (0, 1)), known.shares_norm)
 
 
-def _basis(locked: Locked, outcome: Outcome) -> tuple[pb.Operand, Array]:
-    """The operand from which the servers make the components, and what they make."""
+def _basis(locked: Locked, outcome: Outcome) -> tuple[pb.Operand, Array, Array]:
+    """The operand from which the servers make the components, what they make, and how far its
+    rounding has turned each vector of the block."""
     search, likely = outcome.search, outcome.verdict.likely
     count = search.problem.k - len(locked.vectors)
     # A white error costs a top vector the most residual, and must not pass what it has lost anyway.
@@ -77,7 +79,11 @@ def _basis(locked: Locked, outcome: Outcome) -> tuple[pb.Operand, Array]:
     operand = pb.Operand(
         value=sent, slot=BASIS_SLOT, combines_slot=SEARCH_SLOT, orthonormalise=True
     )
-    return operand, linalg.orthonormalise(codec.decode(sent) @ search.right.spanned)
+    received = codec.decode(sent)
+    # Straightening passes a part of each vector's error on to the later ones.
+    turned = np.linalg.norm(linalg.orthonormalise(received) - coefficients, axis=1)[-count:]
+    basis = linalg.orthonormalise(received @ search.right.spanned)
+    return operand, basis, linalg.pad_rows(turned, len(likely.energies))
 
 
 def _measure(
