@@ -48,9 +48,11 @@ def exact_sums(block: Block) -> Array:
     )
 
 
-def magnitudes(block: Block) -> Array:
+def magnitudes(block: Block, weights: Array | None) -> Array:
     """Of the entries that are not zero: their count, and the sums of their squares and of the
     inverse roots of their sizes."""
+    if weights is not None:
+        block = block @ sp.diags_array(weights) if sp.issparse(block) else block * weights
     values, total = block.data[:, None] if sp.issparse(block) else block, np.zeros(3)
     for rows in tiles(values):
         sizes = np.abs(values[rows][values[rows] != 0].astype(np.float64))

@@ -20,7 +20,7 @@ def test_claims_hold_open_and_masked(seed, partition):
     for result in (plain, masked):
         assert_claims_hold(result, case.task, truth, case.story)
     # Claiming nothing would be true too. A sum's shares may be far larger than it is.
-    if partition != "sum" and truth.values[case.task.k - 1] > 1e-9 * truth.values[0]:
+    if partition != "sum" and truth.values[: case.task.k + 1][-1] > 1e-8 * truth.values[0]:
         assert plain.run.eps_reached, case.story
         assert plain.run.angle_reached is not False, case.story
     if partition == "rows":

@@ -1537,7 +1537,7 @@ Global___Gram: _TypeAlias = Gram  # noqa: Y015
 
 @_typing.final
 class Magnitudes(_message.Message):
-    """Asks how far the share's entries differ in size, before centring and scaling. Reply: Matrices, a
+    """Asks how far the share's entries differ in size, as scaled but not centred. Reply: Matrices, a
     term of a sum: the count of those that are not zero, and the sums of their squares and of the
     inverse square roots of their absolute values.
     """

@@ -30,8 +30,10 @@ def moments(session: Session, step: pb.Moments) -> pb.ColumnMoments:
 @answers(pb.Magnitudes)
 def magnitudes(session: Session, _: pb.Magnitudes) -> pb.Matrices:
     # Never about an origin that the coordinator chose: the count would show which values occur.
-    share = session.share
-    parts = share.map_raw(lambda block, _: statistics.magnitudes(block), share.placed_source)
+    share, weights = session.share, session.share.weights
+    parts = share.map_raw(
+        lambda block, _: statistics.magnitudes(block, weights), share.placed_source
+    )
     return pb.Matrices(matrices=[session.term(sum(parts, np.zeros(3)), Rounding()).message])
 
 

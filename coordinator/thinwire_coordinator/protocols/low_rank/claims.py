@@ -69,6 +69,8 @@ class Claims:
         if k == self.problem.d or (self.has_zeros and solution.residual + loss <= nothing):
             return {"eps_reached": True}
         loss += accuracy.arithmetic_loss(known, k)
+        if not self.eps:  # no protocol has held its own errors to anything
+            loss += float(known.energies[:k].clip(0) @ known.outside[:k] ** 2)
         if zeros.leaves_nothing(solution, known):
             # Protocols accept any answer that leaves so little, however much less would be best.
             loss += float(known.shifts[:k].sum())

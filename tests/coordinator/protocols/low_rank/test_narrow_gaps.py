@@ -108,3 +108,15 @@ def test_without_guard_vectors_only_a_small_residual_shows_the_gap(rest, is_reac
     angles = Oracle(matrix, 4).angles(result.arrays["components"])
     assert (result.run.angle_reached, result.run.eps_reached) == (is_reached, is_reached)
     assert np.all(np.array(result.run.component_angles) >= angles / 2)
+
+
+@pytest.mark.parametrize("partition", ["rows", "columns"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_value_just_above_a_plateau_is_told_apart_from_all_its_copies(partition, seed):
+    values = np.r_[4, 2.7, 2, 1.0016, np.ones(40), np.linspace(0.97, 0.01, 60)]
+    matrix = with_spectrum(np.random.default_rng(seed), 300, 150, values)
+    task = LowRankTask(k=4, eps=0.01, angle=1, protocol="lobpcg")
+    with dataset_of(spread(matrix, partition, 3), partition) as dataset:
+        result = execute(dataset, task, seed)
+    assert result.run.angle_reached
+    assert Oracle(matrix, 4).angles(result.arrays["components"]).max() <= 1

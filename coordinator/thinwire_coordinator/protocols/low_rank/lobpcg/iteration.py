@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 
 import numpy as np
 
@@ -86,8 +87,10 @@ class Iteration:
 
     def _early_ending(self, side: Side, state: Outcome, is_slow: bool) -> Ending | None:
         search = self._search
-        if search.terms.single and state.goal.count < self._goal.count:
-            return Ending.STEEP
+        # Only double precision shows that a plateau is flat, or what lies far below the top.
+        is_flat = pace.is_plateau(state) and math.isfinite(state.goal.angle)
+        if search.terms.single and (is_flat or state.goal.count < self._goal.count):
+            return Ending.COARSE
         if self._progress.has_stalled(state):
             return Ending.SETTLED
         if budget.is_spent(search, side, state.wanted):

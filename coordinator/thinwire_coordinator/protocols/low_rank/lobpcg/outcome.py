@@ -14,7 +14,7 @@ from thinwire_coordinator.protocols.low_rank.lobpcg.stopping import Goal, Verdic
 class Ending(enum.Enum):
     SETTLED = enum.auto()  # it has met its goal, or the noise
     SLOW = enum.auto()  # another start would be quicker
-    STEEP = enum.auto()  # single precision cannot see the smaller values
+    COARSE = enum.auto()  # single precision will not do
     OUT_OF_BYTES = enum.auto()
 
 

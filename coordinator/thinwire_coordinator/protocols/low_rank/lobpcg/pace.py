@@ -33,10 +33,8 @@ class Progress:
         since = max(state.steps - WARM_UP * len(search.sides), 0)
         expected = self._longest[since] / 2 ** ((state.steps - since) / len(search.sides))
         is_at_work = len(search.locked) + k == search.problem.k and state.wanted[:k].any()
-        # No block reaches beyond a plateau, and none needs to.
-        is_tie = _gap(state) <= accuracy.TIE * (len(state.ritz.values) - k)
         is_slow = self._longest[state.steps] > expected
-        return bool(is_slow and is_at_work and not (is_tie or state.is_near_noise))
+        return bool(is_slow and is_at_work and not (is_plateau(state) or state.is_near_noise))
 
     def has_stalled(self, state: Outcome) -> bool:
         """No value has risen beyond its error, and no residual has halved, for as long as all the
@@ -56,6 +54,12 @@ class Progress:
             self._last_gain = self._turns
         patience = WARM_UP + self._last_gain * (not state.is_near_noise)
         return self._turns - self._last_gain > min(patience, _HORIZON)
+
+
+def is_plateau(state: Outcome) -> bool:
+    """Whether the last wanted value is tied with all the guards. No block reaches beyond that."""
+    guards = len(state.ritz.values) - state.goal.count
+    return bool(guards) and _gap(state) <= accuracy.TIE * guards
 
 
 def calls_for_gram(state: Outcome, first: Start) -> bool:

@@ -113,9 +113,12 @@ class Search:
         return values ** (2 // self._power)
 
     def most_vectors(self, block: int, steps: int) -> int:
-        """A longer basis saves steps, and makes each dearer. So it grows with their number."""
-        blocks = min(max(steps // _STEPS_A_BLOCK, LEAST_BLOCKS), 2 * LEAST_BLOCKS)
-        return min(blocks * block, self.terms.capacity)
+        """A longer basis saves steps, and makes each dearer. So it grows with their number. Two
+        sides lose most by restarts, so a long search fills the whole space if they can hold it."""
+        blocks, capacity = steps // _STEPS_A_BLOCK, self.terms.capacity
+        if blocks > 1 and self.terms.two_sided and min(self.problem.n, self.problem.d) < capacity:
+            return capacity
+        return min(min(max(blocks, LEAST_BLOCKS), 2 * LEAST_BLOCKS) * block, capacity)
 
     def ritz(self, count: int) -> Ritz:
         values, coefficients = self._eigenpairs(self._couplings, count)

@@ -10,6 +10,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.methods.search_space import Side
 from thinwire_coordinator.protocols.low_rank import accuracy
 from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
+from thinwire_coordinator.protocols.low_rank.claims import SMALLEST_EPS
 from thinwire_coordinator.protocols.low_rank.lobpcg import deflation
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import Residuals, Ritz, Search
 
@@ -27,6 +28,8 @@ _VARIANCE_ERROR = 6.5
 _GUARD_RESIDUAL = 0.4
 # The eigenvalues outside the block are taken to reach this many residuals above its last value.
 _EDGE_MARGIN = 0.5
+# Two guards count as one repeated value if they differ by this part of their gap to the k-th.
+_REPEATED = 0.02
 # Neither side's residuals are held to less than this part of what is allowed.
 _LEAST_PART = 0.1
 # A residual cannot be driven below this many times the error of the images' coordinates.
@@ -84,8 +87,14 @@ def judge(
     worst, losses = _uncertainty(search, goal, ritz, bounds, is_worst=True)
     likely, _ = _uncertainty(search, goal, ritz, lengths, is_worst=False)
     tail, floors = _tail(search, goal, ritz, worst, losses), NOISE_MARGIN * ritz.noise
+    if not goal.angle and len(floors) > k:
+        # A plateau's vectors mix with any newcomer whose value is right to the last digit.
+        is_level = worst.energies - worst.energies[-1] <= accuracy.TIE * worst.energies
+        floors = np.maximum(floors, math.ulp(0.25) ** 0.5 * ritz.values * is_level)
     # What eps allows each vector to lose. Nothing can be asked of what looks like zero.
-    loss = max(_EPS_FRACTION * goal.eps * tail, search.zero / NOISE_MARGIN**2) / k
+    loss = (
+        max(_EPS_FRACTION * max(goal.eps, SMALLEST_EPS) * tail, search.zero / NOISE_MARGIN**2) / k
+    )
     shortfalls = _shortfalls(goal, worst, likely, losses, loss)
     threshold = max(worst.energies[k - 1] * (1 + accuracy.TIE), search.zero)
     threshold += loss if math.isinf(goal.angle) else 0
@@ -168,6 +177,16 @@ def _weights(search: Search, ritz: Ritz, k: int) -> dict[Side, Array]:
     return {search.right: np.full(len(ritz.values), stretch), search.left: ritz.values}
 
 
+def _edge(energies: Array, residuals: Array, k: int) -> float:
+    """About the largest energy outside the block."""
+    guards = energies[k:]
+    if not len(guards):  # a guess, which `finish` holds against the residual
+        return float(energies[-1] / 2)
+    # A search sees only a few copies of a repeated value, so there may be more of it outside.
+    is_repeated = -np.diff(guards) < _REPEATED * (energies[k - 1] - guards[:-1])
+    return float(guards[:-1][is_repeated].max(initial=guards[-1] + _EDGE_MARGIN * residuals[-1]))
+
+
 def _uncertainty(
     search: Search, goal: Goal, ritz: Ritz, lengths: dict[Side, Array], is_worst: bool
 ) -> tuple[Uncertainty, Array]:
@@ -184,9 +203,7 @@ def _uncertainty(
     if search.terms.two_sided:
         noise = (2 * ritz.values + ritz.errors) * ritz.errors
         unexplained = lengths[search.right]  # the part of A v that the left basis lacks
-    # Without guard vectors the gap is a guess, which `finish` holds against the residual.
-    has_guards = len(energies) > goal.count
-    edge = energies[-1] + _EDGE_MARGIN * residuals[-1] if has_guards else energies[-1] / 2
+    edge = _edge(energies, residuals, goal.count)
     gaps = np.maximum(energies - edge, accuracy.TIE * energies)
     gaps = np.sqrt(gaps) * np.sqrt(np.maximum(energies - typical, gaps))
     outside = residuals / np.maximum(gaps, residuals).clip(1e-300)

@@ -127,6 +127,8 @@ def iterate(whole: Problem, patience: float = 0.0) -> Conversation[Block]:
             break
         variance = next_variance(problem, progress, loss, variance, added.fine)
         loss, earlier = progress.loss, progress.gains
+    # Masked sums of very unequal rows can come back coarser than they were asked for.
+    converged = converged and bool(whole.k * precision.energy_added <= whole.eps * tail)
     facts = {
         "sketch_sizes": [min(rows, problem.n), block_size(problem)],
         "eps_reached": converged and not problem.task.sketch_size,
