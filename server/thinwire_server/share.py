@@ -96,7 +96,7 @@ class Share:
         if not self.centres_itself:
             return False
         known = self.statistics(np.float32)
-        return _has_means_beyond(known, _LARGE_MEAN / np.finfo(np.float32).eps)
+        return _has_means_beyond(known, _LARGE_MEAN / float(np.finfo(np.float32).eps))
 
     def shift(self, dtype: Precision = np.float64) -> Array | None:
         return self.statistics(dtype).means if self.centres_itself else self._shift
@@ -307,7 +307,7 @@ def _centred_sums(block: Block, means: Array) -> Array:
 
 
 def _has_means_beyond(known: Statistics, deviations: float) -> bool:
-    is_large = known.count * known.means**2 > float(deviations) ** 2 * known.squares
+    is_large = known.count * known.means**2 > deviations**2 * known.squares
     return bool(np.any(is_large & (known.squares > 0)))
 
 
