@@ -46,7 +46,11 @@ def released_tree(commit):
             files.extractall(draft)
         builder = draft / "common/thinwire_common/native/builds.py"
         subprocess.run([sys.executable, builder], check=True)
-        draft.rename(tree)
+        try:
+            draft.rename(tree)
+        except OSError:  # another worker may have got there first
+            if not tree.exists():
+                raise
     compileall.compile_dir(tree, quiet=1)  # as an installer does; many processes start from it
     return tree
 
