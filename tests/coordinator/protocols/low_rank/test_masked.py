@@ -238,7 +238,9 @@ def test_with_signed_keys_and_so_a_secret_dither(partition, scale):
     task = LowRankTask(centre=True, scale=scale, k=K, eps=0.01, angle=0.1)
     with Rig(guarded_handlers(deal(WHOLE, partition))) as rig:
         result = rig.run(spec_for(task, partition, masked=True))
-    assert result.run.notes == []
+    # No sketch of so few rows gives a sum's scale to a tenth of a degree, and the run says so.
+    expected = ["every share was sent"] if scale and partition == "sum" else []
+    assert [note.partition(",")[0] for note in result.run.notes] == expected
     assert_right(result, WHOLE, degrees=0.3, scale=scale)
 
 
