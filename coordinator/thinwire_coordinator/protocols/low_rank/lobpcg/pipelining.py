@@ -26,6 +26,9 @@ from thinwire_coordinator.protocols.low_rank.lobpcg.stopping import NOISE_MARGIN
 # The part of its energy that rounding is taken to add to each residual. It keeps residuals that
 # are nearly alike from being shared out in large parts that must cancel.
 _NOISE = 0.01
+# What is put down to the old basis comes back with the next residuals. At its full weight that
+# feeds on itself, until the sites' terms are many times their sum. A third to two thirds do alike.
+_OLD_WEIGHT = 0.5
 # A masked residual that arrives too coarse has cost all its bits, and early forecasts are poor.
 _MASKED_STEPS = 8
 
@@ -51,7 +54,7 @@ def next_residuals(state: Outcome, side: Side, vectors: Array, wanted: Array) ->
     asked = is_open & (unsent > errors) & (PROBE_MARGIN * lengths > targets)
     if not asked.any():
         return None
-    attribution = _attribution(old[asked], new[asked], left_over[asked] / remainder)
+    attribution = _attribution(old[asked], new[asked], _OLD_WEIGHT * left_over[asked] / remainder)
     return Pipelined(coefficients[asked], attribution, unsent[asked], errors[asked])
 
 
