@@ -113,6 +113,13 @@ def undo(run: Run, layout: Layout) -> Conversation[None]:
     yield from run.ask_each(Round("uncentre", steps), pb.Done)
 
 
+def weigh(run: Run, layout: Layout, weights: Array) -> Conversation[None]:
+    """Scale the shares again, after `undo`."""
+    scale = np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
+    steps = [pb.Standardise(scale=codec.encode(scale[span])) for span in layout.column_spans]
+    yield from run.ask_each(Round("scale", steps, can_wait=True), pb.Done)
+
+
 def restart(run: Run, layout: Layout, origin: Array) -> Conversation[None]:
     """Leave the shares as they were placed, but with `origin` taken from every row."""
     steps = [

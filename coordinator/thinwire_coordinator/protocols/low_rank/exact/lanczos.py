@@ -126,6 +126,8 @@ def _whole_matrix(problem: Problem) -> Conversation[Array]:
     else:
         (whole,) = yield from problem.multiply("multiply", pb.Product())
         matrix, lost = whole.values.astype(np.float64), np.zeros(problem.d)
+    if task.scale:  # later steps speak of the scaled matrix
+        yield from standardise.weigh(problem.run, problem.layout, problem.weights)
     if task.centre:  # once more below, which takes out the rounding of a large mean
         matrix -= matrix.mean(axis=0)
     matrix += lost
