@@ -74,6 +74,8 @@ class Claims:
         if zeros.leaves_nothing(solution, known):
             # Protocols accept any answer that leaves so little, however much less would be best.
             loss += float(known.shifts[:k].sum())
+        else:  # and any vector that looks like zero
+            loss += float(known.shifts[:k] @ accuracy.looks_zero(known)[:k])
         if loss > _COMMON_PART * max(self.eps, _WORKING_EPS) * solution.residual:
             unproved = {"ratio_bound": None, "ratio_bound_failure_probability": None}
             return {"eps_reached": False} | unproved
