@@ -26,3 +26,11 @@ def test_claims_hold_open_and_masked(seed, partition):
     if partition == "rows":
         assert masked.run.angle_reached or not plain.run.angle_reached, case.story
         assert masked.run.eps_reached or not plain.run.eps_reached, case.story
+
+
+# Seeds of the long sweep on which something once went wrong.
+@pytest.mark.parametrize(
+    ("seed", "partition"), [(35, "columns"), (62, "rows"), (63, "columns"), (265, "sum")]
+)
+def test_claims_hold_on_the_hardest_draws(seed, partition):
+    test_claims_hold_open_and_masked(seed, partition)

@@ -36,12 +36,16 @@ def beyond_wanted(outcome: Outcome) -> Start:
 
 def for_double_precision(outcome: Outcome, before: Start) -> Start:
     """The parties' copies of the basis agree only to single precision, so the vectors travel."""
-    search, likely = outcome.search, outcome.verdict.likely
+    search, values = outcome.search, outcome.ritz.values
+    # Rounding that lengthened their residuals would have to be worked off again.
+    shortest = np.min([own.lengths for own in outcome.residuals.values()], axis=0)
+    errors = np.maximum(shortest, outcome.verdict.floors) / np.maximum(2 * values, 1e-300)
     vectors = linalg.orthonormalise(outcome.ritz.coefficients[search.right] @ search.right.basis)
     is_complete = outcome.is_complete and outcome.ending is Ending.SETTLED
     wanted = None if is_complete else search.problem.k
-    again = start.from_vectors(vectors, likely.outside, wanted, _scales(outcome))
-    return dataclasses.replace(again, is_from_gram=before.is_from_gram)
+    again = start.from_vectors(vectors, errors, wanted, _scales(outcome))
+    of_images = np.minimum(again.errors, again.image_errors)
+    return dataclasses.replace(again, image_errors=of_images, is_from_gram=before.is_from_gram)
 
 
 def _scales(outcome: Outcome, first: int = 0) -> Scales:

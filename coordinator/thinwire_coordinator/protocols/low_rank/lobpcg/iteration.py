@@ -126,7 +126,7 @@ class Iteration:
         if self._idle:
             return False
         # A direction is as fine as its own residual.
-        parts = rounding.of_directions(state.ritz, own.lengths, state.verdict.targets[side])
+        parts = rounding.of_directions(state, own.lengths, state.verdict.targets[side])
         errors = parts[[np.flatnonzero(row)[-1] for row in combinations]]
         kept = self._make_room(grown, len(units), state)
         self._missed.note_extension(side, state.ritz, combinations, kept)

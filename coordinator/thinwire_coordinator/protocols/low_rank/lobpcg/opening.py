@@ -13,28 +13,25 @@ from thinwire_coordinator.protocols.low_rank.lobpcg.search import Ritz, Search
 from thinwire_coordinator.protocols.low_rank.lobpcg.start import COARSEST_DIRECTION, Start
 from thinwire_coordinator.protocols.rounds import Conversation
 
-# The first left basis must hold whole images, so it skips a coarse pass.
-_IMAGE_ERROR = 0.08
-
 
 def open_search(search: Search, start: Start, missed: MissedValues) -> Conversation[None]:
     operand, vectors, random_lengths = _first_directions(search, start)
     identity, expected, ahead = np.eye(start.size), start.image_lengths, None
     if search.terms.two_sided and expected is not None:
-        ahead = pipelining.whole_images(search, expected, _IMAGE_ERROR)
+        ahead = pipelining.whole_images(search, expected, start.image_errors)
     yield from search.extend(search.right, operand, vectors, random_lengths, ahead)
     if not search.terms.two_sided:
         return
     images = search.residuals(search.right, identity)
     if not ahead or np.any(images.unsent > COARSEST_DIRECTION * images.lengths):
-        errors = np.maximum(_IMAGE_ERROR * images.lengths, search.least_error)
+        errors = np.maximum(start.image_errors * images.lengths, search.least_error)
         room = budget.room(search.problem) / 3
         images = yield from search.correct(search.right, identity, images, errors, room)
     sizes = np.maximum(images.lengths, search.least_error or 1)
     unranked = {search.right: identity, search.left: identity[:, :0]}
     missed.note_extension(search.right, Ritz(0 * sizes, unranked, sizes, sizes), np.diag(1 / sizes))
     basis = linalg.orthonormalise(images.received / sizes[:, None])
-    operand, vectors = directions.sent(search, search.left, basis, _IMAGE_ERROR + 0 * sizes)
+    operand, vectors = directions.sent(search, search.left, basis, start.image_errors + 0 * sizes)
     yield from search.extend(search.left, operand, vectors)
 
 

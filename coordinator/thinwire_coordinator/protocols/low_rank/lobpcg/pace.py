@@ -7,7 +7,7 @@ import numpy as np
 from thinwire_coordinator.protocols.low_rank import accuracy
 from thinwire_coordinator.protocols.low_rank.lobpcg import budget, gram
 from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
-from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
+from thinwire_coordinator.protocols.low_rank.lobpcg.start import COARSEST_DIRECTION, Start
 from thinwire_coordinator.protocols.low_rank.lobpcg.stopping import NOISE_MARGIN
 
 # Ritz values from random vectors say little of the gaps until after so many steps.
@@ -18,6 +18,8 @@ _HORIZON = 40
 _USUAL_GUARDS = 6
 # A round trip takes about as long as sending this many bytes, so a wider block below it is free.
 _ROUND_TRIP_BYTES = 30_000
+# With so many more bits an entry, a search runs as if nothing were rounded.
+_MOST_EXTRA_BITS = 10
 
 
 class Progress:
@@ -79,12 +81,24 @@ def block_size(state: Outcome) -> int:
     guards, is_due = size - state.goal.count, not state.steps % (WARM_UP * len(search.sides))
     if not is_due or problem.task.sketch_size:
         return size
-    is_cheap = guards < _USUAL_GUARDS or _step_bytes(state) < _ROUND_TRIP_BYTES
-    if _steps_ahead(state) < (_HORIZON / 2 if is_cheap else 4 * _HORIZON):
+    if search.can_fill or _step_bytes(state) < _ROUND_TRIP_BYTES:
+        patience = _HORIZON / 2 / len(search.sides)
+    else:
+        patience = _HORIZON / 2 if guards < _USUAL_GUARDS else 4 * _HORIZON
+    if _steps_ahead(state) < patience:
         return size
     held = min(side.size for side in search.sides)
     most = min(held, problem.n, problem.most_vectors, search.terms.capacity // 3)
-    return max(min(size + (guards + 1) // 2, most), size)
+    # Filling a space takes as many vectors, however wide the block is.
+    more = guards if search.can_fill else (guards + 1) // 2
+    return max(min(size + more, most), size)
+
+
+def coarsest_direction(state: Outcome) -> float:
+    """A search that fills the whole space would end there, but for its rounding, which it can only
+    work off a little each step. So a long one rounds ever more finely."""
+    late = max(state.steps - _HORIZON // 2, 0) * state.search.can_fill
+    return float(COARSEST_DIRECTION / 2 ** min(late / WARM_UP, _MOST_EXTRA_BITS))
 
 
 def _step_bytes(state: Outcome) -> float:

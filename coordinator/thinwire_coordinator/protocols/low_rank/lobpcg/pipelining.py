@@ -50,7 +50,7 @@ def next_residuals(state: Outcome, side: Side, vectors: Array, wanted: Array) ->
     unsent = np.hypot(left_over, gained)
     # With one side, the new directions take up what had been received.
     lengths = np.hypot(whole, gained) if search.terms.two_sided else unsent
-    errors = rounding.of_residuals(ritz, lengths, targets)
+    errors = rounding.of_residuals(state, lengths, targets)
     asked = is_open & (unsent > errors) & (PROBE_MARGIN * lengths > targets)
     if not asked.any():
         return None
@@ -58,7 +58,7 @@ def next_residuals(state: Outcome, side: Side, vectors: Array, wanted: Array) ->
     return Pipelined(coefficients[asked], attribution, unsent[asked], errors[asked])
 
 
-def whole_images(search: Search, lengths: Array, error: float) -> Pipelined | None:
+def whole_images(search: Search, lengths: Array, error: Array | float) -> Pipelined | None:
     """Of the first right basis, if they have about these lengths, and to this part of them."""
     if not (_pays(search) and lengths.all()):
         return None

@@ -104,6 +104,11 @@ class Search:
         top = 1 if self.terms.two_sided else math.sqrt(self._top)
         return accuracy.COUPLING * accuracy.ARITHMETIC * self.shares_norm * top
 
+    @property
+    def can_fill(self) -> bool:
+        """Whether it has two sides, and one of them can hold its whole space."""
+        return self.terms.two_sided and min(self.problem.n, self.problem.d) < self.terms.capacity
+
     def worst_arithmetic(self, ritz: Ritz) -> float:
         """Beyond double precision's, which every protocol allows for."""
         top = self.shares_norm if self.problem.layout.partition == "sum" else ritz.values[0]
@@ -116,7 +121,7 @@ class Search:
         """A longer basis saves steps, and makes each dearer. So it grows with their number. Two
         sides lose most by restarts, so a long search fills the whole space if they can hold it."""
         blocks, capacity = steps // _STEPS_A_BLOCK, self.terms.capacity
-        if blocks > 1 and self.terms.two_sided and min(self.problem.n, self.problem.d) < capacity:
+        if blocks > 1 and self.can_fill:
             return capacity
         return min(min(max(blocks, LEAST_BLOCKS), 2 * LEAST_BLOCKS) * block, capacity)
 

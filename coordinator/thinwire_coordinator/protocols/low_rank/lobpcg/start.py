@@ -44,6 +44,8 @@ _FINEST_DIRECTION, COARSEST_DIRECTION = 1e-9, 0.3
 _START_EPS = 0.01
 # It is rounded by this part of the k-th vector's length.
 _SKETCHED_ERROR = 0.06
+# The first left basis must hold whole images, so it skips a coarse pass.
+_IMAGE_ERROR = 0.08
 # Rows of the presketch of a tall dense share, for each component.
 _PRESKETCH_ROWS = 200
 # Under --max-bytes, the part of what is left that a start may take.
@@ -69,6 +71,7 @@ class Start:
     coreset: Compact | None = None  # the sites' coresets, stacked
     was_random: Array | float = 0.0  # 1 for a vector that has grown from a random one
     image_lengths: Array | None = None  # about those of A times each vector
+    image_errors: Array | float = _IMAGE_ERROR  # for rounding those, as parts of their lengths
     is_guess: bool = False
     is_from_gram: bool = False
 
