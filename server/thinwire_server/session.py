@@ -17,11 +17,11 @@ from thinwire_common.v1.core_steps_pb2 import Operand
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
 from thinwire_data.shard import Dataset, Shard, TextShard
+from thinwire_data.share import Share
 from thinwire_data.table import Corpus
 from thinwire_server.masking.conditions import MaskConditions
 from thinwire_server.masking.masked_run import MaskedRun
 from thinwire_server.models import Keeper, Model, Remains
-from thinwire_server.share import Share
 
 if TYPE_CHECKING:
     from thinwire_server.holding import Holding

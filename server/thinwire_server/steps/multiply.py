@@ -13,9 +13,9 @@ from thinwire_common.numerics import integers, linalg, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_data.centred import Centred, Precision
+from thinwire_data.share import Share, add_up
 from thinwire_data.sources.memory import InMemory, tiles
 from thinwire_server.session import Session
-from thinwire_server.share import Share, add_up
 from thinwire_server.steps.registry import answers
 
 # Up to this many rows, a right sketch is quicker to apply as a dense matrix.

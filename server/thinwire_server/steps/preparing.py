@@ -16,9 +16,9 @@ from thinwire_data.genotypes.scaling import seems_on_other_strand
 from thinwire_data.prepare import values
 from thinwire_data.prepare.placing import moved_labels
 from thinwire_data.shard import Shard
+from thinwire_data.share import Share
 from thinwire_data.table import Table
 from thinwire_server.session import Session
-from thinwire_server.share import Share
 from thinwire_server.steps.layout import describe
 from thinwire_server.steps.registry import answers
 

@@ -9,8 +9,8 @@ from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
 from thinwire_data import statistics
 from thinwire_data.centred import Precision
+from thinwire_data.share import Share
 from thinwire_server.session import Session
-from thinwire_server.share import Share
 from thinwire_server.steps.registry import answers
 
 

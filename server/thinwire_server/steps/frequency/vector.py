@@ -14,9 +14,9 @@ from thinwire_common.errors import InputError
 from thinwire_common.methods.counts.count_functions import CountFunction, log_sum
 from thinwire_common.native import library, powers
 from thinwire_common.wire import codec, key_sets
+from thinwire_data.share import Share
 from thinwire_data.sources.memory import InMemory
 from thinwire_server.session import Session
-from thinwire_server.share import Share
 from thinwire_server.steps.frequency.sampler import Counts, Stretch, is_among, negative_count
 
 T = TypeVar("T")

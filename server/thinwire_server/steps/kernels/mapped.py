@@ -13,10 +13,10 @@ from thinwire_common.methods.kernels.functions import RowKernel, check_kernel, s
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Done
 from thinwire_data.shard import Shard
+from thinwire_data.share import Share
 from thinwire_data.sources.memory import InMemory
 from thinwire_data.table import BlockSource, Table
 from thinwire_server.session import Session
-from thinwire_server.share import Share
 from thinwire_server.steps.registry import answers
 
 T = TypeVar("T")

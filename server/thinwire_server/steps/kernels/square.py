@@ -11,8 +11,8 @@ from thinwire_common.methods.kernels.mixing import mixing_rows
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.wire import codec
+from thinwire_data.share import Share
 from thinwire_server.session import Session
-from thinwire_server.share import Share
 from thinwire_server.steps.registry import answers
 
 

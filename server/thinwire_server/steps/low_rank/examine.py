@@ -10,8 +10,8 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_data.centred import Centred
+from thinwire_data.share import Share, stack_triangles
 from thinwire_server.session import Session
-from thinwire_server.share import Share, stack_triangles
 from thinwire_server.steps.low_rank import tail_bound
 from thinwire_server.steps.low_rank.coreset import Surveyed
 from thinwire_server.steps.low_rank.factorise import Factors, residual_of

@@ -14,7 +14,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1.core_steps_pb2 import Survey
 from thinwire_data.centred import Centred, Precision
-from thinwire_server.share import Share, add_up
+from thinwire_data.share import Share, add_up
 
 # The fraction of the energy that must lie beyond rank k for a method's rounding not to matter.
 _SINGLE_TAIL = 3e-3

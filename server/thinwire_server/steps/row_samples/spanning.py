@@ -16,8 +16,8 @@ from thinwire_common.v1 import row_samples_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Done, Matrices
 from thinwire_common.wire import codec
 from thinwire_data.centred import Centred
+from thinwire_data.share import Share, stack_triangles
 from thinwire_server.session import Session
-from thinwire_server.share import Share, stack_triangles
 from thinwire_server.steps.low_rank.coreset import Surveyed
 from thinwire_server.steps.registry import answers
 from thinwire_server.steps.row_samples.drawing import keep_weights, raw_rows

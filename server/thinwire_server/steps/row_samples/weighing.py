@@ -16,8 +16,8 @@ from thinwire_common.v1 import row_samples_pb2 as pb
 from thinwire_data.centred import Centred
 from thinwire_data.prepare.values import Values
 from thinwire_data.shard import first_entry, refusal_at
+from thinwire_data.share import Share
 from thinwire_server.session import Session
-from thinwire_server.share import Share
 from thinwire_server.steps.registry import answers
 from thinwire_server.steps.row_samples.drawing import keep_weights
 

@@ -14,9 +14,9 @@ from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.wire import codec
 from thinwire_data.centred import Centred
+from thinwire_data.share import add_up, stack_triangles
 from thinwire_data.sources.memory import tiles
 from thinwire_server.session import Session
-from thinwire_server.share import add_up, stack_triangles
 from thinwire_server.steps.registry import answers
 from thinwire_server.steps.selection.columns import checked_indices
 
