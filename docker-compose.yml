@@ -1,5 +1,5 @@
 # A coordinator and four servers, each with one shop of the synthetic demo data.
-# docs/containers.md shows how to use it, with your own files and with TLS.
+# docs/sites/containers.md shows how to use it, with your own files and with TLS.
 
 x-service: &service
   image: ${THINWIRE_IMAGE:-thinwire}

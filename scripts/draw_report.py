@@ -23,7 +23,7 @@ def write_report(folder: Path) -> Path:
     def python(*arguments: str) -> None:
         subprocess.run([sys.executable, *arguments], cwd=folder, check=True)
 
-    tutorial = (DOCS / "tutorial.md").read_text("utf-8")
+    tutorial = (DOCS / "guide/tutorial.md").read_text("utf-8")
     write_logs = re.findall(r"```python\n(.*?)```", tutorial, re.S)[0]
     python("-c", write_logs)
     logs = sorted(log.name for log in folder.glob("*.csv"))

@@ -1,5 +1,5 @@
 # The coordinator, with its run store on a volume of its own.
-# It needs the secret thinwire-coordinator-tls: see docs/containers.md.
+# It needs the secret thinwire-coordinator-tls: see docs/sites/containers.md.
 apiVersion: v1
 kind: Service
 metadata:

@@ -1,5 +1,5 @@
 # In place of site.yaml: a server that dials the coordinator, and that no other pod may call.
-# It needs the secret thinwire-server-tls and the claim thinwire-data: see docs/containers.md.
+# It needs the secret thinwire-server-tls and the claim thinwire-data: see docs/sites/containers.md.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -1,5 +1,5 @@
 # One site's server. Apply it once for each site, in that site's own namespace or cluster.
-# It needs the secret thinwire-server-tls and the claim thinwire-data: see docs/containers.md.
+# It needs the secret thinwire-server-tls and the claim thinwire-data: see docs/sites/containers.md.
 apiVersion: v1
 kind: Service
 metadata:

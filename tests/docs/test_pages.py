@@ -28,7 +28,7 @@ def test_the_readmes_python_runs(capsys):
 
 
 def test_every_command_is_in_the_manual():
-    manual = (ROOT / "docs/cli.md").read_text()
+    manual = (ROOT / "docs/reference/commands.md").read_text()
     commands = re.findall(r"^    (\w+)\b", build_parser().format_help(), re.M)
     assert len(commands) > 20
     assert [name for name in commands if f"`{name}`" not in manual] == []

@@ -14,7 +14,7 @@ DOCS = ROOT / "docs"
 
 def test_the_tutorial_leads_to_named_components(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = follow(DOCS / "tutorial.md")
+    names = follow(DOCS / "guide/tutorial.md")
     shelves = [set(shelf) for shelf in names["shelves"].values()]
     components = pd.read_csv("components.csv", index_col="column")
     assert [set(components[c].nlargest(5).index) for c in components] == shelves
