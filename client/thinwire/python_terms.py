@@ -63,6 +63,10 @@ _LITERAL = re.compile(rf" ({_QUOTED}|\d+(?:\.\d+)?(?:e-?\d+)?\b|[A-Z]+(?:,[A-Z]+
 _terms: ContextVar[Callable[[], Terms] | None] = ContextVar("terms", default=None)
 
 
+class Served:
+    """Data whose files `thinwire serve` reads, so that the flags for reading stay flags."""
+
+
 def in_python_terms(function: Callable[P, T]) -> Callable[P, T]:
     """For a public function or method. The outermost call decides the terms."""
 
@@ -124,11 +128,8 @@ def _argument(flag: str, name: str, text: str, end: int) -> tuple[str, int]:
 
 
 def _terms_of(function: Callable[..., Any], arguments: list[Any]) -> Terms:
-    from thinwire.runs.cluster import Dataset
-
     terms = dict(_OF_ANY_DATA)
-    # A cluster's files are read by `thinwire serve`, and its flags stay flags.
-    if not any(isinstance(argument, Dataset) for argument in arguments):
+    if not any(isinstance(argument, Served) for argument in arguments):
         for field in dataclasses.fields(ReadOptions):
             terms |= _term(field.name, field.default)
         terms |= {"--header": "header=True", "--no-header": "header=False"}

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from thinwire_data.labels.names import counted, listed_briefly
+from thinwire_data.readers.base.source import Source
 from thinwire_data.readers.cells import tenx_folder
+from thinwire_data.readers.gathering.locate import NoFilesError, find_sources
 from thinwire_data.readers.load import read
-from thinwire_data.readers.locate import NoFilesError, find_sources
 from thinwire_data.readers.options import ReadOptions
-from thinwire_data.readers.source import Source
 from thinwire_data.sources import dask_arrays
 from thinwire_data.table import Corpus, Table
 

@@ -15,8 +15,8 @@ from thinwire_common.numerics import hashing
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.notes import Quoting, discreet
 from thinwire_data.profile import profile, text_shipping_bytes
-from thinwire_data.readers.source import Source
-from thinwire_data.readers.text_columns import text_refusal
+from thinwire_data.readers.base.source import Source
+from thinwire_data.readers.base.text_columns import text_refusal
 from thinwire_data.sources.memory import InMemory, tiles
 from thinwire_data.table import BlockSource, Corpus, Table
 

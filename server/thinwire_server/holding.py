@@ -13,7 +13,7 @@ from pathlib import Path
 from thinwire_common.errors import InputError, PeerError, ThinwireError
 from thinwire_common.net import events
 from thinwire_data.origins import Origin
-from thinwire_data.readers.locate import NoFilesError
+from thinwire_data.readers.gathering.locate import NoFilesError
 from thinwire_data.shard import Dataset, Shard, as_dataset
 from thinwire_data.sources.dask_arrays import DaskBlocks
 

@@ -39,7 +39,7 @@ def _holds_records(location: str, options: ReadOptions) -> bool:
         return False
     if Path(location).is_fifo():  # a look would use it up
         return True
-    from thinwire_data.readers.parts import ShardFiles
+    from thinwire_data.readers.gathering.parts import ShardFiles
 
     try:
         files = ShardFiles(location, options)

@@ -9,10 +9,10 @@ from thinwire.inputs.frames import labels_of
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import listed_briefly
 from thinwire_data.labels.spelling import as_label
-from thinwire_data.readers import cf
+from thinwire_data.readers.arrays import cf
+from thinwire_data.readers.base.frame import number_dtype
 from thinwire_data.readers.cells.genes import distinct_names
-from thinwire_data.readers.frame import number_dtype
-from thinwire_data.readers.grids import Coordinate, flattening
+from thinwire_data.readers.grids.flattening import Coordinate, flattening
 from thinwire_data.table import Table
 
 

@@ -13,9 +13,9 @@ from thinwire_data.genotypes.calls import Calls
 from thinwire_data.labels.names import counted, listed_briefly, name_key
 from thinwire_data.labels.spelling import as_label
 from thinwire_data.labels.text_columns import index_of
+from thinwire_data.readers.gathering.parts import ShardFiles
 from thinwire_data.readers.load import read_table
 from thinwire_data.readers.options import ReadOptions, split_names
-from thinwire_data.readers.parts import ShardFiles
 from thinwire_data.shard import source_of
 from thinwire_data.table import Table
 

@@ -14,7 +14,7 @@ from thinwire.report import charts, colours
 from thinwire.report.markup import Html, caption, section, tag
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array
-from thinwire_data.readers.grids import Coordinate
+from thinwire_data.readers.grids.flattening import Coordinate
 
 _MOST_MAPS = 10
 _MOST_CELLS = 72, 120  # down and across; a finer grid is averaged, to keep the page small

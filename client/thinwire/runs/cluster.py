@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 from thinwire.inputs.shards import check_layout
-from thinwire.python_terms import in_python_terms
+from thinwire.python_terms import Served, in_python_terms
 from thinwire.runs.history import RunInfo, run_info
 from thinwire.runs.remote import RemoteBackend
 from thinwire.runs.result import Result, decode_result
@@ -114,7 +114,7 @@ class Cluster:
 
 
 @dataclass(frozen=True)
-class Dataset:
+class Dataset(Served):
     cluster: Cluster
     name: str
     partition: str = "rows"

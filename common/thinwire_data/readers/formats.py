@@ -1,29 +1,15 @@
-"""The table of file formats. Light to import: a reader's module is loaded when it is needed.
+"""The table of file formats. It imports no reader, since the command line needs it at start-up.
 
-A reader is one module in this package and one entry in `FORMATS`. The module defines
-
-    def open_frame(opening: Opening) -> Frame
-
-or, if its entry `reads_whole`, `def read_table(opening: Opening) -> Table`. If its entry `refines`
-another format, it also has `def recognises(sources: list[Source]) -> bool`.
+A reader is one entry in `FORMATS`, and one module that has the functions of `base.frame.Reader`.
 """
 
-import importlib
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from pathlib import Path
-
-    from thinwire_data.readers.frame import Frame, Opening
-    from thinwire_data.readers.source import Source
-    from thinwire_data.table import Table
 
 
 @dataclass(frozen=True)
 class Format:
     name: str  # as --format takes it
-    module: str
+    module: str  # within this package
     suffixes: tuple[str, ...]  # in lower case; they also tell which files of a folder are data
     _: KW_ONLY
     marks: tuple[bytes, ...] = ()  # what a file begins with, once it is decompressed
@@ -44,31 +30,11 @@ class Format:
     has_nulls: bool = False  # even its columns of integers may have gaps
     is_scientific: bool = False  # see Table
 
-    def open(self, opening: "Opening") -> "Frame":
-        frame: Frame = importlib.import_module(self._path).open_frame(opening)
-        return frame
-
-    def read_whole(self, opening: "Opening") -> "Table":
-        table: Table = importlib.import_module(self._path).read_table(opening)
-        return table
-
-    def companions(self, source: "Source") -> "list[Path]":
-        if not self.has_companions:
-            return []
-        return list(importlib.import_module(self._path).companions(source))
-
-    def recognises(self, sources: "list[Source]") -> bool:
-        return bool(importlib.import_module(self._path).recognises(sources))
-
-    @property
-    def _path(self) -> str:
-        return f"{__package__}.{self.module}"
-
 
 # What a file is taken for when nothing says otherwise.
 CSV = Format(
     "csv",
-    "csv.delimited",
+    "tables.csv.delimited",
     (".csv", ".tsv", ".tab", ".txt", ".dat", ".data", ".psv"),
     from_pipe=True,
     has_records=True,
@@ -79,7 +45,7 @@ FORMATS = (
     CSV,
     Format(
         "parquet",
-        "parquet",
+        "tables.parquet",
         (".parquet", ".pq", ".parq"),
         marks=(b"PAR1\x15",),
         in_blocks=True,
@@ -88,7 +54,7 @@ FORMATS = (
     ),
     Format(
         "excel",
-        "excel",
+        "tables.excel",
         (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
         marks=(b"\xd0\xcf\x11\xe0",),
         refines=("npz",),
@@ -96,12 +62,18 @@ FORMATS = (
         has_records=True,
         has_totals=True,
     ),
-    Format("npy", "npy", (".npy",), marks=(b"\x93NUMPY",), in_blocks=True),
-    Format("npz", "npz", (".npz",), marks=(b"PK\x03\x04",), has_members=True),
-    Format("mtx", "matrix_market", (".mtx", ".mm"), text_marks=("%%matrixmarket",), from_pipe=True),
+    Format("npy", "arrays.npy", (".npy",), marks=(b"\x93NUMPY",), in_blocks=True),
+    Format("npz", "arrays.npz", (".npz",), marks=(b"PK\x03\x04",), has_members=True),
+    Format(
+        "mtx",
+        "arrays.matrix_market",
+        (".mtx", ".mm"),
+        text_marks=("%%matrixmarket",),
+        from_pipe=True,
+    ),
     Format(
         "libsvm",
-        "libsvm",
+        "arrays.libsvm",
         (".libsvm", ".svm", ".svmlight"),
         from_pipe=True,
         joins_files=True,
@@ -109,7 +81,7 @@ FORMATS = (
     ),
     Format(
         "hdf5",
-        "hdf5",
+        "arrays.hdf5",
         (".h5", ".hdf5", ".hdf", ".he5"),
         marks=(b"\x89HDF\r\n",),
         in_blocks=True,
@@ -117,7 +89,7 @@ FORMATS = (
     ),
     Format(
         "matlab",
-        "matlab",
+        "arrays.matlab",
         (),
         marks=(b"MATLAB 7.3 MAT-file",),
         in_blocks=True,
@@ -125,7 +97,7 @@ FORMATS = (
     ),
     Format(
         "netcdf",
-        "netcdf",
+        "grids.netcdf",
         (".nc", ".nc4", ".cdf"),
         marks=(b"CDF\x01", b"CDF\x02", b"CDF\x05"),
         refines=("hdf5",),
@@ -153,10 +125,12 @@ FORMATS = (
         has_companions=True,
         is_scientific=True,
     ),
-    Format("plink", "plink", (".bed", ".bim", ".fam"), marks=(b"\x6c\x1b",), reads_whole=True),
+    Format(
+        "plink", "genotypes.plink", (".bed", ".bim", ".fam"), marks=(b"\x6c\x1b",), reads_whole=True
+    ),
     Format(
         "vcf",
-        "vcf",
+        "genotypes.vcf",
         (".vcf", ".vcf.bgz", ".bcf"),
         marks=(b"BCF\x02",),
         text_marks=("##fileformat=vcf",),

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from thinwire_common.errors import InputError, LimitError
-from thinwire_data.readers.corpus import open_corpus
-from thinwire_data.readers.frame import Batch, check_fits
+from thinwire_data.readers.base.frame import Batch, check_fits
+from thinwire_data.readers.base.text_columns import HoldsTextError, set_aside, text_refusal
+from thinwire_data.readers.gathering.part import Part
+from thinwire_data.readers.gathering.parts import ShardFiles
+from thinwire_data.readers.gathering.stacking import LabelStack, RowStack
 from thinwire_data.readers.options import ReadOptions
-from thinwire_data.readers.part import Part
-from thinwire_data.readers.parts import ShardFiles
-from thinwire_data.readers.stacking import LabelStack, RowStack
-from thinwire_data.readers.text_columns import HoldsTextError, set_aside, text_refusal
+from thinwire_data.readers.text.corpus import open_corpus
 from thinwire_data.sources.disk import FileBlocks, block_rows, stays_on_disk
 from thinwire_data.suspicions import near_notes, with_suspicions
 from thinwire_data.table import Corpus, Table, TextColumn
@@ -98,7 +98,7 @@ class _Loader:
         self._done += sum(source.size for source in part.sources)
 
     def _log(self) -> Table:
-        from thinwire_data.readers.logs import add_up
+        from thinwire_data.readers.text.logs import add_up
 
         files = self._files
         batches = (

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError
+from thinwire_data.readers.gathering.parts import ShardFiles
+from thinwire_data.readers.gathering.stacking import RowStack
 from thinwire_data.readers.load import read_table
 from thinwire_data.readers.options import ReadOptions
-from thinwire_data.readers.parts import ShardFiles
-from thinwire_data.readers.stacking import RowStack
 from thinwire_data.table import Table
 
 

@@ -176,8 +176,8 @@ def _published(location: str, client: Any) -> Table:
 
 def _spread(location: str, options: ReadOptions, client: Any) -> Table:
     """The files pass through this process once, so the workers need not be able to open them."""
+    from thinwire_data.readers.gathering.parts import ShardFiles
     from thinwire_data.readers.load import read_table
-    from thinwire_data.readers.parts import ShardFiles
 
     if options.format != "text" and not options.memory:
         files = ShardFiles(location, options)

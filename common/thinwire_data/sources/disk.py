@@ -8,7 +8,7 @@ import numpy as np
 
 from thinwire_common.arrays import Block
 from thinwire_common.errors import LimitError
-from thinwire_data.readers.part import Findings, Part
+from thinwire_data.readers.gathering.part import Findings, Part
 
 T = TypeVar("T")
 

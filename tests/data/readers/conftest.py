@@ -54,5 +54,5 @@ def site(tmp_path):
 @pytest.fixture
 def tiny_chunks(monkeypatch):
     """Puts chunk boundaries everywhere, as only a large file would."""
-    monkeypatch.setattr("thinwire_data.readers.text.CHUNK_BYTES", 37)
-    monkeypatch.setattr("thinwire_data.readers.csv.delimited._SAMPLE_BYTES", 1)
+    monkeypatch.setattr("thinwire_data.readers.base.text.CHUNK_BYTES", 37)
+    monkeypatch.setattr("thinwire_data.readers.tables.csv.delimited._SAMPLE_BYTES", 1)

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from thinwire_data.readers import detect
-from thinwire_data.readers.arrays import ArrayFrame
+from thinwire_data.readers.base.array_frame import ArrayFrame
 from thinwire_data.readers.formats import FORMATS, Format
+from thinwire_data.readers.gathering import detect
 from thinwire_data.readers.load import read_table
 
 

@@ -6,8 +6,8 @@ import pytest
 
 from thinwire.inputs.splitting import split_table, write_shards
 from thinwire_data.notes import discreet
+from thinwire_data.readers.base.text_columns import text_refusal
 from thinwire_data.readers.load import read_table
-from thinwire_data.readers.text_columns import text_refusal
 
 CLINIC = "id,sex,age,ward,dose\np1,F,30,,1.5\np2,NA,,B,ill\np3,M,50,None,2\n"
 

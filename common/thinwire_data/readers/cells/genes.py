@@ -8,8 +8,8 @@ import numpy as np
 from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import counted, listed
-from thinwire_data.readers.arrays import ArrayFrame
-from thinwire_data.readers.frame import Opening
+from thinwire_data.readers.base.array_frame import ArrayFrame
+from thinwire_data.readers.base.frame import Opening
 
 _GENES = "Gene Expression"
 

@@ -8,11 +8,11 @@ from thinwire_common.extras import require
 from thinwire_data.labels.names import listed_briefly
 from thinwire_data.labels.spelling import as_label
 from thinwire_data.labels.text_columns import index_of
-from thinwire_data.readers import hdf5
-from thinwire_data.readers.arrays import ArrayFrame, compressed_rows
+from thinwire_data.readers.arrays import hdf5
+from thinwire_data.readers.base.array_frame import ArrayFrame, compressed_rows
+from thinwire_data.readers.base.frame import Opening, check_fits
+from thinwire_data.readers.base.source import Source
 from thinwire_data.readers.cells.genes import check_shape, distinct_names
-from thinwire_data.readers.frame import Opening, check_fits
-from thinwire_data.readers.source import Source
 
 
 def recognises(sources: list[Source]) -> bool:

@@ -6,12 +6,12 @@ import numpy as np
 
 from thinwire_common.errors import InputError
 from thinwire_data.labels.spelling import trim
-from thinwire_data.readers import matrix_market
-from thinwire_data.readers.arrays import ArrayFrame
+from thinwire_data.readers.arrays import matrix_market
+from thinwire_data.readers.base.array_frame import ArrayFrame
+from thinwire_data.readers.base.frame import Opening
+from thinwire_data.readers.base.source import Source
+from thinwire_data.readers.base.text import TextFile
 from thinwire_data.readers.cells.genes import tenx_frame
-from thinwire_data.readers.frame import Opening
-from thinwire_data.readers.source import Source
-from thinwire_data.readers.text import TextFile
 
 
 def recognises(sources: list[Source]) -> bool:

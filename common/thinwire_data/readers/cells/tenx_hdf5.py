@@ -3,11 +3,11 @@
 from typing import Any
 
 from thinwire_common.errors import InputError
-from thinwire_data.readers import hdf5
-from thinwire_data.readers.arrays import ArrayFrame, choose_member, compressed_rows
+from thinwire_data.readers.arrays import hdf5
+from thinwire_data.readers.base.array_frame import ArrayFrame, choose_member, compressed_rows
+from thinwire_data.readers.base.frame import Opening, check_fits
+from thinwire_data.readers.base.source import Source
 from thinwire_data.readers.cells.genes import tenx_frame
-from thinwire_data.readers.frame import Opening, check_fits
-from thinwire_data.readers.source import Source
 
 _ARRAYS = ("data", "indices", "indptr")
 

@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
 def _check_output(args: argparse.Namespace) -> None:
     if not args.out.lower().endswith(".csv"):
         raise InputError(f"predictions are written as CSV; give --out a .csv name, not {args.out}")
-    from thinwire_data.readers.parts import ShardFiles
+    from thinwire_data.readers.gathering.parts import ShardFiles
 
     sources = ShardFiles(args.file, read_options(args)).sources
     check_output(args.out, [args.model, *(source.path for source in sources if source.path)])

@@ -1,0 +1,1 @@
+"""Bare matrices, dense or sparse."""

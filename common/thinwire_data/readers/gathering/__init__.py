@@ -1,0 +1,1 @@
+"""From a location to its files, and from their frames to the rows of one shard."""

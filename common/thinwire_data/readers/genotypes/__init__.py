@@ -1,0 +1,1 @@
+"""People by variants, as PLINK and VCF store them."""

@@ -1,0 +1,1 @@
+"""Variables over time and space, as NetCDF stores them."""
