@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common.arrays import Array, Block
-from thinwire_data.centred import Centred
+from thinwire_data.centred import centred
 from thinwire_data.genotypes.calls import Calls
-from thinwire_data.genotypes.products import CentredCalls
+from thinwire_data.genotypes.products import centred_calls
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,9 @@ class Projection:
             return np.zeros((rows.shape[0], len(self.weights)))
         shift = self.shift if self.shift.any() else None
         if isinstance(rows, Calls):
-            blocks = CentredCalls(rows, shift, None, np.float64).blocks()
+            blocks = centred_calls(rows, shift, None, np.float64)
             return np.concatenate([block.times(self.weights.T) for block, _ in blocks])
-        return Centred(rows, shift, None, np.float64).times(self.weights.T)
+        return centred(rows, shift, None, np.float64).times(self.weights.T)
 
 
 def score_names(count: int) -> list[str]:

@@ -8,14 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, Precision
 from thinwire_common.native import library, skinny
 from thinwire_common.numerics import integers, linalg, sketch
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_data import statistics
-from thinwire_data.centred import Centred, Precision, less
+from thinwire_data.centred import Centred, centred
+from thinwire_data.centred.sparse import less
 from thinwire_data.genotypes.calls import Calls
-from thinwire_data.genotypes.products import CentredCalls, column_statistics
+from thinwire_data.genotypes.products import centred_calls, column_statistics
 from thinwire_data.prepare.blocks import Converted
 from thinwire_data.shard import Shard
 from thinwire_data.sources.memory import InMemory, tiles
@@ -51,8 +52,7 @@ class Share:
         self._checkpoint = checkpoint
         self._statistics: dict[Precision, Statistics] = {}
         self._remainders: dict[Precision, Array | None] = {}
-        self._sparse: dict[Precision, Centred] = {}
-        self._calls: dict[Precision, CentredCalls] = {}
+        self._kept_blocks: dict[Precision, list[tuple[Centred, int]]] = {}
         self._gram: Array | None = None  # in single precision
         self._mild: bool | None = None  # whether the shift is too small to cancel the signal
 
@@ -63,8 +63,7 @@ class Share:
         if weights is not None:
             self.weights = weights
         self.standardisations += 1
-        self._sparse.clear()
-        self._calls.clear()
+        self._kept_blocks.clear()
         self._gram = self._mild = None
 
     def restart(self, origin: Array) -> None:
@@ -130,18 +129,12 @@ class Share:
         dtype: Precision = np.float64,
         source: BlockSource | None = None,
     ) -> Iterator[T]:
-        if isinstance(self.source, Calls):
-            return self._map_calls(work, self.source, dtype)
+        if blocks := self._blocks_worth_keeping(dtype):
+            return self._map_kept(work, blocks)
         shift, weights, rest = self.shift(dtype), self.weights, self._remainder(dtype)
-        if isinstance(self.source, InMemory) and sp.issparse(self.source.matrix):
-            if dtype not in self._sparse:
-                matrix = self.source.matrix
-                self._sparse[dtype] = Centred(matrix, shift, weights, dtype, remainder=rest)
-            prepared = self._sparse[dtype]
-            return self.map_raw(lambda _, start: work(prepared, start))
         mild = dtype is np.float32 and shift is not None and self._is_mild(shift)
         return self.map_raw(
-            lambda block, start: work(Centred(block, shift, weights, dtype, mild, rest), start),
+            lambda block, start: work(centred(block, shift, weights, dtype, mild, rest), start),
             source,
         )
 
@@ -157,12 +150,21 @@ class Share:
                 self._remainders[dtype] = add_up(sums, means.shape) / known.count
         return self._remainders[dtype]
 
-    def _map_calls(
-        self, work: Callable[[Centred, int], T], calls: Calls, dtype: Precision
+    def _blocks_worth_keeping(self, dtype: Precision) -> list[tuple[Centred, int]] | None:
+        """Packed calls and a sparse matrix in memory are centred once, and not on each pass."""
+        source, kept = self.source, self._kept_blocks
+        if dtype not in kept and isinstance(source, Calls):
+            kept[dtype] = centred_calls(source, self.shift(dtype), self.weights, dtype)
+        elif dtype not in kept and isinstance(source, InMemory) and sp.issparse(source.matrix):
+            shift, rest = self.shift(dtype), self._remainder(dtype)
+            whole = centred(source.matrix, shift, self.weights, dtype, remainder=rest)
+            kept[dtype] = [(whole, 0)] if self.shape[0] else []
+        return kept.get(dtype)
+
+    def _map_kept(
+        self, work: Callable[[Centred, int], T], blocks: list[tuple[Centred, int]]
     ) -> Iterator[T]:
-        if dtype not in self._calls:
-            self._calls[dtype] = CentredCalls(calls, self.shift(dtype), self.weights, dtype)
-        for block, start in self._calls[dtype].blocks():
+        for block, start in blocks:
             self._checkpoint()
             yield work(block, start)
 
@@ -303,7 +305,7 @@ def stack_triangles(parts: Iterable[Array], width: int) -> Array:
 
 def _centred_sums(block: Block, means: Array) -> Array:
     ones = np.ones((block.shape[0], 1))
-    return Centred(block, means, None, np.float64).transposed_times(ones)[:, 0]
+    return centred(block, means, None, np.float64).transposed_times(ones)[:, 0]
 
 
 def _has_means_beyond(known: Statistics, deviations: float) -> bool:

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common.arrays import Array, Block
+from thinwire_common.arrays import Array, Block, Precision
 from thinwire_common.native import dense, sparse
 from thinwire_common.numerics import integers
-from thinwire_data.centred import Precision
 from thinwire_data.sources.memory import tiles
 
 

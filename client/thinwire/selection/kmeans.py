@@ -14,7 +14,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.methods.clustering import nearest
 from thinwire_common.v1.selection_pb2 import KMeansTask
-from thinwire_data.centred import Centred
+from thinwire_data.centred import Centred, centred
 
 
 class KMeans(Transformer):
@@ -81,8 +81,8 @@ class KMeans(Transformer):
         matrix, origin = self._new_data(X), self.cluster_centers_.mean(axis=0)
         centres, scale = self.cluster_centers_ - origin, self._result.arrays.get("scale")
         if scale is None:
-            return Centred(matrix, origin, None, np.float64), centres
-        return Centred(matrix, origin, 1 / scale, np.float64), centres / scale
+            return centred(matrix, origin, None, np.float64), centres
+        return centred(matrix, origin, 1 / scale, np.float64), centres / scale
 
     def _adopt(self, result: Result) -> Self:
         super()._adopt(result)

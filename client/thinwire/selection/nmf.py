@@ -13,7 +13,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.methods import nonnegative
 from thinwire_common.v1.selection_pb2 import GeneralNmfTask
-from thinwire_data.centred import Centred
+from thinwire_data.centred import centred
 
 
 class NMF(Transformer):
@@ -58,7 +58,7 @@ class NMF(Transformer):
             raise InputError(f"X holds {least:g}. Negative values in data rule out NMF")
         if not matrix.shape[0]:
             return np.zeros((0, len(components)))
-        products = Centred(matrix, None, None, np.float64).times(components.T)
+        products = centred(matrix, None, None, np.float64).times(components.T)
         return nonnegative.solve(components @ components.T, products.T).T
 
     def inverse_transform(self, X: Any) -> Array:

@@ -18,7 +18,7 @@ _NOBODY = NO_CALL * 0b01010101
 
 @dataclass(frozen=True, eq=False)
 class Calls:
-    """A `BlockSource`. Its blocks are unpacked, for tasks that cannot use `CentredCalls`."""
+    """A `BlockSource`. Its blocks are unpacked, for tasks that cannot use `centred_calls`."""
 
     packed: Packed
     variants: Array  # of each column: its place among the packed ones, or -1 if the site lacks it

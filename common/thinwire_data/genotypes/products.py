@@ -1,21 +1,28 @@
 """Packed genotypes behind the interface of `Centred`."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from thinwire_common.arrays import Array
+from thinwire_common.arrays import Array, Precision
 from thinwire_common.native import calls as native
 from thinwire_common.native import library
-from thinwire_data.centred import Centred, Precision
+from thinwire_data.centred import Centred
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.genotypes.packing import NO_CALL
 from thinwire_data.statistics import Statistics
 
 
-class CentredCalls:
-    """(calls - shift) * weights. Only what each code stands for is changed."""
+def centred_calls(
+    calls: Calls, shift: Array | None, weights: Array | None, dtype: Precision
+) -> list[tuple[Centred, int]]:
+    """Blocks of (calls - shift) * weights, each with its first row."""
+    codes = _Codes(calls, shift, weights, dtype)
+    return [(CentredPacked(codes, people), people.span.start) for people in calls.packed.blocks]
+
+
+class _Codes:
+    """Centring and scaling change only what each code stands for."""
 
     def __init__(
         self, calls: Calls, shift: Array | None, weights: Array | None, dtype: Precision
@@ -29,18 +36,10 @@ class CentredCalls:
         self.packed_values = np.zeros((len(self.columns), 4), dtype)
         self.packed_values[calls.variants[held]] = values[held]
 
-    def blocks(self) -> Iterator[tuple[Centred, int]]:
-        """Each with its first row."""
-        for people in self.calls.packed.blocks:
-            yield _Block(self, people), people.span.start
 
-
-class _Block(Centred):
-    """Without native code, `Centred` multiplies the unpacked tiles."""
-
-    def __init__(self, whole: CentredCalls, people: native.People) -> None:
-        shape = people.size, whole.calls.shape[1]
-        super().__init__(np.broadcast_to(whole.dtype(0), shape), None, None, whole.dtype)
+class CentredPacked(Centred):
+    def __init__(self, whole: _Codes, people: native.People) -> None:
+        super().__init__((people.size, whole.calls.shape[1]), whole.dtype)
         self._whole, self._people = whole, people
         self._variants = whole.packed_values, whole.columns
         # A variant that the site lacks has one value for everybody.
@@ -66,13 +65,7 @@ class _Block(Centred):
         y = self.times(x)
         return y, self.transposed_times(y)
 
-    def _suits_native_dense(self, vectors: int = 1) -> bool:
-        return False
-
-    def _suits_rows(self, vectors: int) -> bool:
-        return False
-
-    def _convert(self, rows: slice | Array, out: Array | None) -> Array:
+    def _tile(self, rows: slice | Array, out: Array | None = None) -> Array:
         first = self._people.span.start
         if isinstance(rows, slice):
             return self._whole.calls.unpacked(slice(first + rows.start, first + rows.stop))

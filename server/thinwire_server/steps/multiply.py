@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array, Block, dense
+from thinwire_common.arrays import Array, Block, Precision, dense
 from thinwire_common.errors import InputError
 from thinwire_common.native import library
 from thinwire_common.numerics import integers, linalg, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Sketch
-from thinwire_data.centred import Centred, Precision
+from thinwire_data.centred import Centred
 from thinwire_data.share import Share, add_up
 from thinwire_data.sources.memory import InMemory, tiles
 from thinwire_server.session import Session

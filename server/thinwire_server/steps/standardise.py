@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from thinwire_common.arrays import Array
+from thinwire_common.arrays import Array, Precision
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
 from thinwire_data import statistics
-from thinwire_data.centred import Precision
 from thinwire_data.share import Share
 from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers

@@ -20,7 +20,7 @@ def standardised_block(codes, pooled, dtype):
     d, n = codes.shape
     values = standardised(packing.COPIES[:, None], np.array([2 * pooled, np.ones(d)])).T
     calls = Calls(packing.pack([packing.as_bed(codes)], d, n), np.arange(d), values, [])
-    ((block, _),) = products.CentredCalls(calls, None, None, dtype).blocks()
+    ((block, _),) = products.centred_calls(calls, None, None, dtype)
     return block, np.take_along_axis(values, codes, 1).T
 
 
@@ -47,7 +47,7 @@ def test_products_and_counts(shape, missing, dtype, tolerance, level, monkeypatc
     shift, weights = rng.normal(size=(2, d + 1))
     whole = (np.take_along_axis(values, codes, 1).T - shift) * weights
     x = rng.normal(size=(d + 1, k))
-    for block, start in products.CentredCalls(calls, shift, weights, dtype).blocks():
+    for block, start in products.centred_calls(calls, shift, weights, dtype):
         rows = whole[start : start + block.shape[0]]
         y, total = block.gram_times(x)
         for found, expected in (

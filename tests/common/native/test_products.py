@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import thinwire
 from thinwire_common.native import copying, skinny
 from thinwire_common.numerics import sketch
-from thinwire_data.centred import Centred
+from thinwire_data.centred import centred
 from thinwire_data.statistics import block_statistics
 
 TYPES = ["u1", "i1", "u2", "i2", "f4", "i4", "i8", "f8", "u4", ">i2", "?"]
@@ -37,9 +37,9 @@ def check_products(twins, block, plain, rng):
     )
 
     def products():
-        centred = Centred(block, shift, weights, np.float32)
-        sketches = [centred.sketched(left, None) for left in (short, long)]
-        return centred.times(x), centred.transposed_times(y), *centred.gram_times(x), *sketches
+        own = centred(block, shift, weights, np.float32)
+        sketches = [own.sketched(left, None) for left in (short, long)]
+        return own.times(x), own.transposed_times(y), *own.gram_times(x), *sketches
 
     expected = exact @ x, exact.T @ y, exact @ x, exact.T @ (exact @ x), short @ exact, long @ exact
     for results in twins(products):
@@ -113,8 +113,8 @@ def test_products_of_a_wide_block(twins, shape, count, is_centred):
     x, y = (rng.standard_normal((length, count)) for length in shape[::-1])
 
     def products():
-        centred = Centred(block, shift if is_centred else None, None, np.float32, True)
-        return centred.times(x), centred.transposed_times(y), *centred.gram_times(x)
+        own = centred(block, shift if is_centred else None, None, np.float32, True)
+        return own.times(x), own.transposed_times(y), *own.gram_times(x)
 
     expected = exact @ x, exact.T @ y, exact @ x, exact.T @ (exact @ x)
     for results in twins(products):
@@ -127,7 +127,7 @@ def test_a_large_mean_is_taken_off_before_single_precision(twins, dtype):
     rng = np.random.default_rng(0)
     signal, x = rng.integers(-9, 9, (50, 20)), rng.standard_normal((20, 8))
     block, shift = (signal + 10**9).astype(dtype), np.full(20, 1e9)
-    for product in twins(lambda: Centred(block, shift, None, np.float32).times(x)):
+    for product in twins(lambda: centred(block, shift, None, np.float32).times(x)):
         close(product, signal @ x)
 
 
@@ -160,7 +160,7 @@ def test_large_means_of_a_sparse_block_do_not_cancel(twins, dtype, precision, pa
     x, y = rng.standard_normal((40, count)), rng.standard_normal((1100, count))
 
     def products():
-        own = Centred(block, shift, weights, precision)
+        own = centred(block, shift, weights, precision)
         both = own.gram_times(x)
         return own.times(x), own.transposed_times(y), *both, own.gram(), own.row_energies()
 
@@ -218,7 +218,7 @@ def test_any_memory_order_is_copied_into_rows(twins, dtype, memory_order):
 def test_vectors_of_the_wrong_length_are_refused(twins):
     def multiply():
         with pytest.raises(ValueError):
-            Centred(np.ones((5, 4), np.uint8), None, None, np.float32).times(np.ones((3, 8)))
+            centred(np.ones((5, 4), np.uint8), None, None, np.float32).times(np.ones((3, 8)))
 
     twins(multiply)
 
@@ -259,8 +259,8 @@ def test_a_whole_run_meets_eps_either_way(twins, partition, form):
     rates = rng.gamma(0.3, size=(2400, 6)) @ rng.gamma(0.1, size=(6, 400))
     shares = [rng.poisson(rates).astype(np.int16) for _ in range(2)]
     whole = sum(shares) if partition == "sum" else np.vstack(shares)
-    centred = whole - whole.mean(axis=0)
-    best = np.linalg.eigvalsh(centred.T @ centred)[:-4].sum()
+    rows = whole - whole.mean(axis=0)
+    best = np.linalg.eigvalsh(rows.T @ rows)[:-4].sum()
     shards = thinwire.Shards([form(share) for share in shares], partition)
     for basis in twins(lambda: thinwire.PCA(4, random_state=0).fit(shards).components_):
-        assert np.sum((centred - centred @ basis.T @ basis) ** 2) <= 1.01 * best
+        assert np.sum((rows - rows @ basis.T @ basis) ** 2) <= 1.01 * best

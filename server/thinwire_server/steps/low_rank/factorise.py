@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common.arrays import Array
+from thinwire_common.arrays import Array, Precision
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1.core_steps_pb2 import Survey
-from thinwire_data.centred import Centred, Precision
+from thinwire_data.centred import Centred, centred
 from thinwire_data.share import Share, add_up
 
 # The fraction of the energy that must lie beyond rank k for a method's rounding not to matter.
@@ -102,7 +102,7 @@ def _randomized(share: Share, count: int, step: Survey, probes: Array, dtype: Pr
         and 0 < 4 * step.fold_rows <= n
         and step.fold_rows * d <= _PRESKETCH_ENTRIES
     ):
-        presketch = Centred(_presketch(share, step, dtype), None, None, dtype)
+        presketch = centred(_presketch(share, step, dtype), None, None, dtype)
         image = presketch.transposed_times(_signs(step.seed, 0, presketch.shape[0], count, dtype)).T
         for _ in range(max(step.passes - 1, 1)):
             image = presketch.gram_times(_whitened(image, share).T)[1].T[:count]

@@ -15,7 +15,7 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import row_samples_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Done, Matrices
 from thinwire_common.wire import codec
-from thinwire_data.centred import Centred
+from thinwire_data.centred import Centred, centred
 from thinwire_data.share import Share, stack_triangles
 from thinwire_server.session import Session
 from thinwire_server.steps.low_rank.coreset import Surveyed
@@ -101,10 +101,10 @@ def _map_coordinates(
         height = max(_TILE_ENTRIES // max(widest, 1), 1)
         for start in range(0, block.shape[0], height):
             raw = block[start : start + height]
-            tile = Centred(raw, shift, weights, np.float64)
+            tile = centred(raw, shift, weights, np.float64)
             within = tile.times(rest[:, None]) * along_rest
             if in_columns.size:
-                within += Centred(raw[:, columns], own[0], own[1], np.float64).times(in_columns)
+                within += centred(raw[:, columns], own[0], own[1], np.float64).times(in_columns)
             yield tile, within
 
     return share.map_raw(lambda block, _: work(tiles(block)))

@@ -13,7 +13,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import row_samples_pb2 as pb
-from thinwire_data.centred import Centred
+from thinwire_data.centred import centred
 from thinwire_data.prepare.values import Values
 from thinwire_data.shard import first_entry, refusal_at
 from thinwire_data.share import Share
@@ -41,7 +41,7 @@ def weigh_share(session: Session, step: pb.WeighShare) -> pb.RowSample:
         raise InputError(refusal_at(shard.table, *place, fault))
     mapped = Share(shard, Values(recipe).lazily(session.share.source), session.checkpoint())
     norms = np.concatenate(
-        list(mapped.map_raw(lambda block, _: Centred(block, None, None, np.float64).row_energies()))
+        list(mapped.map_raw(lambda block, _: centred(block, None, None, np.float64).row_energies()))
     )
     if not norms.any():
         return keep_weights(session, norms)

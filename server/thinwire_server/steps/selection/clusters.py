@@ -17,7 +17,7 @@ from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec
-from thinwire_data.centred import Centred
+from thinwire_data.centred import Centred, centred
 from thinwire_data.sources.memory import InMemory
 from thinwire_server.models import Model
 from thinwire_server.session import Session
@@ -147,7 +147,7 @@ def _map_points(session: Session, work: Callable[[Centred, int], T]) -> Iterator
 
 
 def _plain(points: Array) -> Centred:
-    return Centred(points, None, None, np.float64)
+    return centred(points, None, None, np.float64)
 
 
 def _moved(session: Session, message: Matrix) -> Array:

@@ -16,7 +16,7 @@ from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
-from thinwire_data.centred import Centred
+from thinwire_data.centred import centred
 from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
 
@@ -103,7 +103,7 @@ def checked_indices(session: Session, indices: Sequence[int]) -> Array:
 
 def _reduce(block: Block, columns: Array) -> Reduced:
     q, triangle = np.linalg.qr(columns.astype(np.float64))
-    plain = Centred(block, None, None, np.float64)
+    plain = centred(block, None, None, np.float64)
     projection = plain.transposed_times(q).T
     if sp.issparse(block):
         energy = linalg.energy(block.data.astype(np.float64))

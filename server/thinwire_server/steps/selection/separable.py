@@ -13,7 +13,7 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.wire import codec
-from thinwire_data.centred import Centred
+from thinwire_data.centred import centred
 from thinwire_data.share import add_up, stack_triangles
 from thinwire_data.sources.memory import tiles
 from thinwire_server.session import Session
@@ -80,7 +80,7 @@ def multiply_columns(session: Session, step: pb.MultiplyColumns) -> Matrices:
     session.keep(_Multiplied(so_far))
 
     def work(block: Block, _: int) -> Array:
-        return Centred(block, None, None, np.float64).transposed_times(dense(block[:, indices]))
+        return centred(block, None, None, np.float64).transposed_times(dense(block[:, indices]))
 
     products = add_up(share.map_raw(work), (d, len(indices))).T
     return Matrices(matrices=coding.encode_digits(products, _PRODUCT_BITS))

@@ -11,7 +11,7 @@ from thinwire_common.methods import nonnegative
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.wire import codec
-from thinwire_data.centred import Centred
+from thinwire_data.centred import Centred, centred
 from thinwire_data.projection import score_names
 from thinwire_data.sources.memory import tiles
 from thinwire_server.models import Model
@@ -105,7 +105,7 @@ def _misfit(block: Block, components: Array) -> tuple[float, Array]:
 
     Only closely fitted rows are subtracted entry by entry, so the others stay sparse.
     """
-    rows = Centred(block, None, None, np.float64)
+    rows = centred(block, None, None, np.float64)
     weights, energies = _weights(rows, components), rows.row_energies()
     gains = 2 * rows.times(components.T) - weights @ (components @ components.T)
     residuals = energies - np.vecdot(weights, gains)
