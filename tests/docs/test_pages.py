@@ -8,17 +8,42 @@ from thinwire.cli import build_parser
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
+
+
+def links(page):
+    """The file and the anchor of each link that stays within the repository."""
+    for link in re.findall(r"\]\((?!https?:)([^)]*)\)", prose(page)):
+        path, _, anchor = link.partition("#")
+        yield (page.parent / path).resolve() if path else page, anchor
+
+
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+    for target, anchor in links(page):
+        assert target.exists(), target
+        assert not anchor or anchor in anchors(target), f"{target}#{anchor}"
+
+
+def test_the_index_lists_every_page():
+    listed = {target for target, _ in links(ROOT / "docs/README.md")}
+    pages = {page.resolve() for page in PAGES if page.name != "README.md"}
+    assert {page for page in pages - listed if page.parent.name != "benchmarks"} == set()
+
+
+def test_pages_that_are_named_outside_the_manual_exist():
+    folders = ("benchmarks", "client", "common", "coordinator", "server", "scripts", "tests")
+    files = [ROOT / "README.md", *ROOT.glob("*.yml"), *ROOT.glob("deploy/**/*.y*ml")]
+    files += [file for folder in folders for file in (ROOT / folder).rglob("*.py")]
+    for file in files:
+        for path in re.findall(r"docs/[\w/-]+\.md", file.read_text("utf-8")):
+            assert (ROOT / path).exists(), f"{file} names {path}"
 
 
 def test_the_readmes_python_runs(capsys):

@@ -1,1 +1,1 @@
-"""Holds this tree to what each release promised; see docs/reference/compatibility.md."""
+"""Holds this tree to what each release promised; see docs/contributing/checks.md."""

@@ -5,7 +5,7 @@ from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import envelope, framing
 from thinwire_coordinator.links.transport import InProcessTransport
 
-# Drawn at random by the site. docs/sites/security.md lists them.
+# Drawn at random by the site. docs/sites/disclosure.md lists them.
 RANDOM_FIELDS = {"instance", "public_key"}
 
 
