@@ -1,22 +1,22 @@
-"""Rewords errors and notes for Python's callers.
+"""Renders errors and notes for Python's callers.
 
-Sites and the coordinator cannot know who asked, so every message is written with the command line's
-flags. At the edge of the Python API a flag becomes the argument that does the same. A flag with no
-such argument stays, as does whatever stands in quotes or backticks.
+Sites and the coordinator cannot know who asked, so a message carries the options that it speaks of
+as flags (see `thinwire_common.mentions`). At the edge of the Python API each becomes the argument
+that does the same. A flag with no such argument stays.
 """
 
 import contextlib
 import dataclasses
 import functools
 import inspect
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
+from thinwire.unmarked_flags import guessed
 from thinwire_common.errors import ThinwireError
-from thinwire_data.readers.formats import FORMAT_CHOICES
-from thinwire_data.readers.options import MISSING_POLICIES, NAME_LISTS, ReadOptions
+from thinwire_common.mentions import pieces
+from thinwire_data.readers.options import NAME_LISTS, ReadOptions
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -35,30 +35,12 @@ _OF_ANY_DATA = {
     "--area-weights": "area_weights=True",
 }
 _OTHER_NAMES = {
-    "n_components": "-k",
-    "n_clusters": "-k",
+    "n_components": "k",
+    "n_clusters": "k",
     "random_state": "--seed",
     "n_iter": "--iterations",
     "max_iter": "--iterations",
 }
-# The words that are a flag's value when they follow it. Any other word goes on with the sentence.
-_WORDS = {
-    "--partition": ("rows", "columns", "sum"),
-    "--match": ("same", "union", "intersection"),
-    "--missing": MISSING_POLICIES,
-    "--format": FORMAT_CHOICES,
-    "--entrywise": ("log1p", "sqrt"),
-    "--protocol": ("auto", "bwz-sparse"),
-    "--rounding": ("auto", "none"),
-    "--kernel": ("rbf", "polynomial"),
-    "--features": ("fourier", "fastfood", "craftmaps", "tensorsketch"),
-    "--sketch": ("gaussian", "srft", "uniform", "leverage"),
-}
-_QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*")"""
-_MENTION = re.compile(
-    rf"`[^`]*`|{_QUOTED}|(?<![\w/\\.-])(?P<flag>--[a-z][a-z-]*(?![\w-])|k(?= = \d| must be))"
-)
-_LITERAL = re.compile(rf" ({_QUOTED}|\d+(?:\.\d+)?(?:e-?\d+)?\b|[A-Z]+(?:,[A-Z]+)*\b)")
 
 _terms: ContextVar[Callable[[], Terms] | None] = ContextVar("terms", default=None)
 
@@ -78,7 +60,7 @@ def in_python_terms(function: Callable[P, T]) -> Callable[P, T]:
             try:
                 return function(*args, **kwargs)
             except ThinwireError as error:
-                error.args = (reworded(str(error)),)
+                error.args = (reworded(error),)
                 raise
 
     return call
@@ -89,18 +71,19 @@ def in_flags() -> contextlib.AbstractContextManager[None]:
     return _using(dict)
 
 
-def reworded(text: str) -> str:
+def reworded(said: str | ThinwireError) -> str:
     """In the terms of the call under way."""
     find_terms = _terms.get()
-    terms, parts, start = find_terms() if find_terms else {}, [], 0
-    while mention := _MENTION.search(text, start):
-        flag, end = "-k" if mention["flag"] == "k" else mention["flag"], mention.end()
-        said = mention[0]
-        if flag in terms:
-            said, end = _argument(flag, terms[flag], text, end)
-        parts += [text[start : mention.start()], said]
-        start = end
-    return "".join(parts) + text[start:]
+    terms, parts = find_terms() if find_terms else {}, pieces(said)
+    if len(parts) == 1:
+        return guessed(parts[0], terms)
+    for at in range(1, len(parts), 2):
+        flag, _, value = parts[at].partition(" ")
+        if name := terms.get(flag):
+            is_a_quantity = flag == "k" or parts[at + 1].startswith(" = ")
+            is_whole = not (name.isidentifier() and name.islower())
+            parts[at] = name if is_a_quantity or is_whole else f"{name}={_literal(name, value)}"
+    return "".join(parts)
 
 
 @contextlib.contextmanager
@@ -112,19 +95,19 @@ def _using(terms: Callable[[], Terms]) -> Iterator[None]:
         _terms.reset(token)
 
 
-def _argument(flag: str, name: str, text: str, end: int) -> tuple[str, int]:
-    """What replaces the flag that ends at `end`, and where its value ends."""
-    if text.startswith((" = ", " must be"), end) or not (name.isidentifier() and name.islower()):
-        return name, end
-    word = "(?:" + "|".join(map(re.escape, _WORDS.get(flag, ()))) + r")(?![\w-])"
-    if flag in _WORDS and (words := re.compile(f" ({word}(?: or {word})*)").match(text, end)):
-        return f"{name}=" + " or ".join(f'"{own}"' for own in words[1].split(" or ")), words.end()
-    if not (literal := _LITERAL.match(text, end)):
-        return f"{name}=", end
-    value = literal[1]
-    if name in NAME_LISTS:
-        value = f"['{value}']" if value.isdigit() else f"[{value}]"
-    return f"{name}={value}", literal.end()
+def _literal(name: str, value: str) -> str:
+    """A value of the command line, as Python writes it. One in capitals is a placeholder."""
+    if not value or value.isupper() or value[0] in "'\"" or _is_number(value):
+        listed = repr(value) if value.isdigit() else value
+        return f"[{listed}]" if value and name in NAME_LISTS else value
+    return " or ".join(f'"{word}"' for word in value.split(" or "))
+
+
+def _is_number(text: str) -> bool:
+    with contextlib.suppress(ValueError):
+        float(text)
+        return True
+    return False
 
 
 def _terms_of(function: Callable[..., Any], arguments: list[Any]) -> Terms:

@@ -1,9 +1,12 @@
 """Numbers and users' text, as they are shown."""
 
+from thinwire_common.mentions import Wording
+
 
 def printable(text: str) -> str:
     """Control characters would act on the terminal, or forge a line."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    plain = Wording(text)
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in plain)
 
 
 def degrees(angle: float) -> str:

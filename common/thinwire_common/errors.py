@@ -1,8 +1,13 @@
 """The kinds of failure: the caller's, a peer's, and our own."""
 
+from thinwire_common.mentions import Wording
+
 
 class ThinwireError(Exception):
     """Base of every error that thinwire raises on purpose."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(Wording(arg) if type(arg) is str else arg for arg in args))
 
 
 class InputError(ThinwireError, ValueError):

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 
 from thinwire_common.errors import LimitError
+from thinwire_common.mentions import Wording, opt
 
 MESSAGE_BYTES = 1 << 30
 MATRIX_ENTRIES = 1 << 28
@@ -18,7 +19,9 @@ CLASSES = 4096
 CONCURRENT_RUNS = 32
 QUEUED_RUNS = 1000
 
-BUDGET_TOO_SMALL = "the byte budget (--max-bytes) is too small; a run without it shows the need"
+BUDGET_TOO_SMALL = Wording(
+    f"the byte budget ({opt.max_bytes}) is too small; a run without it shows the need"
+)
 
 
 def most_directions(rows: int) -> int:

@@ -2,15 +2,17 @@
 
 from typing import Self
 
+from thinwire_common.mentions import Wording, marked
 
-class Quoting(str):
+
+class Quoting(Wording):
     """A note or a fault that quotes cells or row labels, with a second form that does not."""
 
     discreet: str
 
     def __new__(cls, text: str, discreet: str = "") -> Self:
         self = super().__new__(cls, text)
-        self.discreet = discreet
+        self.discreet = Wording(discreet)
         return self
 
 
@@ -20,4 +22,8 @@ def discreet(text: str) -> str:
 
 
 def about(origin: str, text: str) -> Quoting:
-    return Quoting(f"{origin}: {text}", f"{origin}: {discreet(text)}")
+    return Quoting(f"{origin}: {marked(text)}", f"{origin}: {marked(discreet(text))}")
+
+
+def followed_by(text: str, more: str) -> Quoting:
+    return Quoting(marked(text) + more, marked(discreet(text)) + more)

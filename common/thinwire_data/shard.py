@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from thinwire_common import limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import hashing
 from thinwire_data.genotypes.calls import Calls
-from thinwire_data.notes import Quoting, discreet
+from thinwire_data.notes import Quoting, followed_by
 from thinwire_data.profile import profile, text_shipping_bytes
 from thinwire_data.readers.base.source import Source
 from thinwire_data.readers.base.text_columns import text_refusal
@@ -23,8 +24,8 @@ from thinwire_data.table import BlockSource, Corpus, Table
 # Squares of sums of such values still fit in a double.
 _LARGEST = 1e60
 _SMALLEST = 1e-60
-_GAP = "nan is not a finite number; fill it in, or pass --missing mean"
-_ALSO_GAPS = ". Numbers are missing too, which --missing mean would fill in"
+_GAP = f"nan is not a finite number; fill it in, or pass {opt.missing('mean')}"
+_ALSO_GAPS = f". Numbers are missing too, which {opt.missing('mean')} would fill in"
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,8 @@ class Shard:
         """Why a task cannot take the shard as it is: one message for its text and its gaps."""
         table, has_gaps = self.table, self.has_gaps and not fills_gaps
         if table.text:
-            text, more = (
-                text_refusal(table.text, can_prepare),
-                _ALSO_GAPS * (has_gaps and can_prepare),
-            )
-            return Quoting(text + more, discreet(text) + more)
+            more = _ALSO_GAPS * (has_gaps and can_prepare)
+            return followed_by(text_refusal(table.text, can_prepare), more)
         if not has_gaps:
             return None
         if isinstance(self.source, Calls):

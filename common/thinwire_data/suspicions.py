@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import Wording, opt
 from thinwire_data.labels import near
 from thinwire_data.labels.names import name_key
 from thinwire_data.notes import Quoting
@@ -24,7 +25,10 @@ _FEWEST_ROWS = 8
 
 
 def id_note(origin: str, title: str) -> str:
-    return f"{origin}: {title} is read as a feature; if it labels the rows, pass --row-id or --drop"
+    return Wording(
+        f"{origin}: {title} is read as a feature; if it labels the rows, pass {opt.row_id} or "
+        f"{opt.drop}"
+    )
 
 
 def near_notes(labels: list[str] | None, what: str, origin: str) -> list[str]:
@@ -60,10 +64,11 @@ def with_suspicions(table: Table, advise: bool = True) -> Table:
                 if advise and not ID_NAME.fullmatch(key):
                     notes.append(id_note(table.origin, f"column {name!r}"))
             if advise and _TOTAL_NAME.fullmatch(key) and _adds_up(matrix, column):
-                notes.append(
+                note = (
                     f"{table.origin}: column {name!r} is the sum of the others, and is read as a "
-                    "feature; --drop leaves it out"
+                    f"feature; {opt.drop} leaves it out"
                 )
+                notes.append(Wording(note))
     if table.rows is not None:
         return replace(table, notes=notes, row_hints=[])
     for text in table.text:

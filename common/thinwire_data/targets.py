@@ -6,6 +6,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.table import Table
 
 _LARGEST_TARGET = 1e60
@@ -14,7 +15,9 @@ _LARGEST_TARGET = 1e60
 def target_texts(table: Table) -> list[str]:
     rows = table.matrix.shape[0]
     if table.target is None and rows:
-        raise InputError(f"{table.origin} has no target; name its column with --target, or pass y")
+        raise InputError(
+            f"{table.origin} has no target; name its column with {opt.target}, or pass y"
+        )
     if len(table.target or []) != rows:
         raise InputError(
             f"{table.origin} has {rows:,} rows and {len(table.target or []):,} targets"
@@ -23,7 +26,10 @@ def target_texts(table: Table) -> list[str]:
 
 
 def target_numbers(
-    texts: list[str], origin: str, quote: bool = True, advice: str = "for classes, give --classify"
+    texts: list[str],
+    origin: str,
+    quote: bool = True,
+    advice: str = f"for classes, give {opt.classify}",
 ) -> Array:
     """`quote` lets an error show the text at fault."""
     values = np.empty(len(texts))

@@ -14,6 +14,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.table import Corpus
 
 LINE_END = -1
@@ -80,7 +81,9 @@ def _read(path: Path, encoding: str) -> Iterator[str]:
             while text := file.read(_CHARACTERS_A_READ):
                 line += text.partition(_NUL)[0].count("\n")
                 if _NUL in text:
-                    raise InputError(f"{path}, line {line}: not {encoding} text; see --encoding")
+                    raise InputError(
+                        f"{path}, line {line}: not {encoding} text; see {opt.encoding}"
+                    )
                 text = unfinished + text
                 unfinished = "" if text[-1].isspace() else text.rsplit(maxsplit=1)[-1]
                 yield text[: len(text) - len(unfinished)]

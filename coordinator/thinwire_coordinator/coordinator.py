@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from thinwire_common import limits
 from thinwire_common.errors import CancelledError, InputError, PeerError, ThinwireError
+from thinwire_common.mentions import opt
 from thinwire_common.net import events
 from thinwire_common.v1 import coordinator_pb2 as pb
 from thinwire_common.wire import envelope, handshake
@@ -136,7 +137,9 @@ class Coordinator:
             if self._store.journal:
                 record.suspend()
             else:
-                self._end(record, CancelledError("the coordinator stopped, and it has no --state"))
+                self._end(
+                    record, CancelledError(f"the coordinator stopped, and it has no {opt.state}")
+                )
         deadline = time.monotonic() + _FAREWELL_SECONDS
         for release in self._releases:
             release.join(max(deadline - time.monotonic(), 0))

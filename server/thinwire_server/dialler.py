@@ -10,6 +10,7 @@ import grpc
 
 from thinwire_common import __version__, limits
 from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.net import addresses, causes, channels, events, liveness, tls
 from thinwire_common.v1.dial_pb2 import Greeting
 from thinwire_server.attendance import Attendance
@@ -32,7 +33,8 @@ class Dialler:
     ) -> None:
         if not addresses.is_loopback(address) and not (identity or insecure):
             raise InputError(
-                f"dialling {address} needs --tls DIR (see `thinwire certs`), or --insecure"
+                f"dialling {address} needs {opt.tls('DIR')} (see `thinwire certs`), or "
+                f"{opt.insecure}"
             )
         self.address = address
         self.name = _own_name(name, identity)
@@ -133,9 +135,12 @@ def _own_name(name: str | None, identity: tls.Identity | None) -> str:
     if identity:
         certified = tls.holder_of(identity.certificate).name
         if name not in (None, certified):
-            raise InputError(f"--name is {name!r}, but the certificate names {certified!r}")
+            raise InputError(f"{opt.name} is {name!r}, but the certificate names {certified!r}")
         return certified
     if not name or not name.isprintable():
-        raise InputError("--dial without --tls needs --name NAME, as in the coordinator's --site")
+        raise InputError(
+            f"{opt.dial} without {opt.tls} needs {opt.name('NAME')}, as in the coordinator's "
+            f"{opt.site}"
+        )
     limits.check("the length of a site's name", len(name), limits.NAME_LENGTH)
     return name

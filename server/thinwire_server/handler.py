@@ -122,7 +122,7 @@ def _failure(request: pb.Request, error: Exception, limit: int) -> pb.Reply:
     reply = pb.Reply(sequence=request.sequence, failure=envelope.to_failure(error))
     reply.failure.message = reply.failure.message[:_LONGEST_FAILURE]
     if 0 < limit < framing.size(framing.split(reply, pb.ReplyFrame)):
-        reply.failure.message = ""
+        reply.failure.CopyFrom(pb.Failure(kind=reply.failure.kind))
     return reply
 
 

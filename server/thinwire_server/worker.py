@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from thinwire_common import allocator
+from thinwire_common.mentions import to_wire
 from thinwire_common.wire import envelope
 from thinwire_data.readers.load import read
 from thinwire_data.readers.options import ReadOptions
@@ -36,10 +37,10 @@ def main() -> None:
         site = Site({job["dataset"]: as_dataset(content)}, output_folder=folder, is_local=True)
         _server, address = service.start(Handler(site), "127.0.0.1:0")
         notes = getattr(content, "notes", [])
-        _say(address=address, notes=notes, outgoing=outgoing(notes, content.origin))
+        _say(address=address, notes=to_wire(notes), outgoing=outgoing(notes, content.origin)[0])
     except Exception as error:
         failure = envelope.to_failure(error)
-        _say(kind=failure.kind, message=failure.message)
+        _say(kind=failure.kind, message=failure.message, mentions=list(failure.mentions))
     watcher.join()
 
 

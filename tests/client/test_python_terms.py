@@ -9,6 +9,7 @@ from tests.support.clusters import dataset_of
 from tests.support.command import thinwire as command
 from thinwire import CX, PCA, InputError, KernelRidge, KMeans, Shards
 from thinwire.python_terms import in_python_terms
+from thinwire_common.mentions import opt
 
 X = np.random.default_rng(0).random((12, 4))
 FRAME = pd.DataFrame(X, columns=list("abcd"))
@@ -46,11 +47,16 @@ def test_a_note_names_the_argument_and_points_at_the_caller():
     ("text", "expected"),
     [
         (
-            "the site's --scale and a row's --eps 1e-4.",
+            f"the site's {opt.scale} and a row's {opt.eps('1e-4')}.",
             "the site's scale=True and a row's eps=1e-4.",
         ),
-        ("pass --decimal ',' or --drop 'a b'", "pass decimal=',' or drop=['a b']"),
-        ("--format text needs --no-header", 'format="text" needs header=False'),
+        (
+            f"pass {opt.decimal(repr(','))} or {opt.drop(repr('a b'))} or {opt.drop(3)}",
+            "pass decimal=',' or drop=['a b'] or drop=['3']",
+        ),
+        (f"{opt.format('10x-h5')} needs {opt.no_header}", 'format="10x-h5" needs header=False'),
+        (f"the column --scale needs {opt.scale}", "the column --scale needs scale=True"),
+        (f"serve {opt.output('DIR')}", "serve --output DIR"),
         ("column '--scale' of out/--eps or a--eps", None),
         ("run `thinwire transform --partition sum`, or serve --output DIR", None),
     ],
@@ -63,6 +69,28 @@ def test_only_flags_that_have_an_argument_are_reworded(text, expected):
     with pytest.raises(InputError) as caught:
         fail()
     assert str(caught.value) == (expected or text)
+
+
+def test_what_a_server_says_of_a_file_names_arguments_and_spares_the_users_words(tmp_path):
+    path = tmp_path / "a --scale b.csv"
+    FRAME.assign(id=range(12)).to_csv(path, index=False)
+    with pytest.warns(UserWarning) as caught:
+        PCA(1).fit(Shards([path]))
+    assert "a --scale b.csv: column 5 ('id')" in str(caught[0].message)
+    assert "pass row_id= or drop=" in str(caught[0].message)
+    FRAME.assign(e=[np.nan, *range(11)]).to_csv(path, index=False)
+    with pytest.raises(InputError, match=r'a --scale b.csv.*missing="mean"'):
+        PCA(1).fit(Shards([path]))
+    with pytest.raises(InputError, match=r"a --scale b.csv: drop=.*'--eps'"):
+        PCA(1).fit(Shards([path], drop=["--eps"]))
+
+
+def test_a_runs_note_names_the_argument_and_the_report_the_flag():
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "id": range(12)})
+    with pytest.warns(UserWarning) as caught:
+        model = PCA(1).fit(frame)
+    assert any("pass row_id= or drop=" in str(warning.message) for warning in caught)
+    assert any("pass --row-id or --drop" in note for note in model.run_.notes)
 
 
 def test_a_cluster_keeps_the_flags_with_which_its_servers_read():

@@ -10,6 +10,7 @@ from thinwire.models.model_file import read_model
 from thinwire.runs.result import Result, RunReport
 from thinwire.text import degrees
 from thinwire_common.errors import InputError, PeerError
+from thinwire_common.mentions import opt
 from thinwire_common.v1.low_rank_pb2 import EarlierModel, LowRankTask
 from thinwire_common.wire import codec
 
@@ -40,8 +41,8 @@ def check_was_heard(task: LowRankTask, report: RunReport) -> None:
     """An older coordinator passes over the fields that it does not know."""
     if (task.angle or task.HasField("start")) and not hasattr(report, "angle"):
         raise PeerError(
-            "the coordinator runs a thinwire that is too old for --angle and --start, and has "
-            "ignored them; upgrade it"
+            f"the coordinator runs a thinwire that is too old for {opt.angle} and {opt.start}, "
+            "and has ignored them; upgrade it"
         )
 
 
@@ -55,7 +56,7 @@ def roughness_advice(
         return None
     if report.partition == "sum" and "entrywise" in report.preparation:
         # Python cannot tell 0.01 from its default, so the example must be another value.
-        remedy = f"a smaller --eps than this run's {report.eps:g}, which reveals more rows"
+        remedy = f"a smaller {opt.eps} than this run's {report.eps:g}, which reveals more rows"
         remedy += ", such as 0.009 (in Python, 0.01 counts as not given)"
     worst = max(rough, key=angles.__getitem__)
     others = f", and {len(rough) - 1} more over {degrees(_ROUGH)}" * (len(rough) > 1)

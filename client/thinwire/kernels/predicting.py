@@ -10,6 +10,7 @@ from thinwire.models.loading import load
 from thinwire.models.preparation import already_prepared
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_coordinator.protocols.kernels.classes import agree
 from thinwire_data import csv_file
 from thinwire_data.labels.text_columns import unused_text
@@ -37,7 +38,7 @@ def predict(model: Model, table: Table, match: str, note: scoring.Note) -> Array
     recipe, text = scorer.preparation.recipe, [column.name for column in table.text]
     unused = unused_text(text, scorer.preparation.names, [*recipe.categories], [])
     if table.target is None and (spare := [x for x in unused if x not in recipe.left_out]):
-        note(f"if {spare[0]!r} holds the true answers, pass it as --target")
+        note(f"if {spare[0]!r} holds the true answers, pass it as {opt.target}")
     rows = whole_rows.of_one_table(table, scorer.preparation, match, note)
     bare = from_result(already_prepared(model._fitted()))
 
@@ -64,7 +65,7 @@ def score(model: Model, table: Table, predictions: Array) -> dict[str, float]:
     if not table.target:
         return {}
     if isinstance(model, KernelRidge):
-        advice = "this model predicts numbers, so --target must name a column of them"
+        advice = f"this model predicts numbers, so {opt.target} must name a column of them"
         errors = target_numbers(table.target, table.origin, advice=advice) - predictions
         return {"rmse": float(np.sqrt(np.mean(errors**2)))}
     texts = [list(map(str, labels.tolist())) for labels in (model.classes_, predictions)]

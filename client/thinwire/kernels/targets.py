@@ -14,6 +14,7 @@ from thinwire.inputs.shards import Shards
 from thinwire.runs.cluster import Dataset
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.table import Table
 
 
@@ -25,7 +26,7 @@ def with_targets(data: Any, y: Any, classify: bool) -> tuple[Any, dict[str, Any]
             return data, {}
         raise InputError("this estimator requires y to be passed, but the target y is None")
     if at_sites:
-        raise InputError("targets are read at the sites (--target); pass no y")
+        raise InputError(f"targets are read at the sites ({opt.target}); pass no y")
     shards = data if isinstance(data, Shards) else Shards([checked(data)])
     ys = y if isinstance(data, Shards) else [y]
     if not isinstance(ys, list | tuple) or len(ys) != len(shards.pieces):

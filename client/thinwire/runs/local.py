@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 from thinwire_common.cores import blas
 from thinwire_common.cores.allowance import usable_cores
 from thinwire_common.errors import InputError, PeerError
+from thinwire_common.mentions import from_wire
 from thinwire_data.readers.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -159,7 +161,9 @@ def _await_all(
     workers: list["subprocess.Popen[str]"], names: list[str], loading: Loading
 ) -> list[tuple[str, list[str]]]:
     with ThreadPoolExecutor(len(workers)) as pool:
-        waits = [pool.submit(_await, *pair, loading) for pair in zip(workers, names, strict=True)]
+        # The context says in whose terms the notes are to be.
+        pairs = zip(workers, names, strict=True)
+        waits = [pool.submit(copy_context().run, _await, *pair, loading) for pair in pairs]
         try:
             pending = set(waits)
             while pending:
@@ -183,7 +187,7 @@ def _await(worker: "subprocess.Popen[str]", name: str, loading: Loading) -> tupl
         if "done" in said:
             loading.progress(name, said["done"], said["total"])
         elif "address" in said:
-            for note in said["notes"]:
+            for note in from_wire(*said["notes"]):
                 loading.note(note)
             return str(said["address"]), [f"{name}: {note}" for note in said["outgoing"]]
         else:

@@ -9,6 +9,7 @@ from typing import TypeVar
 import grpc
 
 from thinwire_common.errors import InputError, PeerError, RefusedError
+from thinwire_common.mentions import marked, opt
 from thinwire_common.net import causes, channels, liveness
 from thinwire_common.net.tls import Identity
 from thinwire_common.v1 import coordinator_pb2 as pb
@@ -71,8 +72,8 @@ class RemoteBackend:
             except grpc.RpcError as error:
                 if seen and error.code() == grpc.StatusCode.INVALID_ARGUMENT:
                     raise PeerError(
-                        f"the coordinator at {self._address} restarted and lost run {run_id}; "
-                        "it keeps runs only under --state"
+                        f"the coordinator at {self._address} restarted and lost run {run_id}; it "
+                        f"keeps runs only under {opt.state}"
                     ) from error
                 cause = self._cause(error)
             finally:
@@ -137,5 +138,7 @@ class RemoteBackend:
     def _pause(self, since: float, cause: str, is_urgent: bool = False) -> None:
         patience = self._patience if self._was_reached and not is_urgent else _FIRST_CONTACT_SECONDS
         if time.monotonic() - since > patience:
-            raise PeerError(f"cannot reach the coordinator at {self._address}: {cause}") from None
+            raise PeerError(
+                f"cannot reach the coordinator at {self._address}: {marked(cause)}"
+            ) from None
         time.sleep(_PAUSE_SECONDS)

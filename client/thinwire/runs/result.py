@@ -78,6 +78,7 @@ class Result:
     arrays: dict[str, Array]
     labels: dict[str, list[str]]
     run: RunReport
+    note_mentions: tuple[int, ...] = ()  # where the run's notes name options
 
 
 def decode_result(message: pb.Result) -> Result:
@@ -100,7 +101,7 @@ def decode_result(message: pb.Result) -> Result:
         for name, tensor in sorted(message.arrays.items())
     }
     labels = {name: codec.decode_labels(texts) for name, texts in sorted(message.labels.items())}
-    return Result(message.task, arrays, labels, RunReport(fields))
+    return Result(message.task, arrays, labels, RunReport(fields), tuple(message.note_mentions))
 
 
 def round_fields(round_: pb.RoundTraffic) -> dict[str, Any]:

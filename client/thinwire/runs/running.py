@@ -17,6 +17,7 @@ from thinwire.runs.cluster import Dataset, Listener, submit
 from thinwire.runs.result import Result
 from thinwire.warning import warn
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import from_wire
 from thinwire_common.v1.coordinator_pb2 import RunSpec
 from thinwire_common.wire import envelope
 from thinwire_data.suspicions import with_suspicions
@@ -71,7 +72,8 @@ def execute(
     )
     with opened(data) as dataset:
         result = submit(dataset, spec, listener)
-    for text in [*result.run.notes, *older_coordinator.caveats(task, result.run)]:
+    notes = from_wire(result.run.notes, result.note_mentions)
+    for text in [*notes, *older_coordinator.caveats(task, result.run)]:
         if text not in dataset.cluster._told:
             note(text)
     return result

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from thinwire.runs.result import Result, RunReport
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.subsets.coresets import Reducer, Stream
 from thinwire_common.methods.subsets.regression import Regression
 from thinwire_common.numerics import hashing
@@ -49,7 +50,7 @@ class Selector:
 
     def result(self, again: Iterator[Block] | None = None) -> Result:
         """The choice so far. `again` is a second pass, over which the error is measured."""
-        ending.check_count("k", self.task.k, self.count, self.axis)
+        ending.check_count(opt.k, self.task.k, self.count, self.axis)
         coreset = self._stream.coreset()
         chosen = css.choose(coreset, self.task, self._seed)
         indices, vectors = coreset.indices[chosen], coreset.vectors[chosen]

@@ -5,6 +5,7 @@ import socket
 
 import grpc
 
+from thinwire_common.mentions import Wording, opt
 from thinwire_common.net.addresses import Proxy, proxy_for, split_address, unused_proxy
 
 SILENT = "it does not respond"
@@ -15,8 +16,8 @@ BUSY = "it has not answered yet; a step is under way, and may be filling its lin
 _NOBODY = "nothing is listening there"
 _UNKNOWN_HOST = "the host name is not known"
 _NO_ROUTE = "the network has no route to it"
-_HUNG_UP = (
-    "it hung up at once; it may need TLS (--tls), with a valid certificate of its authority, "
+_HUNG_UP = Wording(
+    f"it hung up at once; it may need TLS ({opt.tls}), with a valid certificate of its authority, "
     "or be a load balancer with nothing behind it"
 )
 _NOT_GRPC = "what answers there does not speak gRPC; a load balancer must pass TCP through"
@@ -75,7 +76,9 @@ def _through(proxy: Proxy, cause: str, details: str) -> str:
     if cause in _OF_THE_PROXY:
         return f"{proxy} cannot be reached: {cause}"
     if cause == _HUNG_UP:
-        return f"{proxy} hung up at once, or what is behind it did; that may need TLS (--tls)"
+        return Wording(
+            f"{proxy} hung up at once, or what is behind it did; that may need TLS ({opt.tls})"
+        )
     return f"{cause}, through {proxy}"
 
 

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.net import liveness
 from thinwire_common.net.addresses import is_loopback, proxy_for, split_address
 from thinwire_common.net.secure_channel import SecureChannel
@@ -61,7 +62,8 @@ def listen(
     """Bind, and return the address with the port that was taken."""
     if not is_loopback(address) and not (identity or insecure):
         raise InputError(
-            f"listening on {address} needs --tls DIR (see `thinwire certs`), or --insecure"
+            f"listening on {address} needs {opt.tls('DIR')} (see `thinwire certs`), or "
+            f"{opt.insecure}"
         )
     try:
         if identity:

@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from cryptography.x509.oid import NameOID
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.net import revocation, vetting
 from thinwire_common.net.authority import PublicKey, key_pem, new_key, write_file
 from thinwire_common.net.holder import Holder, described
@@ -85,8 +86,8 @@ def install(answer: Path, folder: Path, may_change_authority: bool) -> tuple[Hol
             authority = files[AUTHORITY_FILE] = read_file(trusted)
         elif not may_change_authority:
             raise InputError(
-                f"{chain[0].title} is not from the authority in {trusted}; "
-                "give --renew to trust its authority instead"
+                f"{chain[0].title} is not from the authority in {trusted}; give {opt.renew} to "
+                "trust its authority instead"
             )
     issuers = [*vetting.read_authorities(authority, trusted), *(c.certificate for c in chain[1:])]
     if (source := _newer_list(answer, folder, issuers, is_moving)) is not None:

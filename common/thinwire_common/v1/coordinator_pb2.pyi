@@ -454,6 +454,7 @@ class Result(_message.Message):
     ARRAYS_FIELD_NUMBER: _builtins.int
     LABELS_FIELD_NUMBER: _builtins.int
     FACTS_FIELD_NUMBER: _builtins.int
+    NOTE_MENTIONS_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     task: _builtins.str
     """The command's name, such as "pca"."""
@@ -470,6 +471,10 @@ class Result(_message.Message):
 
     @_builtins.property
     def labels(self) -> _containers.MessageMap[_builtins.str, _matrix_pb2.Labels]: ...
+    @_builtins.property
+    def note_mentions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """As Description.note_mentions, for the notes among the facts."""
+
     def __init__(
         self,
         *,
@@ -481,10 +486,11 @@ class Result(_message.Message):
         arrays: _abc.Mapping[_builtins.str, Global___Tensor] | None = ...,
         labels: _abc.Mapping[_builtins.str, _matrix_pb2.Labels] | None = ...,
         facts: _builtins.str = ...,
+        note_mentions: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["spec", b"spec"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "facts", b"facts", "labels", b"labels", "rounds", b"rounds", "run_id", b"run_id", "seconds", b"seconds", "spec", b"spec", "task", b"task"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arrays", b"arrays", "facts", b"facts", "labels", b"labels", "note_mentions", b"note_mentions", "rounds", b"rounds", "run_id", b"run_id", "seconds", b"seconds", "spec", b"spec", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

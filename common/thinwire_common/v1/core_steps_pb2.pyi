@@ -329,6 +329,7 @@ class Description(_message.Message):
     SITE_NAME_FIELD_NUMBER: _builtins.int
     KEEPS_MODELS_FIELD_NUMBER: _builtins.int
     PACKED_BYTES_FIELD_NUMBER: _builtins.int
+    NOTE_MENTIONS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     stored: _builtins.int
@@ -388,6 +389,10 @@ class Description(_message.Message):
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What the site decided or left out. They quote no cell and no row label."""
 
+    @_builtins.property
+    def note_mentions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """As Failure.mentions, counted as if the notes were joined."""
+
     def __init__(
         self,
         *,
@@ -421,10 +426,11 @@ class Description(_message.Message):
         site_name: _builtins.str = ...,
         keeps_models: _builtins.bool = ...,
         packed_bytes: _builtins.int = ...,
+        note_mentions: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "keeps_models", b"keeps_models", "needs_components", b"needs_components", "notes", b"notes", "packed_bytes", b"packed_bytes", "requires_masks", b"requires_masks", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "site_name", b"site_name", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "keeps_models", b"keeps_models", "needs_components", b"needs_components", "note_mentions", b"note_mentions", "notes", b"notes", "packed_bytes", b"packed_bytes", "requires_masks", b"requires_masks", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "site_name", b"site_name", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

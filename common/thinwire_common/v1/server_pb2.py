@@ -33,7 +33,7 @@ from thinwire_common.v1 import scores_pb2 as thinwire_dot_v1_dot_scores__pb2
 from thinwire_common.v1 import selection_pb2 as thinwire_dot_v1_dot_selection__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18thinwire/v1/server.proto\x12\x0bthinwire.v1\x1a\x1cthinwire/v1/core_steps.proto\x1a\x1bthinwire/v1/embedding.proto\x1a\x1bthinwire/v1/frequency.proto\x1a\x19thinwire/v1/kernels.proto\x1a\x17thinwire/v1/masks.proto\x1a\x1dthinwire/v1/preparation.proto\x1a\x1dthinwire/v1/row_samples.proto\x1a\x18thinwire/v1/scores.proto\x1a\x1bthinwire/v1/selection.proto\"a\n\x0cRequestFrame\x12#\n\x05whole\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.Request\x12\x0c\n\x04part\x18\x02 \x01(\x0c\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x04 \x01(\x07\"]\n\nReplyFrame\x12!\n\x05whole\x18\x01 \x01(\x0b\x32\x12.thinwire.v1.Reply\x12\x0c\n\x04part\x18\x02 \x01(\x0c\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x04 \x01(\x07\"\xbb\x04\n\x07Request\x12\x0b\n\x03run\x18\x01 \x01(\x06\x12\x10\n\x08sequence\x18\x02 \x01(\r\x12\x13\n\x0breply_limit\x18\x03 \x01(\x06\x12\x0c\n\x04last\x18\x04 \x01(\x08\x12!\n\x05place\x18\x05 \x01(\x0b\x32\x12.thinwire.v1.Place\x12%\n\x04\x63ore\x18\x08 \x01(\x0b\x32\x15.thinwire.v1.CoreStepH\x00\x12/\n\tselection\x18\t \x01(\x0b\x32\x1a.thinwire.v1.SelectionStepH\x00\x12/\n\tfrequency\x18\n \x01(\x0b\x32\x1a.thinwire.v1.FrequencyStepH\x00\x12)\n\x06kernel\x18\x0b \x01(\x0b\x32\x17.thinwire.v1.KernelStepH\x00\x12/\n\tembedding\x18\x0c \x01(\x0b\x32\x1a.thinwire.v1.EmbeddingStepH\x00\x12\'\n\x05score\x18\r \x01(\x0b\x32\x16.thinwire.v1.ScoreStepH\x00\x12\x33\n\x0bpreparation\x18\x0e \x01(\x0b\x32\x1c.thinwire.v1.PreparationStepH\x00\x12%\n\x04mask\x18\x14 \x01(\x0b\x32\x15.thinwire.v1.MaskStepH\x00\x12\x30\n\nrow_sample\x18\x1e \x01(\x0b\x32\x1a.thinwire.v1.RowSampleStepH\x00\x12%\n\x07masking\x18\x15 \x01(\x0b\x32\x14.thinwire.v1.MaskingB\x08\n\x06\x66\x61mily\"\xef\x03\n\x05Reply\x12\x10\n\x08sequence\x18\x01 \x01(\r\x12%\n\x07\x66\x61ilure\x18\x02 \x01(\x0b\x32\x14.thinwire.v1.Failure\x12&\n\x04\x63ore\x18\x08 \x01(\x0b\x32\x16.thinwire.v1.CoreReplyH\x00\x12\x30\n\tselection\x18\t \x01(\x0b\x32\x1b.thinwire.v1.SelectionReplyH\x00\x12\x30\n\tfrequency\x18\n \x01(\x0b\x32\x1b.thinwire.v1.FrequencyReplyH\x00\x12*\n\x06kernel\x18\x0b \x01(\x0b\x32\x18.thinwire.v1.KernelReplyH\x00\x12\x30\n\tembedding\x18\x0c \x01(\x0b\x32\x1b.thinwire.v1.EmbeddingReplyH\x00\x12(\n\x05score\x18\r \x01(\x0b\x32\x17.thinwire.v1.ScoreReplyH\x00\x12\x34\n\x0bpreparation\x18\x0e \x01(\x0b\x32\x1d.thinwire.v1.PreparationReplyH\x00\x12&\n\x04mask\x18\x14 \x01(\x0b\x32\x16.thinwire.v1.MaskReplyH\x00\x12\x31\n\nrow_sample\x18\x1e \x01(\x0b\x32\x1b.thinwire.v1.RowSampleReplyH\x00\x42\x08\n\x06\x66\x61mily\"\xda\x01\n\x07\x46\x61ilure\x12\'\n\x04kind\x18\x01 \x01(\x0e\x32\x19.thinwire.v1.Failure.Kind\x12\x0f\n\x07message\x18\x02 \x01(\t\"\x94\x01\n\x04Kind\x12\x11\n\rKIND_INTERNAL\x10\x00\x12\x0e\n\nKIND_INPUT\x10\x01\x12\x0e\n\nKIND_LIMIT\x10\x02\x12\x10\n\x0cKIND_REFUSED\x10\x03\x12\r\n\tKIND_PEER\x10\x04\x12\x10\n\x0cKIND_CORRUPT\x10\x05\x12\x12\n\x0eKIND_CANCELLED\x10\x06\x12\x12\n\x0eKIND_FORGOTTEN\x10\x07\"\x1d\n\x0eReleaseRequest\x12\x0b\n\x03run\x18\x01 \x01(\x06\"\x0e\n\x0cReleaseReply\"\r\n\x0bPingRequest\"\x0b\n\tPingReply\"\x12\n\x10InventoryRequest\"\xb4\x01\n\x0eInventoryReply\x12\x35\n\x08\x64\x61tasets\x18\x01 \x03(\x0b\x32#.thinwire.v1.InventoryReply.Dataset\x12\x0f\n\x07version\x18\x02 \x01(\t\x1aZ\n\x07\x44\x61taset\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rows\x18\x02 \x01(\x04\x12\x0f\n\x07\x63olumns\x18\x03 \x01(\x04\x12\x11\n\tis_sparse\x18\x04 \x01(\x08\x12\x0f\n\x07problem\x18\x05 \x01(\t2\x8e\x02\n\x06Server\x12>\n\x04Step\x12\x19.thinwire.v1.RequestFrame\x1a\x17.thinwire.v1.ReplyFrame(\x01\x30\x01\x12\x41\n\x07Release\x12\x1b.thinwire.v1.ReleaseRequest\x1a\x19.thinwire.v1.ReleaseReply\x12G\n\tInventory\x12\x1d.thinwire.v1.InventoryRequest\x1a\x1b.thinwire.v1.InventoryReply\x12\x38\n\x04Ping\x12\x18.thinwire.v1.PingRequest\x1a\x16.thinwire.v1.PingReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18thinwire/v1/server.proto\x12\x0bthinwire.v1\x1a\x1cthinwire/v1/core_steps.proto\x1a\x1bthinwire/v1/embedding.proto\x1a\x1bthinwire/v1/frequency.proto\x1a\x19thinwire/v1/kernels.proto\x1a\x17thinwire/v1/masks.proto\x1a\x1dthinwire/v1/preparation.proto\x1a\x1dthinwire/v1/row_samples.proto\x1a\x18thinwire/v1/scores.proto\x1a\x1bthinwire/v1/selection.proto\"a\n\x0cRequestFrame\x12#\n\x05whole\x18\x01 \x01(\x0b\x32\x14.thinwire.v1.Request\x12\x0c\n\x04part\x18\x02 \x01(\x0c\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x04 \x01(\x07\"]\n\nReplyFrame\x12!\n\x05whole\x18\x01 \x01(\x0b\x32\x12.thinwire.v1.Reply\x12\x0c\n\x04part\x18\x02 \x01(\x0c\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x04 \x01(\x07\"\xbb\x04\n\x07Request\x12\x0b\n\x03run\x18\x01 \x01(\x06\x12\x10\n\x08sequence\x18\x02 \x01(\r\x12\x13\n\x0breply_limit\x18\x03 \x01(\x06\x12\x0c\n\x04last\x18\x04 \x01(\x08\x12!\n\x05place\x18\x05 \x01(\x0b\x32\x12.thinwire.v1.Place\x12%\n\x04\x63ore\x18\x08 \x01(\x0b\x32\x15.thinwire.v1.CoreStepH\x00\x12/\n\tselection\x18\t \x01(\x0b\x32\x1a.thinwire.v1.SelectionStepH\x00\x12/\n\tfrequency\x18\n \x01(\x0b\x32\x1a.thinwire.v1.FrequencyStepH\x00\x12)\n\x06kernel\x18\x0b \x01(\x0b\x32\x17.thinwire.v1.KernelStepH\x00\x12/\n\tembedding\x18\x0c \x01(\x0b\x32\x1a.thinwire.v1.EmbeddingStepH\x00\x12\'\n\x05score\x18\r \x01(\x0b\x32\x16.thinwire.v1.ScoreStepH\x00\x12\x33\n\x0bpreparation\x18\x0e \x01(\x0b\x32\x1c.thinwire.v1.PreparationStepH\x00\x12%\n\x04mask\x18\x14 \x01(\x0b\x32\x15.thinwire.v1.MaskStepH\x00\x12\x30\n\nrow_sample\x18\x1e \x01(\x0b\x32\x1a.thinwire.v1.RowSampleStepH\x00\x12%\n\x07masking\x18\x15 \x01(\x0b\x32\x14.thinwire.v1.MaskingB\x08\n\x06\x66\x61mily\"\xef\x03\n\x05Reply\x12\x10\n\x08sequence\x18\x01 \x01(\r\x12%\n\x07\x66\x61ilure\x18\x02 \x01(\x0b\x32\x14.thinwire.v1.Failure\x12&\n\x04\x63ore\x18\x08 \x01(\x0b\x32\x16.thinwire.v1.CoreReplyH\x00\x12\x30\n\tselection\x18\t \x01(\x0b\x32\x1b.thinwire.v1.SelectionReplyH\x00\x12\x30\n\tfrequency\x18\n \x01(\x0b\x32\x1b.thinwire.v1.FrequencyReplyH\x00\x12*\n\x06kernel\x18\x0b \x01(\x0b\x32\x18.thinwire.v1.KernelReplyH\x00\x12\x30\n\tembedding\x18\x0c \x01(\x0b\x32\x1b.thinwire.v1.EmbeddingReplyH\x00\x12(\n\x05score\x18\r \x01(\x0b\x32\x17.thinwire.v1.ScoreReplyH\x00\x12\x34\n\x0bpreparation\x18\x0e \x01(\x0b\x32\x1d.thinwire.v1.PreparationReplyH\x00\x12&\n\x04mask\x18\x14 \x01(\x0b\x32\x16.thinwire.v1.MaskReplyH\x00\x12\x31\n\nrow_sample\x18\x1e \x01(\x0b\x32\x1b.thinwire.v1.RowSampleReplyH\x00\x42\x08\n\x06\x66\x61mily\"\xec\x01\n\x07\x46\x61ilure\x12\'\n\x04kind\x18\x01 \x01(\x0e\x32\x19.thinwire.v1.Failure.Kind\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x10\n\x08mentions\x18\x03 \x03(\r\"\x94\x01\n\x04Kind\x12\x11\n\rKIND_INTERNAL\x10\x00\x12\x0e\n\nKIND_INPUT\x10\x01\x12\x0e\n\nKIND_LIMIT\x10\x02\x12\x10\n\x0cKIND_REFUSED\x10\x03\x12\r\n\tKIND_PEER\x10\x04\x12\x10\n\x0cKIND_CORRUPT\x10\x05\x12\x12\n\x0eKIND_CANCELLED\x10\x06\x12\x12\n\x0eKIND_FORGOTTEN\x10\x07\"\x1d\n\x0eReleaseRequest\x12\x0b\n\x03run\x18\x01 \x01(\x06\"\x0e\n\x0cReleaseReply\"\r\n\x0bPingRequest\"\x0b\n\tPingReply\"\x12\n\x10InventoryRequest\"\xb4\x01\n\x0eInventoryReply\x12\x35\n\x08\x64\x61tasets\x18\x01 \x03(\x0b\x32#.thinwire.v1.InventoryReply.Dataset\x12\x0f\n\x07version\x18\x02 \x01(\t\x1aZ\n\x07\x44\x61taset\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rows\x18\x02 \x01(\x04\x12\x0f\n\x07\x63olumns\x18\x03 \x01(\x04\x12\x11\n\tis_sparse\x18\x04 \x01(\x08\x12\x0f\n\x07problem\x18\x05 \x01(\t2\x8e\x02\n\x06Server\x12>\n\x04Step\x12\x19.thinwire.v1.RequestFrame\x1a\x17.thinwire.v1.ReplyFrame(\x01\x30\x01\x12\x41\n\x07Release\x12\x1b.thinwire.v1.ReleaseRequest\x1a\x19.thinwire.v1.ReleaseReply\x12G\n\tInventory\x12\x1d.thinwire.v1.InventoryRequest\x1a\x1b.thinwire.v1.InventoryReply\x12\x38\n\x04Ping\x12\x18.thinwire.v1.PingRequest\x1a\x16.thinwire.v1.PingReplyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -49,23 +49,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REPLY']._serialized_start=1067
   _globals['_REPLY']._serialized_end=1562
   _globals['_FAILURE']._serialized_start=1565
-  _globals['_FAILURE']._serialized_end=1783
-  _globals['_FAILURE_KIND']._serialized_start=1635
-  _globals['_FAILURE_KIND']._serialized_end=1783
-  _globals['_RELEASEREQUEST']._serialized_start=1785
-  _globals['_RELEASEREQUEST']._serialized_end=1814
-  _globals['_RELEASEREPLY']._serialized_start=1816
-  _globals['_RELEASEREPLY']._serialized_end=1830
-  _globals['_PINGREQUEST']._serialized_start=1832
-  _globals['_PINGREQUEST']._serialized_end=1845
-  _globals['_PINGREPLY']._serialized_start=1847
-  _globals['_PINGREPLY']._serialized_end=1858
-  _globals['_INVENTORYREQUEST']._serialized_start=1860
-  _globals['_INVENTORYREQUEST']._serialized_end=1878
-  _globals['_INVENTORYREPLY']._serialized_start=1881
-  _globals['_INVENTORYREPLY']._serialized_end=2061
-  _globals['_INVENTORYREPLY_DATASET']._serialized_start=1971
-  _globals['_INVENTORYREPLY_DATASET']._serialized_end=2061
-  _globals['_SERVER']._serialized_start=2064
-  _globals['_SERVER']._serialized_end=2334
+  _globals['_FAILURE']._serialized_end=1801
+  _globals['_FAILURE_KIND']._serialized_start=1653
+  _globals['_FAILURE_KIND']._serialized_end=1801
+  _globals['_RELEASEREQUEST']._serialized_start=1803
+  _globals['_RELEASEREQUEST']._serialized_end=1832
+  _globals['_RELEASEREPLY']._serialized_start=1834
+  _globals['_RELEASEREPLY']._serialized_end=1848
+  _globals['_PINGREQUEST']._serialized_start=1850
+  _globals['_PINGREQUEST']._serialized_end=1863
+  _globals['_PINGREPLY']._serialized_start=1865
+  _globals['_PINGREPLY']._serialized_end=1876
+  _globals['_INVENTORYREQUEST']._serialized_start=1878
+  _globals['_INVENTORYREQUEST']._serialized_end=1896
+  _globals['_INVENTORYREPLY']._serialized_start=1899
+  _globals['_INVENTORYREPLY']._serialized_end=2079
+  _globals['_INVENTORYREPLY_DATASET']._serialized_start=1989
+  _globals['_INVENTORYREPLY_DATASET']._serialized_end=2079
+  _globals['_SERVER']._serialized_start=2082
+  _globals['_SERVER']._serialized_end=2352
 # @@protoc_insertion_point(module_scope)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from google.protobuf.message import Message
 
 from thinwire_common import errors
+from thinwire_common.mentions import Wording, from_wire, marked, to_wire
 from thinwire_common.v1.server_pb2 import Failure
 
 M = TypeVar("M", bound=Message)
@@ -55,22 +56,25 @@ def unwrap(envelope: Message) -> Message:
 def to_failure(error: BaseException) -> Failure:
     for kind, error_type in _FAILURES.items():
         if isinstance(error, error_type):
-            return Failure(kind=kind, message=_printable(str(error)))
+            return _failure(kind, marked(error))
     if isinstance(error, MemoryError):
         return Failure(kind=Failure.KIND_LIMIT, message=f"out of memory: {error}")
-    message = f"a bug in thinwire: {type(error).__name__}: {error}"
-    return Failure(kind=Failure.KIND_INTERNAL, message=_printable(message))
+    return _failure(Failure.KIND_INTERNAL, f"a bug in thinwire: {type(error).__name__}: {error}")
 
 
-def from_failure(failure: Failure, prefix: str = "") -> errors.ThinwireError:
-    return _FAILURES.get(failure.kind, errors.InternalError)(prefix + failure.message)
+def from_failure(failure: Failure) -> errors.ThinwireError:
+    return _FAILURES.get(failure.kind, errors.InternalError)(
+        *from_wire([failure.message], failure.mentions)
+    )
 
 
-def _printable(text: str) -> str:
+def _failure(kind: Failure.Kind.ValueType, text: str) -> Failure:
     """Errors quote the caller's words, and must still fit in a message beside many others."""
-    if len(text) > _LONGEST_FAILURE:
-        text = f"{text[: _LONGEST_FAILURE // 2]} ... {text[-_LONGEST_FAILURE // 2 :]}"
-    return text.encode(errors="backslashreplace").decode()
+    length, half = len(Wording(text)), _LONGEST_FAILURE // 2
+    if length > _LONGEST_FAILURE:
+        text = f"{marked(text, 0, half)} ... {marked(text, length - half)}"
+    (message,), mentions = to_wire([text.encode(errors="backslashreplace").decode()])
+    return Failure(kind=kind, message=message, mentions=mentions)
 
 
 @functools.cache

@@ -6,6 +6,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.labels.matching import most_repeated, positions_in
 from thinwire_data.labels.names import column_keys, listed
 from thinwire_data.labels.spelling import respelled, trim
@@ -22,7 +23,7 @@ def line_up(
     *,
     is_log: bool = False,
     lacking_is_zero: bool = False,
-    advice: str = "give --match union to count them as zero",
+    advice: str = f"give {opt.match('union')} to count them as zero",
 ) -> Array:
     """The position in `wanted` of each of `own`, or -1. A log may lack columns."""
     if isinstance(own, int) or isinstance(wanted, int):

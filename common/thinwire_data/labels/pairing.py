@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import hashing
 from thinwire_data.labels.spelling import as_label
 
@@ -35,7 +36,7 @@ def check_dropped_rows(digests: dict[str, int]) -> None:
         other = next(site for site, digest in digests.items() if digest != digests[first])
         raise InputError(
             f"{first} left out rows with missing values that {other} did not, or the other way "
-            "round, so rows cannot be paired by position; label them with --row-id"
+            f"round, so rows cannot be paired by position; label them with {opt.row_id}"
         )
 
 
@@ -45,7 +46,7 @@ def check_hints(hints: dict[str, list[HintDigest]], note: Callable[[str], None])
             if one.in_order == two.in_order:
                 continue
             where = f"{one.name!r} at {site} and {two.name!r} at {other}"
-            advice = "pass --row-id to match rows by label"
+            advice = f"pass {opt.row_id} to match rows by label"
             if one.in_any_order == two.in_any_order:
                 raise InputError(
                     f"{where} list the same values in different orders, so rows cannot be paired "
@@ -55,8 +56,8 @@ def check_hints(hints: dict[str, list[HintDigest]], note: Callable[[str], None])
                 continue
             if one.is_binding and two.is_binding:
                 raise InputError(
-                    f"{where} differ, so rows cannot be paired by position; {advice}, or --drop "
-                    "the column if the rows are in one order"
+                    f"{where} differ, so rows cannot be paired by position; {advice}, or "
+                    f"{opt.drop} the column if the rows are in one order"
                 )
             note(f"rows are paired by position, although {where} differ; {advice}")
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from thinwire_common.errors import InputError, LimitError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.base.frame import Batch, check_fits
 from thinwire_data.readers.base.text_columns import HoldsTextError, set_aside, text_refusal
 from thinwire_data.readers.gathering.part import Part
@@ -47,7 +48,7 @@ def read_table(
 ) -> Table:
     """Like `read`, for callers that need a matrix."""
     if options.format == "text":
-        raise InputError(f"{location}: this needs a table of numbers, not --format text")
+        raise InputError(f"{location}: this needs a table of numbers, not {opt.format('text')}")
     files = ShardFiles(location, options, unprepared)
     if (whole := files.whole_table()) is not None:
         return whole
@@ -157,7 +158,7 @@ class _Loader:
         if self._labels.nbytes > memory:
             raise LimitError(
                 f"{self._files.origin}: the row labels alone need more than the {memory:,} bytes "
-                "of --memory; raise it, or --drop that column"
+                f"of {opt.memory}; raise it, or {opt.drop} that column"
             )
 
     def _table(self, matrix: object, first: Part) -> Table:

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.formats import FORMAT_CHOICES
 
 MISSING_POLICIES = ("refuse", "zero", "drop-rows", "mean")
@@ -87,48 +88,54 @@ class ReadOptions:
 
     def _check_choices(self) -> None:
         if self.format not in FORMAT_CHOICES:
-            raise InputError(f"--format is one of {', '.join(FORMAT_CHOICES)}, not {self.format!r}")
+            raise InputError(
+                f"{opt.format} is one of {', '.join(FORMAT_CHOICES)}, not {self.format!r}"
+            )
         if self.missing not in MISSING_POLICIES:
             choices = ", ".join(MISSING_POLICIES)
-            raise InputError(f"--missing is one of {choices}, not {self.missing!r}")
+            raise InputError(f"{opt.missing} is one of {choices}, not {self.missing!r}")
         if self.transpose and self.format in ("counts", "text"):
-            raise InputError(f"--transpose does not go with --format {self.format}")
+            raise InputError(f"{opt.transpose} does not go with {opt.format(self.format)}")
         if self.memory is not None and self.memory <= 0:
-            raise InputError("--memory must be positive")
+            raise InputError(f"{opt.memory} must be positive")
         if min(self.skip_lines or 0, self.skip_footer or 0) < 0:
-            raise InputError("--skip-lines and --skip-footer cannot be negative")
+            raise InputError(f"{opt.skip_lines} and {opt.skip_footer} cannot be negative")
 
     def _check_long(self) -> None:
         if self.long is None:
             return
         if len(self.long) not in (2, 3):
-            raise InputError("--long takes two or three column names: ROW,COLUMN[,VALUE]")
+            raise InputError(f"{opt.long} takes two or three column names: ROW,COLUMN[,VALUE]")
         if self.transpose:
-            raise InputError("--long does not go with --transpose; swap its ROW and COLUMN")
+            raise InputError(
+                f"{opt.long} does not go with {opt.transpose}; swap its ROW and COLUMN"
+            )
         if self.format in ("counts", "text"):
-            raise InputError(f"--long does not go with --format {self.format}")
+            raise InputError(f"{opt.long} does not go with {opt.format(self.format)}")
         if self.columns or self.drop or self.row_id is not None or self.target is not None:
             raise InputError(
-                "--long names all that is read of a log; it does not go with --columns, --drop, "
-                "--row-id or --target"
+                f"{opt.long} names all that is read of a log; it does not go with {opt.columns}, "
+                f"{opt.drop}, {opt.row_id} or {opt.target}"
             )
 
     def _check_text(self) -> None:
         if self.delimiter is not None and (
             len(self.delimiter) != 1 or not self.delimiter.isascii() or self.delimiter in '"\r\n\0'
         ):
-            raise InputError("--delimiter takes one ASCII character, 'tab' or 'space'")
+            raise InputError(f"{opt.delimiter} takes one ASCII character, 'tab' or 'space'")
         if self.decimal not in (None, ".", ","):
-            raise InputError("--decimal is '.' or ','")
+            raise InputError(f"{opt.decimal} is '.' or ','")
         if self.thousands not in (None, ",", ".", " ", "'"):
-            raise InputError("--thousands is ',', '.', an apostrophe or 'space'")
+            raise InputError(f"{opt.thousands} is ',', '.', an apostrophe or 'space'")
         if self.thousands is not None and self.thousands == self.decimal:
-            raise InputError("--decimal and --thousands must differ")
+            raise InputError(f"{opt.decimal} and {opt.thousands} must differ")
         if self.encoding is not None:
             try:
                 codecs.encode("", self.encoding).decode(self.encoding)
             except (LookupError, TypeError, ValueError, AttributeError):
-                raise InputError(f"--encoding: {self.encoding!r} is not a text encoding") from None
+                raise InputError(
+                    f"{opt.encoding}: {self.encoding!r} is not a text encoding"
+                ) from None
 
 
 def _as_names(field: str, value: Any) -> tuple[str, ...] | None:

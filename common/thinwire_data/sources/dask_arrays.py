@@ -15,6 +15,7 @@ from thinwire_common.arrays import Block
 from thinwire_common.cores.allowance import usable_cores
 from thinwire_common.errors import InputError, PeerError
 from thinwire_common.extras import require
+from thinwire_common.mentions import opt
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.table import BlockSource, Table
@@ -159,7 +160,7 @@ def _connect(scheduler: str) -> Any:
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"--dask {scheduler}: {error}") from error
+        raise InputError(f"{opt.dask(scheduler)}: {error}") from error
     except OSError as error:
         raise PeerError(f"cannot use the Dask cluster at {scheduler}: {error}") from error
     return client

@@ -8,6 +8,7 @@ import numpy as np
 
 from thinwire_common.arrays import Block
 from thinwire_common.errors import LimitError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.gathering.part import Findings, Part
 
 T = TypeVar("T")
@@ -30,7 +31,7 @@ def block_rows(parts: list[Part], memory: int) -> int:
     row_bytes = 8 * widest.schema.width
     if row_bytes > memory // 8:
         raise LimitError(
-            f"{widest.origin}: a block of even one row needs --memory {8 * row_bytes} or more"
+            f"{widest.origin}: a block of even one row needs {opt.memory(8 * row_bytes)} or more"
         )
     return max(min(memory // 8, _LARGEST_BLOCK_BYTES) // row_bytes, 1)
 

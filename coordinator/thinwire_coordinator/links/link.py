@@ -14,6 +14,7 @@ from thinwire_common.errors import (
     PeerError,
     ThinwireError,
 )
+from thinwire_common.mentions import marked, opt
 from thinwire_common.net import events
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Place
@@ -115,7 +116,7 @@ class Link:
         try:
             return self._persist(request, account)
         except ThinwireError as error:
-            cause = str(error).removeprefix(f"{self.server}: ")
+            cause = marked(error).removeprefix(f"{self.server}: ")
             raise type(error)(f"server {self.server}: {cause}") from error
 
     def _persist(self, request: pb.Request, account: Account) -> Message:
@@ -205,7 +206,9 @@ def _opened(reply: pb.Reply, request: pb.Request, had_faults: bool) -> Message:
 
 def over_budget(had_faults: bool) -> LimitError:
     if had_faults:
-        return LimitError("the byte budget (--max-bytes) leaves no room for the retries of faults")
+        return LimitError(
+            f"the byte budget ({opt.max_bytes}) leaves no room for the retries of faults"
+        )
     return LimitError(limits.BUDGET_TOO_SMALL)
 
 

@@ -8,6 +8,7 @@ import grpc
 
 from thinwire_common import limits
 from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.net import causes, events, liveness, tls
 from thinwire_common.v1.dial_pb2 import FromSite, Greeting, ToSite
 from thinwire_common.v1.dial_pb2_grpc import SwitchboardServicer
@@ -56,7 +57,9 @@ class Switchboard(SwitchboardServicer):
         name = greeting.name[: limits.NAME_LENGTH + 1]
         objection = self._vetted(name, context)
         if name not in self.sites:
-            raise RefusedError(f"it expects no site named {name!r}; that takes --site {name!r}")
+            raise RefusedError(
+                f"it expects no site named {name!r}; that takes {opt.site(repr(name))}"
+            )
         call = SiteCall(greeting, self.keepalive, objection)
         self.sites[name].admit(call)
         return call

@@ -14,6 +14,7 @@ from google.protobuf.message import Message
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError
+from thinwire_common.mentions import Wording, marked
 from thinwire_common.numerics import hashing
 from thinwire_common.v1.coordinator_pb2 import RunSpec
 from thinwire_common.v1.core_steps_pb2 import Done, Place
@@ -92,7 +93,7 @@ class Run:
 
     def note(self, text: str, server: str | None = None) -> None:
         """Tell the user what was left out, decided or found suspicious, at a server or overall."""
-        text = text if server is None else f"{server}: {text}"
+        text = Wording(text if server is None else f"{server}: {marked(text)}")
         if text not in self.notes:
             self.notes.append(text)
 

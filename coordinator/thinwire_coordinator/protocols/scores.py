@@ -9,6 +9,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import scores_pb2 as pb
@@ -111,7 +112,8 @@ def _check(run: Run, sites: list[Description], recipe: Recipe, partition: str) -
     ):
         raise InputError(
             "this model's preparation needs whole rows, and no site has one; run `thinwire "
-            f"transform MODEL FILE ... --partition {partition}` on one machine, without --per-site"
+            f"transform MODEL FILE ... --partition {partition}` on one machine, without "
+            f"{opt.per_site}"
         )
     for name, site in zip(run.servers, sites, strict=True):
         if site.has_variants and recipe.allele_counts is None:

@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_coordinator.runs.durable_store import FILE_NAME, SCHEMA, holds_a_store
 
 
@@ -15,7 +16,9 @@ def back_up(state: Path, copy: Path) -> int:
     """Returns the number of runs. The copy appears whole or not at all."""
     source, target = state / FILE_NAME, copy / FILE_NAME
     if not source.is_file():
-        raise InputError(f"{state} has no {FILE_NAME}; name the folder of a coordinator's --state")
+        raise InputError(
+            f"{state} has no {FILE_NAME}; name the folder of a coordinator's {opt.state}"
+        )
     # An older write-ahead log would be taken for the copy's own, and ruin it.
     if taken := sorted(copy.glob(f"{FILE_NAME}*")):
         raise InputError(f"{taken[0]} exists already; name a new folder for the copy")

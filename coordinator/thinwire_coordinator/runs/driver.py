@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from google.protobuf.message import Message
 
 from thinwire_common.errors import PeerError
+from thinwire_common.mentions import Wording, to_wire
 from thinwire_common.net import events
 from thinwire_common.v1 import coordinator_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Close, Open
@@ -231,7 +232,8 @@ class Driver:
                 for name, array in outcome.arrays.items()
             },
             labels={name: codec.encode_labels(texts) for name, texts in outcome.labels.items()},
-            facts=json.dumps(outcome.facts, allow_nan=False),
+            facts=Wording(json.dumps(outcome.facts, allow_nan=False)),
+            note_mentions=to_wire(outcome.facts.get("notes", ()))[1],
         )
 
 

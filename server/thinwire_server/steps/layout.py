@@ -65,7 +65,8 @@ def describe(session: Session, notes: list[str]) -> pb.Description:
         if dataset.profile.packed_bytes < dataset.profile.bytes_by_rows:
             description.packed_bytes = dataset.profile.packed_bytes
         description.busy_columns = dataset.profile.busy_columns
-        description.notes.extend(outgoing([*notes, *dataset.notes], dataset.table.origin))
+        texts, mentions = outgoing([*notes, *dataset.notes], dataset.table.origin)
+        description.MergeFrom(pb.Description(notes=texts, note_mentions=mentions))
         description.needs_components = dataset.table.is_scientific
         description.has_variants = isinstance(dataset.source, Calls)
         description.has_grid = dataset.table.grid is not None

@@ -10,6 +10,7 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.files import written_atomically
+from thinwire_common.mentions import opt
 from thinwire_common.v1 import scores_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_data import csv_file
@@ -53,7 +54,9 @@ def write_scores(session: Session, step: pb.WriteScores) -> pb.ScoresWritten:
 def _folder(session: Session) -> Path:
     folder = session.site.output_folder
     if folder is None:
-        raise RefusedError("this site has no folder for scores; start it with serve --output DIR")
+        raise RefusedError(
+            f"this site has no folder for scores; start it with serve {opt.output('DIR')}"
+        )
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.v1.frequency_pb2 import TupleRule
 
 LARGEST_SIZE = 32
@@ -34,6 +35,6 @@ def combiner_of(rule: TupleRule) -> Combiner:
 
 def check_rule(size: int, combine: str) -> None:
     if size not in range(1, LARGEST_SIZE + 1):
-        raise InputError(f"k must be a whole number from 1 to {LARGEST_SIZE}, not {size!r}")
+        raise InputError(f"{opt.k} must be a whole number from 1 to {LARGEST_SIZE}, not {size!r}")
     if combine not in COMBINERS:
         raise InputError(f"combine is one of {', '.join(COMBINERS)}, not {combine!r}")

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.v1.kernels_pb2 import Kernel
 
 KERNELS = ("rbf", "polynomial")
@@ -53,8 +54,8 @@ class KernelRangeError(InputError):
 def check_range(values: Array) -> Array:
     if not max(values.max(initial=0), -values.min(initial=0)) <= _LARGEST:
         raise KernelRangeError(
-            f"the kernel's values pass {_LARGEST:g}; lower the degree or gamma, or shrink the rows "
-            "with --scale or --unit-rows"
+            f"the kernel's values pass {_LARGEST:g}; lower the degree or gamma, or shrink the "
+            f"rows with {opt.scale} or {opt.unit_rows}"
         )
     return values
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.kernels.functions import RowKernel
 
 # For each landmark: a few times the rounding that it adds to the factorisation.
@@ -38,7 +39,7 @@ class Whitening:
             if _cholesky(core, jitter / _JITTER_MARGIN) is not None:
                 return cls.of(kernel, landmarks, jitter)
             jitter *= 100
-        raise InputError("the rows are too large for their kernel to be computed; try --scale")
+        raise InputError(f"the rows are too large for their kernel to be computed; try {opt.scale}")
 
     def whiten(self, values: Array) -> Array:
         """The coordinates of rows that have these kernel values."""

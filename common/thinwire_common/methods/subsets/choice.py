@@ -14,6 +14,7 @@ import numpy as np
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.subsets import sampling
 from thinwire_common.methods.subsets.coresets import Coreset, default_size
 from thinwire_common.methods.subsets.regression import Regression
@@ -34,13 +35,13 @@ _JUDGING_WORK = 1 << 32
 def coreset_size(k: int, p: float, method: str, asked: int) -> int:
     """Checks a request. `asked` is 0 for the default."""
     if k < 1:
-        raise InputError("k must be at least 1")
+        raise InputError(f"{opt.k} must be at least 1")
     if not 1 <= p <= 2:
         raise InputError(f"p must be from 1 to 2; it is {p:g}")
     if method not in METHODS:
         raise InputError(f"the method is one of {', '.join(METHODS)}, not {method!r}")
     if 0 < asked < k:
-        raise InputError(f"a coreset of size {asked} cannot hold k = {k} vectors")
+        raise InputError(f"a coreset of size {asked} cannot hold {opt.k} = {k} vectors")
     size = asked or default_size(k)
     limits.check("the coreset size", size, limits.SKETCH_SIZE)
     return size

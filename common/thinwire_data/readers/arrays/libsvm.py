@@ -17,6 +17,7 @@ from scipy import sparse
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.base.array_frame import take_columns
 from thinwire_data.readers.base.column_choice import ColumnChoice, Schema
 from thinwire_data.readers.base.frame import Batch, Opening, check_fits
@@ -69,7 +70,9 @@ class LibsvmFrame:
     def batches(self, choice: ColumnChoice, rows: int | None) -> Iterator[Batch]:
         width = len(self._indices)
         if choice.labels != {"target": width}:
-            raise InputError(f"{self.origin}: --row-id, --target and --long do not apply to LIBSVM")
+            raise InputError(
+                f"{self.origin}: {opt.row_id}, {opt.target} and {opt.long} do not apply to LIBSVM"
+            )
         positions = range(width) if choice.numbers == list(range(width)) else choice.numbers
         for piece in self._read() if self._held is None else self._held:
             columns = np.searchsorted(self._indices, piece.indices)

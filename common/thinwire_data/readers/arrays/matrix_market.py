@@ -14,6 +14,7 @@ import numpy as np
 
 from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.base.array_frame import ArrayFrame, canonical
 from thinwire_data.readers.base.frame import Opening, check_fits
 from thinwire_data.readers.base.spelling import INFINITY
@@ -122,6 +123,6 @@ def _fault(place: str, line: str, banner: _Banner) -> InputError:
     if INFINITY.fullmatch(words[-1]):
         return InputError(f"{place}: the value is infinite")
     if words[-1].lower() == "nan":
-        return InputError(f"{place}: the value is missing (NaN); see --missing")
+        return InputError(f"{place}: the value is missing (NaN); see {opt.missing}")
     field = banner.field.decode("ascii", "replace")
     return InputError(f"{place}: {line[:60]!r} is not an entry of this {field} matrix")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.labels.names import listed_briefly, name_key
 from thinwire_data.labels.spelling import trim
 from thinwire_data.readers.options import ReadOptions, split_names
@@ -76,9 +77,9 @@ def choose_columns(
 ) -> ColumnChoice:
     finder = _Columns(schema, options, origin)
     if options.long is not None:
-        row, column, *value = (finder.one(name, "--long") for name in options.long)
+        row, column, *value = (finder.one(name, opt.long) for name in options.long)
         if len({row, column, *value}) < len(options.long):
-            raise InputError(f"{origin}: --long needs different columns")
+            raise InputError(f"{origin}: {opt.long} needs different columns")
         return ColumnChoice(value, {"row": row, "column": column}, finder.names)
     choice = _choose_wide(finder, schema, options, notes)
     if options.format == "counts":
@@ -96,11 +97,11 @@ def _choose_wide(
     if options.row_id is not None:
         labels |= _row_roles(finder.row_ids(options.row_id))
     if options.target is not None:
-        labels["target"] = finder.one(options.target, "--target")
+        labels["target"] = finder.one(options.target, opt.target)
     if len(set(labels.values())) < len(labels):
-        raise InputError(f"{finder.origin}: --row-id and --target need different columns")
-    chosen = finder.many(options.columns, "--columns")
-    aside = {*finder.many(options.drop, "--drop"), *labels.values()}
+        raise InputError(f"{finder.origin}: {opt.row_id} and {opt.target} need different columns")
+    chosen = finder.many(options.columns, opt.columns)
+    aside = {*finder.many(options.drop, opt.drop), *labels.values()}
     index = [position for position in finder.index if position not in {*aside, *chosen}]
     guessed = (bool(index) or schema.has_row_labels) and "row" not in labels
     if guessed:
@@ -136,8 +137,8 @@ def _as_counts(choice: ColumnChoice, origin: str) -> ColumnChoice:
         key = numbers.pop(0)
     if key is None or len(numbers) != 1:
         raise InputError(
-            f"{origin}: --format counts reads two columns, a key and its count; "
-            "choose them with --columns KEY,COUNT, or check --delimiter"
+            f"{origin}: {opt.format('counts')} reads two columns, a key and its count; choose "
+            f"them with {opt.columns('KEY,COUNT')}, or check {opt.delimiter}"
         )
     keys = {role: position for role, position in choice.labels.items() if is_row_role(role)}
     return ColumnChoice(numbers, keys or {"row": key}, choice.names)
@@ -151,13 +152,14 @@ def _check_names(choice: ColumnChoice, origin: str, notes: list[str], advise: bo
         name, number = choice.names[position], position + 1
         if not name:
             raise InputError(
-                f"{origin}: column {number} has no name in the header; name the columns "
-                f"with --names, pass --drop {number}, or --skip-lines if that line is a title"
+                f"{origin}: column {number} has no name in the header; name the columns with "
+                f"{opt.names}, pass {opt.drop(number)}, or {opt.skip_lines} if that line is a "
+                "title"
             )
         if seen.setdefault(name, number) != number:
             raise InputError(
-                f"{origin}: {choice.title(seen[name] - 1)} and {choice.title(position)} have "
-                f"the same name; rename them with --names, or pass --drop {number}"
+                f"{origin}: {choice.title(seen[name] - 1)} and {choice.title(position)} have the "
+                f"same name; rename them with {opt.names}, or pass {opt.drop(number)}"
             )
         if advise and name[-1] in "dDxX" and ID_NAME.fullmatch(name_key(name)):
             notes.append(id_note(origin, choice.title(position)))
@@ -185,7 +187,7 @@ class _Columns:
     def row_ids(self, reference: str) -> list[int]:
         """A list of columns, unless the whole of it is one column's name."""
         is_one = name_key(reference) in self._by_name
-        return self.many([reference] if is_one else split_names(reference), "--row-id")
+        return self.many([reference] if is_one else split_names(reference), opt.row_id)
 
     def many(self, references: Sequence[str] | None, flag: str) -> list[int]:
         found = (position for name in references or () for position in self._find(name, flag))
@@ -199,13 +201,13 @@ class _Columns:
             names = [old[i] if i in aside else next(given) for i in range(schema.width)]
         if len(names) != schema.width:
             raise InputError(
-                f"{self.origin} has {schema.width} columns, but --names gives {len(names)}"
+                f"{self.origin} has {schema.width} columns, but {opt.names} gives {len(names)}"
             )
         before, after = [name_key(name) for name in old], [name_key(name) for name in names]
         if before != after and sorted(before) == sorted(after):
             raise InputError(
-                f"{self.origin}: --names would swap the names in the header "
-                f"({listed_briefly(old)}); to put columns in an order, use --columns"
+                f"{self.origin}: {opt.names} would swap the names in the header "
+                f"({listed_briefly(old)}); to put columns in an order, use {opt.columns}"
             )
         return names
 
@@ -251,8 +253,8 @@ class _Columns:
     def _unknown(self, name: str) -> str:
         if self.names is None:
             return (
-                f"no column is named {name!r}, since the file has no header; "
-                f"give positions (1-{self._width}) or --names"
+                f"no column is named {name!r}, since the file has no header; give positions "
+                f"(1-{self._width}) or {opt.names}"
             )
         close = difflib.get_close_matches(name_key(name), list(self._by_name)[:10_000], 1)
         hint = f" (did you mean {self.names[self._by_name[close[0]][0]]!r}?)" if close else ""

@@ -10,6 +10,7 @@ import numpy as np
 
 from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError, LimitError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.base.column_choice import ColumnChoice, Schema
 from thinwire_data.readers.base.source import Source
 from thinwire_data.readers.formats import Format
@@ -97,7 +98,7 @@ def check_fits(needed: int, memory: int | None, origin: str) -> None:
     """Refuse data that can only be held whole and is past the limit."""
     if memory is not None and needed > memory:
         raise LimitError(
-            f"{origin} needs more memory than the {memory:,} bytes of --memory, and cannot be "
-            "read in blocks; raise --memory, split it over more servers, or save a dense table "
-            "as .npy, Parquet or HDF5, which are read in blocks"
+            f"{origin} needs more memory than the {memory:,} bytes of {opt.memory}, and cannot be "
+            f"read in blocks; raise {opt.memory}, split it over more servers, or save a dense "
+            "table as .npy, Parquet or HDF5, which are read in blocks"
         )

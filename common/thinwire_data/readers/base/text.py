@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.base.source import Source
 
 CHUNK_BYTES = 4 << 20
@@ -55,8 +56,8 @@ def not_utf8(place: str, text: str) -> InputError:
     """The error for `text`, which was decoded with surrogate escapes and holds some."""
     data = text.encode("utf-8", "surrogateescape")[:60]
     return InputError(
-        f"{place}: the text is not UTF-8, and a file does not say which code page it uses; "
-        f"name it with --encoding (cp1252 would read {data.decode('cp1252', 'replace')!r})"
+        f"{place}: the text is not UTF-8, and a file does not say which code page it uses; name "
+        f"it with {opt.encoding} (cp1252 would read {data.decode('cp1252', 'replace')!r})"
     )
 
 
@@ -144,8 +145,8 @@ class TextFile:
         if isinstance(error, UnicodeDecodeError):
             line += error.object[: error.start].decode(error.encoding, "ignore").count("\n")
         return InputError(
-            f"{self.source.name}, line {line}: the text is not valid {encoding}; the file is "
-            "cut short, or needs another --encoding"
+            f"{self.source.name}, line {line}: the text is not valid {encoding}; the file is cut "
+            f"short, or needs another {opt.encoding}"
         )
 
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.labels.names import listed_briefly
-from thinwire_data.notes import Quoting, discreet
+from thinwire_data.notes import Quoting, followed_by
 from thinwire_data.readers.base.column_choice import ColumnChoice
 from thinwire_data.table import TextColumn
 
@@ -50,5 +51,8 @@ def text_refusal(columns: Sequence[TextColumn], can_prepare: bool = True) -> Quo
     first, others = columns[0], [column.name for column in columns[1:]]
     more = f". {len(columns)} columns hold text, also {listed_briefly(others)}" if others else ""
     if can_prepare and any(not column.is_mostly_numbers for column in columns):
-        more += "; --numeric-only leaves text columns out, and --one-hot reads them as categories"
-    return Quoting(first.fault + more, discreet(first.fault) + more)
+        more += (
+            f"; {opt.numeric_only} leaves text columns out, and {opt.one_hot} reads them as "
+            "categories"
+        )
+    return followed_by(first.fault, more)

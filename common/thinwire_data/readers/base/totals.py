@@ -6,6 +6,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.base.frame import Batch
 
 _TOTAL = re.compile(
@@ -43,8 +44,8 @@ class TotalsWatch:
         if self._last is not None and self._rows > 2 and self._is_total(self._last):
             raise InputError(
                 f"{self._last.place(len(self._last.numbers) - 1)}: the last row is the total or "
-                "the mean of those above it; pass --skip-footer 1 to leave it out, or "
-                "--skip-footer 0 if it is data"
+                f"the mean of those above it; pass {opt.skip_footer(1)} to leave it out, or "
+                f"{opt.skip_footer(0)} if it is data"
             )
 
     def _is_total(self, batch: Batch) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from thinwire_common.arrays import Block
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import Wording, opt
 from thinwire_data.labels.names import counted, listed
 from thinwire_data.readers.base.array_frame import ArrayFrame
 from thinwire_data.readers.base.frame import Opening
@@ -45,9 +46,10 @@ def tenx_frame(
     others = sorted(set(kinds or ()) - {_GENES})
     if kinds and others and _GENES in kinds and opening.options.columns is None:
         kept = np.flatnonzero(np.array(kinds) == _GENES)
-        opening.notes.append(
-            f"{opening.origin}: left out {counted(len(names) - len(kept), 'feature')} "
-            f"besides genes ({listed(others)}); --columns can choose them"
+        note = (
+            f"{opening.origin}: left out {counted(len(names) - len(kept), 'feature')} besides "
+            f"genes ({listed(others)}); {opt.columns} can choose them"
         )
+        opening.notes.append(Wording(note))
         matrix, names = matrix[:, kept], [names[index] for index in kept]
     return replace(ArrayFrame.holding(opening.source, matrix), names=names, row_labels=barcodes)

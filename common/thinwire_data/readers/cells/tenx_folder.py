@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.labels.spelling import trim
 from thinwire_data.readers.arrays import matrix_market
 from thinwire_data.readers.base.array_frame import ArrayFrame
@@ -28,7 +29,7 @@ def open_frame(opening: Opening) -> ArrayFrame:
         lacking = "features.tsv (or genes.tsv)" if barcodes else "barcodes.tsv"
         raise InputError(
             f"{opening.origin} is taken for a 10x matrix, but has no {lacking} beside it; "
-            "--format mtx reads the bare matrix, with genes as rows"
+            f"{opt.format('mtx')} reads the bare matrix, with genes as rows"
         )
     matrix = matrix_market.read_matrix(opening).T
     genes = _lines(features, opening)

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.base.frame import reader_of
 from thinwire_data.readers.base.source import Source
 from thinwire_data.readers.base.text import decode_start
@@ -41,7 +42,7 @@ def _format_of(source: Source, options: ReadOptions) -> Format:
     if source.stamp is not None:
         return _by_content(source, options) if options.format in _DETECTING else given
     if options.format == "text" or not given.from_pipe:
-        raise InputError(f"{source.name}: --format {options.format} needs a file, not a pipe")
+        raise InputError(f"{source.name}: {opt.format(options.format)} needs a file, not a pipe")
     return given
 
 

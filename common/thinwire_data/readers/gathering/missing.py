@@ -7,6 +7,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import Wording, marked, opt
 from thinwire_data.labels.names import counted
 from thinwire_data.notes import Quoting
 from thinwire_data.readers.base.column_choice import ColumnChoice, is_row_role
@@ -45,8 +46,8 @@ class MissingValues:
     def summary(self, origin: str) -> list[str]:
         if self.dropped and len(self.dropped) == self.rows_read:
             raise InputError(
-                f"{origin}: every row has a missing value, so --missing drop-rows leaves none; "
-                "--drop the empty columns"
+                f"{origin}: every row has a missing value, so {opt.missing('drop-rows')} leaves "
+                f"none; {opt.drop} the empty columns"
             )
         if self.dropped:
             return [f"{origin}: left out {counted(len(self.dropped), 'row')} with missing values"]
@@ -78,7 +79,7 @@ class MissingValues:
                 raise InputError(
                     f"{batch.place(int(absent.argmax()))}, {title}: the "
                     f"{'target' if role == 'target' else 'label'} is missing; fill it in, pass "
-                    "--missing drop-rows, or --skip-footer if this is a row of totals"
+                    f"{opt.missing('drop-rows')}, or {opt.skip_footer} if this is a row of totals"
                 )
             unlabelled |= absent
         if "row 2" in labels:
@@ -108,7 +109,7 @@ class MissingValues:
 
     def _with_gaps(self, batch: Batch, absent: Array) -> Batch:
         if self.gap_refusal is None:
-            self.gap_refusal = str(self._fault(batch, absent, _MISSING))
+            self.gap_refusal = Wording(marked(self._fault(batch, absent, _MISSING)))
         if not self._keeps_gaps:
             raise InputError(self.gap_refusal)
         if absent.ndim == 2 and absent.shape[1] > 1 and (empty := absent.all(axis=1)).any():
@@ -127,8 +128,8 @@ class MissingValues:
 
 
 _MISSING = (
-    "the value is missing (empty, NA or NaN); fill it in, or pass --missing mean, "
-    "--missing zero or --missing drop-rows"
+    f"the value is missing (empty, NA or NaN); fill it in, or pass {opt.missing('mean')}, "
+    f"{opt.missing('zero')} or {opt.missing('drop-rows')}"
 )
 _TARGET_WORDS = ("NaN", *(word.upper() for word in MISSING_WORDS if word != "none"), "nan", "null")
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.labels.names import column_keys, listed_briefly
 from thinwire_data.readers.base.column_choice import ColumnChoice, choose_columns
 from thinwire_data.readers.base.frame import Frame, Opening, reader_of
@@ -36,7 +37,7 @@ class ShardFiles:
         self._joined = next((found for found in self.formats if found.joins_files), None)
         if self._joined and len(set(self.formats)) > 1:
             name = self._joined.name.upper()
-            raise InputError(f"{location} mixes {name} with other formats; see --format")
+            raise InputError(f"{location} mixes {name} with other formats; see {opt.format}")
 
     def _leave_companions(self) -> None:
         pairs = list(zip(self.sources, self.formats, strict=True))
@@ -51,9 +52,11 @@ class ShardFiles:
         if found is None:
             return None
         if self.options.transpose:
-            raise InputError(f"{self.origin}: --transpose does not apply to {found.name} files")
+            raise InputError(f"{self.origin}: {opt.transpose} does not apply to {found.name} files")
         if len(set(self.formats)) > 1:
-            raise InputError(f"{self.origin} mixes {found.name} with other formats; see --format")
+            raise InputError(
+                f"{self.origin} mixes {found.name} with other formats; see {opt.format}"
+            )
         return reader_of(found).read_table(
             Opening(self.sources, self.origin, self.options, self.notes, False, self.keeps_gaps)
         )
@@ -113,7 +116,7 @@ def _in_order_of(first: Part, part: Part, notes: list[str]) -> ColumnChoice:
     if grid and first_grid and grid.variable != first_grid.variable:
         notes.append(f"{both} hold the variables {grid.variable!r} and {first_grid.variable!r}")
     if (ours is None) != (theirs is None):
-        raise InputError(f"{both} only one names its columns; pass --names, or --header")
+        raise InputError(f"{both} only one names its columns; pass {opt.names}, or {opt.header}")
     if ours is None or theirs is None:
         widths = len(part.choice.numbers), len(first.choice.numbers)
         if widths[0] != widths[1]:
@@ -127,6 +130,7 @@ def _in_order_of(first: Part, part: Part, notes: list[str]) -> ColumnChoice:
         pairs = zip((*ours, *theirs), (*keys, *wanted), strict=True)
         names = [name for name, key in pairs if key in different]
         raise InputError(
-            f"{both} only one has {listed_briefly(names)}; choose the shared ones with --columns"
+            f"{both} only one has {listed_briefly(names)}; choose the shared ones with "
+            f"{opt.columns}"
         )
     return replace(part.choice, numbers=[positions[name] for name in wanted])

@@ -6,6 +6,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.base.column_choice import ColumnChoice, is_row_role
 from thinwire_data.readers.base.frame import Batch
 from thinwire_data.readers.base.text_columns import TEXT_ROLE
@@ -111,8 +112,8 @@ class LabelStack:
         again = next(row for row, label in enumerate(ids) if seen.setdefault(label, row) < row)
         raise InputError(
             f"the row id {ids[again]!r} occurs twice, in {self._place(seen[ids[again]])} and "
-            f"{self._place(again)}; if repeats should add up, read a log with --long; if rows "
-            "need no ids, --drop the column"
+            f"{self._place(again)}; if repeats should add up, read a log with {opt.long}; if rows "
+            f"need no ids, {opt.drop} the column"
         )
 
     def _place(self, row: int) -> str:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import marked, opt
 from thinwire_data.readers.base.array_frame import ArrayFrame
 from thinwire_data.readers.base.column_choice import choose_columns
 from thinwire_data.readers.base.frame import Opening, check_fits, reader_of
@@ -26,7 +27,7 @@ def open_turned(found: Format, opening: Opening) -> ArrayFrame:
         return _turned(found, replace(opening, options=options, keeps_gaps=True))
     except HoldsTextError as error:
         if any(source.stamp is None for source in opening.sources):
-            raise InputError(str(error)) from None
+            raise InputError(marked(error)) from None
         part = _part(found, replace(opening, options=options, notes=[]))
     text = part.frame.find_text(part.choice) if isinstance(part.frame, MayHoldText) else []
     is_first = [part.choice.numbers[column.position] for column in text] == [0]
@@ -51,7 +52,7 @@ def _turned(found: Format, opening: Opening) -> ArrayFrame:
         labels.add(batch)
         check_fits(2 * stack.nbytes, opening.options.memory, opening.origin)
     if not stack.rows:
-        raise InputError(f"{opening.origin} has no rows, so --transpose leaves no columns")
+        raise InputError(f"{opening.origin} has no rows, so {opt.transpose} leaves no columns")
     matrix = stack.matrix().T
     matrix = np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix.tocsr()
     return replace(

@@ -9,6 +9,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.genotypes.packing import COPIES, pack
 from thinwire_data.labels.names import counted, listed
@@ -47,7 +48,7 @@ def check_options(opening: Opening) -> None:
     for name in (field.name for field in fields(given) if field.name not in ("format", "memory")):
         value = getattr(given, name)
         if value != getattr(plain, name) and (name, value) != ("missing", "mean"):
-            flag = f"--{name.replace('_', '-')}"
+            flag = getattr(opt, name)
             raise InputError(f"{opening.origin} holds genotypes, to which {flag} does not apply")
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.base.frame import Opening
 from thinwire_data.readers.base.source import Source
 from thinwire_data.readers.genotypes.cohort import CohortFile, Variant, check_options, cohort_table
@@ -41,8 +42,8 @@ def _open(path: Path) -> CohortFile:
         raise InputError(f"{path} is compressed; unpack it beside its .bim and .fam")
     if head[:2] != _MARK:
         raise InputError(
-            f"{path} does not begin as a PLINK .bed does: it is damaged, or a table of text "
-            "(then pass --format csv)"
+            f"{path} does not begin as a PLINK .bed does: it is damaged, or a table of text (then "
+            f"pass {opt.format('csv')})"
         )
     if head[2:] != _BY_VARIANT:
         raise InputError(f"{path} is not a .bed with a row a variant; run plink2 --make-bed on it")

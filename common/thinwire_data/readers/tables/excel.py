@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import marked, opt
 from thinwire_data.labels.spelling import as_label
 from thinwire_data.notes import Quoting, about
 from thinwire_data.readers.base.column_choice import ColumnChoice, Schema
@@ -77,7 +78,9 @@ class SheetFrame:
             position = choice.numbers[column]
             if error.is_text:
                 raise HoldsTextError(self._text_fault(choice, position, row)) from None
-            raise InputError(f"{self._place(row)}, {choice.title(position)}: {error}") from None
+            raise InputError(
+                f"{self._place(row)}, {choice.title(position)}: {marked(error)}"
+            ) from None
         labels = {role: _texts(self._cells[:, i]) for role, i in choice.labels.items()}
         if "target" in labels:
             labels["target"] = self._plain_target(choice, parser)
@@ -102,7 +105,7 @@ class SheetFrame:
             respelled = parser.respell(_texts(np.where(is_typed, "", cells)), presume_point=False)
         except CellError as error:
             place = f"{self._place(error.index)}, {choice.title(position)}"
-            raise InputError(f"{place}: {error}") from None
+            raise InputError(f"{place}: {marked(error)}") from None
         return _texts(np.where(is_typed, cells, np.array(respelled.to_pylist(), object)))
 
     def _text_fault(self, choice: ColumnChoice, position: int, row: int) -> Quoting:
@@ -114,7 +117,7 @@ class SheetFrame:
             if any(map(as_label, beside)):
                 raise InputError(
                     f"{self._place(row)}: a cell lies beside the table's columns; clear it, name "
-                    "its column, or pass --skip-footer for rows below the table"
+                    f"its column, or pass {opt.skip_footer} for rows below the table"
                 )
 
     def _refuse_footer(self) -> None:
@@ -126,8 +129,9 @@ class SheetFrame:
         is_text = len(filled) == 1 and isinstance(filled[0], str)
         if is_text and (is_apart or len(filled[0].split()) > 1):
             raise InputError(
-                f"{self._place(-1)}: the last row holds only a remark; pass --skip-footer N for "
-                "the rows below the table, or --skip-footer 0 if it is data"
+                f"{self._place(-1)}: the last row holds only a remark; pass "
+                f"{opt.skip_footer('N')} for the rows below the table, or {opt.skip_footer(0)} if "
+                "it is data"
             )
 
     def _note_summaries(self) -> None:

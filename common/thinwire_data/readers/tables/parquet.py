@@ -15,6 +15,7 @@ from pyarrow import parquet
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import marked, opt
 from thinwire_data.labels.spelling import as_label, trim
 from thinwire_data.readers.base.array_frame import place_of_row
 from thinwire_data.readers.base.column_choice import ColumnChoice, Schema
@@ -83,7 +84,7 @@ class ParquetFrame:
             try:
                 self._dtype_of(position, choice)
             except HoldsTextError as error:
-                found.append(found_text(choice, position, str(error)))
+                found.append(found_text(choice, position, marked(error)))
         return found
 
     def batches(self, choice: ColumnChoice, rows: int | None) -> Iterator[Batch]:
@@ -122,7 +123,7 @@ class ParquetFrame:
         if len(odd := np.flatnonzero(lengths != length)):
             raise InputError(
                 f"{place(int(odd[0]))}: the list in {self._fields.names[number]!r} has "
-                f"{lengths[odd[0]]} entries, and the first has {length}; pad it, or --drop it"
+                f"{lengths[odd[0]]} entries, and the first has {length}; pad it, or {opt.drop} it"
             )
         absent = np.asarray(lists.is_null())
         values, starts = lists.flatten(), (np.cumsum(~absent) - 1) * length
@@ -181,8 +182,8 @@ class ParquetFrame:
             return number_dtype(np.dtype(f"{code}{kind.byte_width}"), self.origin)
         name = choice.name(position)
         raise (InputError if pa.types.is_nested(kind) else HoldsTextError)(
-            f"{self.origin}, {choice.title(position)} holds {kind}, not numbers; "
-            f"pass --row-id {name!r} or --drop {name!r}"
+            f"{self.origin}, {choice.title(position)} holds {kind}, not numbers; pass "
+            f"{opt.row_id(repr(name))} or {opt.drop(repr(name))}"
         )
 
     def _pandas_index(self) -> list[Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from thinwire_common.errors import InputError
 from thinwire_common.extras import MissingExtraError, require
+from thinwire_common.mentions import opt
 from thinwire_data.labels.names import listed_briefly, name_key
 from thinwire_data.readers.base.frame import Opening, check_fits
 from thinwire_data.readers.base.source import Source
@@ -69,7 +70,9 @@ def _choose(book: Any, calamine: Any, opening: Opening) -> Any:
     tables = [sheet for sheet in filled if not _is_prose(sheet)]
     if len(tables) != 1:
         names = listed_briefly(sheet.name for sheet in filled)
-        raise InputError(f"{origin} has the sheets {names}; choose one with --sheet or FILE:NAME")
+        raise InputError(
+            f"{origin} has the sheets {names}; choose one with {opt.sheet} or FILE:NAME"
+        )
     opening.notes.append(f"{origin}: read the sheet {tables[0].name!r}; no other has numbers")
     return tables[0]
 

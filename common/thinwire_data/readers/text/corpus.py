@@ -3,6 +3,7 @@
 import gzip
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.readers.base.source import Source
 from thinwire_data.readers.base.text import detect_encoding
 from thinwire_data.readers.gathering.locate import find_sources
@@ -23,10 +24,12 @@ def open_corpus(location: str, options: ReadOptions) -> Corpus:
 
 def _encoding(source: Source, options: ReadOptions) -> str:
     if source.stamp is None or source.member is not None:
-        raise InputError(f"{source.name}: --format text needs files, which it reads several times")
+        raise InputError(
+            f"{source.name}: {opt.format('text')} needs files, which it reads several times"
+        )
     with source.open() as opened:
         if opened.is_compressed and not isinstance(opened.content, gzip.GzipFile):
-            raise InputError(f"{source.name}: --format text reads plain or gzip files")
+            raise InputError(f"{source.name}: {opt.format('text')} reads plain or gzip files")
         head = opened.content.read(4096)
     encoding = detect_encoding(head, options.encoding)
     if "\0" in head.decode(encoding, "replace"):

@@ -5,6 +5,7 @@ import numpy as np
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.counts import pair_counts
 from thinwire_common.v1.core_steps_pb2 import Done
 from thinwire_common.v1.embedding_pb2 import EmbedTask, KeepVectors
@@ -32,7 +33,9 @@ def conduct(run: Run, task: EmbedTask) -> Conversation[Outcome]:
     sites = yield from open_dataset(run)
     for name, site in zip(run.servers, sites, strict=True):
         if not site.is_corpus:
-            raise InputError(f"server {name} holds a matrix; embed needs text (--format text)")
+            raise InputError(
+                f"server {name} holds a matrix; embed needs text ({opt.format('text')})"
+            )
     vocabulary = yield from agree(run, task)
     limits.check_shape(len(vocabulary.words), 2 * task.k)
     route = yield from routes.count_pairs(run, task, vocabulary)
@@ -52,8 +55,9 @@ def conduct(run: Run, task: EmbedTask) -> Conversation[Outcome]:
 def _check(run: Run, task: EmbedTask) -> None:
     for name, (low, high) in _RANGES.items():
         if not low <= (value := getattr(task, name)) <= high:
-            flag = name if name == "k" else f"--{name.replace('_', '-')}"
-            raise InputError(f"{flag} must be between {low} and {high:,}; it is {value}")
+            raise InputError(
+                f"{getattr(opt, name)} must be between {low} and {high:,}; it is {value}"
+            )
     if task.protocol not in routes.ROUTES:
         raise InputError(f"the protocol must be counts or iterate; it is {task.protocol!r}")
     if partition_name(run) != "rows":

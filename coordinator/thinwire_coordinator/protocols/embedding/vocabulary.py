@@ -7,6 +7,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.counts import pair_counts
 from thinwire_common.methods.counts.pair_counts import LONGEST_WORD
 from thinwire_common.v1 import embedding_pb2 as pb
@@ -43,11 +44,11 @@ def _choose(totals: Counter[str], task: pb.EmbedTask) -> tuple[list[str], list[s
     if len(words) < 2:
         raise InputError(
             f"the text has {totals.total():,} words, and fewer than 2 different ones occur "
-            f"{task.min_count:,} times (--min-count)"
+            f"{task.min_count:,} times ({opt.min_count})"
         )
     notes = []
     if overlong := len(frequent) - len(words):
         notes.append(f"words of over {LONGEST_WORD} characters were left out: {overlong:,}")
     if len(words) > task.max_words:
-        notes.append(f"--max-words kept the {task.max_words:,} most frequent of {len(words):,}")
+        notes.append(f"{opt.max_words} kept the {task.max_words:,} most frequent of {len(words):,}")
     return words[: task.max_words], notes

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from thinwire_common.errors import InputError, LimitError, RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.counts import count_functions
 from thinwire_common.methods.counts.tuple_rules import check_rule
 from thinwire_common.v1 import frequency_pb2 as pb
@@ -83,7 +84,7 @@ def _open_counts(run: Run) -> Conversation[_Opened]:
     require_partition(run, "moments", "sum")
     if run.spec.match == MATCH_INTERSECTION:
         raise InputError(
-            "moments counts every key of every site; --match intersection does not apply"
+            f"moments counts every key of every site; {opt.match('intersection')} does not apply"
         )
     sites = yield from open_dataset(run)
     for name, site in zip(run.servers, sites, strict=True):
@@ -91,7 +92,7 @@ def _open_counts(run: Run) -> Conversation[_Opened]:
             held = "text" if site.is_corpus else f"a {site.rows:,} x {site.columns:,} matrix"
             raise InputError(
                 f"server {name} holds {held}; moments needs one column of counts, or key,count "
-                "records read with --format counts"
+                f"records read with {opt.format('counts')}"
             )
     holders = {name: site for name, site in zip(run.servers, sites, strict=True) if site.rows}
     keyed = [name for name, site in holders.items() if site.rows_fingerprint]
@@ -104,7 +105,7 @@ def _open_counts(run: Run) -> Conversation[_Opened]:
     if len(bare) > 1 and run.spec.match != MATCH_UNION:
         raise InputError(
             f"server {bare[min(bare)]} has {min(bare):,} counts and server {bare[max(bare)]} has "
-            f"{max(bare):,}; --match union pads the shorter vectors with zeros"
+            f"{max(bare):,}; {opt.match('union')} pads the shorter vectors with zeros"
         )
     return sites, key_sets.TEXT if keyed else 1, {"partition": "sum"}
 
@@ -129,7 +130,9 @@ def _estimate(
         affordable = (run.remaining - _FIXED_BYTES * len(sites)) / (2 * bytes_a_draw)
         if affordable < 1:
             if not batches:
-                raise LimitError("the byte budget (--max-bytes) is too small for a single draw")
+                raise LimitError(
+                    f"the byte budget ({opt.max_bytes}) is too small for a single draw"
+                )
             break
         draws = int(min(_batch_size(ledger, evidence, goal.eps), affordable))
         spent, keys = run.spent, ledger.keys_sent

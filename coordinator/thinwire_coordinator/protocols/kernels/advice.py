@@ -3,6 +3,7 @@
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import linalg
 from thinwire_coordinator.protocols.kernels.inputs import Inputs
 from thinwire_coordinator.protocols.rounds import Run
@@ -27,14 +28,15 @@ def note_score(
     if linear_error is not None and linear_error < _CLEARLY_BETTER * error - 1e-6 * variance:
         linear = 1 - linear_error / variance
         run.note(
-            f"the held-out R^2 is {score:.2f}, and a linear fit's {linear:.2f}; "
-            "without --penalty, the model takes a linear part where that helps"
+            f"the held-out R^2 is {score:.2f}, and a linear fit's {linear:.2f}; without "
+            f"{opt.penalty}, the model takes a linear part where that helps"
         )
     elif score < _POOR:
-        scale = "" if inputs.kernel.scale else "--scale, "
+        scale = "" if inputs.kernel.scale else f"{opt.scale}, "
         run.note(
             f"the model is poor: its held-out R^2 is {score:.2f}. The columns may say little of "
-            f"the target; or try {scale}another --gamma or --features, or a larger --size"
+            f"the target; or try {scale}another {opt.gamma} or {opt.features}, or a larger "
+            f"{opt.size}"
         )
 
 
@@ -52,7 +54,7 @@ def note_scales(run: Run, inputs: Inputs, deviations: Array) -> None:
         )
         run.note(
             f"column {large} varies {ratios.max():.2g} times as much as column {small}, so the "
-            "kernel hardly sees the smaller ones; if their units differ, give --scale"
+            f"kernel hardly sees the smaller ones; if their units differ, give {opt.scale}"
         )
 
 
@@ -69,9 +71,13 @@ def note_narrow_kernel(run: Run, inputs: Inputs, mean: Array) -> None:
     """The squared length of the features' mean is the mean of the kernel over all pairs."""
     n, d = inputs.layout.shape
     if inputs.kernel.name == "rbf" and (typical := linalg.energy(mean)) < _NARROW + 1 / n:
-        scale = "" if inputs.kernel.scale else "--scale with "
+        scale = "" if inputs.kernel.scale else f"{opt.scale} with "
         usual = inputs.kernel.scale and inputs.kernel.gamma <= 1 / d
-        remedy = "a smaller --gamma" if usual else f"{scale}--gamma {1 / d:.2g}, or a smaller one"
+        remedy = (
+            f"a smaller {opt.gamma}"
+            if usual
+            else f"{scale}{opt.gamma(f'{1 / d:.2g}')}, or a smaller one"
+        )
         run.note(
             f"the kernel between two rows is only {typical:.1g} on average, too little for random "
             f"features to follow; try {remedy}"

@@ -6,6 +6,7 @@ from typing import Any
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.kernels.mixing import MIXING, SAMPLING
 from thinwire_common.v1.kernels_pb2 import Mixing, SpsdTask
 from thinwire_coordinator.protocols.rounds import Run
@@ -37,9 +38,11 @@ def choose(task: SpsdTask, n: int, default: str) -> Choice:
     if sketch not in SAMPLING + MIXING:
         raise InputError(f"the sketch is one of {', '.join(SAMPLING + MIXING)}, not {sketch!r}")
     if not 1 <= task.k <= n:
-        raise InputError(f"k = {task.k} does not suit a {n:,} x {n:,} matrix: it is 1 to {n:,}")
+        raise InputError(
+            f"{opt.k} = {task.k} does not suit a {n:,} x {n:,} matrix: it is 1 to {n:,}"
+        )
     if 0 < task.size < task.k:
-        raise InputError(f"a sketch of size {task.size} cannot hold k = {task.k} directions")
+        raise InputError(f"a sketch of size {task.size} cannot hold {opt.k} = {task.k} directions")
     size = min(task.size or _COLUMNS_A_DIRECTION * task.k, n)
     limits.check_shape(size, size)
     return Choice(task.k, sketch, size, refines=not (task.sketch or task.size))

@@ -4,6 +4,7 @@ of the PCA protocols runs on those. It costs what a PCA of an n x size matrix co
 import dataclasses
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.kernels.features import check_features
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Done
@@ -26,9 +27,11 @@ def conduct(run: Run, task: pb.FeaturePcaTask) -> Conversation[Outcome]:
     if not task.pca.centre or task.pca.scale or task.pca.plan_only:
         raise InputError("random features go with a PCA that is centred, unscaled and not a plan")
     if task.pca.HasField("start"):
-        raise InputError("--start takes a model of the columns, so it does not go with --features")
+        raise InputError(
+            f"{opt.start} takes a model of the columns, so it does not go with {opt.features}"
+        )
     if task.pca.k > task.features.size:
-        raise InputError(f"k = {task.pca.k} is too large for {task.features.size:,} features")
+        raise InputError(f"{opt.k} = {task.pca.k} is too large for {task.features.size:,} features")
     inputs = yield from prepare(run, task.kernel, task.features)
     step = pb.MapToFeatures(kernel=inputs.kernel, features=task.features, seed=run.spec.seed)
     yield from run.ask("features", step, Done)

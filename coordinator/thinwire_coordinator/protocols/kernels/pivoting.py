@@ -15,6 +15,7 @@ import math
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import opt
 from thinwire_common.methods.kernels.mixing import sample
 from thinwire_common.methods.kernels.whitening import Whitening
 from thinwire_common.numerics import hashing
@@ -116,8 +117,8 @@ def refine(run: Run, inputs: Inputs, choice: Choice, centre: bool) -> Conversati
         )
     elif revealed > max(n / 2, _MOST_GROWTH * choice.size):
         run.note(
-            f"the eigenvalues needed {revealed:,} of the {n:,} rows as landmarks, which every site "
-            f"has seen and the model holds; --size sets a limit. {_remedy(inputs)}"
+            f"the eigenvalues needed {revealed:,} of the {n:,} rows as landmarks, which every "
+            f"site has seen and the model holds; {opt.size} sets a limit. {_remedy(inputs)}"
         )
     return KernelSketch(
         factor.landmarks,
@@ -160,5 +161,5 @@ def _grow(factor: _Factor, k: int) -> Conversation[tuple[float, bool]]:
 
 
 def _remedy(inputs: Inputs) -> str:
-    scale = "" if inputs.kernel.scale else "--scale, or "
-    return f"A smoother kernel needs fewer: try {scale}a smaller --gamma"
+    scale = "" if inputs.kernel.scale else f"{opt.scale}, or "
+    return f"A smoother kernel needs fewer: try {scale}a smaller {opt.gamma}"

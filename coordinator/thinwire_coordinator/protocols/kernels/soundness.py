@@ -10,6 +10,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.kernels.mixing import mixing_rows
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import kernels_pb2 as pb
@@ -80,8 +81,9 @@ def _check_symmetry(probes: Array, images: Array) -> None:
     norm = np.sqrt(n * linalg.energy(images) / count)
     if skew > TOLERANCE * norm:
         raise InputError(
-            f"the matrix is not symmetric: A - A^T has about {skew / norm:.2g} times its Frobenius "
-            "norm; under --partition rows, check that the sites are in the order of the columns"
+            f"the matrix is not symmetric: A - A^T has about {skew / norm:.2g} times its "
+            f"Frobenius norm; under {opt.partition('rows')}, check that the sites are in the "
+            "order of the columns"
         )
 
 

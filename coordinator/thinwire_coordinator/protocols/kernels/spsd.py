@@ -19,6 +19,7 @@ import numpy as np
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.kernels.mixing import MIXING, mixing_rows, sample
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import kernels_pb2 as pb
@@ -41,12 +42,14 @@ _EPSILON = float(np.finfo(np.float64).eps)
 def conduct(run: Run, task: pb.SpsdTask) -> Conversation[Outcome]:
     require_partition(run, "spsd", "rows", "sum")
     if task.centre:
-        raise InputError("--centre is for kernel PCA, and needs --kernel")
+        raise InputError(f"{opt.centre} is for kernel PCA, and needs {opt.kernel}")
     layout = yield from lay_out(run)
     choice = choices.choose(task, layout.shape[0], "gaussian")
     limits.check_shape(layout.shape[0], choice.size)
     if choice.sketch not in MIXING:
-        why = f"a {choice.sketch} sketch is made of raw columns; use --sketch gaussian or srft"
+        why = (
+            f"a {choice.sketch} sketch is made of raw columns; use {opt.sketch('gaussian or srft')}"
+        )
         choices.refuse_if_withheld(run, layout, why)
     square = yield from open_square(run, layout)
     steps = _lanczos_steps(square, choice)

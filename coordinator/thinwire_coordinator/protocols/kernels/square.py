@@ -7,6 +7,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
@@ -56,8 +57,8 @@ def open_square(run: Run, layout: Layout) -> Conversation[Square]:
     n, d = layout.shape
     if n != d:
         raise InputError(
-            f"the matrix is {n:,} x {d:,}, so it is not symmetric; check --partition, or give "
-            "--kernel for the kernel matrix of its rows"
+            f"the matrix is {n:,} x {d:,}, so it is not symmetric; check {opt.partition}, or give "
+            f"{opt.kernel} for the kernel matrix of its rows"
         )
     step = pb.FindDiagonal(with_entries=not any(site.withholds_raw for site in layout.sites))
     order = None
@@ -83,7 +84,7 @@ def _refuse_unlike_headers(layout: Layout) -> None:
     if len({site.columns_fingerprint for site in layout.sites if site.rows}) > 1:
         raise InputError(
             "the sites' headers differ, and the rows have no labels to pair them with the "
-            "columns; give every site the same header, or label the rows (--row-id)"
+            f"columns; give every site the same header, or label the rows ({opt.row_id})"
         )
 
 

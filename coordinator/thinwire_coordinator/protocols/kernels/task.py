@@ -1,5 +1,6 @@
 """Finds the protocol for a task of the kernel family."""
 
+from thinwire_common.mentions import opt
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_coordinator.protocols.kernels import feature_pca, kernel_matrix, ridge, spsd
 from thinwire_coordinator.protocols.low_rank import task as low_rank
@@ -23,12 +24,12 @@ def obstacle_to_masks(run: Run, task: pb.SpsdTask | pb.FeaturePcaTask | pb.Ridge
         return low_rank.obstacle_to_masks(run, task.pca)
     if isinstance(task, pb.FeaturePcaTask):
         return (
-            "polynomial --features cannot be masked: an overflow would name its site; "
-            "--features fourier can be"
+            f"polynomial {opt.features} cannot be masked: an overflow would name its site; "
+            f"{opt.features('fourier')} can be"
         )
     if task.folds > 1:
         return (
-            f"--folds {task.folds} cannot be masked: folds tell a site's rows apart; "
-            "leave it out, for generalised cross-validation"
+            f"{opt.folds(task.folds)} cannot be masked: folds tell a site's rows apart; leave it "
+            "out, for generalised cross-validation"
         )
     return None

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from thinwire_common import limits
 from thinwire_common.errors import InputError, PeerError, RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_coordinator.protocols.low_rank import raw_rows
 from thinwire_coordinator.protocols.low_rank.catalogue import NAMES, protocols
@@ -54,11 +55,16 @@ def objection(name: str, partition: str, eps: float, certify: bool) -> str | Non
         return f"there is no protocol {name!r}; choose from auto, {', '.join(NAMES)}"
     protocol = protocols()[name]
     if partition not in protocol.partitions:
-        return f"{name} does not fit --partition {partition}; these do: {fitting(lambda _: True)}"
+        return (
+            f"{name} does not fit {opt.partition(partition)}; these do: {fitting(lambda _: True)}"
+        )
     if not eps and not protocol.is_accurate:
-        return f"{name} needs --eps above 0; for --eps 0 use {fitting(lambda p: p.is_accurate)}"
+        return (
+            f"{name} needs {opt.eps} above 0; for {opt.eps(0)} use "
+            f"{fitting(lambda p: p.is_accurate)}"
+        )
     if certify and not protocol.certifies:
-        return f"{name} cannot --certify; use {fitting(lambda p: p.certifies)}"
+        return f"{name} cannot {opt.certify}; use {fitting(lambda p: p.certifies)}"
     return None
 
 
@@ -66,7 +72,7 @@ def objection_to_masks(name: str, partition: str) -> str | None:
     able = [n for n, protocol in protocols().items() if partition in protocol.masked_partitions]
     if name in able:
         return None
-    return f"{name} cannot be masked under --partition {partition}; use {' or '.join(able)}"
+    return f"{name} cannot be masked under {opt.partition(partition)}; use {' or '.join(able)}"
 
 
 def choose(problem: Problem) -> Choice:
@@ -189,8 +195,11 @@ def _needs_upgrade(protocol: Protocol, problem: Problem) -> str | None:
     if names := outdated_servers(problem.run, problem.layout, protocol.revision):
         lead = f"server {', '.join(names)} runs a thinwire that is too old for"
         if protocol.holds_angles:
-            return f"{lead} --angle, --start and lobpcg; upgrade it there, or ask for --eps alone"
-        return f"{lead} this protocol; upgrade it there, or use --protocol auto"
+            return (
+                f"{lead} {opt.angle}, {opt.start} and lobpcg; upgrade it there, or ask for "
+                f"{opt.eps} alone"
+            )
+        return f"{lead} this protocol; upgrade it there, or use {opt.protocol('auto')}"
     return None
 
 
@@ -215,12 +224,13 @@ def too_large(name: str, cost: Cost, problem: Problem) -> str | None:
     if cost.largest > limits.MATRIX_ENTRIES:
         return (
             f"{name} would need a matrix of {cost.largest:,} entries, and the limit is "
-            f"{limits.MATRIX_ENTRIES:,}; raise --eps, set --sketch-size or use --protocol auto"
+            f"{limits.MATRIX_ENTRIES:,}; raise {opt.eps}, set {opt.sketch_size} or use "
+            f"{opt.protocol('auto')}"
         )
     if not protocols()[name].fits_a_budget and cost.bytes > 2 * problem.run.remaining:
         return (
-            f"{name} cannot adapt to --max-bytes and would need about {math.ceil(cost.bytes):,} "
-            "bytes; use --protocol auto"
+            f"{name} cannot adapt to {opt.max_bytes} and would need about "
+            f"{math.ceil(cost.bytes):,} bytes; use {opt.protocol('auto')}"
         )
     return None
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import linalg
 from thinwire_common.wire import handshake
 from thinwire_coordinator.protocols.low_rank import accuracy, zeros
@@ -70,7 +71,10 @@ def _origin(claims: Claims, mean: Array | None) -> Array:
 def note(claims: Claims) -> str | None:
     if claims.solution.explains_itself or not (missed := claims.missed()):
         return None
-    goals = {"angle": f"--angle {claims.problem.task.angle:g}", "eps": f"--eps {claims.eps:g}"}
+    goals = {
+        "angle": opt.angle(f"{claims.problem.task.angle:g}"),
+        "eps": opt.eps(f"{claims.eps:g}"),
+    }
     verb = "were" if len(missed) > 1 else "was"
     return f"{' and '.join(goals[goal] for goal in missed)} {verb} not reached: {_cause(claims)}"
 
@@ -80,8 +84,8 @@ def _cause(claims: Claims) -> str:
     exact = claims.with_errors(mean_energy=0, estimate=0)
     if claims.errors.has_lost_columns:
         return (
-            "a column varies only in the last digits of the sites' shares, which nearly cancel, so "
-            "--scale took it for constant"
+            "a column varies only in the last digits of the sites' shares, which nearly cancel, "
+            f"so {opt.scale} took it for constant"
         )
     if not exact.missed():
         return _of_scale(problem) if claims.errors.estimate else _of_means(problem)
@@ -89,9 +93,9 @@ def _cause(claims: Claims) -> str:
     if run.remaining > run.spent and exact.if_converged().missed():
         return _of_precision(exact)
     if run.remaining < _AMPLE * run.spent:
-        return "the byte budget (--max-bytes) does not allow it"
+        return f"the byte budget ({opt.max_bytes}) does not allow it"
     if problem.task.sketch_size:
-        return "a sketch of the size that --sketch-size sets is not known to be enough"
+        return f"a sketch of the size that {opt.sketch_size} sets is not known to be enough"
     if problem.withholding:
         return "a site withholds raw data, and so also the longer summaries that this needs"
     if problem.layout.unapplied is not None:
@@ -108,13 +112,16 @@ def _is_resolved(claims: Claims) -> bool:
 
 
 def _of_scale(problem: Problem) -> str:
-    lead = "under --partition sum, --scale estimates the standard deviations, and finer ones would"
+    lead = (
+        f"under {opt.partition('sum')}, {opt.scale} estimates the standard deviations, and finer "
+        "ones would"
+    )
     if problem.withholding:
         return f"{lead} reveal rows that a site withholds"
     if outdated := outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_MAGNITUDES):
-        return f"{lead} need --eps 0, or a newer thinwire at {', '.join(outdated)}"
+        return f"{lead} need {opt.eps(0)}, or a newer thinwire at {', '.join(outdated)}"
     if problem.run.spec.max_bytes:
-        return f"{lead} not fit the byte budget (--max-bytes)"
+        return f"{lead} not fit the byte budget ({opt.max_bytes})"
     return f"{lead} take too large a message"
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import opt
 
 _NEARLY_ALL = 0.9
 # Of two columns, one often is the larger by far.
@@ -22,6 +23,7 @@ def dominant_column(
     return (
         f"column {repr(columns[top]) if columns else top + 1} carries "
         f"{min(int(100 * parts[top]), 99)}% or more of the "
-        f"{'variance' if is_centred else 'sum of squares'}; if it is an id, pass --row-id or "
-        "--drop; if it has a code for gaps, --missing-words; if it has larger units, --scale"
+        f"{'variance' if is_centred else 'sum of squares'}; if it is an id, pass {opt.row_id} or "
+        f"{opt.drop}; if it has a code for gaps, {opt.missing_words}; if it has larger units, "
+        f"{opt.scale}"
     )

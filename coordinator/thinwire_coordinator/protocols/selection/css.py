@@ -15,6 +15,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.subsets import choice, coding, coresets
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.wire import codec
@@ -29,7 +30,7 @@ def conduct(run: Run, task: pb.CssTask) -> Conversation[Outcome]:
     size = coreset_size(task)
     layout = yield from lay_out(run, column_labels=False)
     axis, of_columns = layout.partition, layout.partition == "columns"
-    ending.check_count("k", task.k, layout.shape[of_columns], axis)
+    ending.check_count(opt.k, task.k, layout.shape[of_columns], axis)
     step = pb.DrawVectors(of_columns=of_columns, size=size, p=task.p, seed=run.seed("coreset"))
     replies = yield from ending.ask_holders(run, layout, "coresets", step, pb.DrawnVectors)
     parts = {index: _coreset(run, layout, index, size, reply) for index, reply in replies.items()}

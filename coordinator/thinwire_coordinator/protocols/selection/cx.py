@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import opt
 from thinwire_common.methods.subsets import coding, least_squares, sampling
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
@@ -49,8 +50,10 @@ def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
     layout = yield from lay_out(run)
     d = layout.shape[1]
     count = task.count or min(_COLUMNS_A_RANK * task.k, d)
-    ending.check_count("--count", count, d, "columns")
-    ending.check_count("k", task.k, min(layout.shape), "rows" if layout.shape[0] < d else "columns")
+    ending.check_count(opt.count, count, d, "columns")
+    ending.check_count(
+        opt.k, task.k, min(layout.shape), "rows" if layout.shape[0] < d else "columns"
+    )
     rows = yield from _few_rows(run, layout, task.k, count)
     if rows is None:
         found = yield from leverage.find(run, layout, task.k)

@@ -22,6 +22,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods import nonnegative
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.wire import handshake
@@ -57,10 +58,10 @@ def conduct(run: Run, task: pb.GeneralNmfTask) -> Conversation[Outcome]:
     require_partition(run, "nmf", "rows")
     tolerance, most = task.tolerance or _TOLERANCE, task.iterations or _ITERATIONS
     if not 0 < tolerance < 1:
-        raise InputError(f"--tol must be above 0 and below 1; it is {tolerance:g}")
+        raise InputError(f"{opt.tol} must be above 0 and below 1; it is {tolerance:g}")
     layout = yield from lay_out(run)
     k, d = task.k, layout.shape[1]
-    ending.check_count("k", k, d, "columns")
+    ending.check_count(opt.k, k, d, "columns")
     squares = yield from sums.ask_for_one(run, "columns", pb.SurveyColumns(), (1, d))
     squares = squares[0].astype(np.float64).clip(0)
     if not (energy := float(squares.sum())):
@@ -73,7 +74,7 @@ def conduct(run: Run, task: pb.GeneralNmfTask) -> Conversation[Outcome]:
     late, settled = yield from _iterate(sites, squares, first.spares, tolerance, most - early)
     doubt = _doubt(sites, squares, first, tolerance, older)
     if not settled:
-        doubt = f"NMF was still improving after {most:,} iterations; raise --iterations"
+        doubt = f"NMF was still improving after {most:,} iterations; raise {opt.iterations}"
     yield from _finish(sites, squares, tolerance)
     step = pb.KeepWeights(undo=sites.must_undo)
     kept = yield from run.ask("keep", step, pb.WeightsKept, last=True)

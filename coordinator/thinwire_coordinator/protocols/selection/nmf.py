@@ -16,6 +16,7 @@ import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Matrices
@@ -45,7 +46,7 @@ def conduct(run: Run, task: pb.NmfTask) -> Conversation[Outcome]:
     require_partition(run, "nmf", "rows")
     layout = yield from lay_out(run)
     k, d = task.k, layout.shape[1]
-    ending.check_count("k", k, d, "columns")
+    ending.check_count(opt.k, k, d, "columns")
     steps = {index: _factor_step(layout.sites[index], k, d) for index in ending.holders(layout)}
     held, sums = yield from _factors(run, layout, steps)
     if asked := [index for index, step in steps.items() if step is None]:

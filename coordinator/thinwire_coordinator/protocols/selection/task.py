@@ -4,6 +4,7 @@ import importlib
 
 from google.protobuf.message import Message
 
+from thinwire_common.mentions import opt
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 
 
@@ -19,5 +20,5 @@ def obstacle_to_masks(run: Run, task: Message) -> str | None:
     if name in ("kmeans", "general_nmf"):
         return None
     if name == "nmf":
-        return "nmf cannot be masked: choosing columns needs more than sums; --general can be"
+        return f"nmf cannot be masked: choosing columns needs more than sums; {opt.general} can be"
     return f"{name} cannot be masked: it needs more than sums over the sites"

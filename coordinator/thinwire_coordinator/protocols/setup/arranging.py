@@ -14,6 +14,7 @@ from collections.abc import Sequence
 
 from thinwire_common import limits
 from thinwire_common.errors import InputError, PeerError
+from thinwire_common.mentions import from_wire
 from thinwire_common.methods.preparing.choices import Choices
 from thinwire_common.methods.preparing.recipe import (
     Recipe,
@@ -78,7 +79,7 @@ def arrange(
     arranged = yield from run.ask_each(Round("arrange", steps, setup=True), Description)
     for name, before, site in zip(run.servers, sites, arranged, strict=True):
         site.shipping_bytes = site.shipping_bytes or before.shipping_bytes
-        for text in site.notes:
+        for text in from_wire(site.notes, site.note_mentions):
             run.note(text, name)
     return arranged
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, PeerError
+from thinwire_common.mentions import from_wire
 from thinwire_common.methods.preparing.recipe import Recipe, choices_from
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import Partition
@@ -87,7 +88,7 @@ def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Descr
         if site.instance in seen:
             raise InputError(f"{seen[site.instance]} and {name} are one server, listed twice")
         seen[site.instance] = name
-        for text in site.notes:
+        for text in from_wire(site.notes, site.note_mentions):
             run.note(text, name)
     yield from agreement.settle(run, sites)
     # A budget must know what each step has cost, and a masked round may hold nothing but sums.

@@ -11,6 +11,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.counts.count_functions import CountFunction, log_sum
 from thinwire_common.native import library, powers
 from thinwire_common.wire import codec, key_sets
@@ -110,7 +111,8 @@ class KeyedCounts(VectorCounts):
                 if key == following:
                     named = "a key" if session.site.withholds_raw else f"the key {key!r}"
                     raise InputError(
-                        f"{table.origin}: {named} appears twice; --format counts adds repeats up"
+                        f"{table.origin}: {named} appears twice; {opt.format('counts')} adds "
+                        "repeats up"
                     )
 
     def places_of(self, keys: Array) -> Array:

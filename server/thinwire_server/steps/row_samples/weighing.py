@@ -10,6 +10,7 @@ import numpy as np
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import row_samples_pb2 as pb
@@ -35,8 +36,9 @@ def weigh_share(session: Session, step: pb.WeighShare) -> pb.RowSample:
         raise InputError(f"a share of shape {(n, d)} has no {step.rank} directions")
     if not recipe.choices.clip and (place := first_entry(shard.source, lambda values: values < 0)):
         fault = (
-            f"the value is negative, so no site can tell whether {recipe.choices.entrywise} of the "
-            "sum has a result; under --partition sum only huber:C takes negative shares"
+            f"the value is negative, so no site can tell whether {recipe.choices.entrywise} of "
+            f"the sum has a result; under {opt.partition('sum')} only huber:C takes negative "
+            "shares"
         )
         raise InputError(refusal_at(shard.table, *place, fault))
     mapped = Share(shard, Values(recipe).lazily(session.share.source), session.checkpoint())

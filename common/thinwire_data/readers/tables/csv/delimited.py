@@ -20,6 +20,7 @@ from pyarrow import csv
 from thinwire_common.arrays import Array
 from thinwire_common.cores.allowance import usable_cores
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import marked, opt
 from thinwire_data.labels.spelling import PADDING
 from thinwire_data.notes import Quoting, about
 from thinwire_data.readers.base import text
@@ -113,7 +114,7 @@ class DelimitedFrame:
             target = parser.respell(batch.labels["target"], self._presume_point)
         except CellError as error:
             title = choice.title(choice.labels["target"])
-            raise InputError(f"{batch.place(error.index)}, {title}: {error}") from None
+            raise InputError(f"{batch.place(error.index)}, {title}: {marked(error)}") from None
         self._decimal = parser.decimal
         return replace(batch, labels=batch.labels | {"target": target})
 
@@ -132,7 +133,7 @@ class DelimitedFrame:
         sample = b"".join(line + b"\n" for line in lines[:count]).decode("utf-8", "surrogateescape")
         controls = set(_CONTROL_CHARACTERS.findall(sample[:2000]))
         if len(controls) > 3:
-            raise InputError(f"{self.origin} is not text, nor a known format; see --format")
+            raise InputError(f"{self.origin} is not text, nor a known format; see {opt.format}")
         return sample
 
     def _parsed_ahead(self, choice: ColumnChoice) -> Iterator[tuple[Chunk, str, Batch | None]]:
@@ -210,7 +211,7 @@ class DelimitedFrame:
             if error.is_text:
                 fault = self._text_fault(columns[column], row, place(row), choice, position, chunk)
                 raise HoldsTextError(fault) from None
-            raise InputError(f"{place(row)}, {choice.title(position)}: {error}") from None
+            raise InputError(f"{place(row)}, {choice.title(position)}: {marked(error)}") from None
         self._decimal = parser.decimal
         return Batch(numbers.reshape(rows, count), labels, place, chunk.done)
 
@@ -252,7 +253,7 @@ class DelimitedFrame:
         raise InputError(
             f"{self.origin}, line {record.line}: {len(cells)} fields ({shown!r}) do not fit the "
             f"table's {len(fields)} columns; quote cells that hold {self._dialect.delimiter!r}, "
-            "check --delimiter, or pass --skip-footer for lines below the table"
+            f"check {opt.delimiter}, or pass {opt.skip_footer} for lines below the table"
         )
 
     def _column(self, records: list[Record], position: int, choice: ColumnChoice) -> Any:

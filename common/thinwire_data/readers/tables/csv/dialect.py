@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.labels.names import name_key
 from thinwire_data.labels.spelling import trim
 from thinwire_data.notes import Quoting
@@ -205,7 +206,7 @@ class _Finder:
             shown = self._sample.delimiter.join(record.cells)[:50]
             raise InputError(
                 f"{self._origin}, line {record.line}: {shown!r} may be column names or a row of "
-                "data; pass --header or --no-header"
+                f"data; pass {opt.header} or {opt.no_header}"
             )
         return verdict is Verdict.HEADER
 
@@ -219,8 +220,9 @@ class _Finder:
             line = following[0].line
             raise InputError(
                 f"{self._origin}, line {line}: a second row of text ({following[0].cells[-1]!r}) "
-                f"follows the header, such as units or names under groups; pass --skip-lines "
-                f"{line - 1} to take it as the header, and --names if it does not name the columns"
+                "follows the header, such as units or names under groups; pass "
+                f"{opt.skip_lines(line - 1)} to take it as the header, and {opt.names} if it does "
+                "not name the columns"
             )
 
     def _refuse_split_decimals(self, rows: list[Record]) -> None:
@@ -232,8 +234,8 @@ class _Finder:
         for row, line in zip(rows, lines, strict=True):
             if re.search(r"^-0,|,0\d", line):
                 raise InputError(
-                    f"{self._origin}, line {row.line}: {line!r} may be one number or two; "
-                    "pass --decimal ',' or --delimiter ','"
+                    f"{self._origin}, line {row.line}: {line!r} may be one number or two; pass "
+                    f"{opt.decimal(repr(','))} or {opt.delimiter(repr(','))}"
                 )
 
     def _above_data(self, at: int) -> tuple[Record | None, int]:
@@ -253,8 +255,8 @@ class _Finder:
             return Record(above.line, ["", *above.cells]), at
         raise InputError(
             f"{self._origin}, line {above.line} has {len(above.cells)} fields and the rows below "
-            f"it {self._sample.width}; if it is a title, pass --skip-lines {above.line}; if it is "
-            "the header, complete it, or check --delimiter and --decimal"
+            f"it {self._sample.width}; if it is a title, pass {opt.skip_lines(above.line)}; if it "
+            f"is the header, complete it, or check {opt.delimiter} and {opt.decimal}"
         )
 
     def _header_in_comment(self, comment: Record) -> Record | None:

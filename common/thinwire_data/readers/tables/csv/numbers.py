@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.labels.spelling import PADDING
 from thinwire_data.readers.base import spelling
 from thinwire_data.readers.base.spelling import OTHER_MARK, PLAIN_GROUP_MARKS, Kind
@@ -118,8 +119,8 @@ def _ambiguous(cells: Any, index: int) -> CellError:
     mark = "," if "," in cell else "."
     return CellError(
         index,
-        f"{cell!r} is ambiguous: {mark!r} may be a decimal mark or stand between thousands; "
-        f"pass --decimal '{mark}' or --thousands '{mark}'",
+        f"{cell!r} is ambiguous: {mark!r} may be a decimal mark or stand between thousands; pass "
+        f"{opt.decimal(repr(mark))} or {opt.thousands(repr(mark))}",
     )
 
 
@@ -130,7 +131,7 @@ def _not_a_number(cells: Any, index: int, decimal: str) -> CellError:
     if spelling.kind_of(cell) is Kind.NUMBER:
         return CellError(
             index,
-            f"{cell!r} does not fit the decimal mark {decimal!r} that holds for this file; "
-            "use one mark throughout, and state it with --decimal",
+            f"{cell!r} does not fit the decimal mark {decimal!r} that holds for this file; use "
+            f"one mark throughout, and state it with {opt.decimal}",
         )
     return CellError(index, f"{cell[:60]!r} is not a number", is_text=True)

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from thinwire_common.mentions import opt
 from thinwire_data.labels.names import name_key
 from thinwire_data.labels.spelling import PADDING
 from thinwire_data.notes import Quoting
@@ -29,16 +30,16 @@ def text_fault(
     elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
         advice = "write a negative with a leading minus"
     elif kinds.count(Kind.TEXT) <= kinds.count(Kind.NUMBER):
-        advice = "correct it, or list it in --missing-words and choose a --missing policy"
+        advice = f"correct it, or list it in {opt.missing_words} and choose a {opt.missing} policy"
         if row == 0 and top_line is not None:
-            advice += f"; if this line holds units, pass --skip-lines {top_line} and --names"
+            advice += f"; if this line holds units, pass {opt.skip_lines(top_line)} and {opt.names}"
         elif row == len(cells) - 1:
-            advice += "; if this line is below the table, pass --skip-footer"
+            advice += f"; if this line is below the table, pass {opt.skip_footer}"
     elif options.long or options.format == "counts":
         advice = "this column must hold the amounts, as bare numbers"
     else:
         shown = repr(name) if name else position + 1
-        advice = f"this column holds text: pass --row-id {shown} or --drop {shown}"
-        advice += " (a log needs --long)"
+        advice = f"this column holds text: pass {opt.row_id(shown)} or {opt.drop(shown)}"
+        advice += f" (a log needs {opt.long})"
     where, fault = f"{place}, {choice.title(position)}", f"is not a number; {advice}"
     return Quoting(f"{where}: {cell[:60]!r} {fault}", f"{where}: the cell {fault}")

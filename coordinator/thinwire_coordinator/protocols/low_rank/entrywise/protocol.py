@@ -31,6 +31,7 @@ import numpy as np
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, LimitError, PeerError, RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.numerics import linalg
 from thinwire_common.v1.core_steps_pb2 import FineVector
@@ -51,7 +52,7 @@ REASON = "no site can form a row of a function of the sum"
 # If the user chose no accuracy. The rows revealed grow as 1 / eps, so it is coarser than usual.
 _USUAL_EPS = 0.05
 
-_WHAT = "--entrywise under --partition sum"
+_WHAT = f"{opt.entrywise} under {opt.partition('sum')}"
 # The first batch has (k + this) / eps rows, so that even for k = 1 the test has enough of them.
 _SPARE_ROWS = 4
 # Each later batch is this part of the sample.
@@ -89,11 +90,11 @@ class _Measure:
 def as_it_can_be_done(task: LowRankTask) -> LowRankTask:
     every_row = "only every row of the sum could give that; add the files up on one machine"
     for flag, is_given, why in (
-        ("--eps 0", not task.eps, every_row),
-        ("--start", task.HasField("start"), "a sample of rows needs no start"),
-        ("--angle", task.angle, "a sample of rows bounds no angle; choose an --eps"),
-        ("--scale", task.scale, "a sample of rows misses the spread of a rare column"),
-        ("--protocol", task.protocol not in ("", "auto"), "it has a protocol of its own"),
+        (opt.eps(0), not task.eps, every_row),
+        (opt.start, task.HasField("start"), "a sample of rows needs no start"),
+        (opt.angle, task.angle, f"a sample of rows bounds no angle; choose an {opt.eps}"),
+        (opt.scale, task.scale, "a sample of rows misses the spread of a rare column"),
+        (opt.protocol, task.protocol not in ("", "auto"), "it has a protocol of its own"),
     ):
         if is_given:
             raise InputError(f"{flag} does not go with {_WHAT}: {why}")
@@ -189,10 +190,12 @@ def _measure(problem: Problem, sample: Sample, earlier: Fit | None, found: Fit) 
 def _tell_of_doubt(problem: Problem, doubt: Unseen, residual: float) -> None:
     every_row = min((problem.k + _SPARE_ROWS) / problem.n, _FINE_EPS)
     remedy = (
-        "A larger --max-bytes may lessen the doubt"
+        f"A larger {opt.max_bytes} may lessen the doubt"
         if problem.run.spec.max_bytes
-        else "A smaller --eps lessens the doubt by revealing more rows, and "
-        f"--eps {every_row:.1g} ends it by revealing up to all of them"
+        else (
+            f"A smaller {opt.eps} lessens the doubt by revealing more rows, and "
+            f"{opt.eps(f'{every_row:.1g}')} ends it by revealing up to all of them"
+        )
     )
     problem.run.note(
         f"eps = {problem.eps:g} is not assured: the sample may have missed a few unusual rows, "

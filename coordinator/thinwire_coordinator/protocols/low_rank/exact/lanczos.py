@@ -18,6 +18,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
@@ -126,7 +127,7 @@ def _whole_matrix(problem: Problem) -> Conversation[Array]:
     else:
         (whole,) = yield from problem.multiply("multiply", pb.Product())
         matrix, lost = whole.values.astype(np.float64), np.zeros(problem.d)
-    if task.scale:  # later steps speak of the scaled matrix
+    if isinstance(problem.weights, np.ndarray):  # later steps speak of the scaled matrix
         yield from standardise.weigh(problem.run, problem.layout, problem.weights)
     if task.centre:  # once more below, which takes out the rounding of a large mean
         matrix -= matrix.mean(axis=0)
@@ -185,7 +186,7 @@ def _stage(problem: Problem, locked: Array, scales: _Scales) -> Conversation[tup
         if len(locked) + len(basis) >= d or (settled and iteration >= _LEAST_ITERATIONS):
             return vectors[:count], energies[:size]
     raise InputError(
-        f"lanczos did not converge in {_MOST_ITERATIONS} iterations; try a larger --sketch-size"
+        f"lanczos did not converge in {_MOST_ITERATIONS} iterations; try a larger {opt.sketch_size}"
     )
 
 
