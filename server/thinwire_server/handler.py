@@ -98,7 +98,8 @@ class Handler:
             facts["outcome"] = pb.Failure.Kind.Name(reply.failure.kind)[len("KIND_") :].lower()
             facts["error"] = reply.failure.message
         if self._audit:
-            is_masked = bool(answer.masks) and reply.core.HasField("matrices")
+            parts = reply.core.batch_reply.replies or [reply.core]
+            is_masked = bool(answer.masks) and any(part.HasField("matrices") for part in parts)
             self._audit.record(
                 reply,
                 caller=caller,
@@ -128,8 +129,8 @@ def _failure(request: pb.Request, error: Exception, limit: int) -> pb.Reply:
 
 def _step_name(request: pb.Request) -> str:
     try:
-        shared = request.core.batch.steps[: batches.MOST_STEPS]
-        steps = [envelope.unwrap(step) for step in shared] or [envelope.unwrap(request)]
-        return "+".join(step.DESCRIPTOR.name for step in steps)
+        steps = batches.steps_of(request.core.batch) or [envelope.unwrap(request)]
+        names = (getattr(step, "statistic", step.DESCRIPTOR.name) for step in steps)
+        return "+".join(name[: limits.NAME_LENGTH] for name in names)
     except InputError:
         return "unknown"

@@ -106,6 +106,18 @@ class Session:
             self.placed = Share(self.shard, self.shard.source, self.checkpoint())
         return self.placed
 
+    @property
+    def withholds_raw(self) -> bool:
+        return self.site.withholds_raw
+
+    @property
+    def is_local(self) -> bool:
+        return self.site.is_local
+
+    @property
+    def is_masked(self) -> bool:
+        return self.masked is not None
+
     def remains(self) -> Remains | None:
         """None unless the site keeps models, and the run has opened a dataset."""
         dataset = self._opened.get(self.dataset_name)
@@ -138,7 +150,8 @@ class Session:
     def cover(self, values: Array) -> codec.Rounded:
         if self.masked is None:
             raise InputError("the step belongs to a masked run, and this one was not opened so")
-        return self.masked.cover(values, self.placed.first_column if self.placed else 0)
+        first_column = self.placed.first_column if self.placed else 0
+        return self.masked.cover(values, first_column, self.dataset.fingerprint)
 
     def keep(self, state: T) -> T:
         """Leave `state` for later steps, in place of any other of its class."""

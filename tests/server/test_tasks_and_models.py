@@ -22,20 +22,23 @@ from thinwire_common.v1 import core_steps_pb2 as steps
 from thinwire_common.v1 import selection_pb2 as selection
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_common.v1.server_pb2 import Request
 from thinwire_common.wire import codec
 from thinwire_coordinator.links.transport import InProcessTransport
 from thinwire_coordinator.protocols.setup import layout
+from thinwire_data.sums.declaration import declared
 from thinwire_server.handler import Handler
 from thinwire_server.masking.conditions import MaskConditions
-from thinwire_server.steps.exposure import DECLARED
-from thinwire_server.steps.tasks import STEPS
+from thinwire_server.steps.tasks import TASKS, step_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-EVERY_TASK = frozenset(STEPS)
+EVERY_TASK = frozenset(TASKS)
 
 
 def test_every_step_belongs_to_a_task():
-    assert set(DECLARED) == set().union(*STEPS.values())
+    families = Request.DESCRIPTOR.oneofs_by_name["family"].fields
+    steps = {field.message_type.name for own in families for field in own.message_type.fields}
+    assert steps - {"Pool"} == set(step_names()) - set(declared())
 
 
 @pytest.mark.parametrize("scenario", all_scenarios(), ids=lambda scenario: scenario.name)

@@ -1,6 +1,9 @@
 """All that the coordinator receives, and what of it is not masked."""
 
+import itertools
+
 from thinwire_common.v1 import server_pb2 as pb
+from thinwire_common.v1.core_steps_pb2 import BatchReply
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import envelope, framing
 from thinwire_coordinator.links.transport import InProcessTransport
@@ -21,9 +24,16 @@ class Recording(InProcessTransport):
 
 
 def rounds_of(wires):
-    """For each round, its first request and all the sites' replies."""
-    rounds = zip(*(wire.exchanges for wire in wires), strict=True)
-    return [(own[0][0], [envelope.unwrap(reply) for _, reply in own]) for own in rounds]
+    """For each step, alone or in a batch, its masking and all the sites' replies."""
+    steps = []
+    for own in zip(*(wire.exchanges for wire in wires), strict=True):
+        masking, replies = own[0][0].masking, [envelope.unwrap(reply) for _, reply in own]
+        if not isinstance(replies[0], BatchReply):
+            steps.append((masking, replies))
+            continue
+        parts = zip(*(map(envelope.unwrap, reply.replies) for reply in replies), strict=True)
+        steps += zip(masking.parts or itertools.repeat(masking), parts, strict=False)
+    return steps
 
 
 def in_the_clear(rounds):

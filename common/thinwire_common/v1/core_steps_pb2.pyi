@@ -47,7 +47,7 @@ class CoreStep(_message.Message):
     BATCH_FIELD_NUMBER: _builtins.int
     KEEP_MODEL_FIELD_NUMBER: _builtins.int
     GRAM_FIELD_NUMBER: _builtins.int
-    MAGNITUDES_FIELD_NUMBER: _builtins.int
+    POOL_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -93,7 +93,7 @@ class CoreStep(_message.Message):
     @_builtins.property
     def gram(self) -> Global___Gram: ...
     @_builtins.property
-    def magnitudes(self) -> Global___Magnitudes: ...
+    def pool(self) -> Global___Pool: ...
     def __init__(
         self,
         *,
@@ -119,13 +119,13 @@ class CoreStep(_message.Message):
         batch: Global___Batch | None = ...,
         keep_model: Global___KeepModel | None = ...,
         gram: Global___Gram | None = ...,
-        magnitudes: Global___Magnitudes | None = ...,
+        pool: Global___Pool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "gram", b"gram", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "magnitudes", b"magnitudes", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "gram", b"gram", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "pool", b"pool", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "gram", b"gram", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "magnitudes", b"magnitudes", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "close", b"close", "coreset", b"coreset", "correct", b"correct", "examine", b"examine", "extend", b"extend", "fold", b"fold", "gram", b"gram", "keep", b"keep", "keep_model", b"keep_model", "list_columns", b"list_columns", "list_row_hints", b"list_row_hints", "list_rows", b"list_rows", "moments", b"moments", "multiply", b"multiply", "open", b"open", "place", b"place", "pool", b"pool", "sample_spellings", b"sample_spellings", "show_spelling", b"show_spelling", "standardise", b"standardise", "step", b"step", "survey", b"survey", "triangle", b"triangle"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct", "list_row_hints", "sample_spellings", "show_spelling", "batch", "keep_model", "gram", "magnitudes"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "list_columns", "list_rows", "place", "moments", "standardise", "multiply", "survey", "coreset", "examine", "triangle", "keep", "close", "fold", "extend", "correct", "list_row_hints", "sample_spellings", "show_spelling", "batch", "keep_model", "gram", "pool"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -225,7 +225,7 @@ Global___Done: _TypeAlias = Done  # noqa: Y015
 @_typing.final
 class Batch(_message.Message):
     """Steps to take in order, in one round. wire/batches.py lists those allowed. Reply: BatchReply.
-    In a masked run they must all be sums, and the reply is Matrices: those of each step in turn.
+    In a masked run, one that is left empty is a Resend, and each has its own part of the Masking.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -330,6 +330,7 @@ class Description(_message.Message):
     KEEPS_MODELS_FIELD_NUMBER: _builtins.int
     PACKED_BYTES_FIELD_NUMBER: _builtins.int
     NOTE_MENTIONS_FIELD_NUMBER: _builtins.int
+    STATISTICS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     stored: _builtins.int
@@ -393,6 +394,10 @@ class Description(_message.Message):
     def note_mentions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """As Failure.mentions, counted as if the notes were joined."""
 
+    @_builtins.property
+    def statistics(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """After Open: the keys of the statistics that Pool may name."""
+
     def __init__(
         self,
         *,
@@ -427,10 +432,11 @@ class Description(_message.Message):
         keeps_models: _builtins.bool = ...,
         packed_bytes: _builtins.int = ...,
         note_mentions: _abc.Iterable[_builtins.int] | None = ...,
+        statistics: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "keeps_models", b"keeps_models", "needs_components", b"needs_components", "note_mentions", b"note_mentions", "notes", b"notes", "packed_bytes", b"packed_bytes", "requires_masks", b"requires_masks", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "site_name", b"site_name", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_columns", b"busy_columns", "columns", b"columns", "columns_fingerprint", b"columns_fingerprint", "doubts_strand", b"doubts_strand", "dropped_rows", b"dropped_rows", "fingerprint", b"fingerprint", "has_grid", b"has_grid", "has_row_hints", b"has_row_hints", "has_variants", b"has_variants", "instance", b"instance", "is_corpus", b"is_corpus", "is_integer", b"is_integer", "is_log", b"is_log", "is_sparse", b"is_sparse", "is_unprepared", b"is_unprepared", "keeps_models", b"keeps_models", "needs_components", b"needs_components", "note_mentions", b"note_mentions", "notes", b"notes", "packed_bytes", b"packed_bytes", "requires_masks", b"requires_masks", "revision", b"revision", "rows", b"rows", "rows_fingerprint", b"rows_fingerprint", "sampler_fingerprint", b"sampler_fingerprint", "shipping_bytes", b"shipping_bytes", "site_name", b"site_name", "statistics", b"statistics", "stored", b"stored", "units", b"units", "wire_version", b"wire_version", "withholds_raw", b"withholds_raw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -756,6 +762,89 @@ class Place(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Place: _TypeAlias = Place  # noqa: Y015
+
+@_typing.final
+class Pool(_message.Message):
+    """Asks for the site's terms of a statistic that is installed there (thinwire_data/sums).
+    Reply: Matrices, with one for each of its outputs.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATISTIC_FIELD_NUMBER: _builtins.int
+    ARGUMENTS_FIELD_NUMBER: _builtins.int
+    ROUNDINGS_FIELD_NUMBER: _builtins.int
+    statistic: _builtins.str
+    @_builtins.property
+    def arguments(self) -> _containers.RepeatedCompositeFieldContainer[Global___Argument]:
+        """In the order of the function's parameters."""
+
+    @_builtins.property
+    def roundings(self) -> _containers.RepeatedCompositeFieldContainer[_matrix_pb2.Rounding]:
+        """Of each output, in an open run. Without any, all are exact."""
+
+    def __init__(
+        self,
+        *,
+        statistic: _builtins.str = ...,
+        arguments: _abc.Iterable[Global___Argument] | None = ...,
+        roundings: _abc.Iterable[_matrix_pb2.Rounding] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arguments", b"arguments", "roundings", b"roundings", "statistic", b"statistic"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Pool: _TypeAlias = Pool  # noqa: Y015
+
+@_typing.final
+class Argument(_message.Message):
+    """Left empty, it stands for None."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TRUTH_FIELD_NUMBER: _builtins.int
+    WHOLE_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    LABELS_FIELD_NUMBER: _builtins.int
+    VECTOR_FIELD_NUMBER: _builtins.int
+    MATRIX_FIELD_NUMBER: _builtins.int
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    truth: _builtins.bool
+    whole: _builtins.int
+    number: _builtins.float
+    text: _builtins.str
+    message: _builtins.bytes
+    """Of the type that the function names."""
+    @_builtins.property
+    def labels(self) -> _matrix_pb2.Labels: ...
+    @_builtins.property
+    def vector(self) -> _matrix_pb2.Matrix: ...
+    @_builtins.property
+    def matrix(self) -> _matrix_pb2.Matrix: ...
+    def __init__(
+        self,
+        *,
+        truth: _builtins.bool = ...,
+        whole: _builtins.int = ...,
+        number: _builtins.float = ...,
+        text: _builtins.str = ...,
+        labels: _matrix_pb2.Labels | None = ...,
+        vector: _matrix_pb2.Matrix | None = ...,
+        matrix: _matrix_pb2.Matrix | None = ...,
+        message: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["labels", b"labels", "matrix", b"matrix", "message", b"message", "number", b"number", "text", b"text", "truth", b"truth", "value", b"value", "vector", b"vector", "whole", b"whole"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["labels", b"labels", "matrix", b"matrix", "message", b"message", "number", b"number", "text", b"text", "truth", b"truth", "value", b"value", "vector", b"vector", "whole", b"whole"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_value: _TypeAlias = _typing.Literal["truth", "whole", "number", "text", "labels", "vector", "matrix", "message"]  # noqa: Y015
+    _WhichOneofArgType_value: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_value) -> _WhichOneofReturnType_value | None: ...
+
+Global___Argument: _TypeAlias = Argument  # noqa: Y015
 
 @_typing.final
 class Moments(_message.Message):
@@ -1540,26 +1629,6 @@ class Gram(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Gram: _TypeAlias = Gram  # noqa: Y015
-
-@_typing.final
-class Magnitudes(_message.Message):
-    """Asks how far the share's entries differ in size, as scaled but not centred. Reply: Matrices, a
-    term of a sum: the count of those that are not zero, and the sums of their squares and of the
-    inverse square roots of their absolute values.
-    """
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    def __init__(
-        self,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Magnitudes: _TypeAlias = Magnitudes  # noqa: Y015
 
 @_typing.final
 class Keep(_message.Message):

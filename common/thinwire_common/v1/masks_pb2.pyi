@@ -258,16 +258,26 @@ class Masking(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     FORMS_FIELD_NUMBER: _builtins.int
+    LANE_FIELD_NUMBER: _builtins.int
+    PARTS_FIELD_NUMBER: _builtins.int
+    lane: _builtins.int
+    """Sums that are under way together have a lane each. Resend means the last one of its lane."""
     @_builtins.property
     def forms(self) -> _containers.RepeatedCompositeFieldContainer[Global___TermForm]: ...
+    @_builtins.property
+    def parts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Masking]:
+        """For a Batch, in place of the rest: one for each step."""
+
     def __init__(
         self,
         *,
         forms: _abc.Iterable[Global___TermForm] | None = ...,
+        lane: _builtins.int = ...,
+        parts: _abc.Iterable[Global___Masking] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["forms", b"forms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["forms", b"forms", "lane", b"lane", "parts", b"parts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -290,6 +300,7 @@ class TermForm(_message.Message):
     OWN_AXIS_FIELD_NUMBER: _builtins.int
     WHOLE_LENGTH_FIELD_NUMBER: _builtins.int
     IS_PLAIN_FIELD_NUMBER: _builtins.int
+    IS_WIDE_FIELD_NUMBER: _builtins.int
     norm_only: _builtins.bool
     """In place of all else: random combinations of the entries, in fixed point of unlimited range."""
     bits: _builtins.bytes
@@ -309,6 +320,8 @@ class TermForm(_message.Message):
     whole_length: _builtins.int
     is_plain: _builtins.bool
     """For the coordinator alone: terms that are whole steps are to add up exactly."""
+    is_wide: _builtins.bool
+    """In place of steps and bits: every entry in a fixed point that spans all ordinary sizes."""
     @_builtins.property
     def step_exponents(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """step = 2^(exponent / 8). One exponent for all rows, or one a row."""
@@ -335,10 +348,11 @@ class TermForm(_message.Message):
         own_axis: _builtins.int = ...,
         whole_length: _builtins.int = ...,
         is_plain: _builtins.bool = ...,
+        is_wide: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["chosen", b"chosen", "entry_exponents", b"entry_exponents"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits", "chosen", b"chosen", "dither_seed", b"dither_seed", "entry_exponents", b"entry_exponents", "is_plain", b"is_plain", "norm_only", b"norm_only", "own_axis", b"own_axis", "rotation_seed", b"rotation_seed", "secret_dither", b"secret_dither", "step_exponents", b"step_exponents", "whole_length", b"whole_length"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits", "chosen", b"chosen", "dither_seed", b"dither_seed", "entry_exponents", b"entry_exponents", "is_plain", b"is_plain", "is_wide", b"is_wide", "norm_only", b"norm_only", "own_axis", b"own_axis", "rotation_seed", b"rotation_seed", "secret_dither", b"secret_dither", "step_exponents", b"step_exponents", "whole_length", b"whole_length"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -20,7 +20,8 @@ KERNELS = 4
 ROW_SAMPLES = 5
 BATCHES = 6
 COLUMN_PRODUCTS = 7
-FAINT_RESIDUALS = GRAM_AND_MAGNITUDES = MASKED_BATCHES = 8
+# From here on, a server lists the statistics that it knows.
+FAINT_RESIDUALS = GRAM_AND_RESTARTS = MASKED_BATCHES = 8
 REVISION = 8
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10

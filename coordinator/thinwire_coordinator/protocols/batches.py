@@ -1,14 +1,15 @@
 """Puts the steps of several rounds into one, which saves the round trips between them."""
 
 from collections.abc import Sequence
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from google.protobuf.message import Message
 
 from thinwire_common.errors import CorruptError, InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.masks_pb2 import Masking
 from thinwire_common.wire import envelope
-from thinwire_common.wire.batches import fits_a_batch
+from thinwire_common.wire.batches import MOST_STEPS, fits_a_batch, part_of
 from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round, Run
 
 A = TypeVar("A")
@@ -16,7 +17,7 @@ B = TypeVar("B")
 Replies: TypeAlias = list[Message | None]
 
 # Between the names of the rounds that make up one.
-JOINT = " + "
+_JOINT = " + "
 
 
 def batched(run: Run, conversation: Conversation[A]) -> Conversation[A]:
@@ -40,16 +41,23 @@ def together(
     run: Run, first: Conversation[A], second: Conversation[B]
 ) -> Conversation[tuple[A, B]]:
     """Both conversations side by side. Within a round, the first one's step comes first."""
-    if not run.takes_batches:
-        return (yield from first), (yield from second)
-    first, second = batched(run, first), batched(run, second)
-    one, other = _advance(first, None), _advance(second, None)
-    while isinstance(one, Round) or isinstance(other, Round):
-        rounds = [state for state in (one, other) if isinstance(state, Round)]
-        answers = yield from _play(run, rounds)
-        one = _advance(first, answers[0]) if isinstance(one, Round) else one
-        other = _advance(second, answers[-1]) if isinstance(other, Round) else other
-    return one[0], other[0]
+    both: list[Conversation[Any]] = [first, second]
+    one, other = yield from side_by_side(run, both)
+    return one, other
+
+
+def side_by_side(run: Run, conversations: Sequence[Conversation[A]]) -> Conversation[list[A]]:
+    """As many at a time as a batch has room for, if each also has a step that was waiting."""
+    results, width = list[A](), MOST_STEPS // 2 if run.takes_batches else 1
+    for start in range(0, len(conversations), width):
+        group = [batched(run, own) for own in conversations[start : start + width]]
+        states = [_advance(own, None) for own in group]
+        while rounds := {i: state for i, state in enumerate(states) if isinstance(state, Round)}:
+            answers = yield from _play(run, list(rounds.values()))
+            for index, replies in zip(rounds, answers, strict=True):
+                states[index] = _advance(group[index], replies)
+        results += [state[0] for state in states if isinstance(state, tuple)]
+    return results
 
 
 def _advance(conversation: Conversation[A], replies: Replies | None) -> Round | tuple[A]:
@@ -67,15 +75,17 @@ def _can_share(run: Run, round_: Round) -> bool:
 
 def _play(run: Run, rounds: Sequence[Round]) -> Conversation[list[Replies]]:
     """Each round's replies, from one round if that is possible."""
-    if len(rounds) < 2 or not all(_can_share(run, round_) for round_ in rounds):
+    can_share = len(rounds) > 1 and all(_can_share(run, round_) for round_ in rounds)
+    if not can_share or sum(len(_parts(round_.steps[0])) for round_ in rounds) > MOST_STEPS:
         answers = []
         for round_ in rounds:
             answers.append((yield round_))
         return answers
     steps = list(zip(*(round_.steps for round_ in rounds), strict=True))
     decoder = Decoder[pb.BatchReply, list[Message]](lambda reply: _anticipated(rounds, reply))
-    name = JOINT.join(round_.name for round_ in rounds)
-    merged = Round(name, list(map(of, steps)), last=rounds[-1].last, decoder=decoder)
+    name = _JOINT.join(round_.name for round_ in rounds)
+    batches, masking = list(map(_batch_of, steps)), _masking(rounds)
+    merged = Round(name, batches, last=rounds[-1].last, decoder=decoder, masking=masking)
     by_server = []
     replies = yield from run.ask_each(merged, pb.BatchReply)
     for server, reply in zip(run.servers, replies, strict=True):
@@ -88,11 +98,21 @@ def _play(run: Run, rounds: Sequence[Round]) -> Conversation[list[Replies]]:
 
 def _parts(step: Message | None) -> Sequence[pb.CoreStep]:
     assert step is not None
-    return step.steps if isinstance(step, pb.Batch) else [envelope.wrap(step, pb.CoreStep())]
+    return step.steps if isinstance(step, pb.Batch) else [part_of(step)]
 
 
-def of(steps: Sequence[Message | None]) -> pb.Batch:
+def _batch_of(steps: Sequence[Message | None]) -> pb.Batch:
     return pb.Batch(steps=[part for step in steps for part in _parts(step)])
+
+
+def _masking(rounds: Sequence[Round]) -> Masking | None:
+    if not any(round_.masking for round_ in rounds):
+        return None
+    parts: list[Masking] = []
+    for round_ in rounds:
+        own = round_.masking or Masking()
+        parts += own.parts or [own] * len(_parts(round_.steps[0]))
+    return Masking(parts=parts)
 
 
 def _anticipated(rounds: Sequence[Round], reply: pb.BatchReply) -> list[Message]:

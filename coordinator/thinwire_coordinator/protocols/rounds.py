@@ -16,7 +16,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError
 from thinwire_common.mentions import Wording, marked
 from thinwire_common.numerics import hashing
-from thinwire_common.v1.coordinator_pb2 import RunSpec
+from thinwire_common.v1.coordinator_pb2 import Partition, RunSpec
 from thinwire_common.v1.core_steps_pb2 import Done, Place
 from thinwire_common.v1.masks_pb2 import Masking
 
@@ -87,9 +87,16 @@ class Run:
         self.keepers: dict[int, int] = {}
         # The arrays that the servers were last left with; None for one that was already in a slot.
         self.broadcast: dict[str, Array | None] = {}
-        self.columns = 0  # of the whole matrix, once it is laid out
+        # Of the whole matrix and of each share in it. Until it is laid out, the rows of all sites.
+        self.rows = self.columns = 0
+        self.row_spans = self.column_spans = [slice(None)] * len(self.servers)
         self.takes_batches = False  # several core steps may share a round
-        self.shares_sums = False  # several sums may, even if they are masked
+        self.statistics: frozenset[int] = frozenset()  # the keys of those that all servers know
+        self.lanes: set[int] = set()  # of the masked sums under way
+
+    @property
+    def partition(self) -> str:
+        return Partition.Name(self.spec.partition).removeprefix("PARTITION_").lower()
 
     def note(self, text: str, server: str | None = None) -> None:
         """Tell the user what was left out, decided or found suspicious, at a server or overall."""

@@ -21,7 +21,6 @@ from thinwire_coordinator.protocols.setup import arranging, matching
 from thinwire_coordinator.protocols.setup.layout import (
     cost_of_shipping,
     open_dataset,
-    partition_name,
 )
 from thinwire_coordinator.protocols.setup.preparation import apply_step
 from thinwire_data.labels import variants
@@ -41,7 +40,7 @@ def conduct(run: Run, task: pb.ApplyModel) -> Conversation[Outcome]:
         if site.is_corpus:
             raise InputError(f"server {name} holds text, and this task needs a matrix")
     model = model_digest(task)
-    is_partial = partition_name(run) != "rows"
+    is_partial = run.partition != "rows"
     if task.HasField("recipe") or any(site.is_unprepared for site in sites):
         positions = yield from _prepared(run, sites, recipe, columns, len(shift))
     else:
@@ -55,7 +54,7 @@ def conduct(run: Run, task: pb.ApplyModel) -> Conversation[Outcome]:
         {"server": name, "rows": site.rows, "files": list(reply.files)}
         for name, site, reply in zip(run.servers, sites, replies, strict=True)
     ]
-    facts = {"partition": partition_name(run), "k": len(weights), "partial": is_partial}
+    facts = {"partition": run.partition, "k": len(weights), "partial": is_partial}
     facts["shipping_bytes"] = sum(map(cost_of_shipping, sites))
     return Outcome("transform", facts=facts | {"written": written})
 
@@ -64,7 +63,7 @@ def _prepared(
     run: Run, sites: list[Description], recipe: Recipe, columns: list[str] | None, width: int
 ) -> Conversation[list[Array]]:
     """Has the sites repeat the model's preparation. Returns the columns that each then has."""
-    partition = partition_name(run)
+    partition = run.partition
     _check(run, sites, recipe, partition)
     texts = [codec.decode_labels(reply.columns) for reply in (yield from arranging.list_text(run))]
     steps = []
@@ -121,7 +120,7 @@ def _check(run: Run, sites: list[Description], recipe: Recipe, partition: str) -
 
 
 def _used(run: Run, sites: list[Description]) -> matching.Sites:
-    side_by_side = partition_name(run) == "columns"
+    side_by_side = run.partition == "columns"
     return {i: site for i, site in enumerate(sites) if site.columns and (site.rows or side_by_side)}
 
 
@@ -142,7 +141,7 @@ def _positions(
     recipe: Recipe,
 ) -> list[Array]:
     """For each site, where its columns stand in the model; -1 where they do not."""
-    side_by_side, used = partition_name(run) == "columns", _used(run, sites)
+    side_by_side, used = run.partition == "columns", _used(run, sites)
     positions = [np.full(site.columns, -1) for site in sites]
     for group in [list(used)] if side_by_side else [[index] for index in used]:
         sizes = [sites[index].columns for index in group]

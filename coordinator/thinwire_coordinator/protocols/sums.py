@@ -1,8 +1,8 @@
-"""The one way for a protocol to get a sum of matrices over the sites."""
+"""Adds up the sites' replies to any step. Statistics come through `pooling`, which is above it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import TypeAlias
 
 import numpy as np
 from google.protobuf.message import Message
@@ -14,17 +14,14 @@ from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.masks_pb2 import TermForm
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols import batches
 from thinwire_coordinator.protocols.masked import forms, unknown_size
 from thinwire_coordinator.protocols.masked.forms import Forecast
 from thinwire_coordinator.protocols.masked.rounds import Sums
 from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round, Run
 
-S = TypeVar("S", bound=Message)
-
-# How finely a masked sum is taken. A forecast needs one round, and the fewest bits. A rounding
+# How finely a masked sum is taken. A form or a forecast needs one round. A rounding
 # alone needs masked probes of the norm first. None is exact, at about 12 bytes an entry.
-Precision: TypeAlias = Forecast | Rounding | None
+Precision: TypeAlias = TermForm | Forecast | Rounding | None
 
 # Replies are decoded as they arrive if each, or all of them together, have no more entries.
 _SMALL_ENTRIES, _SMALL_TOTAL = 1 << 18, 1 << 22
@@ -35,16 +32,7 @@ class Total:
     values: Array
     noise: float  # the mean squared error that dithered rounding added to an entry
     step_noise: float = 0.0  # the same for any rounding; too high if most entries round to zero
-
-
-@dataclass(frozen=True)
-class Sum(Generic[S]):
-    """One matrix, for which every server takes the same step."""
-
-    name: str
-    step: S
-    shape: tuple[int, int]
-    precision: Precision = None
+    terms: Sequence[Matrix] = ()  # each site's, if the run is open
 
 
 def ask(
@@ -63,20 +51,16 @@ def ask(
     `precisions` takes the place of the steps' own roundings. It may take further rounds.
     """
     if run.is_masked:
-        return (yield from _ask_masked(run, name, steps, axes, precisions or [None] * len(axes)))
+        with Sums(run, name, steps, axes) as masked:
+            seed = run.seed("rotation", name)
+            return (yield from _ask_masked(masked, seed, precisions or [None] * len(axes)))
     most = max(_SMALL_ENTRIES, _SMALL_TOTAL // len(run.servers))
     decoder = Decoder[Matrices, dict[int, Array]](lambda reply: _small_matrices(reply, most))
     replies = yield from run.ask_each(Round(name, steps, decoder=decoder), Matrices)
     for server, reply in zip(run.servers, replies, strict=True):
         if len(reply.matrices) != len(axes):
             raise CorruptError(f"server {server} sent the wrong number of matrices")
-    totals, decoded = [], [decoder(reply) for reply in replies]
-    for index, axis in enumerate(axes):
-        terms = [reply.matrices[index] for reply in replies]
-        values = _combine(terms, [own.get(index) for own in decoded], axis)
-        energies = (sum(map(of, terms)) for of in (codec.dither_energy, codec.step_energy))
-        totals.append(Total(values, *(energy / max(values.size, 1) for energy in energies)))
-    return totals
+    return added([reply.matrices for reply in replies], axes, list(map(decoder, replies)))
 
 
 def ask_for_one(
@@ -84,60 +68,51 @@ def ask_for_one(
 ) -> Conversation[Array]:
     """Every server takes the same step."""
     (total,) = yield from ask(run, name, [step] * len(run.servers), [None], [precision])
-    return _shaped(total, shape)
-
-
-def ask_together(run: Run, first: Sum[Any], second: Sum[Any] | None) -> Conversation[list[Array]]:
-    """In one round, if the run `shares_sums`."""
-    if second is None:
-        return [(yield from _ask_alone(run, first))]
-    if not (run.is_masked and run.shares_sums):
-        both = _ask_alone(run, first), _ask_alone(run, second)
-        return list((yield from batches.together(run, *both)))
-    name, step = first.name + batches.JOINT + second.name, batches.of([first.step, second.step])
-    precisions = first.precision, second.precision
-    totals = yield from ask(run, name, [step] * len(run.servers), [None, None], precisions)
-    return [_shaped(totals[0], first.shape), _shaped(totals[1], second.shape)]
-
-
-def _ask_alone(run: Run, wanted: Sum[Any]) -> Conversation[Array]:
-    return ask_for_one(run, wanted.name, wanted.step, wanted.shape, wanted.precision)
-
-
-def _shaped(total: Total, shape: tuple[int, int]) -> Array:
     if total.values.shape != shape:
         raise CorruptError(f"the servers sent matrices of shape {total.values.shape}, not {shape}")
     return total.values
 
 
-def _ask_masked(
-    run: Run,
-    name: str,
-    steps: Sequence[Message],
+def added(
+    terms: Sequence[Sequence[Matrix]],
     axes: Sequence[int | None],
-    precisions: Sequence[Precision],
+    decoded: Sequence[dict[int, Array]] = (),
+) -> list[Total]:
+    """Each site's open terms of several sums, some of which may have been `decoded` already."""
+    totals = []
+    for index, axis in enumerate(axes):
+        own = [of_site[index] for of_site in terms]
+        values = _combine(own, [x.get(index) for x in decoded] or [None] * len(own), axis)
+        size = max(values.size, 1)
+        dither, step = (sum(map(of, own)) / size for of in (codec.dither_energy, codec.step_energy))
+        totals.append(Total(values, dither, step, own))
+    return totals
+
+
+def _ask_masked(
+    sums: Sums, seed: int, precisions: Sequence[Precision]
 ) -> Conversation[list[Total]]:
-    blanks = [
-        TermForm() if axis is None else TermForm(own_axis=axis + 1, whole_length=run.columns)
-        for axis in axes
-    ]
-    sums = Sums(run, name, steps, blanks, setup=False)
-    forecasts = {i: own for i, own in enumerate(precisions) if isinstance(own, Forecast)}
-    unknown = {index: TermForm() for index in range(len(axes)) if index not in forecasts}
-    norms = (yield from sums.norms(unknown)) if unknown else {}
-    totals = {}
-    for index, norm in norms.items():
-        rounding = precisions[index]
+    """First all that has a form, with the norms of the rest; then those, in the forms that suit."""
+    chosen = {
+        index: forms.rounded(own, sums.sites, seed) if isinstance(own, Forecast) else own
+        for index, own in enumerate(precisions)
+        if isinstance(own, Forecast | TermForm)
+    }
+    probes = {i: TermForm(norm_only=True) for i in range(len(precisions)) if i not in chosen}
+    found = yield from sums.totals(chosen | probes)
+    if too_wide := [index for index in chosen if index not in found]:
+        found |= yield from sums.totals(dict.fromkeys(too_wide, TermForm(norm_only=True)))
+    later = {}
+    for index in (*probes, *too_wide):
+        rounding, norm = precisions[index], float(found[index])
         if norm and isinstance(rounding, Rounding) and rounding.errors:
-            forecasts[index] = forms.from_norm(sums.shapes[index], rounding, norm, sums.sites)
+            forecast = forms.from_norm(sums.shapes[index], rounding, norm, sums.sites)
+            later[index] = forms.rounded(forecast, sums.sites, seed)
         else:
-            totals[index] = Total((yield from unknown_size.exactly(sums, index, norm)), 0.0)
-    seed = run.seed("rotation", name)
-    chosen = {index: forms.rounded(own, sums.sites, seed) for index, own in forecasts.items()}
-    for index, values in (yield from sums.totals(chosen)).items():
-        noise = forms.dither_variance(chosen[index], sums.sites)
-        totals[index] = Total(values, noise, noise)
-    return [totals[index] for index in range(len(axes))]
+            found[index] = yield from unknown_size.exactly(sums, index, norm)
+    found |= yield from sums.totals(later)
+    noises = {i: forms.dither_variance(form, sums.sites) for i, form in (chosen | later).items()}
+    return [Total(found[i], noises.get(i, 0.0), noises.get(i, 0.0)) for i in range(len(precisions))]
 
 
 def _small_matrices(reply: Matrices, most: int) -> dict[int, Array]:

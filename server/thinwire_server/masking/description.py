@@ -8,6 +8,7 @@ _VISIBLE = frozenset(
     {
         "wire_version",
         "revision",
+        "statistics",
         "sampler_fingerprint",
         "instance",
         "withholds_raw",

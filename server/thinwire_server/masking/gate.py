@@ -7,46 +7,43 @@ from google.protobuf.message import Message
 
 from thinwire_common.errors import InternalError, RefusedError
 from thinwire_common.v1 import core_steps_pb2 as pb
-from thinwire_common.v1.masks_pb2 import AgreeKeys, ColumnSums, Masking, Resend
+from thinwire_common.v1.masks_pb2 import AgreeKeys, Masking, Resend
 from thinwire_common.v1.matrix_pb2 import Matrix
-from thinwire_common.v1.preparation_pb2 import ApplyRecipe, Arrange, ListText, Tally
-from thinwire_common.wire import batches, codec
+from thinwire_common.v1.preparation_pb2 import ApplyRecipe, Arrange
+from thinwire_common.wire import codec
+from thinwire_data.sums.declaration import ROWS, Reads
 from thinwire_server.masking import placement
+from thinwire_server.masking.conditions import PARTITIONS
 from thinwire_server.masking.masked_run import MaskedRun
 from thinwire_server.session import Session
 from thinwire_server.steps.exposure import DECLARED, Exposure
+from thinwire_server.steps.pooling import Asked
 
-# The sums in which no entry stands for a row or a column of the shard.
-_BEFORE_PLACING = ("AgreeKeys", "Resend", "TallyLabels")
-_OF_WHOLE_ROWS = (
-    "SumFeatures",
-    "ScatterFeatures",
-    "SumClusters",
-    "AssignRows",
-    "SurveyColumns",
-    "FitWeights",
-    "KeepWeights",
-    "MapToFeatures",
-    "Gram",
-    "Magnitudes",
-)
+_WHY = {
+    "rows": "no step may tell stacked rows apart",
+    "sum": "the shares of a sum take only steps that are linear",
+}
 
 
 def guarded(
-    session: Session, step: Message, masking: Masking, perform: Callable[[], Message]
+    session: Session,
+    step: Message,
+    asked: Asked | None,
+    masking: Masking,
+    perform: Callable[[], Message],
 ) -> Message:
+    """In a masked run. `asked` is the statistic that the step stands for, if any."""
     run = session.masked
-    if run is None:
-        _admit_unmasked(session, step, masking)
-        return perform()
-    exposure = _admit_masked(step, run.partition)
+    assert run is not None
+    exposure = _admit_statistic(asked, run.partition) if asked else _admit(step, run.partition)
     if isinstance(step, ApplyRecipe):
         placement.require_checked(session)
     if exposure is Exposure.VISIBLE:
         return perform()
     run.bind(step.DESCRIPTOR.name, _common_part(step, run.partition))
     if exposure is Exposure.SUM:
-        if step.DESCRIPTOR.name not in _BEFORE_PLACING:
+        is_of_table = asked is not None and asked.statistic.reads is Reads.TABLE
+        if not (is_of_table or isinstance(step, AgreeKeys | Resend)):
             placement.require_checked(session)
         return _sum(session, run, step, masking, perform)
     reply = perform()
@@ -55,25 +52,26 @@ def guarded(
     return reply
 
 
-def _admit_masked(step: Message, partition: str) -> Exposure:
-    exposure = DECLARED.get(step.DESCRIPTOR.name, Exposure.UNMASKABLE)
-    if exposure is Exposure.UNMASKABLE or isinstance(step, pb.Open):
-        raise RefusedError(f"the step {step.DESCRIPTOR.name} cannot be part of a masked run")
-    for part in batches.steps_of(step) if isinstance(step, pb.Batch) else ():
-        if _admit_masked(part, partition) is not Exposure.SUM:
-            raise RefusedError("under masks, a batch holds nothing but sums")
-    if isinstance(step, pb.Multiply) and step.exact:
-        raise RefusedError("exact products cannot be part of a masked run")
-    if isinstance(step, ListText) and step.one_hot:
-        raise RefusedError("under masks, a site's categories leave only as a term of a sum")
-    if partition == "rows" and _tells_rows_apart(step):
-        raise RefusedError("under masks, no step may tell stacked rows apart")
-    if partition == "sum" and _is_nonlinear(step):
-        raise RefusedError("under masks, the shares of a sum take only steps that are linear")
-    return exposure
+def _admit_statistic(asked: Asked, partition: str) -> Exposure:
+    why = _WHY["rows"] if partition == "rows" and asked.has_axis(ROWS) else None
+    if why := why or asked.statistic.objection(partition):
+        raise RefusedError(f"under masks, {why}")
+    return Exposure.SUM
 
 
-def _admit_unmasked(session: Session, step: Message, masking: Masking) -> None:
+def _admit(step: Message, partition: str) -> Exposure:
+    name = step.DESCRIPTOR.name
+    if name not in DECLARED:
+        raise RefusedError(f"the step {name} cannot be part of a masked run")
+    exposure, is_safe = DECLARED[name]
+    if is_safe(step, partition):
+        return exposure
+    if any(is_safe(step, other) for other in PARTITIONS) and partition in _WHY:
+        raise RefusedError(f"under masks, {_WHY[partition]}")
+    raise RefusedError(f"the step {name} cannot be part of a masked run in this form")
+
+
+def admit_unmasked(session: Session, step: Message, masking: Masking) -> None:
     conditions = session.site.masks
     if isinstance(step, pb.Open):
         if step.masked_partition:
@@ -85,39 +83,10 @@ def _admit_unmasked(session: Session, step: Message, masking: Masking) -> None:
             "this site answers only masked runs (--require-masked), and this run is not masked; "
             "a coordinator that does not mask by itself needs an upgrade"
         )
-    elif masking.forms:
+    elif masking.forms or masking.parts:
         raise RefusedError("the run was not opened as a masked one")
     else:
         session.has_unmasked_steps = True
-
-
-def _tells_rows_apart(step: Message) -> bool:
-    """Each stacked row is one site's, so only products with A^T A and column sums hide it."""
-    if isinstance(step, pb.Multiply):
-        return not all(product.gram for product in step.products)
-    if isinstance(step, pb.Extend):
-        return step.begin.two_sided
-    if isinstance(step, Tally):
-        return step.kind == Tally.KIND_ROW_TOTALS
-    if isinstance(step, ApplyRecipe):
-        return step.HasField("row_totals")
-    return isinstance(
-        step, pb.Fold | pb.ListRows | pb.ListRowHints | pb.SampleSpellings | pb.ShowSpelling
-    )
-
-
-def _is_nonlinear(step: Message) -> bool:
-    """Sums of a few functions of one entry's shares would give each share."""
-    if isinstance(step, ApplyRecipe):
-        choices = step.recipe.choices
-        return bool(choices.entrywise or (choices.row_total and not step.HasField("row_totals")))
-    if isinstance(step, pb.Multiply):
-        return any(product.gram for product in step.products)
-    if isinstance(step, pb.Extend):
-        return step.HasField("begin") and not step.begin.two_sided
-    if isinstance(step, ColumnSums):
-        return step.kind in (ColumnSums.KIND_SQUARES, ColumnSums.KIND_FIT)
-    return step.DESCRIPTOR.name in _OF_WHOLE_ROWS
 
 
 def _common_part(step: Message, partition: str) -> bytes:

@@ -10,6 +10,7 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.v1 import masks_pb2 as pb
+from thinwire_common.wire.batches import MOST_STEPS
 from thinwire_common.wire.codec import Rounded
 from thinwire_common.wire.masks import terms
 from thinwire_common.wire.masks.keys import Masks, PairSecrets, digest
@@ -27,10 +28,12 @@ class MaskedRun:
     def __init__(self, conditions: MaskConditions, run: int, dataset: str, partition: str) -> None:
         conditions.check_partition(partition)
         self.partition = partition
-        self.latest: list[Array] = []  # the terms of the last sum, in the clear
+        self.latest: list[Array] = []  # the terms of the sum under way, in the clear
+        # Of each lane's last sum: the terms, and the hash as it stood at the step that gave them.
+        self._lanes: dict[int, tuple[list[Array], bytes]] = {}
         self._conditions = conditions
         self._subject = self._asked = digest("thinwire masked run 1", run, dataset, partition)
-        self._terms_asked = self._asked  # as it stood at the step that gave the latest terms
+        self._terms_asked = self._asked
         self._agreement: Agreement | None = None
         self._secrets: PairSecrets | None = None
         self._offers: list[pb.KeyOffer] = []
@@ -52,15 +55,17 @@ class MaskedRun:
         self._asked = digest(self._asked, *parts)
 
     def begin_sum(self, masking: pb.Masking, has_new_terms: bool) -> list[Array]:
-        """Returns the terms of the sum before."""
+        """Returns the terms of the lane's sum before."""
+        limits.check("the lane of a sum", masking.lane, MOST_STEPS)
         self.bind(masking.SerializeToString(deterministic=True))
-        if has_new_terms:
-            self._terms_asked = self._asked
-        before, self.latest, self._forms = self.latest, [], masking.forms
+        before, asked = self._lanes.get(masking.lane, ([], self._asked))
+        self._terms_asked = self._asked if has_new_terms else asked
+        self.latest, self._forms = [], masking.forms
+        self._lanes[masking.lane] = self.latest, self._terms_asked
         return before
 
-    def cover(self, values: Array, first_column: int) -> Rounded:
-        """The reply's next matrix."""
+    def cover(self, values: Array, first_column: int, fingerprint: int) -> Rounded:
+        """The reply's next matrix. The data's `fingerprint` keeps a run without TLS repeatable."""
         if not (self._secrets and self._agreement):
             raise RefusedError("no sum is answered before the sites have agreed on keys")
         if len(self.latest) >= len(self._forms):
@@ -73,7 +78,9 @@ class MaskedRun:
             values = self._among_zeros(values, form, first_column)
         self.bind("matrix", *values.shape)
         masks, dithers = map(self._secrets.masks, (self._asked, self._dither_occasion(form)))
-        return terms.cover(values, form, self._agreement.position, masks, dithers, self._spoil)
+        secret = secrets.token_bytes() if form.secret_dither else digest(fingerprint)
+        position = self._agreement.position
+        return terms.cover(values, form, position, masks, dithers, self._spoil, secret)
 
     def audit_fields(self) -> dict[str, Any]:
         if not (self._agreement and self._offers):

@@ -1,14 +1,12 @@
 """Steps that settle which columns the shard has in a run: text, categories, alleles and masks."""
 
 import copy
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from thinwire_common import limits
-from thinwire_common.errors import InputError, LimitError, RefusedError
-from thinwire_common.methods.label_table import LabelTable
+from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.methods.preparing.recipe import (
     categories_from,
     categories_message,
@@ -16,14 +14,14 @@ from thinwire_common.methods.preparing.recipe import (
 )
 from thinwire_common.net import events
 from thinwire_common.v1 import preparation_pb2 as pb
-from thinwire_common.v1.core_steps_pb2 import Description, Matrices
+from thinwire_common.v1.core_steps_pb2 import Description
 from thinwire_common.wire import codec
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.labels.names import listed_briefly
 from thinwire_data.notes import Quoting
 from thinwire_data.prepare import columns
 from thinwire_data.shard import Shard
-from thinwire_data.targets import target_texts
+from thinwire_data.sums import tallies
 from thinwire_server.session import Session
 from thinwire_server.steps.layout import describe
 from thinwire_server.steps.registry import answers
@@ -33,42 +31,12 @@ _UNFINISHED = "the run has not finished preparing the data"
 
 @answers(pb.ListText)
 def list_text(session: Session, step: pb.ListText) -> pb.TextList:
-    found = {name: _categories(session, name) for name in step.one_hot}
+    found = {name: tallies.categories(session, name) for name in step.one_hot}
     categories = {name: sorted(own) for name, own in found.items() if own is not None}
+    for name in categories:
+        session.reveal(f"the categories of {name!r}")
     names = codec.encode_labels(columns.text_names(session.shard.table))
     return pb.TextList(columns=names, categories=categories_message(categories))
-
-
-@answers(pb.TallyLabels)
-def tally_labels(session: Session, step: pb.TallyLabels) -> Matrices:
-    table = session.shard.table
-    if not (step.cells and step.digits):
-        raise InputError("a table of labels needs cells and digits")
-    if step.HasField("column"):
-        counts = _categories(session, step.column) or {}
-    else:
-        counts = Counter(target_texts(table))
-        if len(counts) > limits.CLASSES:
-            raise LimitError(f"the target has more than {limits.CLASSES:,} classes")
-    return Matrices(
-        matrices=[session.cover(LabelTable(step.cells, step.digits).of(counts)).message]
-    )
-
-
-def _categories(session: Session, name: str) -> dict[str, int] | None:
-    """How often each occurs. None if the site has no such column."""
-    table = session.shard.table
-    if (values := columns.column_values(table, name)) is None:
-        return None
-    counts = Counter(filter(None, values))
-    if len(counts) > limits.CATEGORIES:
-        many = "too many" if session.masked else f"{len(counts):,}"
-        raise InputError(
-            f"{table.origin}: column {name!r} has {many} different values, "
-            f"and --one-hot takes at most {limits.CATEGORIES:,}; is it an id or a measurement?"
-        )
-    session.reveal(f"the categories of {name!r}")
-    return counts
 
 
 @answers(pb.Arrange)

@@ -15,6 +15,7 @@ from thinwire_data.prepare import placing
 from thinwire_data.shard import Shard
 from thinwire_data.share import Share
 from thinwire_data.sources import memory
+from thinwire_data.sums.declaration import declared
 from thinwire_server.masking.description import without_values
 from thinwire_server.notes import outgoing
 from thinwire_server.session import Session
@@ -34,7 +35,9 @@ def open_dataset(session: Session, step: pb.Open) -> pb.Description:
         session.refusal = (
             f"{table.origin} must be prepared, which this task or coordinator cannot do"
         )
-    return describe(session, [*session.notes, *table.notes])
+    description = describe(session, [*session.notes, *table.notes])
+    description.statistics.extend(sorted(own.key for own in declared().values()))
+    return description
 
 
 def describe(session: Session, notes: list[str]) -> pb.Description:

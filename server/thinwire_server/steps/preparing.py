@@ -9,7 +9,7 @@ from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.net import events
 from thinwire_common.v1 import preparation_pb2 as pb
-from thinwire_common.v1.core_steps_pb2 import Description, Matrices
+from thinwire_common.v1.core_steps_pb2 import Description
 from thinwire_common.wire import codec
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.genotypes.scaling import seems_on_other_strand
@@ -17,6 +17,7 @@ from thinwire_data.prepare import values
 from thinwire_data.prepare.placing import moved_labels
 from thinwire_data.shard import Shard
 from thinwire_data.share import Share
+from thinwire_data.sums.tallies import Strand
 from thinwire_data.table import Table
 from thinwire_server.session import Session
 from thinwire_server.steps.layout import describe
@@ -31,29 +32,6 @@ class _Placed:
     """The share before any recipe, so that a second one replaces the first."""
 
     table: Table
-
-
-@dataclass(frozen=True)
-class _Strand:
-    is_doubted: bool
-
-
-@answers(pb.Tally)
-def tally(session: Session, step: pb.Tally) -> Matrices:
-    share = session.share
-    if step.kind == pb.Tally.KIND_STRAND_DOUBTS:
-        strand = session.find(_Strand) or _Strand(is_doubted=False)
-        return Matrices(matrices=[codec.encode(np.array([strand.is_doubted], np.int64))])
-    if step.kind == pb.Tally.KIND_ROW_TOTALS:
-        if session.refusal:
-            raise InputError(session.refusal)
-        session.reveal("the total of each row")
-        parts = share.map_raw(lambda block, _: values.row_sums(block))
-        return Matrices(matrices=[codec.encode(np.concatenate([np.zeros(0), *parts]))])
-    term = _alleles(share) if step.kind == pb.Tally.KIND_ALLELES else _sums(share)
-    if np.any(term[1] == 1):
-        session.reveal("a value that is alone in its column")
-    return Matrices(matrices=[codec.encode(term)])
 
 
 @answers(pb.ApplyRecipe)
@@ -77,7 +55,7 @@ def apply_recipe(session: Session, step: pb.ApplyRecipe) -> Description:
     if step.HasField("palindromes") and isinstance(table.matrix, Calls) and pooled is not None:
         palindromes = codec.decode(step.palindromes, (1, width))[0] != 0
         own = table.matrix.allele_counts()
-        strand = session.keep(_Strand(seems_on_other_strand(own, pooled, palindromes)))
+        strand = session.keep(Strand(seems_on_other_strand(own, pooled, palindromes)))
         description.doubts_strand = strand.is_doubted and not session.masked
     return description
 
@@ -109,19 +87,6 @@ def _applied(session: Session, function: values.Values, table: Table) -> Shard:
 
 def _are_mild(factors: Array, most: float = _WIDEST_FACTOR) -> bool:
     return bool(np.all((factors == 0) | ((factors >= 1 / _WIDEST_FACTOR) & (factors <= most))))
-
-
-def _sums(share: Share) -> Array:
-    parts = share.map_raw(lambda block, _: values.sums_and_counts(block))
-    return sum(parts, np.zeros((2, share.shape[1]), np.longdouble)).astype(np.float64)
-
-
-def _alleles(share: Share) -> Array:
-    if not share.shard.shape[0]:
-        return np.zeros((2, share.shape[1]), np.int64)
-    if not isinstance(share.source, Calls):
-        raise InputError(f"{share.shard.table.origin} holds no genotypes")
-    return share.source.allele_counts()
 
 
 def _placed_table(session: Session) -> Table:

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 
@@ -12,8 +12,9 @@ from thinwire_common.v1 import masks_pb2 as masks
 from thinwire_common.v1.server_pb2 import Request
 from thinwire_common.wire import batches, envelope
 from thinwire_data.notes import Quoting
-from thinwire_server.masking.gate import guarded
+from thinwire_server.masking import gate
 from thinwire_server.session import Session
+from thinwire_server.steps import pooling
 from thinwire_server.steps.tasks import admit_step, admit_task
 
 Handler = TypeVar("Handler", bound=Callable[[Session, Any], Message])
@@ -68,21 +69,37 @@ def perform(session: Session, request: Request) -> Message:
     if request.last and request.core.keep.task in ("pca", "svd"):  # they have no step of their own
         admit_task(session, request.core.keep.task)
     if request.HasField("place"):
-        place = request.place
-        guarded(session, place, request.masking, lambda: _perform(session, place, "core"))
-    step, family = envelope.unwrap(request), str(request.WhichOneof("family"))
-    return guarded(session, step, request.masking, lambda: _perform(session, step, family))
+        _guarded(session, request.place, "core", request.masking)
+    family = str(request.WhichOneof("family"))
+    return _guarded(session, envelope.unwrap(request), family, request.masking)
 
 
-@answers(core.Batch)
-def _batch(session: Session, batch: core.Batch) -> core.BatchReply | core.Matrices:
-    steps = batches.steps_of(batch)
-    if session.masked:  # the gate has admitted each step, and masks them all as one sum
-        replies = [cast(core.Matrices, _perform(session, step, "core")) for step in steps]
-        return core.Matrices(matrices=[matrix for own in replies for matrix in own.matrices])
-    reply = core.BatchReply()
-    for step in steps:
-        envelope.wrap(perform(session, envelope.wrap(step, Request())), reply.replies.add())
+def _guarded(session: Session, step: Message, family: str, masking: masks.Masking) -> Message:
+    if not (is_masked := session.is_masked):
+        gate.admit_unmasked(session, step, masking)
+    asked = pooling.asked_by(step)
+
+    def take() -> Message:
+        admit_step(session, asked.statistic if asked else step)
+        if isinstance(step, core.Batch):
+            return _batch(session, step, masking)
+        try:
+            return pooling.answer(session, asked) if asked else _perform(session, step, family)
+        except InputError as error:
+            if session.site.is_local or not (error.args and isinstance(error.args[0], Quoting)):
+                raise
+            raise InputError(error.args[0].discreet) from error
+
+    return gate.guarded(session, step, asked, masking, take) if is_masked else take()
+
+
+def _batch(session: Session, batch: core.Batch, masking: masks.Masking) -> core.BatchReply:
+    """Each of its steps passes the gate by itself."""
+    steps, reply = batches.steps_of(batch), core.BatchReply()
+    if len(masking.parts) not in (0, len(steps)):
+        raise InputError("a batch needs a masking for each of its steps")
+    for step, own in zip(steps, masking.parts or [masks.Masking()] * len(steps), strict=True):
+        envelope.wrap(_guarded(session, step, "core", own), reply.replies.add())
     return reply
 
 
@@ -92,15 +109,9 @@ def _perform(session: Session, step: Message, family: str) -> Message:
             importlib.import_module(f"thinwire_server.steps.{module}")
     if type(step) not in _handlers:
         raise InputError(f"this server has no step {step.DESCRIPTOR.name}")
-    admit_step(session, step)
     # Other steps could refuse by the sign of a value, and the origin is the caller's choice.
     if family not in ("core", "mask") and session.placed and session.placed.has_origin:
         raise RefusedError("a share that was moved to an origin takes only linear steps")
-    try:
-        if session.refusal and family != "preparation" and not isinstance(step, _WITHOUT_VALUES):
-            raise InputError(session.refusal)
-        return _handlers[type(step)](session, step)
-    except InputError as error:
-        if session.site.is_local or not (error.args and isinstance(error.args[0], Quoting)):
-            raise
-        raise InputError(error.args[0].discreet) from error
+    if session.refusal and family != "preparation" and not isinstance(step, _WITHOUT_VALUES):
+        raise InputError(session.refusal)
+    return _handlers[type(step)](session, step)

@@ -5,9 +5,7 @@ import numpy as np
 from thinwire_common.arrays import Array, Precision
 from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
-from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
-from thinwire_data import statistics
 from thinwire_data.share import Share
 from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
@@ -24,16 +22,6 @@ def moments(session: Session, step: pb.Moments) -> pb.ColumnMoments:
         reply.squares.CopyFrom(codec.encode(share.statistics().squares))
     reply.energy = share.energy(dtype)
     return reply
-
-
-@answers(pb.Magnitudes)
-def magnitudes(session: Session, _: pb.Magnitudes) -> pb.Matrices:
-    # Never about an origin that the coordinator chose: the count would show which values occur.
-    share, weights = session.share, session.share.weights
-    parts = share.map_raw(
-        lambda block, _: statistics.magnitudes(block, weights), share.placed_source
-    )
-    return pb.Matrices(matrices=[session.term(sum(parts, np.zeros(3)), Rounding()).message])
 
 
 @answers(pb.Standardise)

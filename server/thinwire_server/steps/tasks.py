@@ -1,4 +1,4 @@
-"""The steps that each task takes, for a site that allows only some tasks.
+"""The steps that each task takes, for a site that allows only some. A statistic names its own.
 
 A run's name for its task is only the coordinator's word. So the site also keeps the set of allowed
 tasks that take all the run's steps so far, and refuses a step that would leave none.
@@ -11,22 +11,25 @@ from google.protobuf.message import Message
 from thinwire_common import limits
 from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.v1.kernels_pb2 import MapToFeatures
+from thinwire_data.sums import released
+from thinwire_data.sums.declaration import OF_FEATURES, Statistic, declared
 from thinwire_server.session import Session
 
 _ANY = "Open Close Batch KeepModel"
 _SETUP = """
     ListColumns ListRows ListRowHints SampleSpellings ShowSpelling Place ListText ListGrid Arrange
-    Tally TallyLabels ApplyRecipe OfferKey AgreeKeys Resend Keep
+    ApplyRecipe OfferKey AgreeKeys Resend Keep
 """
-_SCALING = "Moments Standardise ColumnSums"
-_LOW_RANK = "Multiply Fold Survey Coreset Examine Triangle Extend Correct Gram Magnitudes"
+_SCALING = "Moments Standardise"
+_LOW_RANK = "Multiply Fold Survey Coreset Examine Triangle Extend Correct Gram"
 _ROW_SAMPLES = "PickRows WeighResiduals WeighShare DrawRows FetchDrawnRows FactorInSpan CombineRows"
 _COUNTS = "WeighCounts DrawKeys LookUpKeys"
 _OWN = {
     "pca": (_SETUP, _SCALING, _LOW_RANK, _ROW_SAMPLES),
     "svd": (_SETUP, _SCALING, _LOW_RANK, _ROW_SAMPLES),
-    "kernel-pca": (_SETUP, _SCALING, _LOW_RANK, "MapToFeatures"),
-    "kmeans": (_SETUP, _SCALING, _LOW_RANK, "GroupRows MoveCentres SumClusters AssignRows"),
+    "kernel-pca": (_SETUP, _SCALING, "MapToFeatures"),
+    OF_FEATURES: (_LOW_RANK,),
+    "kmeans": (_SETUP, _SCALING, _LOW_RANK, "GroupRows MoveCentres AssignRows"),
     "cx": (_SETUP, _SCALING, _LOW_RANK, "FetchColumns FitColumns MultiplyRowGram FetchRows"),
     "css": (_SETUP, "DrawVectors RegressVectors"),
     "nmf": (
@@ -40,7 +43,7 @@ _OWN = {
         "FindDiagonal SketchSquare FetchLandmarks MapToLandmarks RowCoordinates",
         "DrawLandmarks AddLandmarks MultiplyFactor",
     ),
-    "ridge": (_SETUP, _SCALING, "NormalEquations SumFeatures ScatterFeatures"),
+    "ridge": (_SETUP, _SCALING, "NormalEquations"),
     "moments": (_SETUP, _COUNTS),
     "correlations": (_SETUP, _COUNTS),
     "embed": ("CountWords CountPairs MultiplyPairs KeepVectors",),
@@ -48,6 +51,7 @@ _OWN = {
 }
 # By the names of the steps' messages.
 STEPS = {task: frozenset(" ".join([_ANY, *groups]).split()) for task, groups in _OWN.items()}
+TASKS = [task for task in STEPS if task != OF_FEATURES]
 # These make the share anew.
 _FROM_THE_SHARD = ("Place", "Arrange", "ApplyRecipe")
 
@@ -56,9 +60,15 @@ class _Mapped:
     """The share has been replaced by its random features."""
 
 
+def step_names() -> list[str]:
+    """All that a site's log may give as a step."""
+    older = (step_type.DESCRIPTOR.name for step_type in released.TYPES)
+    return sorted({*older, *declared()}.union(*STEPS.values()))
+
+
 def known_tasks(names: Collection[str]) -> frozenset[str]:
-    if unknown := sorted(set(names) - set(STEPS)) or ([] if names else [""]):
-        raise InputError(f"--allow-tasks takes some of {', '.join(STEPS)}, not {unknown[0]!r}")
+    if unknown := sorted(set(names) - set(TASKS)) or ([] if names else [""]):
+        raise InputError(f"--allow-tasks takes some of {', '.join(TASKS)}, not {unknown[0]!r}")
     return frozenset(names)
 
 
@@ -69,17 +79,21 @@ def admit_task(session: Session, task: str) -> None:
         _narrow(session, {task}, f"the run is of {session.task}")
 
 
-def admit_step(session: Session, step: Message) -> None:
+def admit_step(session: Session, step: Message | Statistic) -> None:
     if session.possible_tasks is None:
         return
-    name = step.DESCRIPTOR.name
-    takers = [task for task, steps in STEPS.items() if name in steps]
+    if isinstance(step, Statistic):
+        name, tasks = step.name, step.tasks
+    else:
+        name = step.DESCRIPTOR.name
+        tasks = frozenset(task for task, steps in STEPS.items() if name in steps)
     if isinstance(step, MapToFeatures):
         session.keep(_Mapped())
     elif name in _FROM_THE_SHARD:
         session.forget(_Mapped)
-    elif name in _LOW_RANK.split() and not session.find(_Mapped):
-        takers.remove("kernel-pca")  # it would be a PCA of the site's own columns
+    if OF_FEATURES in tasks and session.find(_Mapped) is not None:
+        tasks |= {"kernel-pca"}
+    takers = [task for task in TASKS if task in tasks]
     run = f"a run of {session.task}" if session.task else "the run"
     _narrow(session, takers, f"{run} asks for {name}, a step of {', '.join(takers) or 'no task'}")
 

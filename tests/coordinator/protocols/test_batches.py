@@ -111,19 +111,17 @@ def test_a_site_holds_each_step_to_its_conditions(tmp_path):
     ("step", "complaint"),
     [
         (pb.Moments(), "cannot be part of a masked run"),
-        (pb.Standardise(), "nothing but sums"),
         (pb.Extend(begin=pb.SearchTerms(two_sided=True)), "rows apart"),
         (pb.Batch(), "cannot be part of a batch"),
     ],
 )
-def test_a_masked_batch_holds_only_sums_that_could_come_alone(step, complaint):
-    masked, sums = pb.Open(dataset="data", masked_partition="rows"), batch(pb.Correct(), step)
+def test_a_masked_batch_holds_only_steps_that_could_come_alone(step, complaint):
+    masked, sums = pb.Open(dataset="data", masked_partition="rows"), batch(pb.Standardise(), step)
     assert complaint in last_reply(handlers_for([MATRIX])[0], sums, opening=masked).failure.message
 
 
-@pytest.mark.parametrize("step", [pb.Gram(), pb.Magnitudes()], ids=["Gram", "Magnitudes"])
-def test_the_shares_of_a_masked_sum_give_nothing_that_is_not_linear(step):
-    masked = pb.Open(dataset="data", masked_partition="sum")
+def test_the_shares_of_a_masked_sum_give_no_gram_matrix():
+    masked, step = pb.Open(dataset="data", masked_partition="sum"), pb.Gram()
     assert "linear" in last_reply(handlers_for([MATRIX])[0], step, opening=masked).failure.message
 
 

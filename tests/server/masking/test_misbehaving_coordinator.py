@@ -31,10 +31,11 @@ from thinwire_common.wire import codec
 from thinwire_common.wire.masks import norms, terms, words
 from thinwire_common.wire.masks.keys import RunKey
 from thinwire_coordinator.protocols.products import side
+from thinwire_data.sums import released
 from thinwire_server.audit import AuditLog
 from thinwire_server.handler import Handler
 from thinwire_server.masking.conditions import MaskConditions
-from thinwire_server.steps.exposure import DECLARED, Exposure
+from thinwire_server.steps.exposure import DECLARED
 
 PIECES = np.split(spectrum(80, 6), 4)
 NAMES = names_of(PIECES)
@@ -251,7 +252,7 @@ def test_stacked_rows_cannot_be_told_apart(sites, step):
     ],
 )
 def test_the_shares_of_a_sum_take_no_step_that_is_not_linear(sites, step):
-    with pytest.raises(RefusedError, match="steps that are linear"):
+    with pytest.raises(RefusedError, match=r"steps that are linear|needs whole rows"):
         keyed_lines(sites, "sum")[0].send(step, MASKING)
 
 
@@ -309,7 +310,7 @@ def test_a_term_that_overflows_does_not_leave_the_sum_of_the_others(norm_only):
     step, lines = pb.Multiply(products=[{}]), keyed_lines(guarded_handlers(shares), "sum")
     replies = [line.send(step, masks.Masking(forms=[form])).matrices[0].masked for line in lines]
     if norm_only:
-        assert norms.total([reply.words for reply in replies]) is None
+        assert norms.total([reply.words for reply in replies], 200) is None
     else:
         total = sum(words.unpack(reply.words, np.array([32]), 200) for reply in replies)
         assert np.median(np.abs(words.centred(total, np.array([32])))) > 2**28
@@ -322,8 +323,8 @@ def test_a_site_that_requires_masks_holds_to_stacked_rows_unless_it_says_otherwi
         keyed_lines(guarded_handlers(PIECES, partitions=None), partition)
 
 
-def test_every_step_is_declared():
-    assert set(DECLARED) == set(STEPS)
+def test_the_gate_names_only_steps_that_exist():
+    assert set(DECLARED) < set(STEPS)
 
 
 @pytest.mark.parametrize("name", STEPS)
@@ -333,7 +334,7 @@ def test_a_site_that_requires_masks_answers_no_open_step(sites, name):
     if name != "Open":
         with pytest.raises(RefusedError, match="answers only masked runs"):
             line.send(STEPS[name]())
-    if DECLARED[name] is Exposure.UNMASKABLE or name == "Open":
+    if name not in DECLARED and STEPS[name] not in (pb.Pool, *released.TYPES):
         with pytest.raises(RefusedError, match="cannot be part of a masked run"):
             keyed_lines(sites)[0].send(STEPS[name](), WHOLE_NUMBERS)
 

@@ -33,7 +33,7 @@ def line(table):
 @pytest.mark.parametrize(
     ("steps", "why"),
     [
-        ([pb.ListText(one_hot=["age"])], "only as a term of a sum"),
+        ([pb.ListText(one_hot=["age"])], "ListText cannot be part of a masked run in this form"),
         ([pb.Tally(kind=pb.Tally.KIND_ROW_TOTALS)], "tell stacked rows apart"),
         ([pb.ApplyRecipe(row_totals=codec.encode(np.eye(1, 8)))], "tell stacked rows apart"),
         ([TURN, ALLELES], "alleles must lie"),

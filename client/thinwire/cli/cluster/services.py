@@ -88,8 +88,7 @@ def serve(args: argparse.Namespace) -> None:
     from thinwire_server.handler import Handler
     from thinwire_server.holding import Holding, watched
     from thinwire_server.session import Site
-    from thinwire_server.steps.exposure import DECLARED
-    from thinwire_server.steps.tasks import known_tasks
+    from thinwire_server.steps.tasks import known_tasks, step_names
 
     origins, held = datasets_of(args), dict[str, Holding]()
     tasks = None if args.allow_tasks is None else known_tasks(_names(args.allow_tasks))
@@ -106,7 +105,7 @@ def serve(args: argparse.Namespace) -> None:
             "open_runs": server.count_runs,
             "unusable_datasets": lambda: sum(bool(own.problem) for own in list(held.values())),
         }
-        life.serve_metrics(gauges, steps=list(DECLARED))
+        life.serve_metrics(gauges, steps=step_names())
         events.emit("loading", address=server.address)
         for name, origin in origins.items():
             held[name] = Holding(name, origin)

@@ -4,26 +4,19 @@ point that spans every double. They are linear, and so tell nothing that the sum
 import math
 import secrets
 from collections.abc import Callable, Sequence
-from fractions import Fraction
 
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.errors import CorruptError
 from thinwire_common.numerics import hashing
 from thinwire_common.wire.masks.keys import Masks
+from thinwire_common.wire.masks.wide import FixedPoint
 
 _PROBES = 4
 _PROBE_SEED = hashing.derive(0, "masked norm")
 # So few probes are rough. With this margin, one norm in eleven comes out too low.
 _MARGIN = 2
-_FRACTION_BITS = 1074
-# Above the largest double are 126 bits: room for any number of sites, and the rest must be zero.
-_BYTES = 278
-_LARGEST = 1 << (_FRACTION_BITS + 1024 + 32)
-_MODULUS = 1 << (8 * _BYTES)
-# Below so many leading bits a probe is filled with secret noise. With zeros there, a far smaller
-# site's term could be read from the sum's low bits.
+_EVERY_DOUBLE = FixedPoint(1074, 1040, 278)
 _KEPT_BITS = 44
 
 
@@ -31,25 +24,18 @@ def cover(values: Array, masks: Masks, spoil: Callable[[], Masks]) -> bytes:
     probes = values.ravel().astype(np.float64) @ _weights(values.size)
     if not np.isfinite(probes).all():
         probes, masks = np.zeros_like(probes), spoil()
-    words = [int(Fraction(probe) * (1 << _FRACTION_BITS)) for probe in probes.tolist()]
-    words = [word + secrets.randbelow((abs(word) >> _KEPT_BITS) + 1) for word in words]
-    for stream, adds in masks(_BYTES * len(words)):
-        pairs = zip(words, _numbers(stream), strict=True)
-        words = [word + mask if adds else word - mask for word, mask in pairs]
-    return b"".join((word % _MODULUS).to_bytes(_BYTES, "little") for word in words)
+    words = _EVERY_DOUBLE.words(probes.tolist(), _KEPT_BITS, secrets.token_bytes())
+    return _EVERY_DOUBLE.covered(words, masks)
 
 
-def total(terms: Sequence[bytes]) -> float | None:
+def total(terms: Sequence[bytes], entries: int) -> float | None:
     """Seldom below the sum's Frobenius norm. None if the masks did not cancel."""
-    if {len(term) for term in terms} not in ({_BYTES}, {_BYTES * _PROBES}):
-        raise CorruptError("a masked norm has the wrong length")
-    words = [sum(own) % _MODULUS for own in zip(*map(_numbers, terms), strict=True)]
-    sizes = [min(word, _MODULUS - word) for word in words]
-    if max(sizes) >= _LARGEST:
+    sizes = _EVERY_DOUBLE.sums(terms, 1 if entries == 1 else _PROBES)
+    if sizes is None:
         return None
     norm = _MARGIN * math.isqrt(sum(size * size for size in sizes) // len(sizes))
     shift = max(norm.bit_length() - 5, 0)  # five bits, which the noise hardly ever reaches
-    return math.ldexp(-(-norm >> shift), min(shift - _FRACTION_BITS, 1018))
+    return math.ldexp(-(-norm >> shift), min(shift - _EVERY_DOUBLE.fraction_bits, 1018))
 
 
 def _weights(count: int) -> Array:
@@ -57,8 +43,3 @@ def _weights(count: int) -> Array:
     if count == 1:
         return np.ones((1, 1))
     return (hashing.uniform(_PROBE_SEED, np.arange(count), _PROBES) - 0.5) * math.sqrt(12)
-
-
-def _numbers(data: bytes) -> list[int]:
-    starts = range(0, len(data), _BYTES)
-    return [int.from_bytes(data[start : start + _BYTES], "little") for start in starts]

@@ -17,7 +17,7 @@ from thinwire_common.v1.masks_pb2 import TermForm
 from thinwire_common.v1.matrix_pb2 import Masked, Matrix
 from thinwire_common.wire import codec
 from thinwire_common.wire.codec.matrix import STEPS_AN_OCTAVE, dither_of, steps
-from thinwire_common.wire.masks import norms, rotation, words
+from thinwire_common.wire.masks import norms, rotation, wide, words
 from thinwire_common.wire.masks.keys import Masks
 from thinwire_common.wire.masks.words import CHECKSUM_PRIME
 
@@ -33,12 +33,13 @@ def cover(
     masks: Masks,
     dithers: Masks,
     spoil: Callable[[], Masks],
+    secret: bytes,
 ) -> codec.Rounded:
     """Its `values` are what the term adds to the total, once every row has been sent.
 
     Neither the message's length nor any error depends on the values. `dithers` must be the same
     whenever a term is sent again with more bits, and only then. A term that overflows is sent under
-    masks from `spoil`, which nothing cancels.
+    masks from `spoil`, which nothing cancels. No other party may know the `secret`.
     """
     with np.errstate(all="ignore"):
         values = _selected(values, form)
@@ -46,6 +47,9 @@ def cover(
         if form.norm_only:
             message.masked.words = norms.cover(values, masks, spoil)
             return codec.Rounded(message, lambda _: _in_full(np.zeros_like(values)))
+        if form.is_wide:
+            message.masked.words = wide.cover(values, secret, masks, spoil)
+            return codec.Rounded(message, lambda _: _in_full(values))
         step, bits = _steps_and_bits(form, len(values))
         turned = rotation.rotate(values, form.rotation_seed) if form.rotation_seed else values
         dither = _dither(form, position, turned.shape)

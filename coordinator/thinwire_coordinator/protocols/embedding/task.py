@@ -15,7 +15,7 @@ from thinwire_coordinator.protocols.embedding.routes import Grid, Route
 from thinwire_coordinator.protocols.embedding.skipgram import SkipGram
 from thinwire_coordinator.protocols.embedding.vocabulary import Vocabulary, agree
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
-from thinwire_coordinator.protocols.setup.layout import open_dataset, partition_name
+from thinwire_coordinator.protocols.setup.layout import open_dataset
 
 _RANGES = {
     "k": (1, 1024),
@@ -60,7 +60,7 @@ def _check(run: Run, task: EmbedTask) -> None:
             )
     if task.protocol not in routes.ROUTES:
         raise InputError(f"the protocol must be counts or iterate; it is {task.protocol!r}")
-    if partition_name(run) != "rows":
+    if run.partition != "rows":
         raise InputError("text is split by lines, so its partition is rows")
 
 

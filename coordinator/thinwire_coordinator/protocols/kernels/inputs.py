@@ -14,7 +14,6 @@ from thinwire_common.methods.kernels.functions import (
 )
 from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
 from thinwire_common.wire import handshake
-from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.setup import standardise
 from thinwire_coordinator.protocols.setup.layout import (
@@ -59,10 +58,5 @@ def prepare(
         return Inputs(layout, RowKernel(kernel))
     if layout.shape[0] < 2:
         raise InputError("the matrix has 1 sample, and scaling needs at least 2")
-    if run.is_masked:
-        mean = yield from standardise.subtract(run, (yield from moments.means(run, layout)), 0.0)
-        scale, _ = yield from standardise.scale_columns(run, layout, True, 0.0, mean)
-        return Inputs(layout, RowKernel(kernel, mean, scale))
-    scale, _ = yield from standardise.scale_columns(run, layout, True, error=0.0)
-    means = yield from standardise.centre_globally(run, layout)
-    return Inputs(layout, RowKernel(kernel, means.whole, scale))
+    mean, scale = yield from standardise.centre_and_scale(run, layout)
+    return Inputs(layout, RowKernel(kernel, mean, scale))

@@ -27,7 +27,7 @@ from thinwire_coordinator.protocols.kernels import (
     advice,
     classes,
     extrapolation,
-    masked_ridge,
+    feature_sums,
     model_choice,
     penalty,
 )
@@ -56,7 +56,7 @@ def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
         linear_size=linear_size,
     )
     if run.is_masked:
-        names, whole = yield from masked_ridge.pooled_sums(run, step, inputs.layout.shape[0])
+        names, whole = yield from feature_sums.pooled_scatter(run, step)
         folds = [whole]
     else:
         names, folds = _add_up(run, step, (yield from run.ask("sums", step, pb.RidgeSums)))

@@ -14,7 +14,7 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Sketch
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols import products, sums
+from thinwire_coordinator.protocols import pooling, products, sums
 from thinwire_coordinator.protocols.low_rank import accuracy, noise_model
 from thinwire_coordinator.protocols.low_rank.pilot import suits_single_precision
 from thinwire_coordinator.protocols.low_rank.problem import (
@@ -24,9 +24,9 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Solution,
     padded,
 )
-from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.products import side
 from thinwire_coordinator.protocols.rounds import Conversation
+from thinwire_coordinator.protocols.setup import standardise
 
 FAILURE_PROBABILITY = 1e-6
 HELD_BASIS = pb.Operand(slot=BASIS_SLOT)
@@ -89,8 +89,7 @@ def close(problem: Problem, candidate: Candidate) -> Conversation[Solution]:
 
 def shares_energy(problem: Problem) -> Conversation[float]:
     if problem.known.shares_energy is None:
-        replies = yield from problem.run.ask("energy", pb.Moments(), pb.ColumnMoments)
-        problem.known.shares_energy = sum(reply.energy for reply in replies)
+        problem.known.shares_energy = yield from standardise.energy(problem.run)
     return problem.known.shares_energy
 
 
@@ -149,7 +148,8 @@ def measure_masked_rows(
     residual, rotation = energy - linalg.energy(values), np.eye(problem.k)
     if residual > _DIFFERENCE_RANGE * energy:
         return Solution(basis, rotation, values, residual, {}, unsent=operand)
-    energies, residual = yield from moments.fit(problem.run, operand, problem.k)
+    found = yield from pooling.pooled(problem.run, "energies_along", basis=operand, count=problem.k)
+    energies, residual = found[0, :-1].clip(0), max(float(found[0, -1]), 0.0)
     order = np.argsort(-energies, kind="stable")
     return Solution(basis, rotation[order], np.sqrt(energies[order]), residual, {})
 

@@ -9,9 +9,9 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_coordinator.protocols.low_rank.problem import NEGLIGIBLE, Pilot, Problem
-from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.products import side
 from thinwire_coordinator.protocols.rounds import Conversation
+from thinwire_coordinator.protocols.setup import standardise
 
 _RELATIVE_ERROR = 2.0**-8
 # Single precision errs by about 1e-7 of the shares, which must be far below the tail.
@@ -44,7 +44,7 @@ def _look(problem: Problem) -> Conversation[Pilot]:
     rough.relative = True
     shares, single = 0.0, False
     if problem.run.is_masked:  # the rounding is then relative to the sum, and does not show them
-        shares = yield from moments.energy(problem.run, single=True)
+        shares = yield from standardise.energy(problem.run, single=True)
     for rounding in (Rounding(),) if problem.lossless else (rough, Rounding()):
         product = pb.Product(left=side(left), right=side(right), rounding=rounding)
         (answer,) = yield from problem.multiply("pilot", product, single=rounding is rough)

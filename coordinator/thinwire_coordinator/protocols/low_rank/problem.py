@@ -51,7 +51,7 @@ class Findings:
     # Row shards subtract one common mean, and then have this much energy in all.
     is_centred: bool = False
     energy: float = 0.0
-    exact_mean: Array | None = None  # under masks; centred row shards hold it in MEAN_SLOT
+    exact_mean: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ def remedy(claims: Claims, mean: Array | None, spent: float) -> Remedy | None:
     run, layout = problem.run, problem.layout
     best = claims.with_errors(mean_energy=0, estimate=0).missed()
     spare = run.remaining - _BUDGET_MARGIN * spent
-    is_outdated = outdated_servers(run, layout, handshake.GRAM_AND_MAGNITUDES)
+    is_outdated = outdated_servers(run, layout, handshake.GRAM_AND_RESTARTS)
     if len(best) >= len(claims.missed()) or is_outdated or spare < 0:
         return None
     if layout.partition == "rows":
@@ -118,7 +118,7 @@ def _of_scale(problem: Problem) -> str:
     )
     if problem.withholding:
         return f"{lead} reveal rows that a site withholds"
-    if outdated := outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_MAGNITUDES):
+    if outdated := outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_RESTARTS):
         return f"{lead} need {opt.eps(0)}, or a newer thinwire at {', '.join(outdated)}"
     if problem.run.spec.max_bytes:
         return f"{lead} not fit the byte budget ({opt.max_bytes})"
@@ -141,7 +141,7 @@ def _of_precision(claims: Claims) -> str:
         return f"{lead} the sites' shares, which nearly cancel; take any large offset out of them"
     if _is_resolved(claims) and claims.missed() == ["angle"]:
         return "double precision cannot part the components so finely"
-    outdated = outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_MAGNITUDES)
+    outdated = outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_RESTARTS)
     if outdated and problem.layout.partition == "rows" and zeros.leaves_nothing(solution, known):
         names = ", ".join(outdated)
         return f"{lead} the largest; to tell whether they are zeros, upgrade thinwire at {names}"

@@ -26,13 +26,11 @@ from thinwire_coordinator.protocols.low_rank.model import (
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.power import presketching
 from thinwire_coordinator.protocols.low_rank.problem import (
-    MEAN_SLOT,
     Problem,
     Solution,
 )
 from thinwire_coordinator.protocols.low_rank.standardising_errors import StandardisingErrors
 from thinwire_coordinator.protocols.low_rank.suspicion import dominant_column
-from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup import standardise
@@ -40,7 +38,6 @@ from thinwire_coordinator.protocols.setup.layout import (
     Layout,
     lay_out,
     outdated_servers,
-    partition_name,
 )
 from thinwire_coordinator.protocols.setup.preparation import is_function_of_sum
 
@@ -58,7 +55,7 @@ _MOST_ATTEMPTS = 3
 
 
 def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
-    partition = partition_name(run)
+    partition = run.partition
     if is_function_of_sum(run, partition):
         return (yield from _conduct_on_sample(run, task))
     check(task, partition, run.spec.max_bytes)
@@ -131,14 +128,14 @@ def _conclude(found: Decomposition) -> Conversation[Outcome]:
 
 
 def obstacle_to_masks(run: Run, task: LowRankTask) -> str | None:
-    if is_function_of_sum(run, partition_name(run)):
+    if is_function_of_sum(run, run.partition):
         return "--entrywise under --partition sum cannot be masked: it sends real rows"
     if task.certify:
         return "--certify cannot be masked: its proof needs each site's own spectrum"
     if task.lossless:
         return "--rounding none cannot be masked: masked sums are rounded; ask for --eps 0"
     if planner.asked_for(task):
-        return planner.objection_to_masks(task.protocol, partition_name(run))
+        return planner.objection_to_masks(task.protocol, run.partition)
     return None
 
 
@@ -155,20 +152,14 @@ def decompose(
     problem, scale, column_means = choice.problem, np.ones(problem.d), None
     scaling = None
     estimates = ["shape"] * layout.rows_by_label
-    if run.is_masked and (task.scale or task.with_score_variance):
-        column_means = yield from _masked_means(problem)
+    if task.scale or task.with_score_variance:
+        means = problem.known.exact_mean = yield from standardise.means(run)
+        column_means = means if task.with_score_variance else None
     if task.scale:
         aim = _scale_error(problem) if aim_of_scale is None else aim_of_scale
-        scale, scaling = yield from standardise.scale_columns(
-            run, layout, task.centre, aim, column_means
-        )
+        scale, scaling = yield from standardise.scale_columns(run, layout, means, task.centre, aim)
         problem = dataclasses.replace(problem, weights=scaling.weights)
         estimates += ["scale"] * bool(scaling.estimate)
-    if not task.with_score_variance:
-        column_means = None
-    elif column_means is None:
-        means, _ = yield from standardise.fetch_means(run, layout)
-        column_means = means.whole
     mean = None
     if task.centre and not (choice.protocol.finds_mean and layout.partition == "rows"):
         mean = yield from _prepare_mean(problem)
@@ -185,7 +176,7 @@ def decompose(
 
 def _centres_by_doubles(problem: Problem) -> bool:
     """A share that centres itself also takes out the rounding of its means."""
-    is_outdated = outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_MAGNITUDES)
+    is_outdated = outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_RESTARTS)
     return problem.layout.partition == "rows" or bool(is_outdated)
 
 
@@ -283,31 +274,20 @@ def _problem_facts(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _masked_means(problem: Problem) -> Conversation[Array]:
-    """Exact. Stacked shares that are to be scaled subtract them, and so have their variances."""
-    means = problem.known.exact_mean = yield from moments.means(problem.run, problem.layout)
-    if problem.layout.partition == "rows" and (problem.task.scale or problem.task.centre):
-        yield from standardise.subtract(problem.run, means, 0.0, MEAN_SLOT)
-    return means
-
-
 def _prepare_mean(problem: Problem) -> Conversation[pb.FineVector]:
     """Has the shares centred, and returns the model's mean."""
+    run, known = problem.run, problem.known.exact_mean
     if problem.layout.partition == "rows":
-        means = yield from standardise.centre_globally(problem.run, problem.layout)
-        return codec.encode_fine(means.whole, 0)
+        mean = yield from standardise.centre_exactly(run, problem.layout, known, problem.weights)
+        return codec.encode_fine(mean, 0)
     # Centring is linear, so each share has centred itself exactly; only the model needs the mean.
-    if problem.known.exact_mean is not None:
-        return codec.encode_fine(problem.known.exact_mean, 0)
-    rounding = standardise.EXACT
-    if problem.mean_rounding(1.0).error:
-        rounding = problem.mean_rounding((yield from pilot(problem)).tail)
-    if problem.run.is_masked:
+    if known is not None or not problem.mean_rounding(1.0).error:
+        return codec.encode_fine((yield from standardise.means(run)) if known is None else known, 0)
+    rounding = problem.mean_rounding((yield from pilot(problem)).tail)
+    if run.is_masked:
         error = _MASKED_MEAN_PART * rounding.error
-        return codec.encode_fine(
-            (yield from moments.means(problem.run, problem.layout, error)), error
-        )
-    means, _ = yield from standardise.fetch_means(problem.run, problem.layout, rounding)
+        return codec.encode_fine((yield from standardise.means(run, error)), error)
+    means, _ = yield from standardise.own_means(run, problem.layout, rounding)
     return codec.encode_fine(means.whole, means.errors)
 
 

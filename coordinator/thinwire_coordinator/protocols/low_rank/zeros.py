@@ -12,14 +12,13 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
-from thinwire_common.wire import codec, handshake
-from thinwire_coordinator.protocols import sums
+from thinwire_common.wire import codec
+from thinwire_coordinator.protocols import pooling
 from thinwire_coordinator.protocols.low_rank import accuracy
 from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.low_rank.problem import ROUND_BYTES, Problem, Solution
 from thinwire_coordinator.protocols.products import side
 from thinwire_coordinator.protocols.rounds import Conversation
-from thinwire_coordinator.protocols.setup.layout import outdated_servers
 
 # A spectrum that slopes into the zeros goes on, so the last real value must be this far above them.
 _CLIFF = 1e4
@@ -51,8 +50,7 @@ def are_real(problem: Problem, solution: Solution, known: Uncertainty) -> Conver
     is_cliff = real.min(initial=math.inf) > (_CLIFF * accuracy.ZERO * known.shares_norm) ** 2
     if known.shares_norm > MOST_CANCELLATION * math.sqrt(real.sum()) or not is_cliff:
         return False
-    is_known = not outdated_servers(run, layout, handshake.GRAM_AND_MAGNITUDES)
-    if is_known and not (run.is_masked and layout.partition == "sum"):
+    if layout.partition != "sum" and pooling.knows(run, "magnitudes"):
         return _affords(problem, 3) and (yield from _entries_are_alike(problem))
     if layout.partition == "rows" or layout.rows_by_label or not _affords(problem, problem.n):
         return False
@@ -60,13 +58,13 @@ def are_real(problem: Problem, solution: Solution, known: Uncertainty) -> Conver
 
 
 def _entries_are_alike(problem: Problem) -> Conversation[bool]:
-    (totals,) = yield from sums.ask_for_one(problem.run, "magnitudes", pb.Magnitudes(), (1, 3))
+    (totals,) = yield from pooling.pooled(problem.run, "magnitudes")
     square, inverse_root = totals[1:] / totals[0]
     return bool(inverse_root**-2 > _LEAST_SMALL_ENTRY * math.sqrt(square))
 
 
 def _rows_and_columns_are_alike(problem: Problem, solution: Solution) -> Conversation[bool]:
-    """By linear steps alone, which are all that the masked shares of a sum take."""
+    """By linear steps alone, which are all that the shares of a sum take."""
     components = linalg.final_components(solution.basis, solution.rotation)
     sizes = np.sqrt(solution.values**2 @ components**2)
     if problem.most_vectors < 1 or not _is_even(sizes[sizes > 0], _FEW_COLUMNS):

@@ -40,7 +40,7 @@ def settle(run: Run, sites: list[Description]) -> Conversation[None]:
             "coordinator that follows the protocol"
         )
     steps = [pb.AgreeKeys(offers=offers[:i] + offers[i + 1 :]) for i in range(len(offers))]
-    sums = Sums(run, "agree keys", steps, [pb.TermForm()], setup=True)
+    sums = Sums(run, "agree keys", steps, [None], setup=True)
     shipping = int((yield from sums.totals({0: forms.plain(0, _SHIPPING_BITS)}))[0].sum())
     # Only the total is known, and only the total is ever used.
     parts = np.diff(np.arange(len(sites) + 1) * shipping // len(sites))

@@ -1,6 +1,7 @@
 """The rounds of a masked sum: the step itself, and as many further forms of its terms as needed."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from google.protobuf.message import Message
@@ -11,7 +12,7 @@ from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.masks_pb2 import Masking, Resend, TermForm
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire.codec.matrix import STEPS_AN_OCTAVE
-from thinwire_common.wire.masks import norms, terms
+from thinwire_common.wire.masks import norms, terms, wide
 from thinwire_common.wire.masks.words import MOST_BITS
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 
@@ -27,52 +28,70 @@ class Sums:
     """The matrices of one step. A dict of forms asks for some of them, by their index."""
 
     def __init__(
-        self, run: Run, name: str, steps: Sequence[Message], blanks: list[TermForm], setup: bool
+        self,
+        run: Run,
+        name: str,
+        steps: Sequence[Message],
+        axes: Sequence[int | None],
+        setup: bool = False,
     ) -> None:
-        """Every form is laid over the matrix's blank one."""
+        """Along its axis, if it has one, each site's term of a matrix is a stretch of its own."""
         self.sites = len(run.servers)
         self.shapes: dict[int, tuple[int, int]] = {}  # as first sent
-        self._run, self._name, self._steps = run, name, steps
-        self._blanks, self._setup = blanks, setup
+        self._run, self._name, self._steps, self._setup = run, name, steps, setup
+        self._blanks = [
+            TermForm() if axis is None else TermForm(own_axis=axis + 1, whole_length=run.columns)
+            for axis in axes
+        ]
+        self._lane = min(set(range(len(run.lanes) + 1)) - run.lanes)
 
-    def norms(self, forms: dict[int, TermForm]) -> Conversation[dict[int, float]]:
-        """Of each sum: rough, and seldom too low."""
-        forms = {index: _over(form, TermForm(norm_only=True)) for index, form in forms.items()}
-        found = {}
-        for index, own in (yield from self._ask(self._name, forms)).items():
-            if (total := norms.total([term.masked.words for term in own])) is None:
-                raise PeerError(_NOISE)
-            found[index] = total
-        return found
+    def __enter__(self) -> Self:
+        self._run.lanes.add(self._lane)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._run.lanes.remove(self._lane)
 
     def totals(self, forms: dict[int, TermForm]) -> Conversation[dict[int, Array]]:
+        """A norm is rough, and seldom too low. A wide matrix that did not fit is left out."""
         if not self._run.has_signed_keys:
             return (yield from self._totals(forms))
         secret = {index: _with_secret_dither(form, self.sites) for index, form in forms.items()}
         found = yield from self._totals(secret)
-        return {index: _without_guard(found[index], form) for index, form in forms.items()}
+        return {index: _without_guard(values, forms[index]) for index, values in found.items()}
 
     def _totals(self, forms: dict[int, TermForm]) -> Conversation[dict[int, Array]]:
         totals: dict[int, terms.Total] = {}
+        found: dict[int, Array] = {}
         name, more = self._name, _MORE_BITS
         while forms:
             for index, own in (yield from self._ask(name, forms)).items():
-                if index not in totals:
-                    shape = own[0].rows, own[0].columns
-                    totals[index] = terms.Total(forms[index], shape, self.sites)
-                totals[index].add(own, forms[index])
+                form, shape = forms[index], (own[0].rows, own[0].columns)
+                words = [term.masked.words for term in own]
+                if form.norm_only:
+                    if (norm := norms.total(words, shape[0] * shape[1])) is None:
+                        raise PeerError(_NOISE)
+                    found[index] = np.array(norm)
+                elif not form.is_wide:
+                    if index not in totals:
+                        totals[index] = terms.Total(form, shape, self.sites)
+                    totals[index].add(own, form)
+                elif (values := wide.total(words, shape)) is not None:
+                    found[index] = values
             forms = {
-                index: _wider(form, totals[index].missing, more)
-                for index, form in forms.items()
-                if totals[index].missing.any()
+                index: _wider(forms[index], total.missing, more)
+                for index, total in totals.items()
+                if total.missing.any()
             }
             name, more = "more bits", more * _GROWTH
-        return {index: total.values() for index, total in totals.items()}
+        return found | {index: total.values() for index, total in totals.items()}
 
     def _ask(self, name: str, forms: dict[int, TermForm]) -> Conversation[dict[int, list[Matrix]]]:
         left_out = TermForm(step_exponents=[0], bits=b"\0", secret_dither=True)
         all_forms = [_over(blank, forms.get(i, left_out)) for i, blank in enumerate(self._blanks)]
-        round_ = Round(name, self._steps, setup=self._setup, masking=Masking(forms=all_forms))
+        round_ = Round(
+            name, self._steps, setup=self._setup, masking=Masking(forms=all_forms, lane=self._lane)
+        )
         self._steps = [Resend()] * self.sites
         replies = yield from self._run.ask_each(round_, Matrices)
         for server, reply in zip(self._run.servers, replies, strict=True):

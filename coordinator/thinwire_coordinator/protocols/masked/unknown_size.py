@@ -45,8 +45,8 @@ def _entry_exponents(sums: Sums, index: int, norm: float) -> Conversation[Array]
         # If none showed, the norm was only the noise of terms that cancel.
         if not pending.any() or np.all(counts < sums.sites):
             break
-        rest = TermForm(chosen=codec.encode(pending.astype(np.int64)))
-        norm = (yield from sums.norms({index: rest}))[index]
+        rest = TermForm(norm_only=True, chosen=codec.encode(pending.astype(np.int64)))
+        norm = float((yield from sums.totals({index: rest}))[index])
     return exponents
 
 

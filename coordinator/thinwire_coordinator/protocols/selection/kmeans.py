@@ -7,12 +7,11 @@
     both  the last move down; counts and the cost up
 
 Narrow data is not projected. Cost beyond the PCA: 2 s k r numbers an iteration, then 2 s k d.
-A masked run takes the same course on other sums: see `masked_clusters`.
+A masked run finds its small clusters from sums alone: see `clusters`.
 Like any k-means this finds a local optimum; the cost reported is that of the centres returned.
 """
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -20,24 +19,19 @@ from thinwire_common.arrays import Array
 from thinwire_common.errors import RefusedError
 from thinwire_common.methods import clustering
 from thinwire_common.methods.subsets import coding
-from thinwire_common.v1 import core_steps_pb2 as core
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.matrix_pb2 import Matrix
-from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
 from thinwire_coordinator.protocols.low_rank.model import keep_model
-from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.outcomes import column_labels
+from thinwire_coordinator.protocols.pooling import pooled
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
-from thinwire_coordinator.protocols.selection.masked_clusters import MaskedClusters
-from thinwire_coordinator.protocols.selection.open_clusters import OpenClusters
+from thinwire_coordinator.protocols.selection.clusters import Clusters
 from thinwire_coordinator.protocols.setup import standardise
 from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
-
-_Clusters: TypeAlias = OpenClusters | MaskedClusters
 
 _SPARE_DIRECTIONS = 10
 _MOST_DIRECTIONS = 100
@@ -55,6 +49,7 @@ class _Centres:
 
     held: Array
     wanted: Array
+    counts: Array
     cost_a_row: float
 
     def move(self) -> Matrix:
@@ -71,17 +66,19 @@ def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
     width = min(k + _SPARE_DIRECTIONS, _MOST_DIRECTIONS)
     width = width if 2 * width <= d and width < n else d
     mean, scale = yield from _centre(run, layout, width, task.scale)
-    clusters: _Clusters = OpenClusters(run)
-    if run.is_masked:
-        squares = yield from moments.squares(run, layout)
-        clusters = MaskedClusters(run, n, np.sqrt(squares / n) / scale)
+    squares = (yield from pooled(run, "column_squares", about=mean))[0].clip(0)
+    yield from standardise.subtract(run, mean, 0.0)
+    clusters = Clusters(run, np.sqrt(squares / n) / scale)
     centres = yield from _start(run, layout, clusters, k, width)
     converged = yield from _iterate(clusters, layout, centres, *_NARROW_LIMITS)
     if width < d:
-        _, means, cost = yield from clusters.step("lift", centres.move(), k, d, lift=True)
-        centres = _Centres(np.zeros((k, d)), means, cost / n)
+        request = pb.SumClusters(move=centres.move(), lift=True)
+        found = yield from clusters.step("lift", request, centres.counts, n * centres.cost_a_row)
+        centres = _Centres(np.zeros((k, d)), found.offsets, found.counts, found.cost / n)
         converged = yield from _iterate(clusters, layout, centres, *_WIDE_LIMITS)
-    sizes, cost, assigned = yield from clusters.assign(centres.move(), k, d)
+    sizes, cost, assigned = yield from clusters.assign(
+        centres.move(), centres.counts, n * centres.cost_a_row
+    )
     facts = layout.facts() | {
         "k": k,
         "cost": cost,
@@ -100,32 +97,21 @@ def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
 def _centre(
     run: Run, layout: Layout, width: int, scaled: bool
 ) -> Conversation[tuple[Array, Array]]:
-    """Has the servers subtract one mean, and hold a basis if `width` asks for a projection.
-
-    Returns the mean, and what each column is divided by.
-    """
-    n, d = layout.shape
-    if width == d:
-        scale = np.ones(d)
-        if run.is_masked:
-            mean = yield from standardise.subtract(run, (yield from moments.means(run, layout)), 0)
-            if scaled:
-                scale, _ = yield from standardise.scale_columns(run, layout, True, 0, mean)
-            return mean, scale
-        if scaled:
-            scale, _ = yield from standardise.scale_columns(run, layout, True, n)
-        return (yield from standardise.centre_globally(run, layout)).whole, scale
+    """The mean, and what each column is divided by. The servers then divide by that, and hold a
+    basis if `width` asks for a projection."""
+    if width == layout.shape[1] and scaled:
+        return (yield from standardise.centre_and_scale(run, layout))
+    if width == layout.shape[1]:
+        return (yield from standardise.centre(run))[0], np.ones(width)
     protocol = "auto" if run.is_masked else "fss"
     task = LowRankTask(centre=True, scale=scaled, k=width, eps=_EPS, protocol=protocol)
     pca = yield from low_rank.decompose(run, layout, task)
     model = yield from keep_model(pca, last=False)
-    step = core.Standardise(mean=codec.encode_fine(model["mean"], 0))
-    yield from run.ask("centre", step, core.Done)
     return model["mean"], model["scale"]
 
 
 def _start(
-    run: Run, layout: Layout, clusters: _Clusters, k: int, width: int
+    run: Run, layout: Layout, clusters: Clusters, k: int, width: int
 ) -> Conversation[_Centres]:
     basis = HELD_BASIS if width < layout.shape[1] else None
     points, counts, own_cost = yield from clusters.small_groups(basis, width, 4 * k + 32, k)
@@ -141,18 +127,21 @@ def _start(
     )
     best = min(starts, key=lambda start: start.cost)
     cost = best.cost + own_cost
-    largest_first = best.centres[np.argsort(-best.weights, kind="stable")]
-    return _Centres(np.zeros((k, width)), largest_first, cost / layout.shape[0])
+    order = np.argsort(-best.weights, kind="stable")
+    return _Centres(np.zeros((k, width)), best.centres[order], best.weights[order], cost / run.rows)
 
 
 def _iterate(
-    clusters: _Clusters, layout: Layout, centres: _Centres, tolerance: float, most: int
+    clusters: Clusters, layout: Layout, centres: _Centres, tolerance: float, most: int
 ) -> Conversation[bool]:
     """Returns whether the centres settled."""
     name = "lloyd" if centres.held.shape[1] == layout.shape[1] else "projected lloyd"
     for _ in range(most):
-        counts, offsets, cost = yield from clusters.step(name, centres.move(), *centres.held.shape)
-        centres.wanted, centres.cost_a_row = centres.held + offsets, cost / layout.shape[0]
+        request, cost = pb.SumClusters(move=centres.move()), centres.cost_a_row * layout.shape[0]
+        found = yield from clusters.step(name, request, centres.counts, cost)
+        counts, offsets, cost = found.counts, found.offsets, found.cost
+        centres.wanted, centres.counts = centres.held + offsets, counts
+        centres.cost_a_row = cost / layout.shape[0]
         gain = counts @ np.vecdot(offsets, offsets)
         if gain <= tolerance * cost + 1e-28 * counts @ np.vecdot(centres.held, centres.held):
             return True

@@ -4,7 +4,7 @@
     down  which columns to leave out, and every site's categories
     up    the shard's new description
 
-Under masks the categories come as a sum, which does not show who has which.
+The categories come as a sum, which under masks does not show who has which.
 None of these rounds is needed where no site has gaps, text, genotypes or a grid and no column
 is encoded.
 """
@@ -18,15 +18,15 @@ from thinwire_common.mentions import from_wire
 from thinwire_common.methods.preparing.choices import Choices
 from thinwire_common.methods.preparing.recipe import (
     Recipe,
-    categories_from,
     categories_message,
     choices_message,
 )
 from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description
 from thinwire_common.wire import codec, handshake
-from thinwire_coordinator.protocols.masked import counts
+from thinwire_coordinator.protocols.batches import side_by_side
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+from thinwire_coordinator.protocols.setup.label_counts import labels
 from thinwire_data.labels.names import counted, listed_briefly, name_key
 
 
@@ -36,22 +36,13 @@ def require_revision(run: Run, sites: list[Description]) -> None:
             raise PeerError(f"server {name} cannot prepare data yet; upgrade thinwire there")
 
 
-def survey_text(run: Run, choices: Choices, rows: int) -> Conversation[Recipe]:
-    """Which columns are encoded, with what categories, and which are left out.
-
-    `rows` is the sum of the sites' rows.
-    """
+def survey_text(run: Run, choices: Choices) -> Conversation[Recipe]:
+    """Which columns are encoded, with what categories, and which are left out."""
     if not (choices.one_hot or choices.numeric_only):
         return Recipe(choices)
-    replies = yield from list_text(run, () if run.is_masked else choices.one_hot)
-    found = [categories_from(reply.categories) for reply in replies]
-    for name in choices.one_hot if run.is_masked else ():
-        what = f"categories of {name!r}"
-        if values := (yield from counts.labels(run, what, name, rows, limits.CATEGORIES)):
-            found.append({name: values})
-        else:
-            raise InputError(f"--one-hot names {name!r}, and no site has a value in such a column")
-    categories = {name: _categories(run, name, found) for name in choices.one_hot}
+    replies = yield from list_text(run)
+    found = yield from side_by_side(run, [_categories(run, name) for name in choices.one_hot])
+    categories = dict(zip(choices.one_hot, found, strict=True))
     encoded = set(map(name_key, categories))
     text = (name for reply in replies for name in codec.decode_labels(reply.columns))
     left_out = [name for name in dict.fromkeys(text) if name_key(name) not in encoded]
@@ -60,8 +51,8 @@ def survey_text(run: Run, choices: Choices, rows: int) -> Conversation[Recipe]:
     return Recipe(choices, categories, left_out if choices.numeric_only else [])
 
 
-def list_text(run: Run, one_hot: Sequence[str] = ()) -> Conversation[list[pb.TextList]]:
-    steps = [pb.ListText(one_hot=one_hot)] * len(run.servers)
+def list_text(run: Run) -> Conversation[list[pb.TextList]]:
+    steps = [pb.ListText()] * len(run.servers)
     return run.ask_each(Round("text columns", steps, setup=True), pb.TextList)
 
 
@@ -84,13 +75,11 @@ def arrange(
     return arranged
 
 
-def _categories(run: Run, column: str, found: list[dict[str, list[str]]]) -> list[str]:
-    if not any(column in own for own in found):
-        raise InputError(f"--one-hot names {column!r}, and no site has such a column")
-    values = {value for own in found for value in own.get(column, ())}
+def _categories(run: Run, column: str) -> Conversation[list[str]]:
+    what = f"categories of {column!r}"
+    values = yield from labels(run, what, limits.CATEGORIES, "category_counts", column=column)
     if not values:
-        raise InputError(f"--one-hot names {column!r}, which is empty at every site")
-    limits.check(f"the number of categories of {column!r}", len(values), limits.CATEGORIES)
+        raise InputError(f"--one-hot names {column!r}, and no site has a value in such a column")
     alike = defaultdict(list)
     for value in sorted(values):
         alike[_sort_key(value)].append(value)

@@ -10,7 +10,6 @@ from thinwire_common.errors import InputError, PeerError
 from thinwire_common.mentions import from_wire
 from thinwire_common.methods.preparing.recipe import Recipe, choices_from
 from thinwire_common.v1 import core_steps_pb2 as pb
-from thinwire_common.v1.coordinator_pb2 import Partition
 from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.masked import agreement
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
@@ -49,10 +48,6 @@ class Layout:
         return {"partition": self.partition, "shape": list(self.shape), "shipping_bytes": shipping}
 
 
-def partition_name(run: Run) -> str:
-    return Partition.Name(run.spec.partition).removeprefix("PARTITION_").lower()
-
-
 def _task_name(run: Run) -> str:
     """As a site's --allow-tasks has it."""
     family = str(run.spec.WhichOneof("task"))
@@ -68,7 +63,7 @@ def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Descr
     """Every run's first round. `prepares` says that the caller honours the run's preparation."""
     if not prepares and (flags := choices_from(run.spec.preparation).flags()):
         raise InputError(f"{flags[0]} does not apply to this task")
-    masked = partition_name(run) if run.is_masked else ""
+    masked = run.partition if run.is_masked else ""
     step = pb.Open(dataset=run.spec.dataset, masked_partition=masked, task=_task_name(run))
     steps = [step] * len(run.servers)
     sites = yield from run.ask_each(Round("open", steps, setup=True), pb.Description)
@@ -91,10 +86,11 @@ def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Descr
         for text in from_wire(site.notes, site.note_mentions):
             run.note(text, name)
     yield from agreement.settle(run, sites)
-    # A budget must know what each step has cost, and a masked round may hold nothing but sums.
-    revision = 0 if run.spec.max_bytes else min(site.revision for site in sites)
-    run.takes_batches = revision >= handshake.BATCHES and not run.is_masked
-    run.shares_sums = run.takes_batches or revision >= handshake.MASKED_BATCHES
+    least = handshake.MASKED_BATCHES if run.is_masked else handshake.BATCHES
+    # A budget must know what each step has cost.
+    run.takes_batches = not run.spec.max_bytes and all(site.revision >= least for site in sites)
+    run.statistics = frozenset.intersection(*(frozenset(site.statistics) for site in sites))
+    run.rows = sum(site.rows for site in sites)
     return sites
 
 
@@ -114,7 +110,7 @@ def lay_out(
     A task that `adds_up_rows` of a sum honours the layout's `unapplied`.
     """
     sites = yield from open_dataset(run, prepares=True)
-    partition = partition_name(run)
+    partition = run.partition
     for name, site in zip(run.servers, sites, strict=True):
         if site.is_corpus:
             raise InputError(f"server {name} holds text, and this task needs a matrix")
@@ -148,7 +144,8 @@ def lay_out(
         preparing.left_to_task if preparing else None,
     )
     steps = [_placement(layout, index, rows, columns, centre) for index in range(len(sites))]
-    run.columns = columns.size
+    run.rows, run.columns = layout.shape
+    run.row_spans, run.column_spans = layout.row_spans, layout.column_spans
     if run.is_masked and partition != "columns":
         _justify(steps, sites, rows, columns)
     if rows.positions or columns.positions:
@@ -171,10 +168,8 @@ def outdated_servers(run: Run, layout: Layout, revision: int) -> list[str]:
 
 
 def require_partition(run: Run, task: str, *allowed: str) -> None:
-    if partition_name(run) not in allowed:
-        raise InputError(
-            f"{task} needs --partition {' or '.join(allowed)}, not {partition_name(run)}"
-        )
+    if run.partition not in allowed:
+        raise InputError(f"{task} needs --partition {' or '.join(allowed)}, not {run.partition}")
 
 
 def _spans(sizes: list[int], whole: int, stacked: bool) -> list[slice]:

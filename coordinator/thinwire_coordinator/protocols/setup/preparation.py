@@ -16,14 +16,13 @@ from typing import Any
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.errors import InputError
 from thinwire_common.methods.preparing.choices import Choices
 from thinwire_common.methods.preparing.recipe import Recipe, choices_from
 from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols import sums
-from thinwire_coordinator.protocols.masked import counts as masked_counts
+from thinwire_coordinator.protocols import pooling
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup import arranging, grids, matching, variants
 from thinwire_data.labels.names import counted, listed_briefly
@@ -72,8 +71,7 @@ class Preparation:
 
     def settle_columns(self) -> Conversation[matching.Axis]:
         run, side_by_side = self._run, self._partition == "columns"
-        rows = sum(site.rows for site in self.sites)
-        recipe = self._recipe = yield from arranging.survey_text(run, self._recipe.choices, rows)
+        recipe = self._recipe = yield from arranging.survey_text(run, self._recipe.choices)
         steps = [arranging.arrange_step(recipe, recipe.left_out) for _ in self.sites]
         columns = None
         if self._has_variants and not side_by_side:
@@ -149,24 +147,9 @@ class Preparation:
         if self._has_variants and others:
             raise InputError(f"{others.flags()[0]} does not apply to genotypes")
 
-    def _tally(
-        self, name: str, kind: pb.Tally.Kind.ValueType, width: int, most: int = 0
-    ) -> Conversation[Array]:
-        """`most` bounds a tally of counts, which then takes fewer bits under masks."""
-        run, step, side_by_side = self._run, pb.Tally(kind=kind), self._partition == "columns"
-        if run.is_masked and most:
-            values = yield from masked_counts.total(
-                run, name, step, most, side_by_side=side_by_side
-            )
-        else:
-            axis = 1 if side_by_side else None
-            values = (yield from sums.ask(run, name, [step] * len(self.sites), [axis]))[0].values
-        if values.shape != (2, width):
-            raise CorruptError(f"the servers' {name} do not fit the matrix")
-        return values
-
     def _find_means(self, columns: matching.Axis, rows: int) -> Conversation[None]:
-        totals, counts = yield from self._tally("column sums", pb.Tally.KIND_VALUES, columns.size)
+        totals, counts = yield from pooling.pooled(self._run, "present_values")
+        counts = np.rint(counts)
         self._recipe = dataclasses.replace(self._recipe, means=totals / np.maximum(counts, 1))
         self._facts["gaps_filled"] = int(rows * columns.size - counts.sum())
         for which, what in (
@@ -188,8 +171,7 @@ class Preparation:
         if self._recipe.choices.fill_means:
             filling = Recipe(Choices(fill_means=True), means=self._recipe.means)
             yield from self._apply(filling, columns, spans, pb.ApplyRecipe())
-        step = pb.Tally(kind=pb.Tally.KIND_ROW_TOTALS)
-        totals: Array = (yield from sums.ask_for_one(self._run, "row totals", step, (1, rows)))[0]
+        totals: Array = (yield from pooling.pooled(self._run, "row_totals"))[0]
         if negative := np.count_nonzero(totals < 0):
             raise InputError(
                 f"{negative:,} rows add up to less than 0, and --normalize-rows is for counts "
@@ -200,9 +182,7 @@ class Preparation:
     def _scale_genotypes(
         self, columns: matching.Axis, people: int, spans: list[slice]
     ) -> Conversation[None]:
-        counts = yield from self._tally(
-            "allele counts", pb.Tally.KIND_ALLELES, columns.size, 2 * people
-        )
+        counts = yield from pooling.pooled(self._run, "allele_counts")
         gaps, palindromes = (
             people * columns.size - counts[1].sum(),
             are_palindromes(columns.labels or []),
@@ -211,8 +191,8 @@ class Preparation:
         if self._partition == "rows" and len(self.sites) > 1 and palindromes.any():
             check.palindromes.CopyFrom(codec.encode(palindromes.astype(np.int64)))
         recipe = Recipe(allele_counts=counts)
-        replies = yield from self._apply(recipe, columns, spans, check)
-        if check.HasField("palindromes") and (doubters := (yield from self._doubters(replies))):
+        yield from self._apply(recipe, columns, spans, check)
+        if check.HasField("palindromes") and (doubters := (yield from self._doubters())):
             self._run.note(
                 f"the {np.count_nonzero(palindromes):,} A/T and C/G variants count for nothing: "
                 f"their frequencies at {doubters} suggest that the strands differ"
@@ -225,15 +205,12 @@ class Preparation:
         self._facts["genotypes"] = {"variants": columns.size, "unused": int(unused)}
         self._facts["gaps_filled"] = int(gaps)
 
-    def _doubters(self, replies: list[Description]) -> Conversation[str]:
+    def _doubters(self) -> Conversation[str]:
         """The sites that doubt their strand, in words. Under masks, only how many."""
-        run = self._run
-        if not run.is_masked:
-            pairs = zip(run.servers, replies, strict=True)
-            return ", ".join(name for name, reply in pairs if reply.doubts_strand)
-        step = pb.Tally(kind=pb.Tally.KIND_STRAND_DOUBTS)
-        count = (yield from masked_counts.total(run, "strands", step, len(replies))).sum()
-        return f"{count} of the sites" if count else ""
+        (total,) = yield from pooling.totals(self._run, "strand_doubts", {})
+        pairs = zip(self._run.servers, total.terms, strict=False)
+        names = ", ".join(name for name, term in pairs if codec.decode(term).any())
+        return names or (f"{total.values.sum()} of the sites" if total.values.any() else "")
 
     def _apply(
         self, recipe: Recipe, columns: matching.Axis, spans: list[slice], extra: pb.ApplyRecipe

@@ -6,19 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.numerics import integers
+from thinwire_common.numerics import integers, linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
+from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.masked import moments
+from thinwire_coordinator.protocols import pooling
+from thinwire_coordinator.protocols.pooling import pooled
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup import deviations_of_sum
 from thinwire_coordinator.protocols.setup.layout import Layout
 
-EXACT = pb.MeanRounding()
 # A column whose spread is this small beside its values is constant but for rounding.
 _CONSTANT = 8 * np.finfo(np.float64).eps
 # A mean is a double, and so is off by up to about this part of itself.
 MEAN_ERROR = float(np.finfo(np.float64).eps)
+# If that may be this part of the energy, as in a huge constant column, the mean is corrected once.
+_LAST_DIGIT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -38,14 +41,6 @@ class Scaling:
     estimate: float = 0.0  # what all have besides, if they are estimates
     draws: Array | None = None  # of how the estimates' errors go together, of unit variance
     has_lost_columns: bool = False  # constant beside shares that cancel, and perhaps not in truth
-
-
-@dataclass(frozen=True)
-class _Columns:
-    means: Array
-    sizes: Array  # of their values, before any shares cancel
-    squares: Array | None  # about the means; the shares of a sum cannot give them
-    between: Array | float = 0.0  # how far the means of stacked shares are apart
 
 
 def combine_means(
@@ -76,27 +71,54 @@ def combine_means(
     return Means(whole, own, np.sqrt(weights @ np.maximum(errors, between) ** 2), None)
 
 
-def fetch_means(
-    run: Run, layout: Layout, rounding: pb.MeanRounding = EXACT
+def own_means(
+    run: Run, layout: Layout, rounding: pb.MeanRounding
 ) -> Conversation[tuple[Means, float]]:
-    """The means, and the sum of the shares' energies."""
+    """Each share's means, which only an open run may have, and the sum of the shares' energies."""
     replies = yield from run.ask("means", pb.Moments(means=rounding), pb.ColumnMoments)
     return combine_means(layout, replies, rounding), sum(reply.energy for reply in replies)
 
 
-def centre_globally(run: Run, layout: Layout) -> Conversation[Means]:
-    """Make row shards subtract the whole matrix's means, exactly."""
-    means, _ = yield from fetch_means(run, layout)
-    step = pb.Standardise(mean=codec.encode_fine(means.whole, 0))
-    if means.sums is not None:
-        step = pb.Standardise(sums=codec.encode(means.sums), count=layout.shape[0])
+def means(run: Run, error: float = 0.0) -> Conversation[Array]:
+    """Each to within about `error`; exact if that is 0."""
+    rounding = Rounding(errors=[run.rows * error / len(run.servers) ** 0.5]) if error else None
+    (total,) = yield from pooling.totals(run, "column_sums", {}, rounding, "means")
+    return np.asarray(total.values[0] / run.rows, np.float64)
+
+
+def energy(run: Run, single: bool = False) -> Conversation[float]:
+    """The sum of the shares' energies."""
+    return max(float((yield from pooled(run, "energy", single=single))[0, 0]), 0.0)
+
+
+def centre(
+    run: Run, mean: Array | None = None, weights: Array | float = 1.0, slot: int = 0
+) -> Conversation[tuple[Array, float]]:
+    """Has stacked shares subtract the exact mean, and returns it with the energy about it."""
+    mean = yield from subtract(run, (yield from means(run)) if mean is None else mean, 0.0, slot)
+    total = yield from energy(run)
+    if run.rows * linalg.energy(MEAN_ERROR * mean * weights) > _LAST_DIGIT * total > 0:
+        rest = (yield from pooled(run, "column_sums", about=mean))[0] / run.rows
+        mean = yield from subtract(run, mean + rest, 0.0, slot)
+        total = yield from energy(run)
+    return mean, total
+
+
+def centre_exactly(
+    run: Run, layout: Layout, mean: Array | None, weights: Array | float
+) -> Conversation[Array]:
+    """As `centre`. Shares of integers keep the sums, for arithmetic without any rounding."""
+    if not all(site.is_integer for site in layout.sites):
+        return (yield from centre(run, mean, weights))[0]
+    sums = yield from pooled(run, "column_sums")
+    step = pb.Standardise(sums=codec.encode(sums), count=run.rows)
     yield from run.tell("centre", step)
-    return means
+    return np.asarray(sums[0] / run.rows, np.float64)
 
 
-def subtract(run: Run, means: Array, error: float, slot: int = 0) -> Conversation[Array]:
-    """Make row shards subtract these means, and return them as they were rounded."""
-    fine = codec.encode_fine(means, error)
+def subtract(run: Run, mean: Array, errors: Array | float, slot: int = 0) -> Conversation[Array]:
+    """Has stacked shares subtract this mean, and returns it as it was rounded."""
+    fine = codec.encode_fine(mean, errors)
     yield from run.tell("centre", pb.Standardise(mean=fine, mean_slot=slot))
     return codec.decode_fine(fine)
 
@@ -113,9 +135,9 @@ def undo(run: Run, layout: Layout) -> Conversation[None]:
     yield from run.ask_each(Round("uncentre", steps), pb.Done)
 
 
-def weigh(run: Run, layout: Layout, weights: Array) -> Conversation[None]:
+def weigh(run: Run, layout: Layout, weights: Array | float) -> Conversation[None]:
     """Scale the shares again, after `undo`."""
-    scale = np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
+    scale = np.divide(1, weights, out=np.zeros(layout.shape[1]), where=weights > 0)
     steps = [pb.Standardise(scale=codec.encode(scale[span])) for span in layout.column_spans]
     yield from run.ask_each(Round("scale", steps, can_wait=True), pb.Done)
 
@@ -129,57 +151,37 @@ def restart(run: Run, layout: Layout, origin: Array) -> Conversation[None]:
     yield from run.ask_each(Round("restart", steps, can_wait=True), pb.Done)
 
 
+def centre_and_scale(run: Run, layout: Layout) -> Conversation[tuple[Array, Array]]:
+    """Stacked shares. Returns the mean, and what each column is divided by."""
+    mean = yield from means(run)
+    scale, _ = yield from scale_columns(run, layout, mean)
+    return (yield from subtract(run, mean, 0.0)), scale
+
+
 def scale_columns(
-    run: Run, layout: Layout, centre: bool, error: float, masked_means: Array | None = None
+    run: Run, layout: Layout, mean: Array, is_centred: bool = True, error: float = 0.0
 ) -> Conversation[tuple[Array, Scaling]]:
     """Divide by the standard deviations, and return them: 1 for a constant column. Under `sum` they
-    are estimates, to about this relative `error`, and the shares must be placed centred.
-
-    A masked run gives the exact means, and stacked shares must have subtracted them.
-    """
-    n, estimate, draws = layout.shape[0], 0.0, None
-    known = yield from (
-        _columns(run, layout)
-        if masked_means is None
-        else _masked_columns(run, layout, masked_means)
-    )
-    squares, sizes = known.squares, known.sizes
-    if squares is None:
+    are estimates, to about this relative `error`, and the shares must be placed centred."""
+    n, estimate, draws, sizes = layout.shape[0], 0.0, None, np.abs(mean)
+    if layout.partition == "sum":
+        sizes = (yield from pooled(run, "share_sizes"))[0]
         plan = deviations_of_sum.plan(layout, error)
         squares, draws = yield from deviations_of_sum.squares(run, layout, plan)
         estimate = plan.error * bool(squares.any())
+    else:
+        squares = (yield from pooled(run, "column_squares", about=mean))[0].clip(0)
     deviations = np.sqrt(squares / max(n - 1, 1))
     constant = deviations <= _CONSTANT * sizes
     scale = np.where(constant, 1.0, deviations)
-    sent = np.where(constant & centre, 0.0, scale)
+    sent = np.where(constant & is_centred, 0.0, scale)
     steps = [pb.Standardise(scale=codec.encode(sent[span])) for span in layout.column_spans]
-    if not centre and (layout.partition == "sum" or (layout.partition == "rows" and run.is_masked)):
+    if not is_centred and layout.partition == "sum":
         for standardise in steps:
             standardise.mean.CopyFrom(codec.encode_fine(np.zeros(len(scale)), 0))
     yield from run.ask_each(Round("scale", steps, can_wait=True), pb.Done)
-    # The last digit of a value counts by its square, by chance, and times a site's own offset.
+    # The last digit of a value counts by its square, and by chance.
     digits = MEAN_ERROR * sizes / scale * ~constant
-    arithmetic = digits * (digits + n**-0.5 + known.between / scale)
-    is_lost = constant & (deviations > _CONSTANT * len(run.servers) * np.abs(known.means))
+    arithmetic = digits * (digits + n**-0.5)
+    is_lost = constant & (deviations > _CONSTANT * len(run.servers) * np.abs(mean))
     return scale, Scaling((sent > 0) / scale, arithmetic, estimate, draws, bool(is_lost.any()))
-
-
-def _columns(run: Run, layout: Layout) -> Conversation[_Columns]:
-    step = pb.Moments(means=EXACT, with_squares=True)
-    replies = yield from run.ask("moments", step, pb.ColumnMoments)
-    means, n = combine_means(layout, replies, EXACT), layout.shape[0]
-    own = [codec.decode(r.squares, (1, len(m)))[0] for r, m in zip(replies, means.own, strict=True)]
-    if layout.partition == "columns":
-        return _Columns(means.whole, np.abs(means.whole), np.concatenate(own))
-    if layout.partition == "sum":
-        sizes = np.sum(np.abs(means.own) + np.sqrt(np.array(own) / n), axis=0)
-        return _Columns(means.whole, sizes, None)
-    between = layout.counts @ (np.array(means.own) - means.whole) ** 2
-    squares = np.sum(own, axis=0) + between
-    return _Columns(means.whole, np.abs(means.whole), squares, np.sqrt(between / n))
-
-
-def _masked_columns(run: Run, layout: Layout, means: Array) -> Conversation[_Columns]:
-    if layout.partition == "sum":
-        return _Columns(means, (yield from moments.sizes(run, layout)), None)
-    return _Columns(means, np.abs(means), (yield from moments.squares(run, layout)))

@@ -13,9 +13,10 @@ from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
+from thinwire_data.mapped import row_kernel
 from thinwire_data.share import Share, add_up
 from thinwire_server.session import Session
-from thinwire_server.steps.kernels.mapped import mapped_share, row_kernel
+from thinwire_server.steps.kernels.mapped import mapped_share
 from thinwire_server.steps.registry import answers
 
 # Scores only set the odds of a draw.

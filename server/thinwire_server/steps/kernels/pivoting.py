@@ -12,10 +12,11 @@ from thinwire_common.methods.kernels.whitening import Whitening
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.wire import codec
+from thinwire_data.mapped import row_kernel
 from thinwire_data.share import Share
 from thinwire_server.session import Session
 from thinwire_server.steps.kernels.landmarks import KernelColumns, kernel_diagonal, raw_rows
-from thinwire_server.steps.kernels.mapped import mapped_share, row_kernel
+from thinwire_server.steps.kernels.mapped import mapped_share
 from thinwire_server.steps.registry import answers
 
 # The jitter leaves up to its own size of a landmark's kernel(x, x), and rounding a little more.

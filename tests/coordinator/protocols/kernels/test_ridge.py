@@ -8,9 +8,9 @@ from tests.support.clusters import dataset_of
 from thinwire import CRAFTMaps, InputError, KernelPCA, KernelRidge, KernelRidgeClassifier, Shards
 from thinwire_common.errors import RefusedError
 from thinwire_coordinator.protocols.kernels.classes import agree, codewords
+from thinwire_data import mapped
+from thinwire_data.sums.features import fold_of
 from thinwire_data.table import Table
-from thinwire_server.steps.kernels import mapped
-from thinwire_server.steps.kernels.ridge import fold_of
 
 RNG = np.random.default_rng(0)
 ROWS = RNG.standard_normal((240, 4))

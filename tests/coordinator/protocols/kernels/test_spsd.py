@@ -193,7 +193,7 @@ def test_images_too_large_to_keep_give_the_same_answer(method, monkeypatch):
     model = thinwire.KernelPCA(3, method=method, size=24, degree=3, eps=0)
     kept = model.fit(Shards(np.split(ROWS, 3))).transform(ROWS)
     monkeypatch.setattr(mapped, "_KEPT_ENTRIES", 0)
-    monkeypatch.setattr(mapped, "_BLOCK_ENTRIES", 400)
+    monkeypatch.setattr("thinwire_data.mapped._BLOCK_ENTRIES", 400)
     np.testing.assert_allclose(
         model.fit(Shards(np.split(ROWS, 3))).transform(ROWS), kept, atol=1e-6
     )

@@ -119,7 +119,7 @@ def test_a_huge_constant_column_is_no_component(masked):
 
 
 def test_older_servers_are_not_asked_to_centre_again(monkeypatch):
-    monkeypatch.setattr(handshake, "REVISION", handshake.GRAM_AND_MAGNITUDES - 1)
+    monkeypatch.setattr(handshake, "REVISION", handshake.GRAM_AND_RESTARTS - 1)
     result = checked(split(normal(600, 12) + 1e15, "rows"), "rows", task(angle=1))
     assert "restart" not in step_names(result)
     assert "means are so large" in shortfalls(result)[0]

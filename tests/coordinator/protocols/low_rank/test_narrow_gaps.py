@@ -68,7 +68,7 @@ def test_a_generous_budget_allows_the_gram_matrix():
 
 @open_and_masked
 def test_older_servers_get_there_without_the_newer_steps(masked, monkeypatch):
-    monkeypatch.setattr(handshake, "REVISION", handshake.GRAM_AND_MAGNITUDES - 1)
+    monkeypatch.setattr(handshake, "REVISION", handshake.GRAM_AND_RESTARTS - 1)
     _, names = fit(TALL, masked)
     assert "gram" not in names
     assert ("directions + residuals" in names) is not masked

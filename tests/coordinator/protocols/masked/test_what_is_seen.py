@@ -22,7 +22,7 @@ FALSE_ALARM = 1e-9
 
 
 def record(whole, partition="rows", masked=True, **fields):
-    """For each round, its first request and all the sites' replies."""
+    """For each step, its masking and all the sites' replies."""
     pieces = np.split(whole, SITES, axis=partition == "columns")
     pieces = [whole / SITES] * SITES if partition == "sum" else pieces
     wires = [Recording(handler) for handler in handlers_for(pieces)]
@@ -35,12 +35,12 @@ def record(whole, partition="rows", masked=True, **fields):
 def subset_sums(rounds, subset):
     """Every masked word of the subset's sum, as a uniform number in [0, 1) if it is uniform."""
     rng, found = np.random.default_rng(0), {"words": [], "checksums": [], "norms": []}
-    for request, replies in rounds:
-        for index, form in enumerate(request.masking.forms):
+    for masking, replies in rounds:
+        for index, form in enumerate(masking.forms):
             own = [replies[site].matrices[index] for site in subset]
-            if form.norm_only:
+            if form.norm_only or form.is_wide:
                 total = sum(int.from_bytes(term.masked.words, "little") for term in own)
-                data = total.to_bytes(2000, "little")[: len(own[0].masked.words)]
+                data = total.to_bytes(10_000, "little")[: len(own[0].masked.words)]
                 found["norms"].append((np.frombuffer(data, np.uint8) + rng.random(len(data))) / 256)
                 continue
             bits = np.broadcast_to(np.frombuffer(form.bits, np.uint8), own[0].rows)

@@ -7,9 +7,9 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.v1 import core_steps_pb2 as pb
-from thinwire_common.wire import codec
+from thinwire_common.v1.matrix_pb2 import Rounding
+from thinwire_coordinator.protocols import pooling
 from thinwire_coordinator.protocols.low_rank.problem import MEAN_SLOT, Problem
-from thinwire_coordinator.protocols.masked import moments
 from thinwire_coordinator.protocols.rounds import Conversation
 from thinwire_coordinator.protocols.setup import standardise
 
@@ -19,6 +19,11 @@ _ROUGH = pb.MeanRounding(error=1e100, deviations=2.0**-12)
 # Under masks the deviations are not known yet. This part of a typical mean is fine enough unless
 # the means are some tens of deviations from zero.
 _ROUGH_MASKED = 2.0**-17
+# Up to so many columns, rounding the means of a masked run is not worth a round.
+_FEW_COLUMNS = 64
+
+# The mean, the energy about it, and the largest error of a column's mean, as scaled.
+_Rough = tuple[Array, float, float]
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,7 @@ def needs_common_mean(problem: Problem) -> bool:
 def begin(problem: Problem) -> Conversation[Centring]:
     if needs_common_mean(problem):
         return (yield from _subtract_mean(problem, is_exact=problem.lossless))
-    if problem.run.is_masked:
-        energy = yield from moments.energy(problem.run)
-    else:
-        replies = yield from problem.run.ask("energy", pb.Moments(), pb.ColumnMoments)
-        energy = sum(reply.energy for reply in replies)
+    energy = yield from standardise.energy(problem.run)
     overlapping = problem.s if problem.layout.partition == "sum" else 1
     return Centring(None, energy, math.sqrt(overlapping * energy))
 
@@ -50,35 +51,41 @@ def exactly(problem: Problem, before: Centring) -> Conversation[Centring]:
 
 
 def _subtract_mean(problem: Problem, is_exact: bool) -> Conversation[Centring]:
-    subtract = _masked if problem.run.is_masked else _open
-    mean, energy, error = yield from subtract(problem, is_exact)
-    return Centring(mean, energy, math.sqrt(energy), problem.n * error**2)
+    rough, known = None, problem.known
+    if not is_exact and known.exact_mean is None:
+        rough = yield from (_by_size if problem.run.is_masked else _by_spread)(problem)
+    known.spectra = None
+    if rough:
+        mean, energy, error = rough
+        return Centring(mean, energy, math.sqrt(energy), problem.n * error**2)
+    known.exact_mean, energy = yield from standardise.centre(
+        problem.run, known.exact_mean, problem.weights, MEAN_SLOT
+    )
+    return Centring(known.exact_mean, energy, math.sqrt(energy))
 
 
-def _open(problem: Problem, is_exact: bool) -> Conversation[tuple[Array, float, float]]:
-    """The mean, the energy about it, and the largest error of a column's mean, as scaled."""
+def _by_spread(problem: Problem) -> Conversation[_Rough]:
+    """Each site rounds its own means by their columns' spread, which no masked sum can."""
     run, layout, known = problem.run, problem.layout, problem.known
-    rounding = standardise.EXACT if is_exact else _ROUGH
-    means, energy = yield from standardise.fetch_means(run, layout, rounding)
+    means, energy = yield from standardise.own_means(run, layout, _ROUGH)
     if not known.is_centred:  # or the energies that come with the means are about another one
         offsets = (np.array(means.own) - means.whole) * problem.weights
         known.energy = energy + float(layout.counts @ np.vecdot(offsets, offsets))
-    fine = codec.encode_fine(means.whole, means.errors)
-    yield from run.tell("centre", pb.Standardise(mean=fine, mean_slot=MEAN_SLOT))
-    known.is_centred, known.spectra = True, None
+    mean = yield from standardise.subtract(run, means.whole, means.errors, MEAN_SLOT)
+    known.is_centred = True
     # The sites have rounded their means, and the coordinator has rounded again.
-    return codec.decode_fine(fine), known.energy, 2 * float(np.max(means.errors * problem.weights))
+    return mean, known.energy, 2 * float(np.max(means.errors * problem.weights))
 
 
-def _masked(problem: Problem, is_exact: bool) -> Conversation[tuple[Array, float, float]]:
-    run, known = problem.run, problem.known
-    if known.exact_mean is None and not is_exact:
-        mean, error = yield from moments.rough_means(run, problem.layout, _ROUGH_MASKED)
-        mean = yield from standardise.subtract(run, mean, error, MEAN_SLOT)
-        energy = yield from moments.energy(run, single=True)
-        if problem.n * problem.d * error**2 <= _ROUGH.deviations**2 * energy:
-            return mean, energy, 2 * error
-    if known.exact_mean is None:
-        mean = yield from moments.means(run, problem.layout)
-        known.exact_mean = yield from standardise.subtract(run, mean, 0.0, MEAN_SLOT)
-    return known.exact_mean, (yield from moments.energy(run)), 0.0
+def _by_size(problem: Problem) -> Conversation[_Rough | None]:
+    """None if exact means are as quick to get, or if these prove too rough."""
+    run, seed = problem.run, problem.run.seed("means") % 0xFFFF + 1
+    if problem.d <= _FEW_COLUMNS:
+        return None
+    rounding = Rounding(errors=[_ROUGH_MASKED], relative=True, dither_seed=seed)
+    (total,) = yield from pooling.totals(run, "column_sums", {"single": True}, rounding, "means")
+    error = math.sqrt(total.noise) / problem.n
+    mean = yield from standardise.subtract(run, total.values[0] / problem.n, error, MEAN_SLOT)
+    energy = yield from standardise.energy(run, single=True)
+    is_enough = problem.n * problem.d * error**2 <= _ROUGH.deviations**2 * energy
+    return (mean, energy, 2 * error) if is_enough else None

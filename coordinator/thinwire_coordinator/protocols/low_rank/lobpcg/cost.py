@@ -34,7 +34,7 @@ def cost(problem: Problem) -> Cost:
     coordinates = 5 * min(LEAST_BLOCKS * size, problem.d) * len(sides) * iterations
     total = costs.numbers(problem, size, sum(sides) * bits / 8 + coordinates, 1)
     total = dataclasses.replace(total, largest=LEAST_BLOCKS * size * max(problem.d, *sides[1:], 0))
-    each = len(sides) * (1 if problem.run.shares_sums else 2)
+    each = len(sides) * (1 if problem.run.takes_batches else 2)
     total += costs.rounds(problem, 5 + each * iterations) + costs.means(problem)
     if partition == "rows" or problem.task.lossless or problem.guess is not None:
         return total

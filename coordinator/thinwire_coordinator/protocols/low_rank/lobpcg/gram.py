@@ -37,7 +37,7 @@ def is_open_to(search: Search, first: Start) -> bool:
         return False
     ranks = [int(count) - problem.task.centre for count in problem.layout.counts if count]
     is_tall = problem.d <= min(limits.GRAM_COLUMNS, *map(limits.most_directions, ranks))
-    is_known = not outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_MAGNITUDES)
+    is_known = not outdated_servers(problem.run, problem.layout, handshake.GRAM_AND_RESTARTS)
     return is_tall and is_known and not problem.task.lossless
 
 

@@ -68,7 +68,7 @@ def whole_images(search: Search, lengths: Array, error: Array | float) -> Pipeli
 
 def _pays(search: Search, steps: int = 0) -> bool:
     run = search.problem.run
-    return run.shares_sums and (steps >= _MASKED_STEPS or not run.is_masked)
+    return run.takes_batches and (steps >= _MASKED_STEPS or not run.is_masked)
 
 
 def _attribution(old: Array, new: Array, left_over: Array) -> Array:

@@ -40,7 +40,10 @@ def confirmed(outcome: Outcome, centre: Centring) -> Conversation[Outcome]:
     """Of a search in single precision. Between close neighbours its worst error would be too much,
     and their Rayleigh-Ritz problem is then measured once more in double."""
     checked = with_worst_arithmetic(outcome, centre.error)
-    if checked.is_sound or not outcome.is_sound or outcome.search.terms.two_sided:
+    # The vectors themselves stay in single precision, and eps must allow for what that loses.
+    lost = SINGLE**2 * float(outcome.ritz.values[: outcome.goal.count].sum())
+    can_help = not outcome.search.terms.two_sided and lost < outcome.goal.eps * checked.verdict.tail
+    if checked.is_sound or not (outcome.is_sound and can_help):
         return checked
     return with_worst_arithmetic((yield from _in_double(outcome, centre)), centre.error)
 

@@ -14,6 +14,7 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products, sums
+from thinwire_coordinator.protocols.batches import side_by_side
 from thinwire_coordinator.protocols.low_rank import accuracy
 from thinwire_coordinator.protocols.low_rank.lobpcg.deflation import Locked
 from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
@@ -227,14 +228,18 @@ class Search:
         shape = len(vectors), self.space.opposite(side).size + PROBES
         # With no forecast, a masked sum takes all the digits that its probed norm has.
         precision = Forecast(shape, rounding, length) if error else rounding
-        extension = sums.Sum("directions", step, shape, precision)
-        totals = yield from sums.ask_together(self.problem.run, extension, correction)
+        asked = [sums.ask_for_one(self.problem.run, "directions", step, shape, precision)]
+        if correction:
+            asked.append(sums.ask_for_one(self.problem.run, "residuals", *correction))
+        totals = yield from side_by_side(self.problem.run, asked)
         self._restart = None
         self._take_coordinates(side, totals[0], error)
         if correction:
-            side.add(codec.decode(correction.step.attribution), totals[1])
+            side.add(codec.decode(correction[0].attribution), totals[1])
 
-    def _correction_ahead(self, side: Side, ahead: Pipelined) -> sums.Sum[pb.Correct]:
+    def _correction_ahead(
+        self, side: Side, ahead: Pipelined
+    ) -> tuple[pb.Correct, tuple[int, int], Forecast]:
         length = self.space.opposite(side).length
         longest = max(self._longest_remainder(side), ahead.unsent.max())
         coefficients = self._rounded_rows(ahead.coefficients, ahead.errors / longest)
@@ -246,8 +251,7 @@ class Search:
             attribution=attribution.message,
         )
         shape = len(ahead.errors), length
-        forecast = Forecast(shape, step.rounding, ahead.unsent, is_flexible=True)
-        return sums.Sum("residuals", step, shape, forecast)
+        return step, shape, Forecast(shape, step.rounding, ahead.unsent, is_flexible=True)
 
     def _take_coordinates(self, side: Side, total: Array, error: float) -> None:
         """A row for each new basis vector: its image in the opposite basis, then probes."""

@@ -97,8 +97,7 @@ def kept(problem: Problem) -> int:
 def solve(problem: Problem) -> Conversation[Solution]:
     run, mean = problem.run, None
     if problem.task.centre:
-        means, _ = yield from standardise.fetch_means(run, problem.layout)
-        mean = yield from standardise.subtract(run, means.whole, 0.0, MEAN_SLOT)
+        mean, _ = yield from standardise.centre(run, None, problem.weights, MEAN_SLOT)
     spectra = yield from closing.survey(problem)
     rows = _Rows(problem, mean)
     yield from _pick(problem, rows)

@@ -1,0 +1,1 @@
+"""Declared sums: each statistic is one function that gives a site's term, and what it may show."""
