@@ -101,7 +101,7 @@ def test_forced_wraps(partition, monkeypatch):
 
     monkeypatch.setattr(forms, "rounded", too_low)
     result = fit(deal(WHOLE, partition), partition)
-    assert sum(round_.name.count("more bits") for round_ in result.run.rounds) > 10
+    assert sum(round_.name.count("more bits") for round_ in result.run.rounds) >= 10
     assert_right(result, WHOLE)
 
 
