@@ -17,20 +17,20 @@ if TYPE_CHECKING:
     from thinwire.frequency.sums import correlations as correlations
     from thinwire.frequency.sums import moments as moments
     from thinwire.inputs.shards import Shards as Shards
-    from thinwire.kernels import CRAFTMaps as CRAFTMaps
-    from thinwire.kernels import KarKarnick as KarKarnick
-    from thinwire.kernels import KernelPCA as KernelPCA
-    from thinwire.kernels import KernelRidge as KernelRidge
-    from thinwire.kernels import KernelRidgeClassifier as KernelRidgeClassifier
-    from thinwire.kernels import SPSDSketch as SPSDSketch
-    from thinwire.kernels import TensorSketch as TensorSketch
+    from thinwire.kernels.features import CRAFTMaps as CRAFTMaps
+    from thinwire.kernels.features import KarKarnick as KarKarnick
+    from thinwire.kernels.features import TensorSketch as TensorSketch
+    from thinwire.kernels.ridge import KernelRidge as KernelRidge
+    from thinwire.kernels.ridge import KernelRidgeClassifier as KernelRidgeClassifier
+    from thinwire.kernels.spectral import KernelPCA as KernelPCA
+    from thinwire.kernels.spectral import SPSDSketch as SPSDSketch
     from thinwire.models.loading import load as load
     from thinwire.runs.cluster import connect as connect
-    from thinwire.selection import CX as CX
-    from thinwire.selection import NMF as NMF
-    from thinwire.selection import ColumnSubsetSelection as ColumnSubsetSelection
-    from thinwire.selection import KMeans as KMeans
-    from thinwire.selection import SeparableNMF as SeparableNMF
+    from thinwire.selection.css import ColumnSubsetSelection as ColumnSubsetSelection
+    from thinwire.selection.factors import CX as CX
+    from thinwire.selection.factors import SeparableNMF as SeparableNMF
+    from thinwire.selection.kmeans import KMeans as KMeans
+    from thinwire.selection.nmf import NMF as NMF
 
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
@@ -39,20 +39,20 @@ _HOMES = {
     "Shards": "inputs.shards",
     "PCA": "decomposition.estimators",
     "TruncatedSVD": "decomposition.estimators",
-    "ColumnSubsetSelection": "selection",
-    "CX": "selection",
-    "SeparableNMF": "selection",
-    "NMF": "selection",
-    "KMeans": "selection",
+    "ColumnSubsetSelection": "selection.css",
+    "CX": "selection.factors",
+    "SeparableNMF": "selection.factors",
+    "NMF": "selection.nmf",
+    "KMeans": "selection.kmeans",
     "moments": "frequency.sums",
     "correlations": "frequency.sums",
-    "SPSDSketch": "kernels",
-    "KarKarnick": "kernels",
-    "TensorSketch": "kernels",
-    "CRAFTMaps": "kernels",
-    "KernelPCA": "kernels",
-    "KernelRidge": "kernels",
-    "KernelRidgeClassifier": "kernels",
+    "SPSDSketch": "kernels.spectral",
+    "KarKarnick": "kernels.features",
+    "TensorSketch": "kernels.features",
+    "CRAFTMaps": "kernels.features",
+    "KernelPCA": "kernels.spectral",
+    "KernelRidge": "kernels.ridge",
+    "KernelRidgeClassifier": "kernels.ridge",
     "WordEmbedding": "embedding.estimator",
 }
 

@@ -2,15 +2,14 @@
 
 import dataclasses
 import inspect
-import numbers
 import os
-import secrets
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from google.protobuf.message import Message
 
+from thinwire.arguments import as_seed, flag
 from thinwire.inputs import tables
 from thinwire.inputs.shards import Shards
 from thinwire.models.model_file import write_model
@@ -30,10 +29,11 @@ from thinwire_data.table import Table
 
 
 class Estimator(BaseEstimator):
-    """A subclass stores its parameters in `__init__`, and `fit` ends with `self._adopt(result)`."""
+    """A subclass is declared `with_parameters`, and its `fit` ends with `self._adopt(result)`."""
 
     # For errors and notes: the flags whose parameters have other names.
     _FLAGS: ClassVar[Terms] = {}
+    _POSITIVE_ONLY: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -57,9 +57,7 @@ class Estimator(BaseEstimator):
         )
 
     def _is_masked(self) -> bool:
-        if not isinstance(masked := getattr(self, "masked", False), bool | np.bool_):
-            raise InputError(f"masked is True or False, not {masked!r}")
-        return bool(masked)
+        return flag("masked", getattr(self, "masked", False))
 
     def _adopt(self, result: Result) -> Self:
         """Become the model in `result`. Subclasses extend this with their own attributes."""
@@ -143,7 +141,7 @@ class Estimator(BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse, tags.input_tags.positive_only = True, self._POSITIVE_ONLY
         return tags
 
 
@@ -161,6 +159,14 @@ class Transformer(TransformerMixin, Estimator):
                 "call fit, and then transform on the rows that you hold"
             )
         return self.fit(X, y).transform(X)  # type: ignore[attr-defined]
+
+    def _new_scores(self, X: Any) -> Block:
+        """The argument of `inverse_transform`."""
+        self._fitted()
+        scores, width = tables.as_matrix(X, "X"), self._n_features_out
+        if scores.shape[1] != width:
+            raise InputError(f"X has {scores.shape[1]} columns, and the model {width} components")
+        return scores
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Array:
         self._input_names(input_features)
@@ -193,26 +199,3 @@ def with_row_labels(data: Any) -> Any:
         for number, piece in enumerate(data.pieces, 1)
     ]
     return Shards(pieces, "rows", match=data.match)._like(data)
-
-
-def drawn_seed(random_state: Any) -> int:
-    """For work that is done here, with no run to draw a seed."""
-    seed = as_seed(random_state)
-    return secrets.randbits(32) if seed is None else seed
-
-
-def as_seed(random_state: Any) -> int | None:
-    """None stays None, and the run draws a seed."""
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(1 << 31))
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(1 << 31))
-    return None if random_state is None else whole_number("random_state", random_state, 0, 63)
-
-
-def whole_number(name: str, value: Any, least: int = 1, bits: int = 31) -> int:
-    """Checks a parameter."""
-    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not (is_whole and least <= value < 1 << bits):
-        raise InputError(f"{name} must be a whole number from {least} to 2^{bits}, not {value!r}")
-    return int(value)

@@ -30,6 +30,15 @@ def written_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
+def make_folder(folder: Path, title: str = "") -> None:
+    """A `title` stands for a path that must not leave the site."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        what = title or f"the folder {folder}"
+        raise InputError(f"cannot make {what}: {error.strerror}") from error
+
+
 def check_writable(path: str | os.PathLike[str]) -> None:
     """For before the work whose result would be lost."""
     target = Path(path)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from thinwire.cli import shell
 from thinwire.python_terms import in_flags
+from thinwire.text import printable
 from thinwire_common import __version__
 from thinwire_common.cores import blas
 from thinwire_common.errors import InputError, ThinwireError
@@ -68,7 +69,6 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _fail(message: str, status: int) -> int:
-    from thinwire.text import printable
 
     print(f"thinwire: {printable(message)}", file=sys.stderr)
     return status

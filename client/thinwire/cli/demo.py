@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 
 from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command
+from thinwire.inputs.shards import Shards
 from thinwire.text import degrees, size
+from thinwire_common.files import written_atomically
 
 if TYPE_CHECKING:
     from thinwire_common.arrays import Array
@@ -49,7 +51,6 @@ def _write(whole: "Array", folder: Path) -> list[Path]:
     import scipy.sparse as sp
 
     from thinwire.inputs.shops import shop_matrices
-    from thinwire_common.files import written_atomically
 
     with contextlib.suppress(OSError):  # writing reports the cause
         folder.mkdir(parents=True, exist_ok=True)
@@ -64,7 +65,6 @@ def _write(whole: "Array", folder: Path) -> list[Path]:
 def _compare(whole: "Array", paths: list[Path], k: int) -> None:
     import numpy as np
 
-    from thinwire.inputs.shards import Shards
     from thinwire.runs.running import execute, opened
     from thinwire_common.v1.low_rank_pb2 import LowRankTask
 

@@ -3,16 +3,17 @@
 import argparse
 import dataclasses
 import functools
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from thinwire.cli import display
+from thinwire.cli import display, progress
 from thinwire.cli.flags.options import Commands, add_command, add_task_options
 from thinwire.cli.flags.preparation import clear_preparation_options, preparation_choices
 from thinwire.cli.flags.read_options import read_options
-from thinwire.cli.outputs import note, output, site_folders
+from thinwire.cli.outputs import check_distinct, note, output, site_folders
+from thinwire.cli.tasks.launch import deliver, open_data, run_on
+from thinwire.runs import local
 from thinwire_common.errors import InputError
 from thinwire_data.labels.names import counted
 from thinwire_data.readers.options import ReadOptions
@@ -98,7 +99,6 @@ def _drop_repeated_choices(args: argparse.Namespace, result: "Result") -> None:
 def _transform_here(args: argparse.Namespace, result: "Result") -> None:
     from thinwire.models import scoring, whole_rows
     from thinwire.models.components import TASKS, Components
-    from thinwire.runs import local
 
     if args.json:
         raise InputError("--json describes a run at the sites; give --per-site or --dataset")
@@ -130,11 +130,9 @@ def _transform_here(args: argparse.Namespace, result: "Result") -> None:
 
 
 def read_files(args: argparse.Namespace, options: ReadOptions) -> list["Table"]:
-    from thinwire.cli import progress
     from thinwire_data.readers.load import read_table
 
-    if len(set(map(os.path.realpath, args.files))) < len(args.files):
-        raise InputError("a file is listed twice")
+    check_distinct(args.files)
     with progress.loading(args.quiet) as loading:
         tables = [
             read_table(path, options, functools.partial(loading.progress, path), unprepared=True)
@@ -146,7 +144,6 @@ def read_files(args: argparse.Namespace, options: ReadOptions) -> list["Table"]:
 
 
 def _transform_at_sites(args: argparse.Namespace, result: "Result") -> None:
-    from thinwire.cli.tasks.launch import deliver, open_data, run_on
     from thinwire.models import scoring
 
     if args.out:

@@ -21,6 +21,11 @@ def check_output(out: str, inputs: Iterable[str | Path]) -> None:
         raise InputError(f"--out would overwrite the input {out}")
 
 
+def check_distinct(files: list[str]) -> None:
+    if len(set(map(os.path.realpath, files))) < len(files):
+        raise InputError("a file is listed twice")
+
+
 def site_folders(args: argparse.Namespace) -> list[Path]:
     """One for each file under --per-site, and otherwise none."""
     if not args.per_site:

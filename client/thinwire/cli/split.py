@@ -1,12 +1,14 @@
 """`thinwire split`."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from thinwire.cli import shell
 from thinwire.cli.flags.options import Commands, add_command, whole_number
 from thinwire.cli.flags.read_options import add_read_options, read_options
 from thinwire.inputs.shards import PARTITIONS
+from thinwire.text import printable
 
 
 def register(commands: Commands) -> None:
@@ -21,10 +23,8 @@ def register(commands: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    import sys
 
     from thinwire.inputs.splitting import split_table, write_shards
-    from thinwire.text import printable
     from thinwire_data.readers.load import read_table
 
     table = read_table(args.file, read_options(args), unprepared=True)

@@ -9,7 +9,7 @@ from thinwire.models.loading import damage_named
 from thinwire.models.model_file import read_model
 from thinwire.runs.result import Result, RunReport
 from thinwire.text import degrees
-from thinwire_common.errors import InputError, PeerError
+from thinwire_common.errors import InputError
 from thinwire_common.mentions import opt
 from thinwire_common.v1.low_rank_pb2 import EarlierModel, LowRankTask
 from thinwire_common.wire import codec
@@ -35,15 +35,6 @@ def ask_for_components(task: LowRankTask, angle: Any, start: Any, chose_eps: boo
         if is_open:  # a refreshed model should be no rougher than it was
             task.angle = earlier_angle
     task.accuracy_is_open = is_open and not task.angle
-
-
-def check_was_heard(task: LowRankTask, report: RunReport) -> None:
-    """An older coordinator passes over the fields that it does not know."""
-    if (task.angle or task.HasField("start")) and not hasattr(report, "angle"):
-        raise PeerError(
-            f"the coordinator runs a thinwire that is too old for {opt.angle} and {opt.start}, "
-            "and has ignored them; upgrade it"
-        )
 
 
 def roughness_advice(

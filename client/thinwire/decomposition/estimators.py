@@ -2,13 +2,15 @@
 
 import dataclasses
 import numbers
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
 
+from thinwire.arguments import as_seed, flag, whole_number, with_parameters
 from thinwire.decomposition import rank_search
-from thinwire.decomposition.accuracy import ask_for_components, check_was_heard, roughness_advice
-from thinwire.estimator import Transformer, as_seed, checked, whole_number
+from thinwire.decomposition.accuracy import ask_for_components, roughness_advice
+from thinwire.estimator import Transformer, checked
 from thinwire.inputs import tables
 from thinwire.models.components import Components
 from thinwire.runs.result import Result
@@ -21,17 +23,20 @@ from thinwire_data.projection import Projection
 _DEFAULT_EPS = 0.01
 
 
+@with_parameters
 class _LowRank(Transformer):
-    n_components: int | float | None
-    angle: float | None
-    start: Any
-    eps: float
-    protocol: str
-    scale: bool
-    certify: bool
-    rounding: str
-    max_bytes: int | None
-    random_state: Any
+    n_components: int | float | None = None
+    _: KW_ONLY
+    angle: float | None = None
+    start: Any = None
+    eps: float = _DEFAULT_EPS
+    protocol: str = "auto"
+    scale: bool = False
+    certify: bool = False
+    rounding: str = "auto"
+    max_bytes: int | None = None
+    masked: bool = False
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """`X` is an array, sparse matrix, DataFrame, Dask array, `Shards` or cluster's dataset."""
@@ -41,14 +46,14 @@ class _LowRank(Transformer):
         )
         if isinstance(wanted, numbers.Integral):
             task.k = whole_number("n_components", wanted)
-            return self._adopt_checked(task, self._execute(X, task))
+            return self._adopt_advising(task, self._execute(X, task))
         if not (wanted is None or (isinstance(wanted, numbers.Real) and 0 < float(wanted) < 1)):
             raise InputError(
                 "n_components is a whole number, a fraction of the variance between 0 and 1, "
                 f"or None for all; not {wanted!r}"
             )
         seed = as_seed(self.random_state)
-        return self._adopt_checked(
+        return self._adopt_advising(
             task, rank_search.search(checked(X), task, wanted, seed, budget, self._is_masked())
         )
 
@@ -62,11 +67,7 @@ class _LowRank(Transformer):
 
     def inverse_transform(self, X: Any) -> Array:
         """The rows that have these scores, in the data's own units."""
-        components, scores = self._components(), dense(tables.as_matrix(X, "X"))
-        if scores.shape[1] != self.n_components_:
-            raise InputError(
-                f"X has {scores.shape[1]} columns, and the model {self.n_components_} components"
-            )
+        components, scores = self._components(), dense(self._new_scores(X))
         return components.restore(scores).astype(_precision(scores), copy=False)
 
     def _task(self) -> LowRankTask:
@@ -77,16 +78,15 @@ class _LowRank(Transformer):
         task = LowRankTask(
             eps=float(self.eps),
             protocol=str(self.protocol),
-            scale=_flag("scale", self.scale),
-            certify=_flag("certify", self.certify),
+            scale=flag("scale", self.scale),
+            certify=flag("certify", self.certify),
             lossless=self.rounding == "none",
         )
         start = self.start._fitted() if isinstance(self.start, _LowRank) else self.start
         ask_for_components(task, self.angle, start, chose_eps=self.eps != _DEFAULT_EPS)
         return task
 
-    def _adopt_checked(self, task: LowRankTask, result: Result) -> Self:
-        check_was_heard(task, result.run)
+    def _adopt_advising(self, task: LowRankTask, result: Result) -> Self:
         if advice := roughness_advice(task, self.max_bytes, result.run, "angle=1"):
             warn(advice)
         return self._adopt(result)
@@ -106,7 +106,7 @@ class _LowRank(Transformer):
         result = super()._fitted()
         own = {"components": self.components_, "mean": self.mean_, "scale": self.scale_}
         arrays = {name: a for name, a in (result.arrays | own).items() if name != "whiten"}
-        if _flag("whiten", getattr(self, "whiten", False)):
+        if flag("whiten", getattr(self, "whiten", False)):
             arrays["whiten"] = np.array(True)
         return dataclasses.replace(result, arrays=arrays)
 
@@ -119,6 +119,7 @@ class _LowRank(Transformer):
         return tags
 
 
+@with_parameters
 class PCA(_LowRank):
     """Principal components of a matrix that may be spread over several sites.
 
@@ -152,37 +153,11 @@ class PCA(_LowRank):
         The run's report: its bytes, rounds, residual, and each component's estimated angle.
     """
 
-    def __init__(
-        self,
-        n_components: int | float | None = None,
-        *,
-        whiten: bool = False,
-        angle: float | None = None,
-        start: Any = None,
-        eps: float = _DEFAULT_EPS,
-        protocol: str = "auto",
-        scale: bool = False,
-        certify: bool = False,
-        rounding: str = "auto",
-        max_bytes: int | None = None,
-        masked: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.whiten = whiten
-        self.angle = angle
-        self.start = start
-        self.eps = eps
-        self.protocol = protocol
-        self.scale = scale
-        self.certify = certify
-        self.rounding = rounding
-        self.max_bytes = max_bytes
-        self.masked = masked
-        self.random_state = random_state
+    _: KW_ONLY
+    whiten: bool = False
 
     def _task(self) -> LowRankTask:
-        _flag("whiten", self.whiten)
+        flag("whiten", self.whiten)
         task = super()._task()
         task.centre = True
         return task
@@ -195,6 +170,7 @@ class PCA(_LowRank):
         return self
 
 
+@with_parameters
 class TruncatedSVD(_LowRank):
     """The top right singular vectors, without centring. Parameters are as for `PCA`.
 
@@ -202,32 +178,7 @@ class TruncatedSVD(_LowRank):
     A fractional `n_components` is a fraction of the matrix's sum of squares.
     """
 
-    def __init__(
-        self,
-        n_components: int | float | None = 2,
-        *,
-        angle: float | None = None,
-        start: Any = None,
-        eps: float = _DEFAULT_EPS,
-        protocol: str = "auto",
-        scale: bool = False,
-        certify: bool = False,
-        rounding: str = "auto",
-        max_bytes: int | None = None,
-        masked: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.angle = angle
-        self.start = start
-        self.eps = eps
-        self.protocol = protocol
-        self.scale = scale
-        self.certify = certify
-        self.rounding = rounding
-        self.max_bytes = max_bytes
-        self.masked = masked
-        self.random_state = random_state
+    n_components: int | float | None = 2
 
     def _task(self) -> LowRankTask:
         task = super()._task()
@@ -267,9 +218,3 @@ def _lazily(projection: Projection, array: Any) -> Any:
 
 def _precision(matrix: Any) -> type[np.floating[Any]]:
     return np.float32 if matrix.dtype == np.float32 else np.float64
-
-
-def _flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}")
-    return bool(value)

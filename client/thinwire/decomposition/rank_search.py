@@ -86,13 +86,9 @@ class _Runs:
     results: list[Result] = dataclasses.field(default_factory=list)
     wants_angle: bool = False
 
-    def run(
-        self, k: int, budget_fraction: float = 1.0, plan_only: bool = False, is_trial: bool = False
-    ) -> Result:
+    def run(self, k: int, budget_fraction: float = 1.0, plan_only: bool = False) -> Result:
         task = LowRankTask(k=k, plan_only=plan_only)
         task.MergeFrom(self.task)
-        if is_trial:  # only the variances matter yet
-            task.angle, task.accuracy_is_open = 0, False
         spent = sum(result.run.bytes.total for result in self.results)
         left = None if self.max_bytes is None else int(budget_fraction * (self.max_bytes - spent))
         if left is not None and left < 1:

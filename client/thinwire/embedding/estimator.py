@@ -6,11 +6,13 @@ import dataclasses
 import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import KW_ONLY
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from thinwire.arguments import with_parameters
 from thinwire.embedding.word_vectors import Ranking, WordVectors, compact
 from thinwire.estimator import Transformer
 from thinwire.inputs.shards import Shards
@@ -28,6 +30,7 @@ _FIELDS = {"n_components": "k", "n_iter": "iterations"} | {
 _FILES = "files are passed as thinwire.Shards([path, ...])"
 
 
+@with_parameters
 class WordEmbedding(Transformer):
     """word2vec's skip-gram model, fitted to the sum of the sites' co-occurrence counts.
 
@@ -35,28 +38,16 @@ class WordEmbedding(Transformer):
     most frequent first, `vectors_` has a row for each word, and `run_` is the run's report.
     """
 
-    def __init__(
-        self,
-        n_components: int = 100,
-        *,
-        window: int = 5,
-        min_count: int = 5,
-        max_words: int = 100_000,
-        subsample: float = 1e-3,
-        n_iter: int = 25,
-        verbatim: bool = False,
-        protocol: str = "counts",
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.window = window
-        self.min_count = min_count
-        self.max_words = max_words
-        self.subsample = subsample
-        self.n_iter = n_iter
-        self.verbatim = verbatim
-        self.protocol = protocol
-        self.random_state = random_state
+    n_components: int = 100
+    _: KW_ONLY
+    window: int = 5
+    min_count: int = 5
+    max_words: int = 100_000
+    subsample: float = 1e-3
+    n_iter: int = 25
+    verbatim: bool = False
+    protocol: str = "counts"
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """`X` is a cluster's dataset, `Shards` of text files or of lists of documents, or one

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from thinwire_common.arrays import Block, dense
 from thinwire_common.errors import InputError
-from thinwire_common.files import written_atomically
+from thinwire_common.files import make_folder, written_atomically
 from thinwire_common.numerics import hashing
 from thinwire_data.shard import Shard
 from thinwire_data.sources.memory import InMemory
@@ -56,10 +56,7 @@ def write_shards(shards: list[Table], folder: Path) -> tuple[list[Path], list[st
     for path in paths:
         if path.exists():
             raise InputError(f"{path} exists already; remove it or choose another --out")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from error
+    make_folder(folder)
     extras = _extra_columns(shards)
     for path, shard in zip(paths, shards, strict=True):
         with written_atomically(path) as file:

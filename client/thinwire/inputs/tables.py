@@ -46,13 +46,13 @@ def as_table(piece: Any, origin: str, match_rows: bool) -> Table | Corpus:
     return with_suspicions(table, advise=False) if match_rows else table
 
 
-def whole_table(data: Any, origin: str, unprepared: bool = False) -> Table | Corpus:
+def whole_table(data: Any, origin: str) -> Table | Corpus:
     """As `as_table`, for a matrix that is all of the data and so may not be empty.
 
-    Gaps and text are refused here, in scikit-learn's terms, unless it is to stay `unprepared`.
+    Gaps and text are refused here, in scikit-learn's terms.
     """
     is_table = isinstance(data, Table | Corpus | BlockSource) or scientific.is_known(data)
-    if unprepared or is_table or is_dask(data):
+    if is_table or is_dask(data):
         return as_table(data, origin, match_rows=False)
     return Table(as_matrix(data, origin), origin, column_names(data))
 

@@ -1,8 +1,10 @@
 """Polynomial random features as scikit-learn transformers. They run where they are called."""
 
-from typing import Any, Self
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, Self
 
-from thinwire.estimator import Transformer, drawn_seed
+from thinwire.arguments import drawn_seed, with_parameters
+from thinwire.estimator import Transformer
 from thinwire.inputs import tables
 from thinwire.inputs.shards import Shards
 from thinwire.kernels import parameters
@@ -21,25 +23,17 @@ _CRAFTMAPS = {
 }
 
 
+@with_parameters
 class _RandomFeatures(Transformer):
-    _method: str
+    _method: ClassVar[str]
 
-    def __init__(
-        self,
-        n_components: int = 512,
-        *,
-        degree: int = 2,
-        gamma: float = 1.0,
-        coef0: float = 1.0,
-        unit_rows: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.degree = degree
-        self.gamma = gamma
-        self.coef0 = coef0
-        self.unit_rows = unit_rows
-        self.random_state = random_state
+    n_components: int = 512
+    _: KW_ONLY
+    degree: int = 2
+    gamma: float = 1.0
+    coef0: float = 1.0
+    unit_rows: bool = False
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learns only the columns: the features follow from the seed."""
@@ -94,6 +88,7 @@ class TensorSketch(_RandomFeatures):
     _method = "tensorsketch"
 
 
+@with_parameters
 class CRAFTMaps(_RandomFeatures):
     """As `KarKarnick`, but more accurate for their number.
 
@@ -102,28 +97,9 @@ class CRAFTMaps(_RandomFeatures):
     "complex": Kar-Karnick with complex signs, which varies least.
     """
 
-    def __init__(
-        self,
-        n_components: int = 512,
-        *,
-        up: str = "complex",
-        up_size: int | None = None,
-        degree: int = 2,
-        gamma: float = 1.0,
-        coef0: float = 1.0,
-        unit_rows: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        super().__init__(
-            n_components,
-            degree=degree,
-            gamma=gamma,
-            coef0=coef0,
-            unit_rows=unit_rows,
-            random_state=random_state,
-        )
-        self.up = up
-        self.up_size = up_size
+    _: KW_ONLY
+    up: str = "complex"
+    up_size: int | None = None
 
     def _features(self) -> RandomFeatures:
         if str(self.up) not in _CRAFTMAPS:

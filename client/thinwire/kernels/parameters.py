@@ -1,12 +1,8 @@
 """The estimators' parameters as messages, and the kernel that a saved model describes."""
 
-import math
-import numbers
 from typing import Any
 
-import numpy as np
-
-from thinwire.estimator import whole_number
+from thinwire.arguments import flag, optional, real_number, whole_number
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
@@ -47,17 +43,6 @@ def features_from(method: str, size: Any, up_size: Any = None) -> RandomFeatures
     return RandomFeatures(method=str(method), size=size, up_size=optional("up_size", up_size))
 
 
-def optional(name: str, value: Any) -> int:
-    """None travels as 0."""
-    return 0 if value is None else whole_number(name, value)
-
-
-def real_number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}")
-    return float(value)
-
-
 def saved_array(result: Result, name: str, *shape: int | None) -> Array:
     """None leaves a side free."""
     array = result.arrays[name]
@@ -92,9 +77,3 @@ def _message(kind: Any, fields: Any) -> Any:
         return kind(**fields)
     except (TypeError, ValueError) as error:
         raise InputError(f"the model's {kind.__name__} cannot be read: {error}") from error
-
-
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}")
-    return bool(value)

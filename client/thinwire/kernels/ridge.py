@@ -2,10 +2,12 @@
 
 import dataclasses
 import re
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from thinwire.arguments import flag, optional, real_number, with_parameters
 from thinwire.estimator import Estimator
 from thinwire.kernels import parameters
 from thinwire.kernels.far_rows import FarRows
@@ -22,39 +24,24 @@ from thinwire_common.methods.kernels.features import usual_size
 from thinwire_common.v1.kernels_pb2 import RidgeTask
 
 
+@with_parameters
 class _Ridge(Estimator):
     _FLAGS: ClassVar[Terms] = {"--classify": "KernelRidgeClassifier"}
 
-    def __init__(
-        self,
-        size: int | None = 512,
-        *,
-        features: str = "craftmaps",
-        up_size: int | None = None,
-        degree: int = 2,
-        gamma: float | None = 1.0,
-        coef0: float = 1.0,
-        scale: bool = False,
-        unit_rows: bool = False,
-        penalty: Any = None,
-        folds: int | None = None,
-        linear: bool = True,
-        masked: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.size = size
-        self.features = features
-        self.up_size = up_size
-        self.degree = degree
-        self.gamma = gamma
-        self.coef0 = coef0
-        self.scale = scale
-        self.unit_rows = unit_rows
-        self.penalty = penalty
-        self.folds = folds
-        self.linear = linear
-        self.masked = masked
-        self.random_state = random_state
+    size: int | None = 512
+    _: KW_ONLY
+    features: str = "craftmaps"
+    up_size: int | None = None
+    degree: int = 2
+    gamma: float | None = 1.0
+    coef0: float = 1.0
+    scale: bool = False
+    unit_rows: bool = False
+    penalty: Any = None
+    folds: int | None = None
+    linear: bool = True
+    masked: bool = False
+    random_state: Any = 0
 
     def _task(self) -> RidgeTask:
         given = [] if self.penalty is None else np.ravel(self.penalty).tolist()
@@ -62,9 +49,9 @@ class _Ridge(Estimator):
         return RidgeTask(
             kernel=parameters.kernel_of_features(str(self.features), self),
             features=parameters.features_from(self.features, size, self.up_size),
-            penalties=[parameters.real_number("penalty", value) for value in given],
-            folds=parameters.optional("folds", self.folds),
-            allows_linear=parameters.flag("linear", self.linear),
+            penalties=[real_number("penalty", value) for value in given],
+            folds=optional("folds", self.folds),
+            allows_linear=flag("linear", self.linear),
         )
 
     def _adopt(self, result: Result) -> Self:
@@ -156,6 +143,7 @@ class KernelRidge(RegressorMixin, _Ridge):
         return self
 
 
+@with_parameters
 class KernelRidgeClassifier(ClassifierMixin, _Ridge):
     """`KernelRidge` on each bit of an error-correcting code; the nearest codeword is the class.
 
@@ -163,45 +151,13 @@ class KernelRidgeClassifier(ClassifierMixin, _Ridge):
     equally far apart, up to 255 bits. `classes_` and `codewords_` join the attributes.
     """
 
-    def __init__(
-        self,
-        size: int | None = 512,
-        *,
-        code_bits: int | None = None,
-        features: str = "craftmaps",
-        up_size: int | None = None,
-        degree: int = 2,
-        gamma: float | None = 1.0,
-        coef0: float = 1.0,
-        scale: bool = False,
-        unit_rows: bool = False,
-        penalty: Any = None,
-        folds: int | None = None,
-        linear: bool = True,
-        masked: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        super().__init__(
-            size,
-            features=features,
-            up_size=up_size,
-            degree=degree,
-            gamma=gamma,
-            coef0=coef0,
-            scale=scale,
-            unit_rows=unit_rows,
-            penalty=penalty,
-            folds=folds,
-            linear=linear,
-            masked=masked,
-            random_state=random_state,
-        )
-        self.code_bits = code_bits
+    _: KW_ONLY
+    code_bits: int | None = None
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """As `KernelRidge.fit`. A site may lack some of the classes."""
         task = self._task()
-        task.classify, task.code_bits = True, parameters.optional("code_bits", self.code_bits)
+        task.classify, task.code_bits = True, optional("code_bits", self.code_bits)
         data, values = with_targets(X, y, classify=True)
         result = self._execute(data, task)
         return self._adopt(_with_class_values(result, values) if values else result)

@@ -1,12 +1,14 @@
 """`SPSDSketch` and `KernelPCA`."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
 
-from thinwire.decomposition.accuracy import ask_for_components, check_was_heard
-from thinwire.estimator import Transformer, whole_number, with_row_labels
+from thinwire.arguments import optional, real_number, whole_number, with_parameters
+from thinwire.decomposition.accuracy import ask_for_components
+from thinwire.estimator import Transformer, with_row_labels
 from thinwire.kernels import parameters
 from thinwire.kernels.parameters import saved_array
 from thinwire.runs.result import Result
@@ -41,6 +43,7 @@ class _Spectral(Transformer):
         return super()._adopt(result)
 
 
+@with_parameters
 class SPSDSketch(_Spectral):
     """The leading eigenpairs of a positive semidefinite matrix A.
 
@@ -75,30 +78,17 @@ class SPSDSketch(_Spectral):
         The run's report, with its `trace_error`.
     """
 
-    def __init__(
-        self,
-        n_components: int = 2,
-        *,
-        sketch: str | None = None,
-        size: int | None = None,
-        kernel: str | None = None,
-        gamma: float | None = None,
-        degree: int = 2,
-        coef0: float = 1.0,
-        scale: bool = False,
-        unit_rows: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.sketch = sketch
-        self.size = size
-        self.kernel = kernel
-        self.gamma = gamma
-        self.degree = degree
-        self.coef0 = coef0
-        self.scale = scale
-        self.unit_rows = unit_rows
-        self.random_state = random_state
+    n_components: int = 2
+    _: KW_ONLY
+    sketch: str | None = None
+    size: int | None = None
+    kernel: str | None = None
+    gamma: float | None = None
+    degree: int = 2
+    coef0: float = 1.0
+    scale: bool = False
+    unit_rows: bool = False
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
         if self.kernel is None and (self.scale or self.unit_rows or self.gamma is not None):
@@ -106,7 +96,7 @@ class SPSDSketch(_Spectral):
         task = SpsdTask(
             k=whole_number("n_components", self.n_components),
             sketch=str(self.sketch or ""),
-            size=parameters.optional("size", self.size),
+            size=optional("size", self.size),
             kernel=None if self.kernel is None else parameters.kernel_from(self.kernel, self),
         )
         return self._adopt(self._execute(X if self.kernel else with_row_labels(X), task))
@@ -118,6 +108,7 @@ class SPSDSketch(_Spectral):
         return self
 
 
+@with_parameters
 class KernelPCA(_Spectral):
     """PCA in a kernel's feature space, of rows that may be spread over several sites.
 
@@ -155,49 +146,26 @@ class KernelPCA(_Spectral):
         As for `SPSDSketch`.
     """
 
-    def __init__(
-        self,
-        n_components: int = 2,
-        *,
-        kernel: str = "polynomial",
-        method: str | None = None,
-        features: str | None = None,
-        sketch: str | None = None,
-        size: int | None = None,
-        eps: float = _USUAL_EPS,
-        angle: float | None = None,
-        max_bytes: int | None = None,
-        masked: bool = False,
-        gamma: float | None = None,
-        degree: int = 2,
-        coef0: float = 1.0,
-        scale: bool = False,
-        unit_rows: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.kernel = kernel
-        self.method = method
-        self.features = features
-        self.sketch = sketch
-        self.size = size
-        self.eps = eps
-        self.angle = angle
-        self.max_bytes = max_bytes
-        self.masked = masked
-        self.gamma = gamma
-        self.degree = degree
-        self.coef0 = coef0
-        self.scale = scale
-        self.unit_rows = unit_rows
-        self.random_state = random_state
+    n_components: int = 2
+    _: KW_ONLY
+    kernel: str = "polynomial"
+    method: str | None = None
+    features: str | None = None
+    sketch: str | None = None
+    size: int | None = None
+    eps: float = _USUAL_EPS
+    angle: float | None = None
+    max_bytes: int | None = None
+    masked: bool = False
+    gamma: float | None = None
+    degree: int = 2
+    coef0: float = 1.0
+    scale: bool = False
+    unit_rows: bool = False
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        task = self._task()
-        result = self._execute(X, task)
-        if isinstance(task, FeaturePcaTask):
-            check_was_heard(task.pca, result.run)
-        return self._adopt(result)
+        return self._adopt(self._execute(X, self._task()))
 
     def _method(self) -> str | None:
         kinds = {"features": METHODS, "sketch": (*SAMPLING, *MIXING, _REFINED)}
@@ -215,7 +183,7 @@ class KernelPCA(_Spectral):
         k = whole_number("n_components", self.n_components)
         kernel, size = (
             parameters.kernel_from(self.kernel, self),
-            parameters.optional("size", self.size),
+            optional("size", self.size),
         )
         method = self._method()
         if method is None or method not in METHODS:
@@ -234,7 +202,7 @@ class KernelPCA(_Spectral):
             )
         kernel = parameters.kernel_of_features(method, self)
         features = parameters.features_from(method, size or usual_size(method))
-        pca = LowRankTask(centre=True, k=k, eps=parameters.real_number("eps", self.eps))
+        pca = LowRankTask(centre=True, k=k, eps=real_number("eps", self.eps))
         ask_for_components(pca, self.angle, None, chose_eps=self.eps != _USUAL_EPS)
         return FeaturePcaTask(kernel=kernel, features=features, pca=pca)
 

@@ -16,14 +16,14 @@ from thinwire_common.extras import MissingExtraError
 _HOMES = {
     "pca": "decomposition.estimators",
     "svd": "decomposition.estimators",
-    "css": "selection",
-    "cx": "selection",
-    "nmf": "selection",
-    "kmeans": "selection",
-    "spsd": "kernels",
-    "kernel-pca": "kernels",
-    "ridge": "kernels",
-    "features": "kernels",
+    "css": "selection.css",
+    "cx": "selection.factors",
+    "nmf": "selection.factors",
+    "kmeans": "selection.kmeans",
+    "spsd": "kernels.spectral",
+    "kernel-pca": "kernels.spectral",
+    "ridge": "kernels.ridge",
+    "features": "kernels.features",
     "embed": "embedding.estimator",
 }
 

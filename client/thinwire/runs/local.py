@@ -162,8 +162,10 @@ def _await_all(
 ) -> list[tuple[str, list[str]]]:
     with ThreadPoolExecutor(len(workers)) as pool:
         # The context says in whose terms the notes are to be.
-        pairs = zip(workers, names, strict=True)
-        waits = [pool.submit(copy_context().run, _await, *pair, loading) for pair in pairs]
+        waits = [
+            pool.submit(copy_context().run, _await, worker, name, loading)
+            for worker, name in zip(workers, names, strict=True)
+        ]
         try:
             pending = set(waits)
             while pending:

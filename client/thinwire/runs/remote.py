@@ -18,7 +18,7 @@ from thinwire_common.wire import framing
 
 T = TypeVar("T")
 
-PATIENCE_SECONDS = 60.0
+_PATIENCE_SECONDS = 60.0
 _FIRST_CONTACT_SECONDS = 1.0
 _QUICK_SECONDS = 15.0
 _CANCEL_SECONDS = 5.0
@@ -34,11 +34,8 @@ _VERDICTS = {
 
 
 class RemoteBackend:
-    def __init__(
-        self, address: str, identity: Identity | None = None, patience: float = PATIENCE_SECONDS
-    ) -> None:
+    def __init__(self, address: str, identity: Identity | None = None) -> None:
         self._address = address
-        self._patience = patience
         self._channel = channels.open_channel(address, identity=identity, peer="coordinator")
         self._stub = CoordinatorStub(self._channel)
         self._pulse = liveness.Pulse(self._channel, _BEAT_SECONDS, identity)
@@ -136,7 +133,9 @@ class RemoteBackend:
         return causes.explain(error, self._address)
 
     def _pause(self, since: float, cause: str, is_urgent: bool = False) -> None:
-        patience = self._patience if self._was_reached and not is_urgent else _FIRST_CONTACT_SECONDS
+        patience = (
+            _PATIENCE_SECONDS if self._was_reached and not is_urgent else _FIRST_CONTACT_SECONDS
+        )
         if time.monotonic() - since > patience:
             raise PeerError(
                 f"cannot reach the coordinator at {self._address}: {marked(cause)}"

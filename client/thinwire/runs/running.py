@@ -72,6 +72,7 @@ def execute(
     )
     with opened(data) as dataset:
         result = submit(dataset, spec, listener)
+    older_coordinator.check_was_heard(task, result.run)
     notes = from_wire(result.run.notes, result.note_mentions)
     for text in [*notes, *older_coordinator.caveats(task, result.run)]:
         if text not in dataset.cluster._told:

@@ -2,11 +2,13 @@
 
 import numbers
 from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
 
-from thinwire.estimator import checked, drawn_seed, whole_number, with_row_labels
+from thinwire.arguments import drawn_seed, optional, whole_number, with_parameters
+from thinwire.estimator import checked, with_row_labels
 from thinwire.inputs import tables
 from thinwire.inputs.shards import Shards
 from thinwire.models.preparation import has_steps
@@ -29,6 +31,7 @@ _COUNTERPARTS = {
 }
 
 
+@with_parameters
 class ColumnSubsetSelection(Picker):
     """Chooses `n_components` columns whose span fits the matrix in the entrywise l_p norm.
 
@@ -39,24 +42,14 @@ class ColumnSubsetSelection(Picker):
     ones as rows; `error_` and `relative_error_`, which are None without `evaluate`; and `run_`.
     """
 
-    def __init__(
-        self,
-        n_components: int = 2,
-        *,
-        p: float = 1.0,
-        method: str = "greedy",
-        partition: str | None = None,
-        coreset_size: int | None = None,
-        evaluate: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.p = p
-        self.method = method
-        self.partition = partition
-        self.coreset_size = coreset_size
-        self.evaluate = evaluate
-        self.random_state = random_state
+    n_components: int = 2
+    _: KW_ONLY
+    p: float = 1.0
+    method: str = "greedy"
+    partition: str | None = None
+    coreset_size: int | None = None
+    evaluate: bool = False
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
         result = self._execute(self._as_shards(X), self._task())
@@ -131,12 +124,11 @@ class ColumnSubsetSelection(Picker):
             raise InputError(f"p must be a number from 1 to 2, not {self.p!r}")
         if self.partition not in (None, "columns", "rows"):
             raise InputError(f"partition is None, 'columns' or 'rows', not {self.partition!r}")
-        size = self.coreset_size
         return CssTask(
             k=whole_number("n_components", self.n_components),
             p=float(self.p),
             method=str(self.method),
-            coreset_size=0 if size is None else whole_number("coreset_size", size),
+            coreset_size=optional("coreset_size", self.coreset_size),
             evaluate=bool(self.evaluate),
         )
 
@@ -208,10 +200,10 @@ class ColumnSubsetSelection(Picker):
         self.vectors_ = result.arrays.get("vectors")
         return self
 
-    @classmethod
-    def _restored(cls, result: Result) -> Self:
-        run = result.run
-        model = cls(run.k, p=run.p, method=run.method, partition=run.partition)
-        model.coreset_size, model.random_state = run.coreset_size, run.seed
-        model.evaluate = run.error is not None
-        return model._adopt(result)
+
+def from_result(result: Result) -> ColumnSubsetSelection:
+    run = result.run
+    model = ColumnSubsetSelection(run.k, p=run.p, method=run.method, partition=run.partition)
+    model.coreset_size, model.random_state = run.coreset_size, run.seed
+    model.evaluate = run.error is not None
+    return model._adopt(result)

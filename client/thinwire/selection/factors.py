@@ -1,13 +1,15 @@
 """`CX` and `SeparableNMF`: some of the matrix's columns, and how to mix them into all."""
 
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from thinwire.estimator import whole_number
+from thinwire.arguments import optional, whole_number, with_parameters
 from thinwire.inputs import tables
 from thinwire.python_terms import Terms
 from thinwire.runs.result import Result
+from thinwire.selection.nmf import NMF
 from thinwire.selection.picker import Picker
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
@@ -35,6 +37,7 @@ class _Factors(Picker):
         return self
 
 
+@with_parameters
 class CX(_Factors):
     """A ~ A[:, columns_] @ components_, with columns drawn by their leverage scores.
 
@@ -46,15 +49,13 @@ class CX(_Factors):
     _RIGHT_FACTOR = "coefficients"
     _FLAGS: ClassVar[Terms] = {"--count": "n_columns"}
 
-    def __init__(
-        self, n_components: int = 2, *, n_columns: int | None = None, random_state: Any = 0
-    ) -> None:
-        self.n_components = n_components
-        self.n_columns = n_columns
-        self.random_state = random_state
+    n_components: int = 2
+    _: KW_ONLY
+    n_columns: int | None = None
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        count = 0 if self.n_columns is None else whole_number("n_columns", self.n_columns)
+        count = optional("n_columns", self.n_columns)
         task = CxTask(k=whole_number("n_components", self.n_components), count=count)
         return self._adopt(self._execute(X, task))
 
@@ -62,12 +63,8 @@ class CX(_Factors):
         self.leverage_scores_ = result.arrays["leverage"]
         return super()._adopt(result)
 
-    @classmethod
-    def _restored(cls, result: Result) -> Self:
-        run = result.run
-        return cls(run.k, n_columns=len(run.columns), random_state=run.seed)._adopt(result)
 
-
+@with_parameters
 class SeparableNMF(_Factors):
     """A ~ A[:, columns_] @ components_, with `components_` (H) non-negative.
 
@@ -76,19 +73,20 @@ class SeparableNMF(_Factors):
 
     _RIGHT_FACTOR = "H"
     _FLAGS: ClassVar[Terms] = {"--general": "NMF"}
+    _POSITIVE_ONLY = True
 
-    def __init__(self, n_components: int = 2) -> None:
-        self.n_components = n_components
+    n_components: int = 2
 
     def fit(self, X: Any, y: Any = None) -> Self:
         task = NmfTask(k=whole_number("n_components", self.n_components))
         return self._adopt(self._execute(X, task))
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = True
-        return tags
 
-    @classmethod
-    def _restored(cls, result: Result) -> Self:
-        return cls(result.run.k)._adopt(result)
+def from_result(result: Result) -> CX | SeparableNMF | NMF:
+    run = result.run
+    if result.task == "cx":
+        return CX(run.k, n_columns=len(run.columns), random_state=run.seed)._adopt(result)
+    if not getattr(run, "general", False):
+        return SeparableNMF(run.k)._adopt(result)
+    options = {"tol": run.tol, "max_iter": run.max_iterations, "masked": run.masked}
+    return NMF(run.k, **options, random_state=run.seed)._adopt(result)

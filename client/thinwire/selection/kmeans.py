@@ -1,10 +1,12 @@
 """`KMeans`, after scikit-learn's class of that name."""
 
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
 
-from thinwire.estimator import Transformer, whole_number
+from thinwire.arguments import flag, whole_number, with_parameters
+from thinwire.estimator import Transformer
 from thinwire.inputs.shards import Shards
 from thinwire.runs.cluster import Dataset
 from thinwire.runs.result import Result
@@ -17,6 +19,7 @@ from thinwire_common.v1.selection_pb2 import KMeansTask
 from thinwire_data.centred import Centred, centred
 
 
+@with_parameters
 class KMeans(Transformer):
     """Clusters rows, with only centres and counts on the wire.
 
@@ -27,23 +30,15 @@ class KMeans(Transformer):
     With `masked`, the coordinator sees only sums over the sites, of which there must be three.
     """
 
-    def __init__(
-        self,
-        n_clusters: int = 8,
-        *,
-        scale: bool = False,
-        masked: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.scale = scale
-        self.masked = masked
-        self.random_state = random_state
+    n_clusters: int = 8
+    _: KW_ONLY
+    scale: bool = False
+    masked: bool = False
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        if not isinstance(self.scale, bool | np.bool_):
-            raise InputError(f"scale must be True or False, not {self.scale!r}")
-        task = KMeansTask(k=whole_number("n_clusters", self.n_clusters), scale=bool(self.scale))
+        scale = flag("scale", self.scale)
+        task = KMeansTask(k=whole_number("n_clusters", self.n_clusters), scale=scale)
         self._adopt(self._execute(X, task))
         if warning := empty_clusters(self.run_):
             warn(warning)
@@ -87,10 +82,8 @@ class KMeans(Transformer):
     def _adopt(self, result: Result) -> Self:
         super()._adopt(result)
         vars(self).pop("labels_", None)
-        self.cluster_centers_, self.cluster_sizes_ = (
-            result.arrays["centres"],
-            result.arrays["sizes"],
-        )
+        self.cluster_centers_ = result.arrays["centres"]
+        self.cluster_sizes_ = result.arrays["sizes"]
         if self.cluster_centers_.shape != (result.run.k, self.n_features_in_):
             raise InputError("its centres have the wrong shape")
         scale = result.arrays.get("scale")
@@ -105,11 +98,8 @@ class KMeans(Transformer):
         tags.estimator_type = "clusterer"
         return tags
 
-    @classmethod
-    def _restored(cls, result: Result) -> Self:
-        return cls(
-            result.run.k,
-            scale="scale" in result.arrays,
-            masked=getattr(result.run, "masked", False),
-            random_state=result.run.seed,
-        )._adopt(result)
+
+def from_result(result: Result) -> KMeans:
+    run, scale = result.run, "scale" in result.arrays
+    masked = getattr(run, "masked", False)
+    return KMeans(run.k, scale=scale, masked=masked, random_state=run.seed)._adopt(result)

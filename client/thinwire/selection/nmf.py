@@ -1,13 +1,14 @@
 """`NMF`, after scikit-learn's class of that name."""
 
 import numbers
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire.estimator import Transformer, whole_number
-from thinwire.inputs import tables
+from thinwire.arguments import whole_number, with_parameters
+from thinwire.estimator import Transformer
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
@@ -16,6 +17,7 @@ from thinwire_common.v1.selection_pb2 import GeneralNmfTask
 from thinwire_data.centred import centred
 
 
+@with_parameters
 class NMF(Transformer):
     """A ~ W @ components_ in least squares, with both factors non-negative. W stays at the sites.
 
@@ -26,20 +28,14 @@ class NMF(Transformer):
     `relative_error_`, `n_components_`, `n_iter_` and `run_`.
     """
 
-    def __init__(
-        self,
-        n_components: int = 2,
-        *,
-        tol: float = 1e-4,
-        max_iter: int = 200,
-        masked: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.tol = tol
-        self.max_iter = max_iter
-        self.masked = masked
-        self.random_state = random_state
+    _POSITIVE_ONLY = True
+
+    n_components: int = 2
+    _: KW_ONLY
+    tol: float = 1e-4
+    max_iter: int = 200
+    masked: bool = False
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
         if not (isinstance(self.tol, numbers.Real) and 0 < float(self.tol) < 1):
@@ -63,13 +59,7 @@ class NMF(Transformer):
 
     def inverse_transform(self, X: Any) -> Array:
         """Whole rows, from their weights."""
-        self._fitted()
-        weights = tables.as_matrix(X, "X")
-        if weights.shape[1] != self.n_components_:
-            raise InputError(
-                f"X has {weights.shape[1]} columns, and the model {self.n_components_} components"
-            )
-        return np.asarray(weights @ self.components_)
+        return np.asarray(self._new_scores(X) @ self.components_)
 
     def _adopt(self, result: Result) -> Self:
         super()._adopt(result)
@@ -80,14 +70,3 @@ class NMF(Transformer):
         self.reconstruction_err_ = self.error_ = run.error
         self.relative_error_, self.n_iter_ = run.relative_error, run.iterations
         return self
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = True
-        return tags
-
-    @classmethod
-    def _restored(cls, result: Result) -> Self:
-        run = result.run
-        options = {"tol": run.tol, "max_iter": run.max_iterations, "masked": run.masked}
-        return cls(run.k, **options, random_state=run.seed)._adopt(result)

@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKey
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from thinwire_common.errors import InputError
-from thinwire_common.files import written_atomically
+from thinwire_common.files import make_folder, written_atomically
 from thinwire_common.net.holder import Role
 from thinwire_common.net.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, Identity
 
@@ -197,10 +197,7 @@ def key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
 
 
 def write_file(folder: Path, name: str, data: bytes, secret: bool = False) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot create {folder}: {error.strerror}") from error
+    make_folder(folder)
     # By the mask, so that a key is at no moment open to others.
     mask = os.umask(0o077 if secret else 0o022)
     try:

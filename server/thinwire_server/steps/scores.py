@@ -9,7 +9,7 @@ import numpy as np
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, RefusedError
-from thinwire_common.files import written_atomically
+from thinwire_common.files import make_folder, written_atomically
 from thinwire_common.mentions import opt
 from thinwire_common.v1 import scores_pb2 as pb
 from thinwire_common.wire import codec
@@ -57,10 +57,7 @@ def _folder(session: Session) -> Path:
         raise RefusedError(
             f"this site has no folder for scores; start it with serve {opt.output('DIR')}"
         )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the output folder: {error.strerror}") from error
+    make_folder(folder, "the output folder")
     return folder
 
 

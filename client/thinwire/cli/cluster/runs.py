@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from thinwire.cli import display
+from thinwire.cli import display, progress
 from thinwire.cli.flags.connection import add_connection_options, connect_from
 from thinwire.cli.flags.options import Commands, add_command, whole_number
 from thinwire.cli.outputs import note
 from thinwire.cli.tasks import low_rank
 from thinwire.text import size
 from thinwire_common.files import check_writable
+from thinwire_data.labels.names import counted
 
 if TYPE_CHECKING:
     from thinwire.runs.history import RunInfo
@@ -49,7 +50,6 @@ def runs(args: argparse.Namespace) -> None:
 
 
 def show(args: argparse.Namespace) -> None:
-    from thinwire.cli import progress
     from thinwire.models.model_file import write_model
     from thinwire.runs.cluster import await_result
 
@@ -93,7 +93,6 @@ def cancel(args: argparse.Namespace) -> None:
 
 def backup(args: argparse.Namespace) -> None:
     from thinwire_coordinator.runs.backup import back_up
-    from thinwire_data.labels.names import counted
 
     display.say(f"Copied {counted(back_up(args.state, args.copy), 'run')} to {args.copy}.")
 

@@ -10,6 +10,7 @@ from thinwire.cli.flags.environment import accept_environment
 from thinwire.cli.flags.options import Commands, add_command, whole_number
 from thinwire_common import limits
 from thinwire_common.errors import InputError
+from thinwire_common.net import events
 
 if TYPE_CHECKING:
     import grpc
@@ -82,7 +83,6 @@ def _add_service_options(parser: argparse.ArgumentParser, must_listen: bool) -> 
 def serve(args: argparse.Namespace) -> None:
     from thinwire.cli.cluster.kept_models import ModelFolder
     from thinwire.cli.cluster.lifetime import Lifetime
-    from thinwire_common.net import events
     from thinwire_server import service
     from thinwire_server.audit import AuditLog
     from thinwire_server.handler import Handler

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import TypeAlias
 
+from thinwire.cli.flags.connection import add_connection_options
 from thinwire.cli.flags.preparation import add_preparation_options
 from thinwire.cli.flags.read_options import add_read_options
 from thinwire.inputs.shards import MATCHES, PARTITIONS
@@ -26,7 +27,6 @@ def add_task_options(
     parser: argparse.ArgumentParser, partition: str | None = "rows", out: bool = True
 ) -> None:
     """The data, --seed, --out and --json. `partition` is the default; None offers no choice."""
-    from thinwire.cli.flags.connection import add_connection_options
 
     add = parser.add_argument_group("data").add_argument
     add("files", nargs="*", metavar="FILE", help="one for each site: a file, folder or quoted glob")
@@ -51,6 +51,12 @@ def add_task_options(
     add_read_options(parser)
     if partition:
         add_preparation_options(parser)
+
+
+def refuse_unused(args: argparse.Namespace, names: tuple[str, ...], needs: str) -> None:
+    for name in names:
+        if getattr(args, name) is not None and getattr(args, name) is not False:
+            raise InputError(f"--{name.replace('_', '-')} needs {needs}")
 
 
 def whole_number(least: int = 1, bits: int = 31) -> Callable[[str], int]:

@@ -5,8 +5,12 @@ import json
 import os
 from typing import TYPE_CHECKING
 
+from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command, add_task_options, whole_number
+from thinwire.cli.tasks import launch
 from thinwire_common.errors import InputError
+from thinwire_common.files import check_writable
+from thinwire_data.labels.names import counted
 
 if TYPE_CHECKING:
     from thinwire.embedding.word_vectors import WordVectors
@@ -72,8 +76,6 @@ def _register_words(commands: Commands) -> None:
 
 
 def embed(args: argparse.Namespace) -> None:
-    from thinwire.cli import display
-    from thinwire.cli.tasks import launch
     from thinwire.embedding.word_vectors import WordVectors, compact
     from thinwire_common.v1.embedding_pb2 import EmbedTask
 
@@ -92,18 +94,16 @@ def embed(args: argparse.Namespace) -> None:
 
 
 def show(result: "Result") -> None:
-    from thinwire.cli import display
 
     report = result.run
     display.say(
         f"{report.shape[0]:,} vectors of dimension {report.k}, from {report.tokens:,} words on "
-        f"{report.servers} server{'s' * (report.servers > 1)} (protocol: {report.protocol})."
+        f"{counted(report.servers, 'server')} (protocol: {report.protocol})."
     )
     display.say(f"Log-likelihood: {report.likelihood_gain:.3f} nats a pair above word frequencies.")
 
 
 def query(args: argparse.Namespace) -> None:
-    from thinwire.cli import display
 
     model, score = _load(args.model), "cosine"
     if args.action == "nearest":
@@ -137,7 +137,6 @@ def _load(path: str) -> "WordVectors":
 
 
 def _check_output(path: str, others: list[str | None]) -> None:
-    from thinwire_common.files import check_writable
 
     check_writable(path)
     if os.path.realpath(path) in [os.path.realpath(other) for other in others if other]:

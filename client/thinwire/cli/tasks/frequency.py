@@ -11,6 +11,9 @@ from thinwire.cli.flags.options import (
     byte_count,
     whole_number,
 )
+from thinwire.cli.flags.read_options import read_options
+from thinwire.cli.tasks.launch import run_task
+from thinwire_data.labels.names import counted
 
 if TYPE_CHECKING:
     from thinwire.runs.result import Result
@@ -63,8 +66,6 @@ def _add_goal_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run_moments(args: argparse.Namespace) -> None:
-    from thinwire.cli.flags.read_options import read_options
-    from thinwire.cli.tasks.launch import run_task
     from thinwire.frequency.count_files import hold_records
     from thinwire_common.v1.frequency_pb2 import MomentsTask
 
@@ -75,7 +76,6 @@ def run_moments(args: argparse.Namespace) -> None:
 
 
 def run_correlations(args: argparse.Namespace) -> None:
-    from thinwire.cli.tasks.launch import run_task
     from thinwire.frequency.sum_goals import rule_of
     from thinwire_common.v1.frequency_pb2 import CorrelationsTask
 
@@ -99,7 +99,7 @@ def show(result: "Result") -> None:
     run = result.run
     keys = "keys" if run.task == "moments" else f"sets of {run.k} columns"
     low, high = map(_number, run.log10_interval)
-    say(f"Sum of {run.function} over the {keys} of {run.servers} server{'s' * (run.servers > 1)}:")
+    say(f"Sum of {run.function} over the {keys} of {counted(run.servers, 'server')}:")
     say(f"  {_number(run.log10_estimate)}")
     say(f"  from {low} to {high} with {100 * run.confidence:.10g}% confidence")
     if not run.eps_reached:

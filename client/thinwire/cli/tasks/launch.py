@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from thinwire.cli import shell
+from thinwire.cli import display, progress, shell
 from thinwire.cli.flags.connection import connect_from
 from thinwire.cli.flags.preparation import preparation_choices
 from thinwire.cli.flags.read_options import read_options
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 def open_data(
     args: argparse.Namespace, output_folders: Sequence[Path] | None = None
 ) -> Iterator["Dataset"]:
-    from thinwire.cli import progress
 
     options, choices = read_options(args), preparation_choices(args)
     if choices.fill_means:
@@ -60,7 +59,6 @@ def open_data(
 
 
 def run_on(dataset: "Dataset", args: argparse.Namespace, task: "Message") -> "Result":
-    from thinwire.cli import progress
 
     with progress.rounds(args.quiet) as listener:
         return run_noting(dataset, task, args.seed, getattr(args, "max_bytes", None), listener)
@@ -81,15 +79,17 @@ def run_noting(
     return result
 
 
-def run_task(args: argparse.Namespace, task: "Message", show: Callable[["Result"], None]) -> None:
+def run_task(
+    args: argparse.Namespace, task: "Message", show: Callable[["Result"], None]
+) -> "Result":
     with open_data(args) as dataset:
         result = run_on(dataset, args, task)
     deliver(args, result, show)
+    return result
 
 
 def deliver(args: argparse.Namespace, result: "Result", show: Callable[["Result"], None]) -> None:
     """Save to --out, then print the JSON, or what `show` makes and the table of bytes."""
-    from thinwire.cli import display
     from thinwire.models.model_file import write_model
     from thinwire.models.preparation import sentences
 
@@ -101,6 +101,7 @@ def deliver(args: argparse.Namespace, result: "Result", show: Callable[["Result"
     for line in sentences(result.run):
         display.say(line)
     show(result)
-    display.traffic(result.run)
+    if result.run.servers:  # a stream has none
+        display.traffic(result.run)
     if args.out:
         display.say(f"Saved the model to {args.out}.")

@@ -3,6 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
+from thinwire.cli import display
 from thinwire.cli.flags.options import (
     Commands,
     add_command,
@@ -10,7 +11,10 @@ from thinwire.cli.flags.options import (
     byte_count,
     whole_number,
 )
+from thinwire.cli.outputs import note
+from thinwire.cli.tasks.launch import run_task
 from thinwire_coordinator.protocols.low_rank import catalogue
+from thinwire_data.labels.names import counted
 
 if TYPE_CHECKING:
     from thinwire.runs.result import Result
@@ -93,28 +97,22 @@ def task_from(args: argparse.Namespace) -> "LowRankTask":
 
 
 def run(args: argparse.Namespace) -> None:
-    from thinwire.cli.outputs import note
-    from thinwire.cli.tasks.launch import deliver, open_data, run_on
-    from thinwire.decomposition.accuracy import check_was_heard, roughness_advice
+    from thinwire.decomposition.accuracy import roughness_advice
 
     task = task_from(args)
-    with open_data(args) as dataset:
-        result = run_on(dataset, args, task)
-    check_was_heard(task, result.run)
-    deliver(args, result, show)
+    result = run_task(args, task, show)
     if advice := roughness_advice(task, args.max_bytes, result.run, "--angle 1"):
         note(advice)
 
 
 def show(result: "Result") -> None:
-    from thinwire.cli import display
     from thinwire.models.statements import accuracy_columns, error_statement
 
     report = result.run
     n, d = report.shape
     display.say(
-        f"{report.task} of a {n:,} x {d:,} matrix on {report.servers} "
-        f"server{'s' * (report.servers > 1)} (partition: {report.partition})."
+        f"{report.task} of a {n:,} x {d:,} matrix on {counted(report.servers, 'server')} "
+        f"(partition: {report.partition})."
     )
     display.say(f"Protocol: {report.protocol}, because {report.reason}.")
     figures = report.singular_values, report.explained_variance, report.explained_variance_ratio

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command, add_task_options, byte_count
+from thinwire.cli.tasks.launch import open_data, run_noting, run_on
 from thinwire.cli.tasks.low_rank import add_accuracy_options, task_from
 from thinwire.text import degrees, size
 from thinwire_common.errors import InputError
@@ -44,7 +45,6 @@ def register(commands: Commands) -> None:
 
 
 def plan(args: argparse.Namespace) -> None:
-    from thinwire.cli.tasks.launch import open_data
 
     with open_data(args) as dataset:
         planned = _plan(dataset, args)
@@ -66,7 +66,6 @@ def plan(args: argparse.Namespace) -> None:
 
 
 def compare(args: argparse.Namespace) -> None:
-    from thinwire.cli.tasks.launch import open_data
 
     with open_data(args) as dataset:
         planned = _plan(dataset, args)
@@ -100,18 +99,13 @@ def compare(args: argparse.Namespace) -> None:
 
 
 def _plan(dataset: "Dataset", args: argparse.Namespace) -> dict[str, Any]:
-    from thinwire.cli.tasks.launch import run_noting
-    from thinwire.decomposition.accuracy import check_was_heard
 
     task = task_from(args)
     task.plan_only = True
-    report = run_noting(dataset, task, args.seed).run
-    check_was_heard(task, report)
-    return report.to_json()
+    return run_noting(dataset, task, args.seed).run.to_json()
 
 
 def _attempt(dataset: "Dataset", args: argparse.Namespace, plan: dict[str, Any]) -> dict[str, Any]:
-    from thinwire.cli.tasks.launch import run_on
 
     task, objection = task_from(args), plan["objection"]
     task.protocol = plan["protocol"]

@@ -2,17 +2,24 @@
 
 import argparse
 import dataclasses
-import json
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thinwire.cli import display
-from thinwire.cli.flags.options import Commands, add_command, add_task_options, whole_number
+from thinwire.cli.flags.options import (
+    Commands,
+    add_command,
+    add_task_options,
+    refuse_unused,
+    whole_number,
+)
 from thinwire.cli.flags.preparation import preparation_choices
-from thinwire.cli.outputs import check_output, note, site_folders
+from thinwire.cli.flags.read_options import read_options
+from thinwire.cli.outputs import check_distinct, check_output, note, site_folders
+from thinwire.cli.tasks.launch import deliver, open_data, run_on, run_task
 from thinwire_common.errors import InputError
+from thinwire_data.labels.names import counted
 
 if TYPE_CHECKING:
     from google.protobuf.message import Message
@@ -74,7 +81,6 @@ def register(commands: Commands) -> None:
 
 
 def css(args: argparse.Namespace) -> None:
-    from thinwire.cli.tasks.launch import run_task
     from thinwire_common.v1.selection_pb2 import CssTask
 
     if not 1 <= args.p <= 2:
@@ -88,21 +94,16 @@ def css(args: argparse.Namespace) -> None:
 
 
 def cx(args: argparse.Namespace) -> None:
-    from thinwire.cli.tasks.launch import run_task
     from thinwire_common.v1.selection_pb2 import CxTask
 
     run_task(args, CxTask(k=args.k, count=args.count), _show_cx)
 
 
 def nmf(args: argparse.Namespace) -> None:
-    from thinwire.cli.tasks.launch import run_task
     from thinwire_common.v1.selection_pb2 import GeneralNmfTask, NmfTask
 
     if not args.general:
-        given = {"--tol": args.tol, "--iterations": args.iterations, "--per-site": args.per_site}
-        for flag, value in given.items():
-            if value is not None:
-                raise InputError(f"{flag} needs --general")
+        refuse_unused(args, ("tol", "iterations", "per_site"), "--general")
         run_task(args, NmfTask(k=args.k), _show_nmf)
         return
     if args.tol is not None and not 0 < args.tol < 1:
@@ -121,7 +122,6 @@ def _run_with_site_files(
     args: argparse.Namespace, task: "Message", key: str, show: Callable[["Result"], None]
 ) -> None:
     """The report's `key` has the file that each site wrote."""
-    from thinwire.cli.tasks.launch import deliver, open_data, run_on
     from thinwire.runs.result import RunReport
     from thinwire.selection.remarks import empty_clusters
 
@@ -148,24 +148,12 @@ def _run_with_site_files(
 
 
 def _stream(args: argparse.Namespace, task: "CssTask") -> None:
-    from thinwire.cli import progress
-    from thinwire.cli.flags.read_options import read_options
-    from thinwire.models.model_file import write_model
     from thinwire.selection.streaming import select_rows
 
     _check_stream(args)
     if args.out:
         check_output(args.out, args.files)
-    with progress.loading(quiet=True) as loading:
-        result = select_rows(args.files, read_options(args), task, args.seed, loading.note)
-    if args.out:
-        write_model(args.out, result)
-    if args.json:
-        print(json.dumps(result.run.to_json()))
-        return
-    _show_css(result)
-    if args.out:
-        display.say(f"Saved the model to {args.out}.")
+    deliver(args, select_rows(args.files, read_options(args), task, args.seed, note), _show_css)
 
 
 def _check_stream(args: argparse.Namespace) -> None:
@@ -180,8 +168,7 @@ def _check_stream(args: argparse.Namespace) -> None:
         raise InputError(f"a stream is not prepared, so {flags[0]} does not apply")
     if args.match != "same":
         raise InputError("the files of a stream need the same columns, so --match does not apply")
-    if len(set(map(os.path.realpath, args.files))) < len(args.files):
-        raise InputError("a file is listed twice")
+    check_distinct(args.files)
     once = any(f == "-" or Path(f).is_fifo() or Path(f).is_char_device() for f in args.files)
     if args.evaluate and once:
         raise InputError("--evaluate reads the data a second time, so it needs files, not a pipe")
@@ -239,7 +226,7 @@ def _show_kmeans(result: "Result") -> None:
 
 def _introduce(run: "RunReport", what: str) -> None:
     n, d = run.shape
-    where = f"on {run.servers} server{'s' * (run.servers > 1)}" if run.servers else "in one pass"
+    where = f"on {counted(run.servers, 'server')}" if run.servers else "in one pass"
     display.say(f"{what} of a {n:,} x {d:,} matrix {where}.")
 
 

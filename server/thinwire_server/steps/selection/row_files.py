@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterable
 from urllib.parse import quote
 
 from thinwire_common.arrays import Array
-from thinwire_common.errors import InputError
-from thinwire_common.files import written_atomically
+from thinwire_common.files import make_folder, written_atomically
 from thinwire_server.session import Session
 
 
@@ -17,10 +16,7 @@ def write_rows(
         return ""
     from thinwire_data import csv_file
 
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the output folder: {error.strerror}") from error
+    make_folder(folder, "the output folder")
     name = f"{quote(session.dataset_name, safe='')}-{session.run:016x}.{kind}.csv"
     labels, start = session.shard.table.rows, 0
     with written_atomically(folder / name) as file:

@@ -4,9 +4,11 @@ import argparse
 import functools
 from typing import TYPE_CHECKING
 
-from thinwire.cli.flags.options import Command, Commands
+from thinwire.cli import display
+from thinwire.cli.flags.options import Command, Commands, refuse_unused
 from thinwire.cli.tasks import low_rank
 from thinwire.cli.tasks.kernels import flags
+from thinwire.cli.tasks.launch import run_task
 from thinwire_common.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,28 +24,22 @@ def register(commands: Commands) -> None:
 def run(plain: Command, args: argparse.Namespace) -> int | None:
     flags.refuse_kernel(args)
     if not args.features:
-        flags.refuse_unused(args, (*flags.KERNEL_FLAGS, "size", "up_size"), "--features")
+        refuse_unused(args, (*flags.KERNEL_FLAGS, "size", "up_size"), "--features")
         return plain(args)
     if args.sketch_size and args.protocol == "auto":
         raise InputError(
             "the number of features is --size; --sketch-size is for the sketch of a --protocol"
         )
-    from thinwire.cli.tasks.launch import deliver, open_data, run_on
-    from thinwire.decomposition.accuracy import check_was_heard
     from thinwire_common.v1.kernels_pb2 import FeaturePcaTask
 
     pca = low_rank.task_from(args)
     pca.scale = False  # it applies to the columns, not to their features
     kernel, features = flags.kernel_from(args), flags.features_from(args)
-    with open_data(args) as dataset:
-        result = run_on(dataset, args, FeaturePcaTask(kernel=kernel, features=features, pca=pca))
-    check_was_heard(pca, result.run)
-    deliver(args, result, show)
+    run_task(args, FeaturePcaTask(kernel=kernel, features=features, pca=pca), show)
     return None
 
 
 def show(result: "Result") -> None:
-    from thinwire.cli import display
     from thinwire.models.statements import error_statement
 
     report = result.run

@@ -3,8 +3,9 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from thinwire.cli.flags.options import whole_number
+from thinwire.cli.flags.options import refuse_unused, whole_number
 from thinwire_common.errors import InputError
+from thinwire_data.labels.names import counted
 
 if TYPE_CHECKING:
     from thinwire.runs.result import RunReport
@@ -60,12 +61,6 @@ def refuse_kernel(args: argparse.Namespace) -> None:
         )
 
 
-def refuse_unused(args: argparse.Namespace, names: tuple[str, ...], needs: str) -> None:
-    for name in names:
-        if getattr(args, name) is not None and getattr(args, name) is not False:
-            raise InputError(f"--{name.replace('_', '-')} needs {needs}")
-
-
 def kernel_from(args: argparse.Namespace, name: str | None = None) -> "Kernel":
     """Without a name, the kernel is that of --features."""
     from thinwire_common.v1.kernels_pb2 import Kernel
@@ -92,7 +87,7 @@ def features_from(args: argparse.Namespace) -> "RandomFeatures":
 
 def setting(run: "RunReport") -> str:
     """The data, kernel and features of a run, in words."""
-    (n, d), servers = run.shape, f"{run.servers} server{'s' * (run.servers > 1)}"
+    (n, d), servers = run.shape, counted(run.servers, "server")
     text = f"{run.task} of a {n:,} x {d:,} matrix on {servers}"
     if kernel := getattr(run, "kernel", None):
         formula = "({gamma:g} <x, y> + {coef0:g})^{degree}"

@@ -3,8 +3,10 @@
 import argparse
 from typing import TYPE_CHECKING
 
+from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command, add_task_options, whole_number
 from thinwire.cli.tasks.kernels import flags
+from thinwire.cli.tasks.launch import run_task
 
 if TYPE_CHECKING:
     from thinwire.runs.result import Result
@@ -35,7 +37,6 @@ def register(commands: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from thinwire.cli.tasks.launch import run_task
     from thinwire_common.v1.kernels_pb2 import RidgeTask
 
     flags.refuse_kernel(args)
@@ -52,7 +53,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def show(result: "Result") -> None:
-    from thinwire.cli import display
 
     report = result.run
     display.say(flags.setting(report))

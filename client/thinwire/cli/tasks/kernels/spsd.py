@@ -4,8 +4,16 @@ import argparse
 import sys
 from typing import TYPE_CHECKING
 
-from thinwire.cli.flags.options import Commands, add_command, add_task_options, whole_number
+from thinwire.cli import display
+from thinwire.cli.flags.options import (
+    Commands,
+    add_command,
+    add_task_options,
+    refuse_unused,
+    whole_number,
+)
 from thinwire.cli.tasks.kernels import flags
+from thinwire.cli.tasks.launch import run_task
 
 if TYPE_CHECKING:
     from thinwire.runs.result import Result
@@ -43,11 +51,10 @@ def register(commands: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from thinwire.cli.tasks.launch import run_task
     from thinwire_common.v1.kernels_pb2 import SpsdTask
 
     if not args.kernel:
-        flags.refuse_unused(args, (*flags.KERNEL_FLAGS, "scale", "centre"), "--kernel")
+        refuse_unused(args, (*flags.KERNEL_FLAGS, "scale", "centre"), "--kernel")
     elif args.sketch in ("gaussian", "srft"):
         print(f"thinwire: {_ALL_ROWS}", file=sys.stderr)
     kernel = flags.kernel_from(args, args.kernel) if args.kernel else None
@@ -56,7 +63,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def show(result: "Result") -> None:
-    from thinwire.cli import display
 
     report = result.run
     display.say(flags.setting(report))
