@@ -42,14 +42,10 @@ def main() -> None:
 
 
 def _arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.threads", description=__doc__)
-    workloads.add_data_argument(parser)
-    add = parser.add_argument
-    add("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
-    add("--angle", type=float, default=0)
-    add("--repeats", type=int, default=5)
-    add("--apart", action="store_true", help="add services that cannot see each other")
-    add("--dry-run", action="store_true", help="leave the docs alone, as a partial run does")
+    parser = workloads.paired_parser("threads", __doc__)
+    parser.add_argument(
+        "--apart", action="store_true", help="add services that cannot see each other"
+    )
     return parser.parse_args()
 
 

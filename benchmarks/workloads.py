@@ -88,6 +88,18 @@ def add_data_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", type=Path, help="holds hapmap3/, gcide/ and online_retail/")
 
 
+def paired_parser(module: str, description: str | None) -> argparse.ArgumentParser:
+    """For a benchmark that times several methods in turn on the workloads."""
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{module}", description=description)
+    add_data_argument(parser)
+    add = parser.add_argument
+    add("--workloads", nargs="+", choices=NAMES, default=NAMES)
+    add("--angle", type=float, default=0, help="everyone aims at this angle, not at a ratio")
+    add("--repeats", type=int, default=5)
+    add("--dry-run", action="store_true", help="leave the docs alone, as a partial run does")
+    return parser
+
+
 def run_parts(parts: dict[str, Callable[[Path, int], None]], description: str) -> None:
     """The command line of a benchmark whose parts take the data folder and a number of seeds."""
     parser = argparse.ArgumentParser(description=description)

@@ -36,15 +36,10 @@ def main() -> None:
 
 
 def _arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description=__doc__)
-    workloads.add_data_argument(parser)
+    parser = workloads.paired_parser("peers", __doc__)
     add = parser.add_argument
-    add("--workloads", nargs="+", choices=workloads.NAMES, default=workloads.NAMES)
     add("--peers", nargs="+", choices=PEERS, help="default: not mpi, spark; with --angle, not dask")
     add("--also", nargs="+", choices=PEERS, default=[], help="peers to add to those")
-    add("--angle", type=float, default=0, help="everyone aims at this angle, not at a ratio")
-    add("--repeats", type=int, default=5)
-    add("--dry-run", action="store_true", help="leave the docs alone, as a partial run does")
     args = parser.parse_args()
     if args.repeats < 1:
         parser.error("--repeats must be at least 1")

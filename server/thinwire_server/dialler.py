@@ -14,13 +14,12 @@ from thinwire_common.mentions import opt
 from thinwire_common.net import addresses, causes, channels, events, liveness, tls
 from thinwire_common.v1.dial_pb2 import Greeting
 from thinwire_server.attendance import Attendance
-from thinwire_server.handler import Handler
+from thinwire_server.endpoint import WORKERS, Endpoint
 
-_WORKERS = 256
 _FIRST_REDIAL_SECONDS = 0.1
 
 
-class Dialler:
+class Dialler(Endpoint):
     """Dials before it has a handler, so that a refusal shows before a long load."""
 
     def __init__(
@@ -31,18 +30,13 @@ class Dialler:
         identity: tls.Identity | None = None,
         keepalive: float = liveness.KEEPALIVE_SECONDS,
     ) -> None:
-        if not addresses.is_loopback(address) and not (identity or insecure):
-            raise InputError(
-                f"dialling {address} needs {opt.tls('DIR')} (see `thinwire certs`), or "
-                f"{opt.insecure}"
-            )
+        channels.check_security("dialling", address, insecure, identity)
         self.address = address
         self.name = _own_name(name, identity)
-        self.handler: Handler | None = None
         self.is_connected = False
         self._identity, self._keepalive = identity, keepalive
         self._greeting = Greeting(name=self.name, version=__version__, process=secrets.randbits(64))
-        self._pool = ThreadPoolExecutor(_WORKERS)
+        self._pool = ThreadPoolExecutor(WORKERS)
         self._attendance: Attendance | None = None
         self._credentials: object = None  # those of the latest connection
         self._was_welcomed = False
@@ -64,18 +58,12 @@ class Dialler:
             self._attendance.hang_up()  # only a new connection shows the new certificate
         return self.is_connected
 
-    def count_runs(self) -> int:
-        return self.handler.conversations.count() if self.handler else 0
-
-    def close(self, grace: float) -> None:
-        """The call ends before the work does, so that the coordinator sees a restart."""
+    def _end_calls(self, grace: float) -> None:
         self._stopping.set()
         if self._attendance:
             self._attendance.hang_up()
         self._thread.join(grace)
         self._pool.shutdown(wait=False)
-        if self.handler:
-            self.handler.conversations.release_all()
 
     def _redial(self) -> None:
         pause, said = _FIRST_REDIAL_SECONDS, ""

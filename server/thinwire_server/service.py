@@ -10,13 +10,13 @@ from thinwire_common.net import causes, channels, tls
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1 import server_pb2_grpc as rpc
 from thinwire_common.wire import framing
+from thinwire_server.endpoint import WORKERS, Endpoint
 from thinwire_server.handler import Handler
 
 NAME = pb.DESCRIPTOR.services_by_name["Server"].full_name
-_WORKERS = 256
 
 
-class Service(rpc.ServerServicer):
+class Service(Endpoint, rpc.ServerServicer):
     """Listens before it has a handler, so that an occupied port shows before a long load."""
 
     def __init__(
@@ -26,10 +26,9 @@ class Service(rpc.ServerServicer):
         identity: tls.Identity | None = None,
         extend: Callable[[grpc.Server], None] = lambda server: None,
     ) -> None:
-        self.handler: Handler | None = None
         self._is_stopping = False
         self._identity = identity
-        self.server = channels.new_server(_WORKERS)
+        self.server = channels.new_server(WORKERS)
         rpc.add_ServerServicer_to_server(self, self.server)
         extend(self.server)
         self.address = channels.listen(self.server, address, insecure, identity)
@@ -65,15 +64,9 @@ class Service(rpc.ServerServicer):
         self._admit(context)
         return pb.PingReply()
 
-    def count_runs(self) -> int:
-        return self.handler.conversations.count() if self.handler else 0
-
-    def close(self, grace: float) -> None:
-        """Calls end before the work does, so that the coordinator sees a restart and retries."""
+    def _end_calls(self, grace: float) -> None:
         self._is_stopping = True
         self.server.stop(grace).wait(grace + 1)
-        if self.handler:
-            self.handler.conversations.release_all()
 
     def _admit(self, context: grpc.ServicerContext) -> tuple[Handler, str]:
         identity = self._identity

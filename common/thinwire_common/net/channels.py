@@ -60,11 +60,7 @@ def listen(
     server: grpc.Server, address: str, insecure: bool = False, identity: Identity | None = None
 ) -> str:
     """Bind, and return the address with the port that was taken."""
-    if not is_loopback(address) and not (identity or insecure):
-        raise InputError(
-            f"listening on {address} needs {opt.tls('DIR')} (see `thinwire certs`), or "
-            f"{opt.insecure}"
-        )
+    check_security("listening on", address, insecure, identity)
     try:
         if identity:
             port = server.add_secure_port(address, server_credentials(identity))
@@ -73,6 +69,13 @@ def listen(
     except RuntimeError as error:
         raise cannot_listen(address) from error
     return f"{split_address(address)[0]}:{port}"
+
+
+def check_security(doing: str, address: str, insecure: bool, identity: Identity | None) -> None:
+    if not is_loopback(address) and not (identity or insecure):
+        raise InputError(
+            f"{doing} {address} needs {opt.tls('DIR')} (see `thinwire certs`), or {opt.insecure}"
+        )
 
 
 def cannot_listen(address: str) -> InputError:

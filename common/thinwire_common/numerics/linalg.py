@@ -73,6 +73,17 @@ def project_out(vectors: Array, basis: Array) -> Array:
     return np.asarray(vectors - (vectors @ basis.T) @ basis)
 
 
+def extend_basis(basis: Array, images: Array, more: Array, theirs: Array) -> tuple[Array, Array]:
+    """Appends rows to an orthonormal basis, straightened, and their images under a linear map.
+
+    The rows must lie well apart from each other and from the basis.
+    """
+    overlap = more @ basis.T
+    more, theirs = more - overlap @ basis, theirs - overlap @ images
+    whitening = np.linalg.inv(np.linalg.cholesky(more @ more.T))
+    return np.vstack([basis, whitening @ more]), np.vstack([images, whitening @ theirs])
+
+
 def fix_signs(components: Array) -> Array:
     """Make each row's largest entry positive: the first, in a near tie."""
     sizes = np.abs(components)

@@ -58,7 +58,8 @@ class DiallingTransport:
 
     def exchange(self, frames: list[pb.RequestFrame], tally: Tally) -> list[pb.ReplyFrame]:
         if not self._has_answered:
-            self.ping(0)  # a request that cannot be taken must not be metered
+            # A request that cannot be taken must not be metered.
+            self._await_answer(self._current(), None)
         messages = [ToSite(frame=frame) for frame in frames]
         with self._exchanges, self._current().asking(messages, tally) as answers:
             return list(framing.bounded(framing.one_message(answer.frame for answer in answers)))
@@ -66,9 +67,7 @@ class DiallingTransport:
     def ping(self, timeout: float) -> None:
         deadline = time.monotonic() + timeout
         call = self._current(timeout)
-        left = max(deadline - time.monotonic(), 0) if timeout else None
-        _ask(call, ToSite(ping=pb.PingRequest()), left)
-        self._has_answered = call is self._call
+        self._await_answer(call, max(deadline - time.monotonic(), 0))
 
     def release(self, run: int) -> None:
         self._current().tell(ToSite(release=pb.ReleaseRequest(run=run)))
@@ -89,6 +88,10 @@ class DiallingTransport:
             if self._call:
                 self._call.end("the coordinator is stopping")
             self._changed.notify_all()
+
+    def _await_answer(self, call: SiteCall, timeout: float | None) -> None:
+        _ask(call, ToSite(ping=pb.PingRequest()), timeout)
+        self._has_answered = call is self._call
 
     def _current(self, wait: float = 0) -> SiteCall:
         with self._changed:

@@ -10,8 +10,7 @@ if TYPE_CHECKING:
     from thinwire_common.net.tls import Identity, Use
     from thinwire_coordinator.links.switchboard import Switchboard
     from thinwire_coordinator.links.transport import Server
-    from thinwire_server.dialler import Dialler
-    from thinwire_server.service import Service
+    from thinwire_server.endpoint import Endpoint
 
 
 class _InOrder(argparse._AppendAction):
@@ -56,7 +55,7 @@ def coordinator_uses(args: argparse.Namespace) -> "set[Use]":
     return {tls.LISTENS, tls.DIALS} if args.server else {tls.LISTENS}
 
 
-def open_site(args: argparse.Namespace, life: "Lifetime") -> "Service | Dialler":
+def open_site(args: argparse.Namespace, life: "Lifetime") -> "Endpoint":
     from thinwire_server.dialler import Dialler
     from thinwire_server.service import Service
 

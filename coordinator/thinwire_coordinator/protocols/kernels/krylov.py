@@ -91,12 +91,7 @@ class Subspace:
         return True
 
     def add(self, vectors: Array, images: Array) -> None:
-        """The vectors must lie well apart from each other and from the basis."""
-        overlap = vectors @ self.basis.T
-        vectors, images = vectors - overlap @ self.basis, images - overlap @ self.images
-        whitening = np.linalg.inv(np.linalg.cholesky(vectors @ vectors.T))
-        self.basis = np.vstack([self.basis, whitening @ vectors])
-        self.images = np.vstack([self.images, whitening @ images])
+        self.basis, self.images = linalg.extend_basis(self.basis, self.images, vectors, images)
 
     def ritz(self, which: slice) -> RitzPairs:
         core = self.basis @ self.images.T

@@ -168,7 +168,7 @@ def _stage(problem: Problem, locked: Array, scales: _Scales) -> Conversation[tup
     for iteration in range(1, _MOST_ITERATIONS + 1):
         block = _new_directions(block, np.concatenate([locked, basis]))
         sent, image = yield from _gram_times(problem, block, scales, is_deflated=bool(len(locked)))
-        basis, images = _append(
+        basis, images = linalg.extend_basis(
             basis, images, *(linalg.project_out(x, locked) for x in (sent, image))
         )
         energies, turn = np.linalg.eigh((basis @ images.T + images @ basis.T) / 2)
@@ -206,14 +206,6 @@ def _new_directions(block: Array, known: Array) -> Array:
     if np.abs(fresh @ known.T).max(initial=0) < 1e-12:
         return fresh
     return np.asarray(np.linalg.qr(np.concatenate([known, block[:count]]).T)[0].T[len(known) :])
-
-
-def _append(basis: Array, images: Array, sent: Array, image: Array) -> tuple[Array, Array]:
-    """Rounding bent the block a little; straighten it, and its image with it."""
-    overlap = sent @ basis.T
-    sent, image = sent - overlap @ basis, image - overlap @ images
-    straighten = np.linalg.inv(np.linalg.cholesky(sent @ sent.T))
-    return np.concatenate([basis, straighten @ sent]), np.concatenate([images, straighten @ image])
 
 
 def _gram_times(

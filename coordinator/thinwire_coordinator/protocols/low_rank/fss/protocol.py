@@ -46,8 +46,8 @@ def solve(problem: Problem) -> Conversation[Solution]:
     coresets, precision = Coresets(problem), first_precision(problem)
     for attempt in range(stopping.MOST_ATTEMPTS):
         before = problem.run.spent
-        union, precision = yield from _gather(problem, coresets, precision)
-        if handover.is_due(problem, union, precision):
+        union, precision, hands_over = yield from _gather(problem, coresets, precision)
+        if hands_over:
             return (yield from handover.iterate_from(problem, union))
         solution, losses = yield from examine(problem, coresets, union, precision.down)
         reached = stopping.has_reached_eps(problem, solution, losses)
@@ -62,18 +62,18 @@ def solve(problem: Problem) -> Conversation[Solution]:
 
 def _gather(
     problem: Problem, coresets: Coresets, precision: Precision
-) -> Conversation[tuple[Union, Precision]]:
-    """Grow the coresets until their union looks good enough to be worth a broadcast."""
+) -> Conversation[tuple[Union, Precision, bool]]:
+    """Grow the coresets until their union is worth a broadcast, or (True) iterating is better."""
     overhead = overhead_bytes(problem)
     while True:
         before = problem.run.spent
         union = yield from coresets.fetch(precision, _CORESET_PART * (problem.room - overhead))
-        if stopping.is_worth_examining(problem, union) or not can_grow(problem, precision):
-            return union, precision
         if handover.is_due(problem, union, precision):
-            return union, precision
+            return union, precision, True
+        if stopping.is_worth_examining(problem, union) or not can_grow(problem, precision):
+            return union, precision, False
         if problem.room - overhead < 2 * (problem.run.spent - before):  # for more, and the answer
-            return union, precision
+            return union, precision, False
         precision = enlarged(problem, precision, union, coresets.on_hand)
 
 
