@@ -10,11 +10,11 @@ class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 
 
-def require(module: str, extra: str) -> Any:
-    """Import `module`, or say which extra brings it."""
+def require(module: str, extra: str, lead: str = "") -> Any:
+    """Import `module`, or say which extra brings it, after `lead`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"this needs {module}; install it with: pip install 'thinwire[{extra}]'"
+            f"{lead}this needs {module}; install it with: pip install 'thinwire[{extra}]'"
         ) from error

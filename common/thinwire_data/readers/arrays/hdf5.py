@@ -10,7 +10,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
-from thinwire_common.extras import MissingExtraError, require
+from thinwire_common.extras import require
 from thinwire_data.labels.spelling import as_label
 from thinwire_data.readers.arrays import cf
 from thinwire_data.readers.arrays.hdf5_storage import check_storage
@@ -59,10 +59,7 @@ def dense_frame(dataset: Any, opening: Opening, is_transposed: bool = False) -> 
 
 @contextmanager
 def opened(source: Source) -> Iterator[Any]:
-    try:
-        h5py = require("h5py", "hdf5")
-    except MissingExtraError as error:
-        raise MissingExtraError(f"{source.name}: {error}") from error
+    h5py = require("h5py", "hdf5", f"{source.name}: ")
     try:
         with h5py.File(source.path, "r") as file:
             yield file

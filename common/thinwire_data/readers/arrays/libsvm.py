@@ -21,9 +21,7 @@ from thinwire_common.mentions import opt
 from thinwire_data.readers.base.array_frame import take_columns
 from thinwire_data.readers.base.column_choice import ColumnChoice, Schema
 from thinwire_data.readers.base.frame import Batch, Opening, check_fits
-from thinwire_data.readers.base.source import Source
 from thinwire_data.readers.base.text import Chunk, TextFile
-from thinwire_data.readers.options import ReadOptions
 
 _PAIR = r"^[0-9]{1,18}:[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|(?i:nan|inf|infinity))$"
 # Past this, indices are probably hashes, and only those that occur get a column.
@@ -42,9 +40,7 @@ class _Rows:
 
 
 def open_frame(opening: Opening) -> "LibsvmFrame":
-    return LibsvmFrame(
-        opening.sources, opening.options, opening.notes, opening.origin, hold=not opening.streaming
-    )
+    return LibsvmFrame(opening)
 
 
 class LibsvmFrame:
@@ -52,14 +48,13 @@ class LibsvmFrame:
 
     rows = None
 
-    def __init__(
-        self, sources: list[Source], options: ReadOptions, notes: list[str], origin: str, hold: bool
-    ) -> None:
-        """Without `hold`, the files are read twice and never kept in memory."""
-        self.origin, self._sources, self._options, self._notes = origin, sources, options, notes
-        if not hold and any(source.stamp is None for source in sources):
+    def __init__(self, opening: Opening) -> None:
+        """In a stream, the files are read twice and never kept in memory."""
+        self.origin = origin = opening.origin
+        self._sources, self._options, self._notes = opening.sources, opening.options, opening.notes
+        if opening.streaming and any(source.stamp is None for source in opening.sources):
             raise InputError(f"{origin}: LIBSVM states no width, so it cannot stream from a pipe")
-        self._held: list[_Rows] | None = [] if hold else None
+        self._held: list[_Rows] | None = None if opening.streaming else []
         self._indices = self._scan()
         names = [str(index) for index in self._indices.tolist()]
         self.schema = Schema(len(names) + 1, [*names, "label"], target=len(names))

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from thinwire_common.errors import InputError
-from thinwire_common.extras import MissingExtraError, require
+from thinwire_common.extras import require
 from thinwire_common.mentions import opt
 from thinwire_data.labels.names import listed_briefly, name_key
 from thinwire_data.readers.base.frame import Opening, check_fits
@@ -26,10 +26,7 @@ def is_workbook(source: Source) -> bool:
 def read_sheet(opening: Opening) -> list[list[Any]]:
     """Rows of equal length from cell A1. An empty cell is "", and so is an error such as #N/A."""
     source = opening.source
-    try:
-        calamine = require("python_calamine", "excel")
-    except MissingExtraError as error:
-        raise MissingExtraError(f"{source.name} is a workbook: {error}") from error
+    calamine = require("python_calamine", "excel", f"{source.name} is a workbook: ")
     with source.open() as opened, _faults_named(source, calamine):
         _check_archive(opened.content, opening)
         opened.content.seek(0)

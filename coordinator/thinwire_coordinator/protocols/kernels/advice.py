@@ -61,8 +61,8 @@ def note_scales(run: Run, inputs: Inputs, deviations: Array) -> None:
 def note_approximate(run: Run, inputs: Inputs, size: int) -> None:
     run.note(
         f"the figures are for {size:,} random features, which only approximate the kernel, so an "
-        f"eigenvalue may be off by a tenth or more; --size {4 * size} about halves that. For "
-        "accurate ones, from landmark rows that every site sees, use "
+        f"eigenvalue may be off by a tenth or more; {opt.size(4 * size)} about halves that. "
+        "For accurate ones, from landmark rows that every site sees, use "
         f'`KernelPCA(sketch="refined")` or `thinwire spsd --kernel {inputs.kernel.name} --centre`'
     )
 

@@ -126,10 +126,10 @@ def _of_scale(problem: Problem) -> str:
 
 
 def _of_means(problem: Problem) -> str:
+    budget = f" within the byte budget ({opt.max_bytes})" * bool(problem.run.spec.max_bytes)
     return (
         "some means are so large beside their columns' spread that double precision cannot centre "
-        f"them{' within the byte budget (--max-bytes)' * bool(problem.run.spec.max_bytes)}; "
-        "take the offset out at the sites"
+        f"them{budget}; take the offset out at the sites"
     )
 
 
