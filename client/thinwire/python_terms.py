@@ -24,16 +24,6 @@ T = TypeVar("T")
 # For each flag, its argument's name, or else the whole text that takes its place.
 Terms = Mapping[str, str]
 
-_OF_ANY_DATA = {
-    "--partition": "partition",
-    "--match": "match",
-    "--missing": "missing",
-    "--one-hot": "one_hot",
-    "--numeric-only": "numeric_only=True",
-    "--normalize-rows": "normalize_rows",
-    "--entrywise": "entrywise",
-    "--area-weights": "area_weights=True",
-}
 _OTHER_NAMES = {
     "n_components": "k",
     "n_clusters": "k",
@@ -111,7 +101,11 @@ def _is_number(text: str) -> bool:
 
 
 def _terms_of(function: Callable[..., Any], arguments: list[Any]) -> Terms:
-    terms = dict(_OF_ANY_DATA)
+    from thinwire_data.prepare.steps import STEPS  # they load NumPy
+
+    terms = {"--partition": "partition", "--match": "match"}
+    for flag in (step.flag for step in STEPS if step.flag):
+        terms |= _term(flag.keyword, bool(flag.metavar or flag.word))
     if not any(isinstance(argument, Served) for argument in arguments):
         for field in dataclasses.fields(ReadOptions):
             terms |= _term(field.name, field.default)

@@ -19,6 +19,7 @@ MOVED = {
     "thinwire.word_vectors": "thinwire.embedding.word_vectors",
     "thinwire_common.kernels.features": "thinwire_common.methods.kernels.features",
     "thinwire_common.kernels.functions": "thinwire_common.methods.kernels.functions",
+    "thinwire_common.methods.preparing.choices": "thinwire_data.prepare.released",
     "thinwire_common.selection.coresets": "thinwire_common.methods.subsets.coresets",
     "thinwire_server.readers.options": "thinwire_data.readers.options",
 }

@@ -18,7 +18,7 @@ class Scenario:
     task: object  # the task's message
     pieces: Callable  # (an empty folder) -> an array, Table or Corpus for each site
     check: Callable  # (Result) -> asserts that it is right
-    preparation: dict = field(default_factory=dict)  # fields of Choices
+    preparation: dict = field(default_factory=dict)  # keywords of Shards
     check_files: Callable | None = None  # likewise of the sites' output folders, if it needs them
 
 

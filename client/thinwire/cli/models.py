@@ -1,7 +1,6 @@
 """The commands that take a saved model: `transform` and `export`."""
 
 import argparse
-import dataclasses
 import functools
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from thinwire.cli import display, progress
 from thinwire.cli.flags.options import Commands, add_command, add_task_options
-from thinwire.cli.flags.preparation import clear_preparation_options, preparation_choices
+from thinwire.cli.flags.preparation import take_steps
 from thinwire.cli.flags.read_options import read_options
 from thinwire.cli.outputs import check_distinct, note, output, site_folders
 from thinwire.cli.tasks.launch import deliver, open_data, run_on
@@ -83,17 +82,16 @@ def _drop_repeated_choices(args: argparse.Namespace, result: "Result") -> None:
     from thinwire.models import loading
     from thinwire.models.preparation import Preparation
 
-    if not (given := preparation_choices(args).flags()):
+    if not (given := take_steps(args)):
         return
     with loading.damage_named(args.model):
         recipe = Preparation.of(result, result.run.shape[1]).recipe
-    own = dataclasses.replace(recipe.choices, fill_means=recipe.fills_gaps, numeric_only=True)
-    for flag in given:
-        if flag not in own.flags():
+    for step in given:
+        if not step.adds_nothing_to(recipe):
             raise InputError(
-                f"{args.model} was not fitted with {flag}, and transform repeats what its fit did"
+                f"{args.model} was not fitted with {step.as_typed}, "
+                "and transform repeats what its fit did"
             )
-    clear_preparation_options(args)
 
 
 def _transform_here(args: argparse.Namespace, result: "Result") -> None:

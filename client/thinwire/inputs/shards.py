@@ -6,7 +6,7 @@ from typing import Any
 
 from thinwire.python_terms import in_python_terms
 from thinwire_common.errors import InputError
-from thinwire_common.methods.preparing.choices import Choices
+from thinwire_data.prepare.recipe import Recipe
 from thinwire_data.readers.options import ReadOptions
 
 PARTITIONS = ("rows", "columns", "sum")
@@ -20,11 +20,11 @@ class Shards:
     process. If all pieces are paths, each gets a server process, and `read_options` are the
     command line's input flags as keywords, such as `long=("customer", "product", "quantity")`.
 
-    `missing="mean"`, `one_hot`, `numeric_only`, `normalize_rows`, `entrywise` and `area_weights`
-    prepare the values, as the flags of those names do. The model repeats them in `transform`.
+    `missing="mean"` and every flag that prepares values are keywords too, such as
+    `entrywise="log1p"`. The model repeats them in `transform`.
     """
 
-    _choices = Choices()
+    _choices = Recipe()
 
     @in_python_terms
     def __init__(
@@ -44,12 +44,14 @@ class Shards:
             raise InputError("Shards takes a list with one piece for each site")
         self.pieces = list(pieces)
         self.partition, self.match = check_layout(partition, match)
-        if fill_means := read_options.get("missing") == "mean":
-            del read_options["missing"]
-        choices = Choices(
-            fill_means, one_hot, numeric_only, normalize_rows, entrywise, area_weights
+        read_options.update(
+            one_hot=one_hot,
+            numeric_only=numeric_only,
+            normalize_rows=normalize_rows,
+            entrywise=entrywise,
+            area_weights=area_weights,
         )
-        if choices:
+        if choices := Recipe.taken_from(read_options):
             self._choices = choices
         self._options = ReadOptions.from_json(read_options)
         paths = [isinstance(piece, str | os.PathLike) for piece in self.pieces]

@@ -13,7 +13,6 @@ from thinwire_common.errors import InputError
 from thinwire_common.mentions import opt
 from thinwire_coordinator.protocols.kernels.classes import agree
 from thinwire_data import csv_file
-from thinwire_data.labels.text_columns import unused_text
 from thinwire_data.readers.load import read_table
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.table import Table
@@ -36,8 +35,7 @@ def read(location: str, options: ReadOptions) -> Table:
 def predict(model: Model, table: Table, match: str, note: scoring.Note) -> Array:
     scorer = scoring.scorer(model._fitted(), "the model")
     recipe, text = scorer.preparation.recipe, [column.name for column in table.text]
-    unused = unused_text(text, scorer.preparation.names, [*recipe.categories], [])
-    if table.target is None and (spare := [x for x in unused if x not in recipe.left_out]):
+    if table.target is None and (spare := recipe.unknown_text(text, scorer.preparation.names)):
         note(f"if {spare[0]!r} holds the true answers, pass it as {opt.target}")
     rows = whole_rows.of_one_table(table, scorer.preparation, match, note)
     bare = from_result(already_prepared(model._fitted()))

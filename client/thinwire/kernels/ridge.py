@@ -13,7 +13,7 @@ from thinwire.kernels import parameters
 from thinwire.kernels.far_rows import FarRows
 from thinwire.kernels.parameters import saved_array
 from thinwire.kernels.targets import with_targets
-from thinwire.models.model_file import has_linear_part
+from thinwire.models.versions import has_linear_part
 from thinwire.python_terms import Terms
 from thinwire.runs.result import Result, RunReport
 from thinwire.sklearn_bases import ClassifierMixin, RegressorMixin

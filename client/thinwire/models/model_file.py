@@ -10,23 +10,19 @@ from typing import IO
 
 import numpy as np
 
+from thinwire.models import versions
 from thinwire.runs.result import Result, RunReport
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.files import written_atomically
 
-FORMAT_VERSION = 1
-# A reader of version 1 would apply such a model to rows that it had not prepared.
-_WITH_PREPARATION = 2
-# A reader of the earlier versions lacks a step that such a model needs.
-_WITH_LATER_STEPS = 3
 _LARGEST_MODEL = 4 * limits.DECOMPRESSED_BYTES
 
 
 def write_model(path: str | os.PathLike[str], result: Result) -> None:
     members = {
-        "format_version": np.array(_version_of(result)),
+        "format_version": np.array(versions.version_of(result)),
         "task": np.array(result.task),
         "run": np.array(json.dumps(result.run.to_json())),
         **result.arrays,
@@ -36,20 +32,6 @@ def write_model(path: str | os.PathLike[str], result: Result) -> None:
         np.savez(file, allow_pickle=False, **members)
 
 
-def has_linear_part(run: RunReport) -> bool:
-    """Whether a ridge model weighs the columns as well as their features."""
-    return getattr(run, "linear_part", "none") != "none"
-
-
-def _version_of(result: Result) -> int:
-    run = result.run
-    has_rbf_features = hasattr(run, "features") and run.kernel["name"] == "rbf"
-    has_linear_fit = has_linear_part(run) or "fallback_weights" in result.arrays
-    if has_rbf_features or has_linear_fit or getattr(run, "general", False):
-        return _WITH_LATER_STEPS
-    return _WITH_PREPARATION if getattr(run, "preparation", None) else FORMAT_VERSION
-
-
 def read_model(path: str | os.PathLike[str]) -> Result:
     try:
         with limits.memory_for("its arrays"):
@@ -57,12 +39,14 @@ def read_model(path: str | os.PathLike[str]) -> Result:
             texts = [name for name, array in members.items() if array.dtype.kind == "U"]
             labels = {name: members.pop(name).tolist() for name in texts}
         version = int(members.pop("format_version"))
-        if version not in (FORMAT_VERSION, _WITH_PREPARATION, _WITH_LATER_STEPS):
+        if version not in versions.KNOWN:
             raise InputError(f"its format version is {version}; upgrade thinwire to read it")
         task, run = labels.pop("task"), json.loads(labels.pop("run"))
         if not isinstance(task, str) or not isinstance(run, dict):
             raise InputError("its task is not a word, or its report not a JSON object")
-        if version == _WITH_PREPARATION and not run.get("preparation"):
+        if version in (versions.WITH_PREPARATION, versions.WITH_NAMED_STEPS) and not run.get(
+            "preparation"
+        ):
             raise InputError("its format version promises a preparation, and it has none")
     except KeyError as error:
         raise InputError(f"{path} is not a thinwire model: it has no {error}") from error

@@ -12,13 +12,14 @@ from thinwire.models.preparation import Preparation, already_prepared, has_steps
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
-from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.v1.scores_pb2 import ApplyModel
 from thinwire_common.wire import codec
 from thinwire_data import csv_file
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.genotypes.eigenvec import write_eigenvec
 from thinwire_data.labels.lining_up import Columns
+from thinwire_data.prepare import wire
+from thinwire_data.prepare.recipe import Recipe
 from thinwire_data.projection import Projection, score_names
 from thinwire_data.shard import first_entry, refusal_at, source_of
 from thinwire_data.table import BlockSource, Table
@@ -104,8 +105,8 @@ def site_task(result: Result, path: str | os.PathLike[str]) -> ApplyModel:
         weights=codec.encode(projection.weights),
         shift=codec.encode(projection.shift),
         columns=codec.encode_labels(model.columns) if model.columns else None,
-        recipe=recipe.to_message() if has_steps(result.run) else None,
-        norms=None if recipe.allele_counts is None else codec.encode(model.score_norms),
+        recipe=wire.encode(recipe).recipe if has_steps(result.run) else None,
+        norms=codec.encode(model.score_norms) if recipe.is_of_genotypes else None,
     )
 
 

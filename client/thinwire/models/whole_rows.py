@@ -27,8 +27,7 @@ def of_parts(
 ) -> Rows:
     """For the partitions `columns` and `sum`."""
     recipe = preparation.recipe
-    if partition == "sum":
-        recipe.choices.check_for_sum()
+    recipe.check_under(partition)
     shards = [Shard(preparation.arranged(table, note), unprepared=True) for table in tables]
     for shard in shards:
         if shard.table.text:

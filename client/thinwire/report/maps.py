@@ -14,6 +14,8 @@ from thinwire.report import charts, colours
 from thinwire.report.markup import Html, caption, section, tag
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import Wording
+from thinwire_data.prepare.stored import from_model
 from thinwire_data.readers.grids.flattening import Coordinate
 
 _MOST_MAPS = 10
@@ -44,8 +46,10 @@ def maps(result: Result) -> Html:
         for index, values in enumerate(grid.values)
     ]
     lines = [f"Each component's entries on the grid of {grid.variable}. Masked points are grey."]
-    if facts_of(result.run).get("area_weights"):
-        lines.append("The maps are of the area-weighted field.")
+    if steps := from_model(facts_of(result.run), {}).on_values:
+        lines.append(
+            f"The maps are of the field after {', '.join(Wording(x.as_typed) for x in steps)}."
+        )
     if any(len(side.order) > most for side, most in zip(sides, _MOST_CELLS, strict=True)):
         lines.append("Neighbouring points are averaged.")
     if len(figures) < len(vectors):

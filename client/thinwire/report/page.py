@@ -17,6 +17,7 @@ from thinwire.report.traffic import traffic
 from thinwire.runs.result import Result, RunReport
 from thinwire.text import degrees
 from thinwire_common import __version__
+from thinwire_data.prepare.stored import from_model
 
 _TITLES = {"pca": "Principal components", "svd": "Truncated SVD"}
 _MOST_LISTED = 40
@@ -113,8 +114,8 @@ def _preparation(result: Result) -> Html:
         steps.append(f"Each column was centred on its mean over all sites{scaled}.")
     if not steps:
         return Html()
-    rows = [("left out", ", ".join(facts["left_out"]))] if facts.get("left_out") else []
-    rows += [(f"categories of {name}", _written(v)) for name, v in facts.get("one_hot", {}).items()]
+    lists = (pair for step in from_model(facts, {}) for pair in step.details().items())
+    rows = [(title, ", ".join(names)) for title, names in lists if names]
     return section("Preparation", _listed(steps), table((), rows, "facts") if rows else "")
 
 

@@ -5,19 +5,20 @@ import numbers
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from thinwire.inputs.shards import check_layout
 from thinwire.python_terms import Served, in_python_terms
+from thinwire.runs import older_coordinator
 from thinwire.runs.history import RunInfo, run_info
 from thinwire.runs.remote import RemoteBackend
 from thinwire.runs.result import Result, decode_result
 from thinwire_common.errors import InputError, PeerError, ThinwireError
-from thinwire_common.methods.preparing.choices import Choices
-from thinwire_common.methods.preparing.recipe import choices_message
 from thinwire_common.net.tls import load_identity
 from thinwire_common.v1 import coordinator_pb2 as pb
-from thinwire_common.wire import envelope, handshake
+from thinwire_common.wire import envelope
+from thinwire_data.prepare import wire
+from thinwire_data.prepare.recipe import Recipe
 
 Listener = Callable[[pb.Progress], None]
 
@@ -65,19 +66,28 @@ class Cluster:
         normalize_rows: float | None = None,
         entrywise: str | None = None,
         area_weights: bool = False,
+        **steps: Any,
     ) -> "Dataset":
         """What every server holds under `name`, for an estimator's `fit`.
 
         `missing="mean"` and the keywords after it prepare the values, as for `Shards`.
         """
-        if missing not in ("refuse", "mean"):
+        steps.update(
+            missing=missing,
+            one_hot=one_hot,
+            numeric_only=numeric_only,
+            normalize_rows=normalize_rows,
+            entrywise=entrywise,
+            area_weights=area_weights,
+        )
+        choices = Recipe.taken_from(steps)
+        if steps.pop("missing", "refuse") != "refuse":
             raise InputError(
                 f"missing is 'refuse' or 'mean', not {missing!r}; the other policies belong on "
                 "`thinwire serve`, which reads the files"
             )
-        choices = Choices(
-            missing == "mean", one_hot, numeric_only, normalize_rows, entrywise, area_weights
-        )
+        for keyword in steps:
+            raise TypeError(f"dataset() got an unexpected keyword argument {keyword!r}")
         name = _text("a dataset's name", name)
         return Dataset(self, name, *check_layout(partition, match), choices)
 
@@ -119,7 +129,7 @@ class Dataset(Served):
     name: str
     partition: str = "rows"
     match: str = "same"
-    choices: Choices = field(default_factory=Choices)
+    choices: Recipe = field(default_factory=Recipe)
     masked: bool = False  # every run on it is masked
 
 
@@ -147,15 +157,11 @@ def submit(dataset: Dataset, spec: pb.RunSpec, listener: Listener | None = None)
     )
     request.MergeFrom(spec)
     if dataset.choices:
-        for name in dataset.choices.one_hot:
+        for name in (name for step in dataset.choices for name in step.columns_taken()):
             _text("a column's name", name)
-        request.preparation.CopyFrom(choices_message(dataset.choices))
+        request.preparation.CopyFrom(wire.encode(dataset.choices).recipe.choices)
     backend = dataset.cluster._backend
-    revision = backend.revision() if _prepares(request) or request.masked else 0
-    if _prepares(request) and revision < handshake.PREPARATION:
-        raise PeerError("the coordinator cannot prepare data yet; upgrade thinwire there")
-    if request.masked and revision < handshake.MASKS:
-        raise PeerError("the coordinator cannot mask sums yet; upgrade thinwire there")
+    older_coordinator.require_fields(request, backend.revision)
     run_id = backend.start(request)
     try:
         return await_result(dataset.cluster, run_id, listener)
@@ -174,12 +180,6 @@ def await_result(cluster: Cluster, run_id: str, listener: Listener | None = None
         if progress.state == pb.RUN_STATE_DONE:
             return decode_result(cluster._backend.result(run_id))
     raise PeerError(f"the coordinator stopped before run {run_id} ended")
-
-
-def _prepares(spec: pb.RunSpec) -> bool:
-    """Whether it has a field that a coordinator of the first release would pass over."""
-    has_recipe = spec.score.apply_model.HasField("recipe")
-    return spec.HasField("preparation") or has_recipe or spec.selection.kmeans.scale
 
 
 def _text(what: str, value: object) -> str:

@@ -1,16 +1,20 @@
-"""What to tell the user when an older coordinator has answered a task in its own way."""
+"""An older coordinator passes over fields that it does not know, and answers in its own way."""
+
+from collections.abc import Callable
 
 from google.protobuf.message import Message
 
 from thinwire.runs.result import RunReport
 from thinwire_common.errors import PeerError
 from thinwire_common.mentions import opt
+from thinwire_common.v1.coordinator_pb2 import RunSpec
 from thinwire_common.v1.kernels_pb2 import FeaturePcaTask, RidgeTask, SpsdTask
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_common.wire import handshake
+from thinwire_data.prepare import released, wire
 
 
 def check_was_heard(task: Message, report: RunReport) -> None:
-    """An older coordinator passes over the fields that it does not know."""
     task = task.pca if isinstance(task, FeaturePcaTask) else task
     is_new = isinstance(task, LowRankTask) and (task.angle or task.HasField("start"))
     if is_new and not hasattr(report, "angle"):
@@ -18,6 +22,16 @@ def check_was_heard(task: Message, report: RunReport) -> None:
             f"the coordinator runs a thinwire that is too old for {opt.angle} and {opt.start}, "
             "and has ignored them; upgrade it"
         )
+
+
+def require_fields(spec: RunSpec, revision: Callable[[], int]) -> None:
+    """It is asked for its revision only if that matters."""
+    model = spec.score.apply_model
+    if spec.HasField("preparation") or model.HasField("recipe") or spec.selection.kmeans.scale:
+        steps = wire.decode(model.recipe if model.HasField("recipe") else spec.preparation)
+        released.require_revision("the coordinator", revision(), steps)
+    if spec.masked and revision() < handshake.MASKS:
+        raise PeerError("the coordinator cannot mask sums yet; upgrade thinwire there")
 
 
 def caveats(task: Message, report: RunReport) -> list[str]:

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from thinwire_common.v1 import matrix_pb2 as thinwire_dot_v1_dot_matrix__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dthinwire/v1/preparation.proto\x12\x0bthinwire.v1\x1a\x18thinwire/v1/matrix.proto\"\x84\x01\n\x0bPreparation\x12\x12\n\nfill_means\x18\x01 \x01(\x08\x12\x0f\n\x07one_hot\x18\x02 \x03(\t\x12\x14\n\x0cnumeric_only\x18\x03 \x01(\x08\x12\x11\n\trow_total\x18\x04 \x01(\x01\x12\x11\n\tentrywise\x18\x05 \x01(\t\x12\x14\n\x0c\x61rea_weights\x18\x06 \x01(\x08\"\xed\x01\n\x06Recipe\x12)\n\x07\x63hoices\x18\x01 \x01(\x0b\x32\x18.thinwire.v1.Preparation\x12+\n\ncategories\x18\x02 \x03(\x0b\x32\x17.thinwire.v1.Categories\x12\"\n\x05means\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12*\n\rallele_counts\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12)\n\x0c\x61rea_weights\x18\x05 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x10\n\x08left_out\x18\x06 \x03(\t\"A\n\nCategories\x12\x0e\n\x06\x63olumn\x18\x01 \x01(\t\x12#\n\x06values\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Labels\"\xa3\x02\n\x0fPreparationStep\x12*\n\tlist_text\x18\x01 \x01(\x0b\x32\x15.thinwire.v1.ListTextH\x00\x12\'\n\x07\x61rrange\x18\x02 \x01(\x0b\x32\x14.thinwire.v1.ArrangeH\x00\x12*\n\tlist_grid\x18\x03 \x01(\x0b\x32\x15.thinwire.v1.ListGridH\x00\x12#\n\x05tally\x18\x04 \x01(\x0b\x32\x12.thinwire.v1.TallyH\x00\x12\x30\n\x0c\x61pply_recipe\x18\x05 \x01(\x0b\x32\x18.thinwire.v1.ApplyRecipeH\x00\x12\x30\n\x0ctally_labels\x18\x06 \x01(\x0b\x32\x18.thinwire.v1.TallyLabelsH\x00\x42\x06\n\x04step\"s\n\x10PreparationReply\x12*\n\ttext_list\x18\x01 \x01(\x0b\x32\x15.thinwire.v1.TextListH\x00\x12*\n\tgrid_list\x18\x02 \x01(\x0b\x32\x15.thinwire.v1.GridListH\x00\x42\x07\n\x05reply\"\x1b\n\x08ListText\x12\x0f\n\x07one_hot\x18\x01 \x03(\t\"]\n\x08TextList\x12$\n\x07\x63olumns\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Labels\x12+\n\ncategories\x18\x02 \x03(\x0b\x32\x17.thinwire.v1.Categories\"\xc0\x01\n\x07\x41rrange\x12)\n\x07\x63hoices\x18\x01 \x01(\x0b\x32\x18.thinwire.v1.Preparation\x12%\n\x08left_out\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Labels\x12+\n\ncategories\x18\x03 \x03(\x0b\x32\x17.thinwire.v1.Categories\x12#\n\x06turned\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x11\n\tfor_model\x18\x05 \x01(\x08\"\"\n\x08ListGrid\x12\x16\n\x0ewith_latitudes\x18\x01 \x01(\x08\"\xb6\x01\n\x08GridList\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\x12\n\ndimensions\x18\x02 \x03(\t\x12\r\n\x05units\x18\x03 \x03(\t\x12(\n\x0b\x63oordinates\x18\x04 \x03(\x0b\x32\x13.thinwire.v1.Matrix\x12#\n\x06points\x18\x05 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12&\n\tlatitudes\x18\x06 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"\x86\x01\n\x05Tally\x12%\n\x04kind\x18\x01 \x01(\x0e\x32\x17.thinwire.v1.Tally.Kind\"V\n\x04Kind\x12\x0f\n\x0bKIND_VALUES\x10\x00\x12\x10\n\x0cKIND_ALLELES\x10\x01\x12\x13\n\x0fKIND_ROW_TOTALS\x10\x02\x12\x16\n\x12KIND_STRAND_DOUBTS\x10\x03\"L\n\x0bTallyLabels\x12\x13\n\x06\x63olumn\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\r\n\x05\x63\x65lls\x18\x02 \x01(\r\x12\x0e\n\x06\x64igits\x18\x03 \x01(\rB\t\n\x07_column\"\xae\x01\n\x0b\x41pplyRecipe\x12#\n\x06recipe\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Recipe\x12\'\n\nindicators\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\'\n\nrow_totals\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12(\n\x0bpalindromes\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Matrixb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dthinwire/v1/preparation.proto\x12\x0bthinwire.v1\x1a\x18thinwire/v1/matrix.proto\"\xab\x01\n\x0bPreparation\x12\x12\n\nfill_means\x18\x01 \x01(\x08\x12\x0f\n\x07one_hot\x18\x02 \x03(\t\x12\x14\n\x0cnumeric_only\x18\x03 \x01(\x08\x12\x11\n\trow_total\x18\x04 \x01(\x01\x12\x11\n\tentrywise\x18\x05 \x01(\t\x12\x14\n\x0c\x61rea_weights\x18\x06 \x01(\x08\x12%\n\x05steps\x18\x07 \x03(\x0b\x32\x16.thinwire.v1.NamedStep\"d\n\tNamedStep\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05\x66\x61\x63ts\x18\x02 \x01(\t\x12\x14\n\x0cvector_names\x18\x03 \x03(\t\x12$\n\x07vectors\x18\x04 \x03(\x0b\x32\x13.thinwire.v1.Matrix\"\xed\x01\n\x06Recipe\x12)\n\x07\x63hoices\x18\x01 \x01(\x0b\x32\x18.thinwire.v1.Preparation\x12+\n\ncategories\x18\x02 \x03(\x0b\x32\x17.thinwire.v1.Categories\x12\"\n\x05means\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12*\n\rallele_counts\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12)\n\x0c\x61rea_weights\x18\x05 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x10\n\x08left_out\x18\x06 \x03(\t\"A\n\nCategories\x12\x0e\n\x06\x63olumn\x18\x01 \x01(\t\x12#\n\x06values\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Labels\"\xa3\x02\n\x0fPreparationStep\x12*\n\tlist_text\x18\x01 \x01(\x0b\x32\x15.thinwire.v1.ListTextH\x00\x12\'\n\x07\x61rrange\x18\x02 \x01(\x0b\x32\x14.thinwire.v1.ArrangeH\x00\x12*\n\tlist_grid\x18\x03 \x01(\x0b\x32\x15.thinwire.v1.ListGridH\x00\x12#\n\x05tally\x18\x04 \x01(\x0b\x32\x12.thinwire.v1.TallyH\x00\x12\x30\n\x0c\x61pply_recipe\x18\x05 \x01(\x0b\x32\x18.thinwire.v1.ApplyRecipeH\x00\x12\x30\n\x0ctally_labels\x18\x06 \x01(\x0b\x32\x18.thinwire.v1.TallyLabelsH\x00\x42\x06\n\x04step\"s\n\x10PreparationReply\x12*\n\ttext_list\x18\x01 \x01(\x0b\x32\x15.thinwire.v1.TextListH\x00\x12*\n\tgrid_list\x18\x02 \x01(\x0b\x32\x15.thinwire.v1.GridListH\x00\x42\x07\n\x05reply\"\x1b\n\x08ListText\x12\x0f\n\x07one_hot\x18\x01 \x03(\t\"]\n\x08TextList\x12$\n\x07\x63olumns\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Labels\x12+\n\ncategories\x18\x02 \x03(\x0b\x32\x17.thinwire.v1.Categories\"\xc0\x01\n\x07\x41rrange\x12)\n\x07\x63hoices\x18\x01 \x01(\x0b\x32\x18.thinwire.v1.Preparation\x12%\n\x08left_out\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Labels\x12+\n\ncategories\x18\x03 \x03(\x0b\x32\x17.thinwire.v1.Categories\x12#\n\x06turned\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\x11\n\tfor_model\x18\x05 \x01(\x08\"\"\n\x08ListGrid\x12\x16\n\x0ewith_latitudes\x18\x01 \x01(\x08\"\xb6\x01\n\x08GridList\x12\x10\n\x08variable\x18\x01 \x01(\t\x12\x12\n\ndimensions\x18\x02 \x03(\t\x12\r\n\x05units\x18\x03 \x03(\t\x12(\n\x0b\x63oordinates\x18\x04 \x03(\x0b\x32\x13.thinwire.v1.Matrix\x12#\n\x06points\x18\x05 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12&\n\tlatitudes\x18\x06 \x01(\x0b\x32\x13.thinwire.v1.Matrix\"\x86\x01\n\x05Tally\x12%\n\x04kind\x18\x01 \x01(\x0e\x32\x17.thinwire.v1.Tally.Kind\"V\n\x04Kind\x12\x0f\n\x0bKIND_VALUES\x10\x00\x12\x10\n\x0cKIND_ALLELES\x10\x01\x12\x13\n\x0fKIND_ROW_TOTALS\x10\x02\x12\x16\n\x12KIND_STRAND_DOUBTS\x10\x03\"L\n\x0bTallyLabels\x12\x13\n\x06\x63olumn\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\r\n\x05\x63\x65lls\x18\x02 \x01(\r\x12\x0e\n\x06\x64igits\x18\x03 \x01(\rB\t\n\x07_column\"\xae\x01\n\x0b\x41pplyRecipe\x12#\n\x06recipe\x18\x01 \x01(\x0b\x32\x13.thinwire.v1.Recipe\x12\'\n\nindicators\x18\x02 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12\'\n\nrow_totals\x18\x03 \x01(\x0b\x32\x13.thinwire.v1.Matrix\x12(\n\x0bpalindromes\x18\x04 \x01(\x0b\x32\x13.thinwire.v1.Matrixb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,31 +33,33 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'thinwire_common.v1.preparat
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_PREPARATION']._serialized_start=73
-  _globals['_PREPARATION']._serialized_end=205
-  _globals['_RECIPE']._serialized_start=208
-  _globals['_RECIPE']._serialized_end=445
-  _globals['_CATEGORIES']._serialized_start=447
-  _globals['_CATEGORIES']._serialized_end=512
-  _globals['_PREPARATIONSTEP']._serialized_start=515
-  _globals['_PREPARATIONSTEP']._serialized_end=806
-  _globals['_PREPARATIONREPLY']._serialized_start=808
-  _globals['_PREPARATIONREPLY']._serialized_end=923
-  _globals['_LISTTEXT']._serialized_start=925
-  _globals['_LISTTEXT']._serialized_end=952
-  _globals['_TEXTLIST']._serialized_start=954
-  _globals['_TEXTLIST']._serialized_end=1047
-  _globals['_ARRANGE']._serialized_start=1050
-  _globals['_ARRANGE']._serialized_end=1242
-  _globals['_LISTGRID']._serialized_start=1244
-  _globals['_LISTGRID']._serialized_end=1278
-  _globals['_GRIDLIST']._serialized_start=1281
-  _globals['_GRIDLIST']._serialized_end=1463
-  _globals['_TALLY']._serialized_start=1466
-  _globals['_TALLY']._serialized_end=1600
-  _globals['_TALLY_KIND']._serialized_start=1514
-  _globals['_TALLY_KIND']._serialized_end=1600
-  _globals['_TALLYLABELS']._serialized_start=1602
-  _globals['_TALLYLABELS']._serialized_end=1678
-  _globals['_APPLYRECIPE']._serialized_start=1681
-  _globals['_APPLYRECIPE']._serialized_end=1855
+  _globals['_PREPARATION']._serialized_end=244
+  _globals['_NAMEDSTEP']._serialized_start=246
+  _globals['_NAMEDSTEP']._serialized_end=346
+  _globals['_RECIPE']._serialized_start=349
+  _globals['_RECIPE']._serialized_end=586
+  _globals['_CATEGORIES']._serialized_start=588
+  _globals['_CATEGORIES']._serialized_end=653
+  _globals['_PREPARATIONSTEP']._serialized_start=656
+  _globals['_PREPARATIONSTEP']._serialized_end=947
+  _globals['_PREPARATIONREPLY']._serialized_start=949
+  _globals['_PREPARATIONREPLY']._serialized_end=1064
+  _globals['_LISTTEXT']._serialized_start=1066
+  _globals['_LISTTEXT']._serialized_end=1093
+  _globals['_TEXTLIST']._serialized_start=1095
+  _globals['_TEXTLIST']._serialized_end=1188
+  _globals['_ARRANGE']._serialized_start=1191
+  _globals['_ARRANGE']._serialized_end=1383
+  _globals['_LISTGRID']._serialized_start=1385
+  _globals['_LISTGRID']._serialized_end=1419
+  _globals['_GRIDLIST']._serialized_start=1422
+  _globals['_GRIDLIST']._serialized_end=1604
+  _globals['_TALLY']._serialized_start=1607
+  _globals['_TALLY']._serialized_end=1741
+  _globals['_TALLY_KIND']._serialized_start=1655
+  _globals['_TALLY_KIND']._serialized_end=1741
+  _globals['_TALLYLABELS']._serialized_start=1743
+  _globals['_TALLYLABELS']._serialized_end=1819
+  _globals['_APPLYRECIPE']._serialized_start=1822
+  _globals['_APPLYRECIPE']._serialized_end=1996
 # @@protoc_insertion_point(module_scope)

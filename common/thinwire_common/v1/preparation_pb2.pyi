@@ -22,7 +22,9 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class Preparation(_message.Message):
-    """What the analyst chose. Genotypes and grids are prepared without being asked."""
+    """What the analyst chose. Genotypes and grids are prepared without being asked. The steps that
+    releases know have fields of their own; every other is among `steps`.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -32,6 +34,7 @@ class Preparation(_message.Message):
     ROW_TOTAL_FIELD_NUMBER: _builtins.int
     ENTRYWISE_FIELD_NUMBER: _builtins.int
     AREA_WEIGHTS_FIELD_NUMBER: _builtins.int
+    STEPS_FIELD_NUMBER: _builtins.int
     fill_means: _builtins.bool
     """Fill each gap with its column's mean over all the sites."""
     numeric_only: _builtins.bool
@@ -46,6 +49,8 @@ class Preparation(_message.Message):
     def one_hot(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The columns that become one column of zeros and ones for each category."""
 
+    @_builtins.property
+    def steps(self) -> _containers.RepeatedCompositeFieldContainer[Global___NamedStep]: ...
     def __init__(
         self,
         *,
@@ -55,14 +60,48 @@ class Preparation(_message.Message):
         row_total: _builtins.float = ...,
         entrywise: _builtins.str = ...,
         area_weights: _builtins.bool = ...,
+        steps: _abc.Iterable[Global___NamedStep] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["area_weights", b"area_weights", "entrywise", b"entrywise", "fill_means", b"fill_means", "numeric_only", b"numeric_only", "one_hot", b"one_hot", "row_total", b"row_total"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["area_weights", b"area_weights", "entrywise", b"entrywise", "fill_means", b"fill_means", "numeric_only", b"numeric_only", "one_hot", b"one_hot", "row_total", b"row_total", "steps", b"steps"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Preparation: _TypeAlias = Preparation  # noqa: Y015
+
+@_typing.final
+class NamedStep(_message.Message):
+    """A step of thinwire_data/prepare/steps/, with what it has learnt so far."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    FACTS_FIELD_NUMBER: _builtins.int
+    VECTOR_NAMES_FIELD_NUMBER: _builtins.int
+    VECTORS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    facts: _builtins.str
+    """A JSON object, as in a model's `preparation`."""
+    @_builtins.property
+    def vector_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def vectors(self) -> _containers.RepeatedCompositeFieldContainer[_matrix_pb2.Matrix]: ...
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        facts: _builtins.str = ...,
+        vector_names: _abc.Iterable[_builtins.str] | None = ...,
+        vectors: _abc.Iterable[_matrix_pb2.Matrix] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["facts", b"facts", "name", b"name", "vector_names", b"vector_names", "vectors", b"vectors"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___NamedStep: _TypeAlias = NamedStep  # noqa: Y015
 
 @_typing.final
 class Recipe(_message.Message):

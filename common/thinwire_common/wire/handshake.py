@@ -22,7 +22,8 @@ BATCHES = 6
 COLUMN_PRODUCTS = 7
 # From here on, a server lists the statistics that it knows.
 FAINT_RESIDUALS = GRAM_AND_RESTARTS = MASKED_BATCHES = 8
-REVISION = 8
+NAMED_STEPS = 9
+REVISION = 9
 # How many Gaussian vectors every site applies what its coreset leaves out to.
 PROBES = 10
 

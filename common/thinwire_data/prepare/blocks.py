@@ -31,9 +31,12 @@ class Converted:
 def converted(
     source: BlockSource, function: BlockFunction, width: int, dtype: np.dtype[Any]
 ) -> Block | BlockSource:
-    """A matrix if the source is in memory; data on disk or in Dask stays there."""
-    lazy = Converted(source, function, (source.shape[0], width), dtype)
-    inner = source.source if isinstance(source, MovedColumns) else source
+    return gathered_if_held(Converted(source, function, (source.shape[0], width), dtype))
+
+
+def gathered_if_held(lazy: Converted) -> Block | BlockSource:
+    """A matrix if its source is in memory; data on disk or in Dask stays there."""
+    inner = lazy.source.source if isinstance(lazy.source, MovedColumns) else lazy.source
     return gathered(lazy) if isinstance(inner, InMemory) else lazy
 
 

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from thinwire_common import limits
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
-from thinwire_common.methods.preparing.recipe import indicator_names
+from thinwire_common.mentions import opt
 from thinwire_data.labels.names import counted, listed
 from thinwire_data.labels.spelling import as_label
 from thinwire_data.labels.text_columns import index_of
@@ -28,7 +29,9 @@ def text_names(table: Table) -> list[str]:
 def column_values(table: Table, name: str) -> list[str] | None:
     """A column of text or of numeric codes, spelled as labels are. None if there is no such."""
     if table.columns is None and table.matrix.shape[0]:
-        raise InputError(f"{table.origin} has no column names for --one-hot; give them (--names)")
+        raise InputError(
+            f"{table.origin} has no column names for {opt.one_hot}; give them ({opt.names})"
+        )
     index, width = index_of(name, _names(table)), table.matrix.shape[1]
     if index is None:
         return None
@@ -38,24 +41,30 @@ def column_values(table: Table, name: str) -> list[str] | None:
     return ["" if value != value else as_label(value) for part in parts for value in part]
 
 
-def arranged(
-    table: Table, left_out: Sequence[str], categories: Mapping[str, Sequence[str]], note: Note
-) -> Table:
-    """Each encoded column's indicators follow the numbers. Text that is not named stays."""
+def without(table: Table, left_out: Sequence[str], added: Sequence[Block] = ()) -> Table:
+    """Text that is not named stays. The `added` columns follow the numbers, and have no names."""
     names, width = _names(table), table.matrix.shape[1]
-    encoded = {name: own for name, own in categories.items() if index_of(name, names) is not None}
-    gone = {index_of(name, names) for name in (*left_out, *encoded)}
+    gone = {index_of(name, names) for name in left_out}
     kept = np.array([index for index in range(width) if index not in gone], np.int64)
     text = [column for index, column in enumerate(table.text, width) if index not in gone]
-    if len(kept) == width and not encoded:
-        return replace(table, text=text)
-    indicators = [_indicators(table, name, own, note) for name, own in encoded.items()]
-    result = replace(_with_columns(table, kept, indicators), text=text)
-    if result.columns is None:
+    is_same = len(kept) == width and not added
+    return replace(table if is_same else _with_columns(table, kept, added), text=text)
+
+
+def encoded(table: Table, categories: Mapping[str, Sequence[str]], note: Note) -> Table:
+    """With indicators in place of those of the columns that it has."""
+    names = _names(table)
+    held = {name: own for name, own in categories.items() if index_of(name, names) is not None}
+    for own in held.values():
+        limits.check("the number of a column's categories", len(own), limits.CATEGORIES)
+    result = without(table, [*held], [_indicators(table, *pair, note) for pair in held.items()])
+    if result.columns is None or not held:
         return result
-    columns = result.columns + indicator_names(encoded)
+    columns = result.columns + [f"{name}={value}" for name, own in held.items() for value in own]
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
-        raise InputError(f"{table.origin}: --one-hot would make a second column {repeated[0]!r}")
+        raise InputError(
+            f"{table.origin}: {opt.one_hot} would make a second column {repeated[0]!r}"
+        )
     return replace(result, columns=columns)
 
 
@@ -68,7 +77,7 @@ def unmasked(table: Table, fills_gaps: bool, note: Note) -> Table:
     if sometimes.any() and not fills_gaps:
         note(
             f"left out {counted(int(sometimes.sum()), 'point')} masked at some times only; "
-            "--missing mean would fill the gaps"
+            f"{opt.missing('mean')} would fill the gaps"
         )
     kept = np.flatnonzero((gaps == 0) | (sometimes & fills_gaps))
     return table if len(kept) == width else _with_columns(table, kept, [])
@@ -96,7 +105,7 @@ def _indicators(table: Table, name: str, categories: Sequence[str], note: Note) 
     return sp.csr_array(entries, shape=(len(values), len(categories)))
 
 
-def _with_columns(table: Table, kept: Array, added: list[Block]) -> Table:
+def _with_columns(table: Table, kept: Array, added: Sequence[Block]) -> Table:
     source = source_of(table)
     dtype = np.result_type(source.dtype, *(part.dtype for part in added))
 
@@ -107,7 +116,7 @@ def _with_columns(table: Table, kept: Array, added: list[Block]) -> Table:
         return np.hstack([block.take(kept, axis=1), *(dense(x[rows]) for x in added)], dtype=dtype)
 
     if table.grid and added:
-        raise InputError(f"{table.origin} is a grid, whose points --one-hot cannot encode")
+        raise InputError(f"{table.origin} is a grid, whose points {opt.one_hot} cannot encode")
     return replace(
         table,
         matrix=converted(source, convert, len(kept) + sum(x.shape[1] for x in added), dtype),

@@ -1,96 +1,49 @@
-"""Changes a table's values: fills gaps, normalises rows, applies a function, weights points."""
+"""Does a recipe's steps to a table's values."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from thinwire_common.arrays import Array, Block, dense
+from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.methods.preparing import entrywise
-from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_data.genotypes.calls import Calls
-from thinwire_data.genotypes.scaling import standardised
-from thinwire_data.prepare.blocks import Converted, converted
+from thinwire_data.prepare.blocks import Converted, gathered_if_held
+from thinwire_data.prepare.contexts import Entries
+from thinwire_data.prepare.recipe import Recipe
+from thinwire_data.prepare.step import Kind
 from thinwire_data.shard import first_entry, refusal_at, source_of
 from thinwire_data.sources.memory import tiles
 from thinwire_data.table import BlockSource, Table
 
 
-@dataclass(frozen=True)
-class Values:
-    """For rows that have the recipe's columns, in its order."""
-
-    recipe: Recipe
-    indicators: Array | None = None  # the columns that stand for categories, which stay 0 or 1
-    row_totals: Array | None = None  # if other sites hold a part of each row
-
-    def applied_to(self, table: Table) -> Table:
-        source, counts = source_of(table), self.recipe.allele_counts
-        if isinstance(source, Calls):
-            if counts is None:
-                raise InputError(f"{table.origin} holds genotypes, and the model is of other data")
-            values = np.ascontiguousarray(standardised(source.values.T, counts).T)
-            return replace(table, matrix=replace(source, values=values))
-        if not self.recipe.changes_values:
-            return table
-        self._check_domain(table)
-        matrix = converted(source, self._convert, source.shape[1], _precision(source.dtype))
-        return replace(table, matrix=matrix)
-
-    def lazily(self, source: BlockSource) -> BlockSource:
-        """Changed anew on each pass, with no copy and no check of the values."""
-        return Converted(source, self._convert, source.shape, _precision(source.dtype))
-
-    def _check_domain(self, table: Table) -> None:
-        choices = self.recipe.choices
-        if choices.normalize_rows and (self.row_totals is None or choices.entrywise):
-            least, fault = 0.0, "is negative, and --normalize-rows is for counts and amounts"
-        elif choices.entrywise == "sqrt":
-            least, fault = 0.0, "is negative, so --entrywise sqrt has no result"
-        elif choices.entrywise == "log1p":
-            least, fault = np.nextafter(-1, 0), "is -1 or less, so --entrywise log1p has no result"
-        else:
-            return
-        if place := first_entry(source_of(table), lambda values: values < np.float64(least)):
-            raise InputError(refusal_at(table, *place, f"the value {fault}"))
-
-    def _convert(self, block: Block, start: int) -> Block:
-        recipe, dtype = self.recipe, _precision(block.dtype)
-        if recipe.allele_counts is not None:
-            return standardised(dense(block), recipe.allele_counts).astype(dtype, copy=False)
-        block = block.astype(dtype)
-        is_sparse = sp.issparse(block)
-        values: Array = block.data if is_sparse else block
-
-        def of_columns(vector: Array) -> Array:
-            return vector[block.indices] if is_sparse else vector
-
-        if recipe.means is not None:
-            np.copyto(values, of_columns(recipe.means), "same_kind", np.isnan(values))
-        if recipe.choices.normalize_rows:
-            factors = self._row_factors(block, start, recipe.choices.normalize_rows)
-            values *= np.repeat(factors, np.diff(block.indptr)) if is_sparse else factors[:, None]
-        where = True if self.indicators is None else of_columns(~self.indicators)
-        entrywise.apply_in_place(recipe.choices, values, where)
-        if recipe.area_weights is not None:
-            values *= of_columns(recipe.area_weights)
-        return block
-
-    def _row_factors(self, block: Block, start: int, wanted: float) -> Array:
-        """A row of zeros stays one."""
-        if self.row_totals is None:
-            totals = row_sums(block)
-        else:
-            totals = self.row_totals[start : start + block.shape[0]]
-        return np.divide(wanted, totals, out=np.zeros(len(totals)), where=totals > 0)
+def changed(table: Table, recipe: Recipe, indicators: Array | None) -> Table:
+    """The table has the recipe's columns, in its order."""
+    source, recipe = source_of(table), recipe.on_values
+    if isinstance(source, Calls):
+        if not recipe.is_of_genotypes or any(Kind.GENOTYPES not in x.terms.kinds for x in recipe):
+            raise InputError(f"{table.origin} holds genotypes, and the model is of other data")
+        codes = Entries(source.values.T.copy(), 0)
+        recipe.change(codes)
+        return replace(table, matrix=replace(source, values=np.ascontiguousarray(codes.block.T)))
+    if not recipe:
+        return table
+    floor = recipe.floor()
+    if floor and (place := first_entry(source, lambda values: values < np.float64(floor[0]))):
+        raise InputError(refusal_at(table, *place, f"the value {floor[1]}"))
+    return replace(table, matrix=gathered_if_held(lazily(source, recipe, indicators)))
 
 
-def row_sums(block: Block) -> Array:
-    if sp.issparse(block):
-        return np.asarray(block.astype(np.float64, copy=False).sum(axis=1)).ravel()
-    return np.asarray(block.sum(axis=1, dtype=np.float64))
+def lazily(source: BlockSource, recipe: Recipe, indicators: Array | None = None) -> Converted:
+    """Changed anew on each pass, with no copy and no check of the values."""
+
+    def convert(block: Block, start: int) -> Block:
+        entries = Entries(block.astype(_precision(block.dtype)), start, indicators)
+        recipe.change(entries)
+        return entries.block
+
+    return Converted(source, convert, source.shape, _precision(source.dtype))
 
 
 def sums_and_counts(block: Block) -> Array:

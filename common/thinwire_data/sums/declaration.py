@@ -156,7 +156,8 @@ def statistic(
 
 @functools.cache
 def declared() -> Mapping[str, Statistic]:
-    """Those of every module beside this one."""
+    """Those of every module beside this one, and of every step of preparation."""
+    importlib.import_module("thinwire_data.prepare.steps")
     package = importlib.import_module(__package__)
     for module in pkgutil.iter_modules(package.__path__):
         importlib.import_module(f"{__package__}.{module.name}")

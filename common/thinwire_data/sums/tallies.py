@@ -11,6 +11,7 @@ from thinwire_common.errors import InputError, LimitError
 from thinwire_common.methods.label_table import LARGEST_DIGIT, LabelTable
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.prepare import columns, values
+from thinwire_data.prepare.contexts import Entries
 from thinwire_data.sums.declaration import (
     ALL_ROWS,
     COLUMNS,
@@ -89,7 +90,7 @@ def strand_doubts(site: SiteView) -> Array:
     gives=lambda: Exact((1, ROWS)),
 )
 def row_totals(block: Block) -> Array:
-    return values.row_sums(block)
+    return Entries(block, 0).row_sums()
 
 
 def _label_table(cells: int, digits: int) -> Count:

@@ -9,7 +9,6 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, PeerError
 from thinwire_common.methods.label_table import LabelTable
-from thinwire_common.methods.preparing.recipe import categories_from
 from thinwire_common.methods.subsets import coding
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.preparation_pb2 import ListText, TextList
@@ -72,7 +71,10 @@ def _from_moments(run: Run, name: str, label: str, about: Array | None = None, *
 
 def _from_lists(run: Run, _: str, label: str, column: str, cells: int, digits: int) -> Terms:
     replies = yield from run.ask(label, ListText(one_hot=[column]), TextList)
-    found = (categories_from(reply.categories).get(column, ()) for reply in replies)
+    found = (
+        [x for own in reply.categories for x in codec.decode_labels(own.values)]
+        for reply in replies
+    )
     return [[LabelTable(cells, digits).of(dict.fromkeys(own, 1))] for own in found]
 
 

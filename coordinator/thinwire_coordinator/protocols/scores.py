@@ -10,7 +10,6 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.mentions import opt
-from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import scores_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_UNION
@@ -22,10 +21,10 @@ from thinwire_coordinator.protocols.setup.layout import (
     cost_of_shipping,
     open_dataset,
 )
-from thinwire_coordinator.protocols.setup.preparation import apply_step
 from thinwire_data.labels import variants
 from thinwire_data.labels.lining_up import Columns, line_up
-from thinwire_data.labels.text_columns import unused_text
+from thinwire_data.prepare import wire
+from thinwire_data.prepare.recipe import Recipe
 
 
 def conduct(run: Run, task: pb.ApplyModel) -> Conversation[Outcome]:
@@ -34,7 +33,8 @@ def conduct(run: Run, task: pb.ApplyModel) -> Conversation[Outcome]:
     columns = codec.decode_labels(task.columns) if task.HasField("columns") else None
     if not weights.size or (columns is not None and len(columns) != len(shift)):
         raise InputError("the model is empty, or does not have one name for each column")
-    recipe = Recipe.from_message(task.recipe, len(shift))
+    recipe = wire.decode(task.recipe)
+    recipe.check_fitted(None, len(shift))
     sites = yield from open_dataset(run)
     for name, site in zip(run.servers, sites, strict=True):
         if site.is_corpus:
@@ -69,8 +69,7 @@ def _prepared(
     steps = []
     for site, text in zip(sites, texts, strict=True):
         wanted = columns if site.columns_fingerprint else None
-        unused = unused_text(text, wanted, list(recipe.categories), recipe.left_out)
-        steps.append(arranging.arrange_step(recipe, unused))
+        steps.append(wire.arrange_step(recipe.leaving_out(recipe.unknown_text(text, wanted))))
         steps[-1].for_model, steps[-1].choices.fill_means = True, recipe.fills_gaps
     has_variants = any(site.has_variants for site in sites)
     labels = (yield from _labels(run, sites, columns)) if has_variants else {}
@@ -94,17 +93,15 @@ def _prepared(
             run.placements[index].column_positions.CopyFrom(
                 codec.encode(np.diff(places, prepend=0))
             )
-    applying = [apply_step(recipe, columns, own) for own in held]
+    applying = [wire.apply_step(recipe, columns, own) for own in held]
     yield from run.ask_each(Round("prepare", applying), Description)
     return held
 
 
 def _check(run: Run, sites: list[Description], recipe: Recipe, partition: str) -> None:
-    arranging.require_revision(run, sites)
-    if partition == "sum":
-        recipe.choices.check_for_sum()
-    needs_the_sum = partition == "sum" and (recipe.fills_gaps or recipe.choices.entrywise)
-    spans_sites = recipe.choices.normalize_rows or needs_the_sum
+    arranging.require_revision(run, sites, recipe)
+    recipe.check_under(partition)
+    spans_sites = recipe.after_adding(partition) or any(step.reads_whole_rows for step in recipe)
     # Rows are not matched here, so no site can tell which of them it should fill in.
     if partition != "rows" and (
         spans_sites or (recipe.fills_gaps and run.spec.match == MATCH_UNION)
@@ -115,7 +112,7 @@ def _check(run: Run, sites: list[Description], recipe: Recipe, partition: str) -
             f"{opt.per_site}"
         )
     for name, site in zip(run.servers, sites, strict=True):
-        if site.has_variants and recipe.allele_counts is None:
+        if site.has_variants and not recipe.is_of_genotypes:
             raise InputError(f"server {name} holds genotypes, and the model is of other data")
 
 

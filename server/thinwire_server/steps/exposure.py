@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from thinwire_common.v1 import core_steps_pb2 as pb
-from thinwire_common.v1.preparation_pb2 import ApplyRecipe, ListText
+from thinwire_common.v1.preparation_pb2 import ApplyRecipe, Arrange, ListText
+from thinwire_server.masking import preparation
 
 
 class Exposure(enum.Enum):
@@ -49,21 +50,19 @@ def _list_text(step: ListText, partition: str) -> bool:
     return not step.one_hot  # categories leave only as a term of a sum
 
 
-def _apply_recipe(step: ApplyRecipe, partition: str) -> bool:
-    choices, has_totals = step.recipe.choices, step.HasField("row_totals")
-    if partition == "sum":
-        return not choices.entrywise and (has_totals or not choices.row_total)
-    return partition == "columns" or not has_totals
+def _by_its_steps(step: ApplyRecipe | Arrange, partition: str) -> bool:
+    preparation.admit(step, partition)  # which says what it refuses
+    return True
 
 
 _STEPS: list[tuple[Exposure, Rule, str]] = [
     (Exposure.VISIBLE, _always, "ListColumns ListGrid OfferKey Close KeepModel Batch"),
     (Exposure.VISIBLE, _unless_stacked, "ListRows ListRowHints SampleSpellings ShowSpelling"),
     (Exposure.VISIBLE, _list_text, "ListText"),
-    (Exposure.SETTING, _always, "Place Standardise Keep Arrange"),
+    (Exposure.SETTING, _always, "Place Standardise Keep"),
     (Exposure.SETTING, _unless_stacked, "Fold"),
     (Exposure.SETTING, _unless_added, "AssignRows KeepWeights MapToFeatures"),
-    (Exposure.SETTING, _apply_recipe, "ApplyRecipe"),
+    (Exposure.SETTING, _by_its_steps, "Arrange ApplyRecipe"),
     (Exposure.SUM, _always, "AgreeKeys Resend Correct"),
     (Exposure.SUM, _unless_added, "SurveyColumns FitWeights Gram"),
     (Exposure.SUM, _multiply, "Multiply"),

@@ -5,16 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thinwire_common.arrays import Array
-from thinwire_common.errors import InputError, RefusedError
-from thinwire_common.methods.preparing.recipe import Recipe
+from thinwire_common.errors import InputError
 from thinwire_common.net import events
 from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description
 from thinwire_common.wire import codec
-from thinwire_data.genotypes.calls import Calls
-from thinwire_data.genotypes.scaling import seems_on_other_strand
-from thinwire_data.prepare import values
+from thinwire_data.prepare import values, wire
 from thinwire_data.prepare.placing import moved_labels
+from thinwire_data.prepare.recipe import Recipe
 from thinwire_data.shard import Shard
 from thinwire_data.share import Share
 from thinwire_data.sums.tallies import Strand
@@ -22,9 +20,6 @@ from thinwire_data.table import Table
 from thinwire_server.session import Session
 from thinwire_server.steps.layout import describe
 from thinwire_server.steps.registry import answers
-
-# Under masks. No such factor takes ordinary values out of the range that a shard may have.
-_WIDEST_FACTOR = 1e12
 
 
 @dataclass(frozen=True)
@@ -39,54 +34,33 @@ def apply_recipe(session: Session, step: pb.ApplyRecipe) -> Description:
     before = session.share
     table = (session.find(_Placed) or session.keep(_Placed(_placed_table(session)))).table
     rows, width = before.shape
-    recipe = Recipe.from_message(step.recipe, width)
-    function = values.Values(
-        recipe,
-        codec.decode(step.indicators, (1, width))[0] != 0 if step.HasField("indicators") else None,
-        codec.decode(step.row_totals, (1, rows))[0] if step.HasField("row_totals") else None,
-    )
-    shard = session.prepared = _applied(session, function, table)
+    recipe = wire.decode(step).on_values
+    recipe.check_fitted(rows, width)
+    has_indicators = step.HasField("indicators")
+    indicators = codec.decode(step.indicators, (1, width))[0] != 0 if has_indicators else None
+    shard = session.prepared = _applied(session, table, recipe, indicators)
     share = session.placed = Share(shard, shard.source, session.checkpoint())
     share.first_row, share.first_column = before.first_row, before.first_column
     share.row_keys, share.centres_itself = before.row_keys, before.centres_itself
     session.refusal = None
     description = describe(session, [])
-    pooled = recipe.allele_counts
-    if step.HasField("palindromes") and isinstance(table.matrix, Calls) and pooled is not None:
-        palindromes = codec.decode(step.palindromes, (1, width))[0] != 0
-        own = table.matrix.allele_counts()
-        strand = session.keep(Strand(seems_on_other_strand(own, pooled, palindromes)))
-        description.doubts_strand = strand.is_doubted and not session.masked
+    doubts = session.keep(Strand(any(own.doubts(table) for own in recipe)))
+    description.doubts_strand = doubts.is_doubted and not session.masked
     return description
 
 
-def _applied(session: Session, function: values.Values, table: Table) -> Shard:
-    """Under masks no refusal may tell a value: by quoting it, or by a threshold of the caller's."""
-    if not session.masked:
-        return Shard(function.applied_to(table))
-    totals = () if function.row_totals is None else function.row_totals
-    if not _are_mild(np.append(totals, function.recipe.choices.normalize_rows or 0)):
-        raise RefusedError(
-            f"under masks, --normalize-rows and each row's total are from {1 / _WIDEST_FACTOR:g} "
-            f"to {_WIDEST_FACTOR:g}, or 0"
-        )
-    weights = function.recipe.area_weights
-    if weights is not None and not _are_mild(weights, most=1):
-        raise RefusedError("these are not the weights of a grid's areas")
+def _applied(session: Session, table: Table, recipe: Recipe, indicators: Array | None) -> Shard:
+    """Under masks no refusal may quote a value, or tell its place."""
     try:
-        return Shard(function.applied_to(table))
+        return Shard(values.changed(table, recipe, indicators))
     except InputError as error:
-        if session.site.is_local:
+        if session.site.is_local or not session.masked:
             raise
         events.emit("not_prepared", error=str(error))
         raise InputError(
             "the preparation does not suit some of this site's values; in a masked run only the "
             "site's own log says which"
         ) from error
-
-
-def _are_mild(factors: Array, most: float = _WIDEST_FACTOR) -> bool:
-    return bool(np.all((factors == 0) | ((factors >= 1 / _WIDEST_FACTOR) & (factors <= most))))
 
 
 def _placed_table(session: Session) -> Table:

@@ -189,6 +189,12 @@ def has_ended(process):
         return True
 
 
+def test_the_steps_of_preparation_do_not_slow_the_start():
+    code = "import sys, thinwire.cli; thinwire.cli.build_parser(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"scipy", "google.protobuf", "thinwire_common.native"} & set(loaded)
+
+
 def test_a_local_run_imports_nothing_that_only_services_need():
     code = (
         "import sys, numpy, thinwire, thinwire.cli, thinwire_server.worker\n"

@@ -1,6 +1,5 @@
 """Gaps, categories and functions of the values, against the same done by hand to the whole."""
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,11 +9,10 @@ import thinwire
 from tests.support.clusters import cluster_over, handlers_for
 from tests.support.command import thinwire as command
 from tests.support.preparing import assert_is_pca_of, scores_at_sites, served, table
+from tests.support.step_oracles import normalised
 from thinwire_common.wire import handshake
 from thinwire_coordinator.coordinator import Coordinator
 from thinwire_coordinator.links.transport import InProcessTransport
-from thinwire_data.readers.load import read_table
-from thinwire_data.readers.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -32,13 +30,7 @@ ENCODED = pd.get_dummies(CLINIC.drop(columns="remark"), columns=["arm", "stage"]
 ENCODED = ENCODED.astype(float).fillna(ENCODED.mean())
 
 
-def normalised(matrix, total=100):
-    return matrix * total / np.maximum(matrix.sum(axis=1, keepdims=True), 1e-300)
-
-
 def pieces_of(matrix, partition):
-    if partition == "sum":
-        return [matrix + 3, np.full(matrix.shape, -3.0)]
     return np.split(matrix, [3, 5], axis=int(partition == "columns"))
 
 
@@ -46,37 +38,14 @@ def clinics():
     return [table(CLINIC[:12], "one"), table(CLINIC[12:].iloc[:, ::-1], "two")]
 
 
-CASES = {
-    "mean": (GAPPY, {"missing": "mean"}, FILLED),
-    "normalise": (COUNTS, {"normalize_rows": 100}, normalised(COUNTS)),
-    "sqrt": (COUNTS, {"entrywise": "sqrt"}, np.sqrt(COUNTS)),
-    "huber": (COUNTS - 2, {"entrywise": "huber:1.5"}, (COUNTS - 2).clip(-1.5, 1.5)),
-    "all": (
-        GAPPY,
-        {"missing": "mean", "normalize_rows": 100, "entrywise": "log1p"},
-        np.log1p(normalised(FILLED)),
-    ),
-}
-
-
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, da.from_array])
-@pytest.mark.parametrize("partition", ["rows", "columns", "sum"])
-@pytest.mark.parametrize("case", CASES)
-def test_values_under_each_partition_and_again_in_transform(case, partition, form):
-    matrix, choices, expected = CASES[case]
-    shards = thinwire.Shards(map(form, pieces_of(matrix, partition)), partition, **choices)
-    eps = 0
-    if partition == "sum" and "missing" in choices:
-        with pytest.raises(thinwire.InputError, match='does not go with partition="sum"'):
-            thinwire.PCA(2).fit(shards)
-        return
-    if partition == "sum" and "entrywise" in choices:  # a sample of so few rows is all of them
-        parts = map(form, [matrix // 2, matrix - matrix // 2])
-        shards, eps = thinwire.Shards(parts, partition, **choices), 1e-9
-    thinwire.PCA(2, eps=eps, rounding="none" if eps else "auto").fit(shards).save("m.npz")
+@pytest.mark.parametrize("partition", ["rows", "columns"])
+def test_each_step_is_fitted_to_what_the_earlier_ones_leave(partition):
+    choices = {"missing": "mean", "normalize_rows": 100, "entrywise": "log1p"}
+    shards = thinwire.Shards(pieces_of(GAPPY, partition), partition, **choices)
+    thinwire.PCA(2, eps=0).fit(shards).save("m.npz")
     model = thinwire.load("m.npz")
-    scores = assert_is_pca_of(model, expected)
-    np.testing.assert_allclose(np.asarray(model.transform(form(matrix))), scores, atol=1e-8)
+    scores = assert_is_pca_of(model, np.log1p(normalised(FILLED)))
+    np.testing.assert_allclose(model.transform(GAPPY), scores, atol=1e-8)
     assert np.load("m.npz")["format_version"] == 2
 
 
@@ -100,14 +69,6 @@ def test_sparse_stays_sparse():
     choices = {"missing": "mean", "normalize_rows": 1, "entrywise": "sqrt"}
     model = thinwire.TruncatedSVD(1).fit(thinwire.Shards([wide], **choices))
     assert model.singular_values_[0] == pytest.approx(np.sqrt(1 + np.sqrt(0.75)), rel=0.02)
-
-
-def test_a_shard_on_disk():
-    np.save("big.npy", np.tile(GAPPY, (20, 1)))
-    on_disk = read_table("big.npy", ReadOptions(memory=8000), unprepared=True)
-    assert not isinstance(on_disk.matrix, np.ndarray)
-    model = thinwire.PCA(2, eps=0).fit(thinwire.Shards([on_disk], **CASES["all"][1]))
-    assert_is_pca_of(model, np.tile(CASES["all"][2], (20, 1)))
 
 
 def test_categories_and_text_are_settled_over_all_sites(tmp_path):

@@ -15,8 +15,8 @@ from tests.support.dial_rig import DialRig
 from tests.support.rig import Rig, halt, outage, places, spec_for
 from thinwire.runs.result import Result
 from thinwire_common.errors import PeerError
-from thinwire_common.methods.preparing.choices import Choices
-from thinwire_common.methods.preparing.recipe import choices_message
+from thinwire_data.prepare import wire
+from thinwire_data.prepare.recipe import Recipe
 from thinwire_server.handler import Handler
 
 IN_TRANSIT = [
@@ -60,7 +60,7 @@ class Case:
 
     @property
     def spec(self):
-        preparation = choices_message(Choices(**self.scenario.preparation))
+        preparation = wire.encode(Recipe.taken_from(dict(self.scenario.preparation))).recipe.choices
         return spec_for(self.scenario.task, self.scenario.partition, preparation=preparation)
 
     def some_places(self):

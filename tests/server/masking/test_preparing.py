@@ -16,6 +16,7 @@ from thinwire_data.readers.load import read_table
 from thinwire_data.table import Table
 
 TURN = pb.Arrange(turned=codec.encode(np.ones(12, np.int64)))
+NORMALISING = pb.Recipe(choices=pb.Preparation(row_total=1))
 ALLELES = pb.Tally(kind=pb.Tally.KIND_ALLELES)
 
 
@@ -35,7 +36,10 @@ def line(table):
     [
         ([pb.ListText(one_hot=["age"])], "ListText cannot be part of a masked run in this form"),
         ([pb.Tally(kind=pb.Tally.KIND_ROW_TOTALS)], "tell stacked rows apart"),
-        ([pb.ApplyRecipe(row_totals=codec.encode(np.eye(1, 8)))], "tell stacked rows apart"),
+        (
+            [pb.ApplyRecipe(recipe=NORMALISING, row_totals=codec.encode(np.eye(1, 8)))],
+            "tell stacked rows apart",
+        ),
         ([TURN, ALLELES], "alleles must lie"),
         ([TURN, Place(rows=8, columns=12)], "columns must lie"),
         ([TURN, pb.Arrange()], "arranged once"),
@@ -65,9 +69,9 @@ VALUES = np.array([[1.0, 2], [3, -4.25], [5, 6], [7, 8]])
 @pytest.mark.parametrize(
     ("recipe", "why"),
     [
-        (pb.Recipe(area_weights=codec.encode(np.array([1e100, 0]))), "not the weights"),
-        (pb.Recipe(area_weights=codec.encode(np.array([1e-61, 0]))), "not the weights"),
-        (pb.Recipe(choices=pb.Preparation(row_total=1e60)), "--normalize-rows and each"),
+        (pb.Recipe(area_weights=codec.encode(np.array([1e100, 0]))), "from 1e-12 to 1,"),
+        (pb.Recipe(area_weights=codec.encode(np.array([1e-61, 0]))), "from 1e-12 to 1,"),
+        (pb.Recipe(choices=pb.Preparation(row_total=1e60)), "--normalize-rows must be"),
         (pb.Recipe(choices=pb.Preparation(entrywise="sqrt")), r"^\D*own log says which$"),
     ],
 )
@@ -80,9 +84,8 @@ def test_no_refusal_of_a_recipe_tells_a_value_or_its_place(recipe, why):
 def test_a_row_total_is_no_threshold_for_a_value(threshold):
     line = keyed_lines(guarded_handlers([VALUES] * 3, partitions=("columns",)), "columns")[0]
     totals = codec.encode(np.array([threshold * 1e-60, 1, 1, 1]))
-    recipe = pb.Recipe(choices=pb.Preparation(row_total=1))
-    with pytest.raises(RefusedError, match="each row's total"):
-        line.send(pb.ApplyRecipe(recipe=recipe, row_totals=totals))
+    with pytest.raises(RefusedError, match="the row_totals of --normalize-rows"):
+        line.send(pb.ApplyRecipe(recipe=NORMALISING, row_totals=totals))
 
 
 def test_a_site_does_not_say_that_it_has_an_unlisted_category():

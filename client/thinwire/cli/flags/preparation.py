@@ -1,31 +1,35 @@
-"""The flags that say what a run does to the values. `--missing` is among the reading flags."""
+"""The flags that say what a run does to the values: one for each step of preparation."""
 
 import argparse
 
-from thinwire_common.methods.preparing.choices import Choices
-from thinwire_data.readers.options import split_names
+from thinwire_data.prepare.recipe import Recipe
+from thinwire_data.prepare.steps import STEPS
+from thinwire_data.readers.options import ReadOptions
+
+# Keeps a step's value apart from that of another command's flag of the same name.
+_PREFIX = "step_"
 
 
 def add_preparation_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("preparing values (see also --missing mean)").add_argument
-    add("--numeric-only", action="store_true", help="leave out the columns that hold text")
-    add("--one-hot", metavar="A,B,...", help="make a column of each category of these columns")
-    add("--normalize-rows", type=float, metavar="TOTAL", help="scale each row to this sum")
-    add("--entrywise", metavar="FUNCTION", help="log1p, sqrt, or huber:C, which clips to -C..C")
-    add("--area-weights", action="store_true", help="weight a grid by sqrt(cos(latitude))")
+    for flag in (step.flag for step in STEPS if step.flag and not step.flag.word):
+        option, dest = "--" + flag.keyword.replace("_", "-"), _PREFIX + flag.keyword
+        if flag.metavar:
+            add(option, dest=dest, type=flag.parse, metavar=flag.metavar, help=flag.help)
+        else:
+            add(option, dest=dest, action="store_true", help=flag.help)
 
 
-def preparation_choices(args: argparse.Namespace) -> Choices:
-    fill_means = args.missing == "mean"
-    if not hasattr(args, "one_hot"):
-        return Choices(fill_means)
-    names = [name.strip() for name in split_names(args.one_hot)] if args.one_hot else []
-    return Choices(
-        fill_means, names, args.numeric_only, args.normalize_rows, args.entrywise, args.area_weights
+def take_steps(args: argparse.Namespace) -> Recipe:
+    """What remains in `args` says only how files are read."""
+    given = vars(args).items()
+    keywords = {
+        name.removeprefix(_PREFIX): value for name, value in given if name.startswith(_PREFIX)
+    }
+    recipe = Recipe.taken_from(
+        keywords | {name: getattr(args, name) for name in vars(ReadOptions())}
     )
-
-
-def clear_preparation_options(args: argparse.Namespace) -> None:
-    args.missing = "refuse" if args.missing == "mean" else args.missing
-    args.one_hot = args.normalize_rows = args.entrywise = None
-    args.numeric_only = args.area_weights = False
+    for flag in (step.flag for step in recipe if step.flag):
+        name = flag.keyword if flag.word else _PREFIX + flag.keyword
+        setattr(args, name, getattr(ReadOptions(), name, None))
+    return recipe

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import copy
 import dataclasses
 import json
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from thinwire.cli import display, progress, shell
 from thinwire.cli.flags.connection import connect_from
-from thinwire.cli.flags.preparation import preparation_choices
+from thinwire.cli.flags.preparation import take_steps
 from thinwire.cli.flags.read_options import read_options
 from thinwire.cli.outputs import check_output, note
 from thinwire.runs import local
@@ -29,11 +30,9 @@ def open_data(
     args: argparse.Namespace, output_folders: Sequence[Path] | None = None
 ) -> Iterator["Dataset"]:
 
-    options, choices = read_options(args), preparation_choices(args)
-    if choices.fill_means:
-        options = dataclasses.replace(options, missing="refuse")
-    if args.partition == "sum":
-        choices.check_for_sum()
+    args = copy.copy(args)
+    choices, options = take_steps(args), read_options(args)
+    choices.check_under(args.partition)
     if args.files and args.dataset is not None:
         raise InputError("give files or --dataset, not both")
     if not args.files and (args.dataset is None or not args.coordinator):

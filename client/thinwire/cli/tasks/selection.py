@@ -14,7 +14,7 @@ from thinwire.cli.flags.options import (
     refuse_unused,
     whole_number,
 )
-from thinwire.cli.flags.preparation import preparation_choices
+from thinwire.cli.flags.preparation import take_steps
 from thinwire.cli.flags.read_options import read_options
 from thinwire.cli.outputs import check_distinct, check_output, note, site_folders
 from thinwire.cli.tasks.launch import deliver, open_data, run_on, run_task
@@ -164,8 +164,8 @@ def _check_stream(args: argparse.Namespace) -> None:
             "a stream arrives a row at a time, so it selects rows; to select columns, write each "
             "column as a line and leave out --partition"
         )
-    if flags := preparation_choices(args).flags():
-        raise InputError(f"a stream is not prepared, so {flags[0]} does not apply")
+    for step in take_steps(args):
+        raise InputError(f"a stream is not prepared, so {step.as_typed} does not apply")
     if args.match != "same":
         raise InputError("the files of a stream need the same columns, so --match does not apply")
     check_distinct(args.files)

@@ -1,67 +1,64 @@
 """The set-up rounds that settle each site's columns, before they are matched.
 
-    up    the names of text columns, and the categories of those that are to be encoded
-    down  which columns to leave out, and every site's categories
+    up    the names of text columns, and the categories of those that a step asks for
+    down  the steps, with what they have learnt from those
     up    the shard's new description
 
 The categories come as a sum, which under masks does not show who has which.
-None of these rounds is needed where no site has gaps, text, genotypes or a grid and no column
-is encoded.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 from thinwire_common import limits
-from thinwire_common.errors import InputError, PeerError
 from thinwire_common.mentions import from_wire
-from thinwire_common.methods.preparing.choices import Choices
-from thinwire_common.methods.preparing.recipe import (
-    Recipe,
-    categories_message,
-    choices_message,
-)
 from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description
-from thinwire_common.wire import codec, handshake
+from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.batches import side_by_side
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup.label_counts import labels
-from thinwire_data.labels.names import counted, listed_briefly, name_key
+from thinwire_data.labels.names import name_key
+from thinwire_data.prepare import released
+from thinwire_data.prepare.recipe import Recipe
+from thinwire_data.prepare.step import Step
 
 
-def require_revision(run: Run, sites: list[Description]) -> None:
+def require_revision(run: Run, sites: list[Description], recipe: Recipe) -> None:
     for name, site in zip(run.servers, sites, strict=True):
-        if site.revision < handshake.PREPARATION:
-            raise PeerError(f"server {name} cannot prepare data yet; upgrade thinwire there")
+        released.require_revision(f"server {name}", site.revision, recipe)
 
 
-def survey_text(run: Run, choices: Choices) -> Conversation[Recipe]:
-    """Which columns are encoded, with what categories, and which are left out."""
-    if not (choices.one_hot or choices.numeric_only):
-        return Recipe(choices)
-    replies = yield from list_text(run)
-    found = yield from side_by_side(run, [_categories(run, name) for name in choices.one_hot])
-    categories = dict(zip(choices.one_hot, found, strict=True))
-    encoded = set(map(name_key, categories))
-    text = (name for reply in replies for name in codec.decode_labels(reply.columns))
-    left_out = [name for name in dict.fromkeys(text) if name_key(name) not in encoded]
-    if left_out and choices.numeric_only:
-        run.note(f"left out {counted(len(left_out), 'column')} of text: {listed_briefly(left_out)}")
-    return Recipe(choices, categories, left_out if choices.numeric_only else [])
+class Survey:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._done: list[Step[Any]] = []
+
+    def of(self, recipe: Recipe) -> Conversation[Recipe]:
+        for step in recipe:
+            self._done.append((yield from step.survey(self)))
+        return Recipe(self._done)
+
+    def note(self, text: str) -> None:
+        self._run.note(text)
+
+    def categories(self, columns: Sequence[str]) -> Conversation[list[list[str]]]:
+        run, most = self._run, limits.CATEGORIES
+        asked = [
+            labels(run, f"categories of {x!r}", most, "category_counts", column=x) for x in columns
+        ]
+        return side_by_side(run, asked)
+
+    def unused_text(self) -> Conversation[list[str]]:
+        replies = yield from list_text(self._run)
+        taken = {name_key(name) for step in self._done for name in step.columns_taken()}
+        text = (name for reply in replies for name in codec.decode_labels(reply.columns))
+        return [name for name in dict.fromkeys(text) if name_key(name) not in taken]
 
 
 def list_text(run: Run) -> Conversation[list[pb.TextList]]:
     steps = [pb.ListText()] * len(run.servers)
     return run.ask_each(Round("text columns", steps, setup=True), pb.TextList)
-
-
-def arrange_step(recipe: Recipe, left_out: Sequence[str]) -> pb.Arrange:
-    return pb.Arrange(
-        choices=choices_message(recipe.choices),
-        left_out=codec.encode_labels(left_out) if left_out else None,
-        categories=categories_message(recipe.categories),
-    )
 
 
 def arrange(
@@ -73,27 +70,3 @@ def arrange(
         for text in from_wire(site.notes, site.note_mentions):
             run.note(text, name)
     return arranged
-
-
-def _categories(run: Run, column: str) -> Conversation[list[str]]:
-    what = f"categories of {column!r}"
-    values = yield from labels(run, what, limits.CATEGORIES, "category_counts", column=column)
-    if not values:
-        raise InputError(f"--one-hot names {column!r}, and no site has a value in such a column")
-    alike = defaultdict(list)
-    for value in sorted(values):
-        alike[_sort_key(value)].append(value)
-    for group in alike.values():
-        if len(group) > 1:
-            run.note(f"{listed_briefly(group)} are separate categories of {column!r}")
-    return [value for key in sorted(alike) for value in alike[key]]
-
-
-def _sort_key(value: str) -> tuple[float, str]:
-    """Numbers by size, and then words. Values that may mean the same have the same key."""
-    try:
-        if abs(number := float(value)) < float("inf"):
-            return number, ""
-    except ValueError:
-        pass
-    return float("inf"), name_key(value)

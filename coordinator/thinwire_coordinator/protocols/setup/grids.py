@@ -1,4 +1,4 @@
-"""Finds where the whole matrix's columns lie on the sites' grid, and what area each stands for."""
+"""Finds where the whole matrix's columns lie on the sites' grid, and at what latitudes."""
 
 import copy
 import dataclasses
@@ -9,19 +9,13 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.mentions import opt
 from thinwire_common.v1 import preparation_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_SAME
 from thinwire_common.v1.core_steps_pb2 import Description
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup import matching
-
-
-@dataclasses.dataclass(frozen=True)
-class WholeGrid:
-    facts: dict[str, Any]
-    arrays: dict[str, Array]
-    area_weights: Array | None
 
 
 def match_points(run: Run, sites: list[Description]) -> Conversation[matching.Axis]:
@@ -32,10 +26,15 @@ def match_points(run: Run, sites: list[Description]) -> Conversation[matching.Ax
 
 
 def locate(
-    run: Run, descriptions: list[Description], columns: matching.Axis, side_by_side: bool
-) -> Conversation[WholeGrid]:
-    sites, weighted = matching.with_data(descriptions), run.spec.preparation.area_weights
-    step = pb.ListGrid(with_latitudes=weighted)
+    run: Run,
+    descriptions: list[Description],
+    columns: matching.Axis,
+    side_by_side: bool,
+    with_latitudes: bool,
+) -> Conversation[tuple[dict[str, Any], Array]]:
+    """The grid's facts, and each column's latitude or 0. Its points and axes join the model."""
+    sites = matching.with_data(descriptions)
+    step = pb.ListGrid(with_latitudes=with_latitudes)
     steps = [step if index in sites else None for index in range(len(descriptions))]
     replies = yield from run.ask_each(Round("grid", steps, setup=True), pb.GridList)
     own_axes = [[codec.decode(x, (1, None))[0] for x in reply.coordinates] for reply in replies]
@@ -50,10 +49,8 @@ def locate(
         places = columns.positions.get(index, first + np.arange(site.columns))
         first, kept = first + site.columns, places >= 0
         points[places[kept]] = _points(reply, site.columns, own, axes)[kept]
-        if weighted:
+        if with_latitudes:
             latitudes[places[kept]] = codec.decode(reply.latitudes, (1, site.columns))[0][kept]
-    if np.any(abs(latitudes) > 90.001):
-        raise InputError("--area-weights needs latitudes in degrees, from -90 to 90")
     shape = list(map(len, axes))
     facts = {
         "variable": replies[0].variable,
@@ -62,9 +59,9 @@ def locate(
         "shape": shape,
         "masked": math.prod(shape) - columns.size,
     }
-    arrays = {"grid_points": points} | {f"grid_axis_{n}": axis for n, axis in enumerate(axes)}
-    weights = np.sqrt(np.cos(np.radians(latitudes)).clip(0)) if weighted else None
-    return WholeGrid(facts, arrays, weights)
+    run.prepared.arrays["grid_points"] = points
+    run.prepared.arrays.update({f"grid_axis_{n}": axis for n, axis in enumerate(axes)})
+    return facts, latitudes
 
 
 def _require_one_grid(
@@ -81,7 +78,8 @@ def _require_one_grid(
             if len(axis) > 1 and not any(same(axis, known) for known in own_axes[0]):
                 raise InputError(
                     f"the sites' grids differ: servers {servers[0]} and {server} have other values "
-                    f"of {name}; give --match intersection to use the points that all have"
+                    f"of {name}; give {opt.match('intersection')} to use the points "
+                    "that all have"
                 )
 
 

@@ -1,20 +1,20 @@
 """The set-up rounds: open the dataset everywhere, and place each shard in the whole matrix."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, PeerError
 from thinwire_common.mentions import from_wire
-from thinwire_common.methods.preparing.recipe import Recipe, choices_from
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.masked import agreement
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup import matching, preparation, row_checks
 from thinwire_coordinator.protocols.setup.matching import Axis
+from thinwire_data.prepare.recipe import Recipe
 
 PARTITIONS = ("rows", "columns", "sum")
 
@@ -61,8 +61,8 @@ def _task_name(run: Run) -> str:
 
 def open_dataset(run: Run, prepares: bool = False) -> Conversation[list[pb.Description]]:
     """Every run's first round. `prepares` says that the caller honours the run's preparation."""
-    if not prepares and (flags := choices_from(run.spec.preparation).flags()):
-        raise InputError(f"{flags[0]} does not apply to this task")
+    for own in () if prepares else preparation.chosen(run):
+        raise InputError(f"{own.as_typed} does not apply to this task")
     masked = run.partition if run.is_masked else ""
     step = pb.Open(dataset=run.spec.dataset, masked_partition=masked, task=_task_name(run))
     steps = [step] * len(run.servers)
@@ -116,7 +116,7 @@ def lay_out(
             raise InputError(f"server {name} holds text, and this task needs a matrix")
     row_checks.note_doubtful_sites(run, sites, partition)
     preparing = None
-    if preparation.is_needed(run, sites):
+    if preparation.chosen(run) or any(site.is_unprepared for site in sites):
         preparing = preparation.Preparation(run, partition, sites, adds_up_rows)
         columns = yield from preparing.settle_columns()
         sites, match_rows = preparing.sites, match_rows or preparing.needs_matched_rows
@@ -141,7 +141,6 @@ def lay_out(
         _spans([site.columns for site in sites], columns.size, stacked=partition == "columns"),
         columns.labels,
         rows.is_unmatched,
-        preparing.left_to_task if preparing else None,
     )
     steps = [_placement(layout, index, rows, columns, centre) for index in range(len(sites))]
     run.rows, run.columns = layout.shape
@@ -153,7 +152,8 @@ def lay_out(
     else:  # too small to be worth a round, or metering apart
         run.placements = dict(enumerate(steps))
     if preparing:
-        yield from preparing.change_values(columns, rows.size, layout.column_spans)
+        left = yield from preparing.change_values(layout.shape)
+        return replace(layout, unapplied=left or None)
     return layout
 
 

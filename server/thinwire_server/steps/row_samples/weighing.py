@@ -11,11 +11,11 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.mentions import opt
-from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1 import row_samples_pb2 as pb
 from thinwire_data.centred import centred
-from thinwire_data.prepare.values import Values
+from thinwire_data.prepare import wire
+from thinwire_data.prepare.values import lazily
 from thinwire_data.shard import first_entry, refusal_at
 from thinwire_data.share import Share
 from thinwire_server.session import Session
@@ -31,17 +31,18 @@ _LEAST_TAIL = 1e-12
 @answers(pb.WeighShare)
 def weigh_share(session: Session, step: pb.WeighShare) -> pb.RowSample:
     shard, (n, d) = session.shard, session.share.shape
-    recipe = Recipe.from_message(step.recipe, d)
+    recipe = wire.decode(step.recipe)
+    recipe.check_fitted(n, d)
     if not 0 < step.rank <= min(n, d):
         raise InputError(f"a share of shape {(n, d)} has no {step.rank} directions")
-    if not recipe.choices.clip and (place := first_entry(shard.source, lambda values: values < 0)):
+    if recipe.floor() and (place := first_entry(shard.source, lambda entries: entries < 0)):
+        function = next(iter(recipe)).choice
         fault = (
-            f"the value is negative, so no site can tell whether {recipe.choices.entrywise} of "
-            f"the sum has a result; under {opt.partition('sum')} only huber:C takes negative "
-            "shares"
+            f"the value is negative, so no site can tell whether {function} of the "
+            f"sum has a result; under {opt.partition('sum')} only huber:C takes negative shares"
         )
         raise InputError(refusal_at(shard.table, *place, fault))
-    mapped = Share(shard, Values(recipe).lazily(session.share.source), session.checkpoint())
+    mapped = Share(shard, lazily(session.share.source, recipe), session.checkpoint())
     norms = np.concatenate(
         list(mapped.map_raw(lambda block, _: centred(block, None, None, np.float64).row_energies()))
     )

@@ -32,7 +32,6 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, LimitError, PeerError, RefusedError
 from thinwire_common.mentions import opt
-from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.numerics import linalg
 from thinwire_common.v1.core_steps_pb2 import FineVector
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
@@ -46,6 +45,7 @@ from thinwire_coordinator.protocols.low_rank.entrywise.unseen import Unseen
 from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
 from thinwire_coordinator.protocols.rounds import Conversation
 from thinwire_coordinator.protocols.setup.layout import outdated_servers
+from thinwire_data.prepare.recipe import Recipe
 
 NAME = "row-sampling"
 REASON = "no site can form a row of a function of the sum"
@@ -130,7 +130,7 @@ def solve(problem: Problem, recipe: Recipe) -> Conversation[Answer]:
         if count < min(2 * problem.k, wanted):
             raise LimitError(limits.BUDGET_TOO_SMALL)
         yield from sample.add_batch(count)
-        if recipe.choices.clip and sample.shows_cancellation:
+        if recipe.floor() is None and sample.shows_cancellation:
             raise InputError(
                 f"{_WHAT} cannot be done on shares that largely cancel, since no site can tell "
                 f"which rows matter; a sample of {sample.size:,} rows has shown that these do"

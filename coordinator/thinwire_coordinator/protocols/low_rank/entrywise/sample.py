@@ -12,13 +12,14 @@ import scipy.sparse as sp
 
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import CorruptError
-from thinwire_common.methods.preparing import entrywise
-from thinwire_common.methods.preparing.recipe import Recipe
 from thinwire_common.methods.row_samples import coding
 from thinwire_common.v1 import row_samples_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.low_rank.problem import Problem
 from thinwire_coordinator.protocols.rounds import Conversation, Round
+from thinwire_data.prepare import wire
+from thinwire_data.prepare.contexts import Entries
+from thinwire_data.prepare.recipe import Recipe
 
 # Rows that several sites draw, or one site heavily, make a batch short. This part of it will do.
 _ENOUGH = 0.7
@@ -69,7 +70,7 @@ class Sample:
     def weigh(self) -> Conversation[None]:
         problem = self._problem
         step = pb.WeighShare(
-            recipe=self._recipe.to_message(),
+            recipe=wire.encode(self._recipe).recipe,
             rank=problem.k,
             centre=problem.task.centre,
             seed=problem.run.seed("leverage"),
@@ -115,11 +116,9 @@ class Sample:
         shares = [coding.decode_rows(reply.rows, d, len(positions)) for reply in replies]
         weights = np.sum([codec.decode(r.weights, (1, len(positions)))[0] for r in replies], axis=0)
         rows = sum(shares[1:], shares[0])
-        if weights.min() <= 0 or (rows.data.min(initial=0) < 0 and not self._recipe.choices.clip):
+        if weights.min() <= 0 or (rows.data.min(initial=0) < 0 and self._recipe.floor()):
             raise CorruptError("the servers sent rows that could not have been drawn")
-        entrywise.apply_in_place(self._recipe.choices, rows.data)
-        if self._recipe.area_weights is not None:
-            rows.data *= self._recipe.area_weights[rows.indices]
+        self._recipe.change(Entries(rows, 0))
         self.rows = sp.vstack([self.rows, rows], "csr")
         self._weights = np.concatenate([self._weights, weights])
         self._note_unsent(replies)

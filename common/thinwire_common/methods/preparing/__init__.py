@@ -1,1 +1,0 @@
-"""How values are prepared, as every party describes it."""
