@@ -29,10 +29,10 @@ from thinwire_coordinator.protocols.setup import layout
 from thinwire_data.sums.declaration import declared
 from thinwire_server.handler import Handler
 from thinwire_server.masking.conditions import MaskConditions
-from thinwire_server.steps.tasks import TASKS, step_names
+from thinwire_server.steps.tasks import all_tasks, step_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-EVERY_TASK = frozenset(TASKS)
+EVERY_TASK = frozenset(all_tasks())
 
 
 def test_every_step_belongs_to_a_task():

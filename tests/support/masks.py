@@ -11,6 +11,7 @@ from thinwire_common.v1 import masks_pb2 as masks
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import RunSpec
 from thinwire_common.wire import envelope, framing
+from thinwire_coordinator.protocols.batches import batched
 from thinwire_coordinator.protocols.rounds import Run
 from thinwire_coordinator.protocols.setup.layout import lay_out
 from thinwire_server.handler import Handler
@@ -91,9 +92,9 @@ def keyed_lines(handlers, partition="rows", run=1, placed=True):
     return lines
 
 
-def converse(pieces, partition, protocol, signed=False):
-    """What `protocol(run, layout)` returns in a masked run, and the names of its rounds."""
-    spec = RunSpec(dataset="data", partition=f"PARTITION_{partition.upper()}", masked=True)
+def converse(pieces, partition, protocol, signed=False, masked=True):
+    """What `protocol(run, layout)` returns, and the names of its rounds."""
+    spec = RunSpec(dataset="data", partition=f"PARTITION_{partition.upper()}", masked=masked)
     spec.low_rank.SetInParent()  # a run names its task when it opens the dataset
     run, names = Run(spec, names_of(pieces)), []
     lines = [Line(handler) for handler in (guarded_handlers if signed else handlers_for)(pieces)]
@@ -103,7 +104,7 @@ def converse(pieces, partition, protocol, signed=False):
         names.clear()
         return (yield from protocol(run, layout))
 
-    conversation, replies = whole(), None
+    conversation, replies = batched(run, whole()), None
     try:
         while True:
             round_ = conversation.send(replies)

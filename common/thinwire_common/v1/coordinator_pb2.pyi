@@ -110,6 +110,7 @@ class RunSpec(_message.Message):
     KERNEL_FIELD_NUMBER: _builtins.int
     EMBEDDING_FIELD_NUMBER: _builtins.int
     SCORE_FIELD_NUMBER: _builtins.int
+    ANALYSIS_FIELD_NUMBER: _builtins.int
     PREPARATION_FIELD_NUMBER: _builtins.int
     MASKED_FIELD_NUMBER: _builtins.int
     dataset: _builtins.str
@@ -136,6 +137,8 @@ class RunSpec(_message.Message):
     @_builtins.property
     def score(self) -> _scores_pb2.ScoreTask: ...
     @_builtins.property
+    def analysis(self) -> Global___Analysis: ...
+    @_builtins.property
     def preparation(self) -> _preparation_pb2.Preparation:
         """A coordinator of the first release ignores it, so check ClusterStatus.revision first."""
 
@@ -154,18 +157,44 @@ class RunSpec(_message.Message):
         kernel: _kernels_pb2.KernelTask | None = ...,
         embedding: _embedding_pb2.EmbeddingTask | None = ...,
         score: _scores_pb2.ScoreTask | None = ...,
+        analysis: Global___Analysis | None = ...,
         preparation: _preparation_pb2.Preparation | None = ...,
         masked: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "preparation", b"preparation", "score", b"score", "selection", b"selection", "task", b"task"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "preparation", b"preparation", "score", b"score", "selection", b"selection", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dataset", b"dataset", "embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "masked", b"masked", "match", b"match", "max_bytes", b"max_bytes", "partition", b"partition", "preparation", b"preparation", "request_id", b"request_id", "score", b"score", "seed", b"seed", "selection", b"selection", "task", b"task"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "dataset", b"dataset", "embedding", b"embedding", "frequency", b"frequency", "kernel", b"kernel", "low_rank", b"low_rank", "masked", b"masked", "match", b"match", "max_bytes", b"max_bytes", "partition", b"partition", "preparation", b"preparation", "request_id", b"request_id", "score", b"score", "seed", b"seed", "selection", b"selection", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["low_rank", "selection", "frequency", "kernel", "embedding", "score"]  # noqa: Y015
+    _WhichOneofReturnType_task: _TypeAlias = _typing.Literal["low_rank", "selection", "frequency", "kernel", "embedding", "score", "analysis"]  # noqa: Y015
     _WhichOneofArgType_task: _TypeAlias = _typing.Literal["task", b"task"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_task) -> _WhichOneofReturnType_task | None: ...
 
 Global___RunSpec: _TypeAlias = RunSpec  # noqa: Y015
+
+@_typing.final
+class Analysis(_message.Message):
+    """A task that is made of declared sums, by the name under which the coordinator has it installed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    OPTIONS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    options: _builtins.str
+    """A JSON object."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        options: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "options", b"options"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Analysis: _TypeAlias = Analysis  # noqa: Y015
 
 @_typing.final
 class SpecFrame(_message.Message):

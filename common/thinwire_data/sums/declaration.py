@@ -17,8 +17,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Stands for kernel-pca once the rows have become features. Before that it would be plain PCA.
 OF_FEATURES = "kernel-pca of features"
+# Stands for every task that only statistics name.
+ANALYSES = "any analysis"
 LOW_RANK_TASKS = frozenset({"pca", "svd", "kmeans", "cx", OF_FEATURES})
-SCALING_TASKS = LOW_RANK_TASKS | {"kernel-pca", "spsd", "ridge"}
+SCALING_TASKS = LOW_RANK_TASKS | {"kernel-pca", "spsd", "ridge", ANALYSES}
 TABLE_TASKS = SCALING_TASKS | {"css", "nmf", "moments", "correlations", "transform"}
 
 

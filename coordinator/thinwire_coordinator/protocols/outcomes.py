@@ -3,8 +3,8 @@
 from thinwire_common.arrays import Array
 from thinwire_common.v1.core_steps_pb2 import Done, Keep, Operand
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.rounds import Conversation, Run
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 
 def keep(run: Run, task: str, arrays: dict[str, Array], **held: int) -> Conversation[None]:

@@ -11,9 +11,9 @@ from thinwire_common.numerics import sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
 from thinwire_coordinator.protocols import sums
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.masked.forms import Forecast
 from thinwire_coordinator.protocols.rounds import Conversation, Run
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 
 def side(sketch_: Sketch | None = None, vectors: Matrix | None = None) -> pb.Side:

@@ -23,6 +23,7 @@ _FAMILIES = {
     "kernel": "kernels.task",
     "embedding": "embedding.task",
     "score": "scores",
+    "analysis": "analyses",
 }
 # Of the families that cannot be masked.
 _COMMANDS = {"frequency": "moments or correlations", "embedding": "embed", "score": "transform"}

@@ -15,10 +15,10 @@ from thinwire_common.v1 import scores_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_UNION
 from thinwire_common.v1.core_steps_pb2 import Description, Place
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.layout import cost_of_shipping
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
 from thinwire_coordinator.protocols.setup import arranging, matching
 from thinwire_coordinator.protocols.setup.layout import (
-    cost_of_shipping,
     open_dataset,
 )
 from thinwire_data.labels import variants

@@ -12,7 +12,7 @@ from thinwire_common import limits
 from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.v1.kernels_pb2 import MapToFeatures
 from thinwire_data.sums import released
-from thinwire_data.sums.declaration import OF_FEATURES, Statistic, declared
+from thinwire_data.sums.declaration import ANALYSES, OF_FEATURES, Statistic, declared
 from thinwire_server.session import Session
 
 _ANY = "Open Close Batch KeepModel"
@@ -48,16 +48,21 @@ _OWN = {
     "correlations": (_SETUP, _COUNTS),
     "embed": ("CountWords CountPairs MultiplyPairs KeepVectors",),
     "transform": (_SETUP, "WriteScores"),
+    ANALYSES: (_SETUP, "Standardise"),
 }
 # By the names of the steps' messages.
 STEPS = {task: frozenset(" ".join([_ANY, *groups]).split()) for task, groups in _OWN.items()}
-TASKS = [task for task in STEPS if task != OF_FEATURES]
 # These make the share anew.
 _FROM_THE_SHARD = ("Place", "Arrange", "ApplyRecipe")
 
 
 class _Mapped:
     """The share has been replaced by its random features."""
+
+
+def all_tasks() -> list[str]:
+    named = {task for statistic in declared().values() for task in statistic.tasks}
+    return [x for x in [*STEPS, *sorted(named - set(STEPS))] if x not in (OF_FEATURES, ANALYSES)]
 
 
 def step_names() -> list[str]:
@@ -67,8 +72,10 @@ def step_names() -> list[str]:
 
 
 def known_tasks(names: Collection[str]) -> frozenset[str]:
-    if unknown := sorted(set(names) - set(TASKS)) or ([] if names else [""]):
-        raise InputError(f"--allow-tasks takes some of {', '.join(TASKS)}, not {unknown[0]!r}")
+    if unknown := sorted(set(names) - set(all_tasks())) or ([] if names else [""]):
+        raise InputError(
+            f"--allow-tasks takes some of {', '.join(all_tasks())}, not {unknown[0]!r}"
+        )
     return frozenset(names)
 
 
@@ -93,7 +100,7 @@ def admit_step(session: Session, step: Message | Statistic) -> None:
         session.forget(_Mapped)
     if OF_FEATURES in tasks and session.find(_Mapped) is not None:
         tasks |= {"kernel-pca"}
-    takers = [task for task in TASKS if task in tasks]
+    takers = [x for x in all_tasks() if x in tasks or (ANALYSES in tasks and x not in STEPS)]
     run = f"a run of {session.task}" if session.task else "the run"
     _narrow(session, takers, f"{run} asks for {name}, a step of {', '.join(takers) or 'no task'}")
 

@@ -16,13 +16,9 @@ from thinwire_common.wire import key_sets
 from thinwire_coordinator.protocols.frequency import basic, refined
 from thinwire_coordinator.protocols.frequency.interval import Batch, Evidence
 from thinwire_coordinator.protocols.frequency.ledger import Ledger
+from thinwire_coordinator.protocols.layout import cost_of_shipping
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
-from thinwire_coordinator.protocols.setup.layout import (
-    cost_of_shipping,
-    lay_out,
-    open_dataset,
-    require_partition,
-)
+from thinwire_coordinator.protocols.setup.layout import lay_out, open_dataset, require_partition
 
 PROTOCOLS = ("auto", "basic", "refined")
 # Screening seldom pays: see benchmarks/frequency_protocols.py.

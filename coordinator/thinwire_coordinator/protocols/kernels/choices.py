@@ -9,8 +9,8 @@ from thinwire_common.errors import InputError, RefusedError
 from thinwire_common.mentions import opt
 from thinwire_common.methods.kernels.mixing import MIXING, SAMPLING
 from thinwire_common.v1.kernels_pb2 import Mixing, SpsdTask
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.rounds import Run
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 _COLUMNS_A_DIRECTION = 8
 # A sketch that provably misses less than this part of the k-th eigenvalue needs no warning.

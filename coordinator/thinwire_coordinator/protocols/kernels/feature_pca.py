@@ -10,11 +10,11 @@ from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Done
 from thinwire_coordinator.protocols.kernels import advice
 from thinwire_coordinator.protocols.kernels.inputs import prepare
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.low_rank.model import keep_model
 from thinwire_coordinator.protocols.low_rank.task import check, decompose
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 _NAME = "kernel-pca"
 # However exact the PCA, these only estimate the kernel's own.

@@ -14,14 +14,10 @@ from thinwire_common.methods.kernels.functions import (
 )
 from thinwire_common.v1.kernels_pb2 import Kernel, RandomFeatures
 from thinwire_common.wire import handshake
+from thinwire_coordinator.protocols.layout import Layout, outdated_servers
 from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.setup import standardise
-from thinwire_coordinator.protocols.setup.layout import (
-    Layout,
-    lay_out,
-    outdated_servers,
-    require_partition,
-)
+from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from thinwire_common.v1.core_steps_pb2 import Operand
 from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.kernels import choices, landmarks, pivoting
 from thinwire_coordinator.protocols.kernels.inputs import prepare
+from thinwire_coordinator.protocols.layout import outdated_servers
 from thinwire_coordinator.protocols.outcomes import column_labels, keep
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
-from thinwire_coordinator.protocols.setup.layout import outdated_servers
 
 
 def conduct(run: Run, task: pb.SpsdTask) -> Conversation[Outcome]:

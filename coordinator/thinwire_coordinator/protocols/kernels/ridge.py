@@ -32,9 +32,9 @@ from thinwire_coordinator.protocols.kernels import (
     penalty,
 )
 from thinwire_coordinator.protocols.kernels.inputs import Inputs, prepare
+from thinwire_coordinator.protocols.layout import Layout, outdated_servers
 from thinwire_coordinator.protocols.outcomes import column_labels, keep
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
-from thinwire_coordinator.protocols.setup.layout import Layout, outdated_servers
 
 _USUAL_FOLDS = 5
 _MOST_FOLDS = 100

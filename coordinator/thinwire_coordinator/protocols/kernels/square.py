@@ -14,9 +14,9 @@ from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.kernels.krylov import Multiply
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.replies import only_matrix
 from thinwire_coordinator.protocols.rounds import Conversation, Run
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from thinwire_common.errors import InputError
 from thinwire_common.numerics import linalg
 from thinwire_common.v1.low_rank_pb2 import EarlierModel
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.setup.layout import Layout
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_data.labels import variants
 from thinwire_data.labels.lining_up import line_up
 

@@ -9,12 +9,12 @@ from thinwire_common import limits
 from thinwire_common.errors import InputError, PeerError, RefusedError
 from thinwire_common.mentions import opt
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
+from thinwire_coordinator.protocols.layout import outdated_servers
 from thinwire_coordinator.protocols.low_rank import raw_rows
 from thinwire_coordinator.protocols.low_rank.catalogue import NAMES, protocols
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.problem import SMALL_BYTES, Problem
-from thinwire_coordinator.protocols.setup.layout import outdated_servers
 
 # At this eps and below, sketches and coresets must be so long that iterating costs less.
 FINE_EPS = 2e-4

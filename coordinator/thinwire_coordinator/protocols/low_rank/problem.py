@@ -12,9 +12,9 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
 from thinwire_coordinator.protocols import products, sums
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.rounds import Conversation, Run
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 BASIS_SLOT = 1
 MEAN_SLOT = 2

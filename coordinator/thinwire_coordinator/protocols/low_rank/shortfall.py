@@ -10,11 +10,11 @@ from thinwire_common.arrays import Array
 from thinwire_common.mentions import opt
 from thinwire_common.numerics import linalg
 from thinwire_common.wire import handshake
+from thinwire_coordinator.protocols.layout import outdated_servers
 from thinwire_coordinator.protocols.low_rank import accuracy, zeros
 from thinwire_coordinator.protocols.low_rank.claims import Claims
 from thinwire_coordinator.protocols.low_rank.problem import Problem
 from thinwire_coordinator.protocols.setup import deviations_of_sum
-from thinwire_coordinator.protocols.setup.layout import outdated_servers
 
 # Finer standard deviations are tried in halvings, down to what a double holds of them.
 _HALVINGS = 40

@@ -13,6 +13,7 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols.layout import Layout, outdated_servers
 from thinwire_coordinator.protocols.low_rank import claims, earlier, planner, shortfall
 from thinwire_coordinator.protocols.low_rank.claims import SMALLEST_EPS
 from thinwire_coordinator.protocols.low_rank.entrywise import protocol as entrywise
@@ -34,11 +35,7 @@ from thinwire_coordinator.protocols.low_rank.suspicion import dominant_column
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup import standardise
-from thinwire_coordinator.protocols.setup.layout import (
-    Layout,
-    lay_out,
-    outdated_servers,
-)
+from thinwire_coordinator.protocols.setup.layout import lay_out
 from thinwire_coordinator.protocols.setup.preparation import is_function_of_sum
 
 _SMALLEST_ANGLE = 1e-6

@@ -19,10 +19,11 @@ from thinwire_common.mentions import opt
 from thinwire_common.methods.subsets import choice, coding, coresets
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.outcomes import keep
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
-from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
+from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 
 def conduct(run: Run, task: pb.CssTask) -> Conversation[Outcome]:

@@ -21,12 +21,13 @@ from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.outcomes import keep
 from thinwire_coordinator.protocols.replies import only_matrix
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
 from thinwire_coordinator.protocols.selection import ending, leverage
-from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
+from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 _COLUMNS_A_RANK = 4
 # The sites' rounding may add this part to the residual. Under `rows` most of it misses the columns'

@@ -10,8 +10,8 @@ from thinwire_common.errors import InputError
 from thinwire_common.methods.subsets.least_squares import Reduced
 from thinwire_common.v1.selection_pb2 import ColumnFit
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, R, Round, Run
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 
 def check_count(name: str, count: int, available: int, what: str) -> None:

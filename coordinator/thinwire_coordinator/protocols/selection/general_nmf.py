@@ -27,12 +27,13 @@ from thinwire_common.methods import nonnegative
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.wire import handshake
 from thinwire_coordinator.protocols import sums
+from thinwire_coordinator.protocols.layout import outdated_servers
 from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.selection.general import start
 from thinwire_coordinator.protocols.selection.general.fits import FLOOR, OLDER_FLOOR, Fit, Sites
-from thinwire_coordinator.protocols.setup.layout import lay_out, outdated_servers, require_partition
+from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 _TOLERANCE, _ITERATIONS = 1e-4, 200
 # Gains are averaged over so many iterations, because a descent pauses near a saddle.

@@ -22,6 +22,7 @@ from thinwire_common.methods.subsets import coding
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.matrix_pb2 import Matrix
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
 from thinwire_coordinator.protocols.low_rank.model import keep_model
@@ -31,7 +32,7 @@ from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.selection.clusters import Clusters
 from thinwire_coordinator.protocols.setup import standardise
-from thinwire_coordinator.protocols.setup.layout import Layout, lay_out, require_partition
+from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 _SPARE_DIRECTIONS = 10
 _MOST_DIRECTIONS = 100

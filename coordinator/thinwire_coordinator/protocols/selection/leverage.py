@@ -18,9 +18,9 @@ from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.selection_pb2 import MultiplyRowGram
 from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols import products, sums
+from thinwire_coordinator.protocols.layout import Layout, outdated_servers
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.rounds import Conversation, Run
-from thinwire_coordinator.protocols.setup.layout import Layout, outdated_servers
 
 EPS = 0.01
 # The SVD is rougher if so many bytes for each of its s k d numbers would be more than the data,

@@ -21,17 +21,13 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Matrices
 from thinwire_common.wire import handshake
+from thinwire_coordinator.protocols.layout import Layout, cost_of_shipping
 from thinwire_coordinator.protocols.outcomes import keep
 from thinwire_coordinator.protocols.replies import matrices, only_matrix
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.selection.separable import extreme_columns, products
-from thinwire_coordinator.protocols.setup.layout import (
-    Layout,
-    cost_of_shipping,
-    lay_out,
-    require_partition,
-)
+from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
 _EXACT_BYTES = 7.5
 # A triangle is sent if it costs at most this part of shipping, or less than a search's headers.

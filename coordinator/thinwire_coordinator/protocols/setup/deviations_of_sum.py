@@ -14,8 +14,8 @@ from thinwire_common.numerics import sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.rounds import Conversation, Run
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 _PILOT_ROWS = 16
 # Rounding adds this part of a sketched column's energy. More rows cost less than finer bits do.

@@ -1,51 +1,23 @@
 """The set-up rounds: open the dataset everywhere, and place each shard in the whole matrix."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, PeerError
 from thinwire_common.mentions import from_wire
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.masked import agreement
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup import matching, preparation, row_checks
 from thinwire_coordinator.protocols.setup.matching import Axis
-from thinwire_data.prepare.recipe import Recipe
 
 PARTITIONS = ("rows", "columns", "sum")
 
 _SOLE_TASKS = {"embedding": "embed", "score": "transform"}
-
-
-@dataclass(frozen=True)
-class Layout:
-    partition: str
-    sites: list[pb.Description]
-    shape: tuple[int, int]
-    row_spans: list[slice]  # each share's rows and columns in the whole matrix
-    column_spans: list[slice]
-    columns: list[str] | None
-    # Rows were never matched: n is an estimate, and only a sketch may stand on the left.
-    rows_by_label: bool
-    # Preparation that the task must still apply to the rows of the sum.
-    unapplied: Recipe | None = None
-
-    @property
-    def counts(self) -> Array:
-        """Each share's number of rows."""
-        return np.array([span.stop - span.start for span in self.row_spans])
-
-    @property
-    def shipping_bytes(self) -> int:
-        return sum(map(cost_of_shipping, self.sites))
-
-    def facts(self) -> dict[str, object]:
-        shipping = self.shipping_bytes
-        return {"partition": self.partition, "shape": list(self.shape), "shipping_bytes": shipping}
 
 
 def _task_name(run: Run) -> str:
@@ -53,6 +25,8 @@ def _task_name(run: Run) -> str:
     family = str(run.spec.WhichOneof("task"))
     if family == "low_rank":
         return "pca" if run.spec.low_rank.centre else "svd"
+    if family == "analysis":
+        return run.spec.analysis.name
     if family in _SOLE_TASKS:
         return _SOLE_TASKS[family]
     name = str(getattr(run.spec, family).WhichOneof("task"))
@@ -155,16 +129,6 @@ def lay_out(
         left = yield from preparing.change_values(layout.shape)
         return replace(layout, unapplied=left or None)
     return layout
-
-
-def cost_of_shipping(site: pb.Description) -> int:
-    """In the smallest packing that the site has tried."""
-    return site.packed_bytes or site.shipping_bytes
-
-
-def outdated_servers(run: Run, layout: Layout, revision: int) -> list[str]:
-    sites = zip(run.servers, layout.sites, strict=True)
-    return [name for name, site in sites if site.revision < revision]
 
 
 def require_partition(run: Run, task: str, *allowed: str) -> None:

@@ -11,10 +11,10 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import pooling
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.pooling import pooled
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 from thinwire_coordinator.protocols.setup import deviations_of_sum
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 # A column whose spread is this small beside its values is constant but for rounding.
 _CONSTANT = 8 * np.finfo(np.float64).eps

@@ -36,6 +36,7 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1.core_steps_pb2 import FineVector
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols.layout import outdated_servers
 from thinwire_coordinator.protocols.low_rank import closing, costs, noise_model, raw_rows
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.entrywise import fitting
@@ -44,7 +45,6 @@ from thinwire_coordinator.protocols.low_rank.entrywise.sample import Sample
 from thinwire_coordinator.protocols.low_rank.entrywise.unseen import Unseen
 from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
 from thinwire_coordinator.protocols.rounds import Conversation
-from thinwire_coordinator.protocols.setup.layout import outdated_servers
 from thinwire_data.prepare.recipe import Recipe
 
 NAME = "row-sampling"

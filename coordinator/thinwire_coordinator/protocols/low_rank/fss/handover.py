@@ -10,13 +10,13 @@ import dataclasses
 import numpy as np
 
 from thinwire_common import limits
+from thinwire_coordinator.protocols.layout import outdated_servers
 from thinwire_coordinator.protocols.low_rank.fss import error_budget, stopping
 from thinwire_coordinator.protocols.low_rank.fss.precision import MOST_GROWTH, Precision
 from thinwire_coordinator.protocols.low_rank.fss.union import Union
 from thinwire_coordinator.protocols.low_rank.lobpcg.protocol import PROTOCOL as ITERATION
 from thinwire_coordinator.protocols.low_rank.problem import Problem, Solution
 from thinwire_coordinator.protocols.rounds import Conversation
-from thinwire_coordinator.protocols.setup.layout import outdated_servers
 
 # Beyond this flatness, even half of a share's directions would hardly halve the largest one left.
 _FLAT = 0.5

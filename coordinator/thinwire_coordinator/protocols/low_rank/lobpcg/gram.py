@@ -16,13 +16,13 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import handshake
 from thinwire_coordinator.protocols import products, sums
+from thinwire_coordinator.protocols.layout import outdated_servers
 from thinwire_coordinator.protocols.low_rank.lobpcg import start as starts
 from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
 from thinwire_coordinator.protocols.low_rank.lobpcg.search import Search
 from thinwire_coordinator.protocols.low_rank.lobpcg.start import Start
 from thinwire_coordinator.protocols.masked.forms import Forecast
 from thinwire_coordinator.protocols.rounds import Conversation
-from thinwire_coordinator.protocols.setup.layout import outdated_servers
 
 # Rounding leaves each vector a residual of this part of the k-th value.
 _RESIDUAL = 3e-3

@@ -26,6 +26,8 @@ from thinwire_coordinator.protocols.rounds import Conversation, Decoder, Round
 _GUARDS = 4
 # So many of them go on until no eigenvalue can have been missed. A guess gets no others.
 ACTIVE_GUARDS = 2
+# A search from random vectors takes no fewer.
+_FEW_STEPS = 4
 # The length of the random part of a guard that starts from a sketch.
 _RANDOM_PART = 0.5
 
@@ -94,7 +96,9 @@ def begin(problem: Problem, angle: float) -> Conversation[Start]:
         return _from_guess(problem, problem.guess, angle, Scales(tail=tail))
     # Coresets, and a sketch of stacked rows, would each show a site's own part.
     if problem.task.lossless or (by_rows and problem.run.is_masked):
-        return _at_random(problem, size)
+        # Where the first few steps would fill the space, one does.
+        is_narrow = by_rows and problem.d <= _FEW_STEPS * size
+        return _at_random(problem, block_size(problem, problem.d) if is_narrow else size)
     if by_rows:
         return (yield from _from_coresets(problem, size, angle))
     return (yield from _from_sketches(problem, size))

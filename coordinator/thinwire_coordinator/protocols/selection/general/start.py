@@ -13,8 +13,8 @@ from thinwire_common.numerics import hashing, linalg
 from thinwire_common.v1.core_steps_pb2 import Product
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import products
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.rounds import Conversation, Run
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 _SPARE_VECTORS = 4
 _LEAST_STEPS = 3

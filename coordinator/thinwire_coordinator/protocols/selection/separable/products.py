@@ -21,11 +21,11 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.wire import codec
+from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.selection.separable import exchanges, extreme_columns
 from thinwire_coordinator.protocols.selection.separable.extreme_columns import Factors
-from thinwire_coordinator.protocols.setup.layout import Layout
 
 CANDIDATES_A_COLUMN = 4
 _MOST_ROUNDS = 6
