@@ -10,12 +10,12 @@ from typing import Any, BinaryIO
 from thinwire_common import allocator
 from thinwire_common.mentions import to_wire
 from thinwire_common.wire import envelope
+from thinwire_data.notes import outgoing
 from thinwire_data.readers.load import read
 from thinwire_data.readers.options import ReadOptions
 from thinwire_data.shard import as_dataset
 from thinwire_server import service
 from thinwire_server.handler import Handler
-from thinwire_server.notes import outgoing
 from thinwire_server.session import Site
 
 

@@ -10,9 +10,8 @@ from thinwire.report.scored_rows import ScoredRows
 from thinwire_common.arrays import dense
 from thinwire_common.errors import InputError
 from thinwire_data.genotypes.calls import Calls
-from thinwire_data.labels.names import counted, listed_briefly, name_key
+from thinwire_data.labels.names import counted, index_of, listed_briefly, name_key
 from thinwire_data.labels.spelling import as_label
-from thinwire_data.labels.text_columns import index_of
 from thinwire_data.readers.gathering.parts import ShardFiles
 from thinwire_data.readers.load import read_table
 from thinwire_data.readers.options import ReadOptions, split_names

@@ -18,8 +18,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from thinwire_common.errors import InputError
 from thinwire_common.files import make_folder, written_atomically
-from thinwire_common.net.holder import Role
-from thinwire_common.net.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, Identity
+from thinwire_common.net.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, Identity, Role
 
 PublicKey: TypeAlias = CertificatePublicKeyTypes
 

@@ -13,13 +13,14 @@ from thinwire_common.errors import InputError
 from thinwire_common.mentions import opt
 from thinwire_common.net import revocation, vetting
 from thinwire_common.net.authority import PublicKey, key_pem, new_key, write_file
-from thinwire_common.net.holder import Holder, described
 from thinwire_common.net.identity import (
     AUTHORITY_FILE,
     CERTIFICATE_FILE,
     KEY_FILE,
     REVOCATIONS_FILE,
     Credentials,
+    Holder,
+    described,
     revocation_of,
 )
 from thinwire_common.net.vetting import read_file
@@ -39,7 +40,7 @@ def make_request(folder: Path) -> PublicKey:
     if not file.exists():
         write_file(folder, file.name, key_pem(new_key()), secret=True)
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "thinwire request")])
-    key = vetting.read_key(read_file(file), file)
+    key = vetting.key_in(file)
     try:
         request = x509.CertificateSigningRequestBuilder(subject).sign(key, hashes.SHA256())  # type: ignore[arg-type]
     except vetting.UNREADABLE as error:
@@ -113,10 +114,7 @@ def fingerprint(key: PublicKey) -> str:
 
 def _key_for(leaf: x509.Certificate, answer: Path, folder: Path) -> Path:
     for file in (folder / NEXT_KEY_FILE, folder / KEY_FILE):
-        if (
-            file.exists()
-            and vetting.read_key(read_file(file), file).public_key() == leaf.public_key()
-        ):
+        if file.exists() and vetting.key_in(file).public_key() == leaf.public_key():
             return file
     raise InputError(f"the certificate {answer / CERTIFICATE_FILE} is for no key in {folder}")
 

@@ -10,8 +10,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from thinwire_common.errors import InputError
 from thinwire_common.net import revocation, vetting
 from thinwire_common.net.authority import Authority, folder_name, write_file
-from thinwire_common.net.holder import described
-from thinwire_common.net.identity import CERTIFICATE_FILE, REVOCATIONS_FILE
+from thinwire_common.net.identity import CERTIFICATE_FILE, REVOCATIONS_FILE, described
 from thinwire_common.net.vetting import read_file
 
 HOME = "authority"

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from thinwire_common.errors import InputError
 from thinwire_common.net import events, revocation, vetting
-from thinwire_common.net.holder import Role, date, described, holder_of
 from thinwire_common.net.identity import (
     AUTHORITY_FILE,
     CERTIFICATE_FILE,
@@ -17,7 +16,11 @@ from thinwire_common.net.identity import (
     REVOCATIONS_FILE,
     Credentials,
     Identity,
+    Role,
     Use,
+    date,
+    described,
+    holder_of,
     revocation_of,
 )
 from thinwire_common.net.vetting import read_file

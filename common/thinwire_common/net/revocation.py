@@ -8,8 +8,7 @@ from typing import Any, TypeAlias
 from cryptography import x509
 
 from thinwire_common.errors import InputError
-from thinwire_common.net.holder import comparable
-from thinwire_common.net.identity import AUTHORITY_FILE, Revoked
+from thinwire_common.net.identity import AUTHORITY_FILE, Revoked, comparable
 from thinwire_common.net.vetting import UNREADABLE, check_whole
 
 Crl: TypeAlias = x509.CertificateRevocationList

@@ -9,15 +9,16 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from operator import methodcaller
 from typing import Any, Self
 
 import grpc
 
 from thinwire_common.net import dialled_peer
-from thinwire_common.net.holder import Role, holder_of
-from thinwire_common.net.identity import Identity
+from thinwire_common.net.identity import Identity, Role, holder_of
 
 Options = Sequence[tuple[str, Any]]
+_Method = Callable[[grpc.Channel], Any]
 
 # Finds our own words in gRPC's message about a call's credentials.
 _MARK = "thinwire refuses the peer: "
@@ -108,19 +109,19 @@ class SecureChannel(grpc.Channel):
         self._is_closed = False
 
     def unary_unary(self, *method: Any, **coding: Any) -> Any:
-        return _OneReply(self, lambda channel: channel.unary_unary(*method, **coding))
+        return functools.partial(self._one_reply, methodcaller("unary_unary", *method, **coding))
 
     def stream_unary(self, *method: Any, **coding: Any) -> Any:
-        return _OneReply(self, lambda channel: channel.stream_unary(*method, **coding))
+        return functools.partial(self._one_reply, methodcaller("stream_unary", *method, **coding))
 
     def unary_stream(self, *method: Any, **coding: Any) -> Any:
         return functools.partial(
-            _Replies, self, lambda channel: channel.unary_stream(*method, **coding), False
+            _Replies, self, methodcaller("unary_stream", *method, **coding), False
         )
 
     def stream_stream(self, *method: Any, **coding: Any) -> Any:
         return functools.partial(
-            _Replies, self, lambda channel: channel.stream_stream(*method, **coding), True
+            _Replies, self, methodcaller("stream_stream", *method, **coding), True
         )
 
     def subscribe(self, callback: Any, try_to_connect: bool = False) -> None:
@@ -155,44 +156,31 @@ class SecureChannel(grpc.Channel):
             generation.channel.close()
         return latest, functools.partial(latest.calls.discard, call)
 
-
-class _OneReply:
-    def __init__(self, owner: SecureChannel, method: Callable[[grpc.Channel], Any]) -> None:
-        self._owner, self._method = owner, method
-
-    def __call__(self, request: Any, **options: Any) -> Any:
-        return self.with_call(request, **options)[0]
-
-    def with_call(self, request: Any, **options: Any) -> Any:
-        generation, end = self._owner.begin_call()
+    def _one_reply(self, method: _Method, request: Any, **options: Any) -> Any:
+        generation, end = self.begin_call()
         try:
-            return self._method(generation.channel).with_call(request, **options)
+            return method(generation.channel)(request, **options)
         except grpc.RpcError as error:
             raise generation.explained(error) from None
         finally:
             end()
-
-    def future(self, request: Any, **options: Any) -> Any:
-        generation, end = self._owner.begin_call()
-        return _started(lambda: self._method(generation.channel).future(request, **options), end)
 
 
 class _Replies:
     """A streaming call. The peer is judged again at each message, either way."""
 
     def __init__(
-        self,
-        owner: SecureChannel,
-        method: Callable[[grpc.Channel], Any],
-        sends_many: bool,
-        request: Any,
-        **options: Any,
+        self, owner: SecureChannel, method: _Method, sends_many: bool, request: Any, **options: Any
     ) -> None:
         self._generation, end = owner.begin_call()
         self._call: Any = None
         self._is_cut = False
         sent = self._while_accepted(request) if sends_many else request
-        self._call = _started(lambda: method(self._generation.channel)(sent, **options), end)
+        with contextlib.ExitStack() as unless_running:
+            unless_running.callback(end)
+            self._call = method(self._generation.channel)(sent, **options)
+            if self._call.add_callback(end):
+                unless_running.pop_all()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._call, name)
@@ -225,12 +213,3 @@ class _Replies:
             if self._call is not None:
                 self._call.cancel()
         return self._is_cut
-
-
-def _started(start: Callable[[], Any], end: Callable[[], None]) -> Any:
-    with contextlib.ExitStack() as unless_running:
-        unless_running.callback(end)
-        call = start()
-        if call.add_callback(end):
-            unless_running.pop_all()
-        return call

@@ -10,8 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.x509 import verification
 
 from thinwire_common.errors import RefusedError
-from thinwire_common.net.holder import described
-from thinwire_common.net.identity import Credentials, Identity, revocation_of
+from thinwire_common.net.identity import Credentials, Identity, described, revocation_of
 
 # TLS 1.3 signs texts that begin with spaces, so neither signature can pass for the other.
 _PURPOSE = b"thinwire key offer 1\0"

@@ -8,8 +8,7 @@ from typing import Any
 import grpc
 
 from thinwire_common.net import events
-from thinwire_common.net.holder import Role, holder_of
-from thinwire_common.net.identity import DIALS, LISTENS, Credentials, Identity, Use
+from thinwire_common.net.identity import DIALS, LISTENS, Credentials, Identity, Role, Use, holder_of
 
 __all__ = [
     "DIALS",

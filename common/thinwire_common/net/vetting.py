@@ -17,7 +17,6 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from thinwire_common.errors import InputError
-from thinwire_common.net.holder import Role, comparable, described
 from thinwire_common.net.identity import (
     AUTHORITY_FILE,
     CERTIFICATE_FILE,
@@ -25,7 +24,10 @@ from thinwire_common.net.identity import (
     KEY_FILE,
     LISTENS,
     Credentials,
+    Role,
     Use,
+    comparable,
+    described,
 )
 
 E = TypeVar("E", bound=x509.ExtensionType)
@@ -123,6 +125,10 @@ def read_key(pem: bytes, file: Path) -> PrivateKeyTypes:
         return load_pem_private_key(pem, None)
     except UNREADABLE as error:
         raise InputError(f"{file} is not a PEM file of a key without a password") from error
+
+
+def key_in(file: Path) -> PrivateKeyTypes:
+    return read_key(read_file(file), file)
 
 
 def key_kind(signed: x509.Certificate | x509.CertificateSigningRequest) -> str:

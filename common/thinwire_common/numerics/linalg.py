@@ -63,10 +63,10 @@ def pad_rows(matrix: Array, count: int) -> Array:
     return padded
 
 
-def row_space(matrix: Array, tolerance: float = 1e-13) -> Array:
+def row_space(matrix: Array) -> Array:
     """An orthonormal basis of the numerical row space."""
     values, vectors = right_singular(matrix)
-    return np.asarray(vectors[values > tolerance * values.max(initial=0)])
+    return np.asarray(vectors[values > 1e-13 * values.max(initial=0)])
 
 
 def project_out(vectors: Array, basis: Array) -> Array:

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from thinwire_common import limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
-from thinwire_common.native import library, sketches
+from thinwire_common.native import library
 from thinwire_common.native.operands import Operands
 from thinwire_common.numerics import hashing
 from thinwire_common.v1.matrix_pb2 import Sketch
@@ -44,7 +44,7 @@ def times(sketch: Sketch, keys: Array, vectors: Array) -> Array:
     """S @ vectors, which have a row for each key."""
     if _suits_native_code(sketch, vectors):
         operands = Operands.backward((len(keys), sketch.size), vectors)
-        return sketches.products(sketch, keys, operands)[1]
+        return _native_products(sketch, keys, operands)[1]
     return np.asarray(columns(sketch, keys, vectors.dtype.type) @ vectors)
 
 
@@ -52,7 +52,7 @@ def transposed_times(sketch: Sketch, keys: Array, vectors: Array) -> Array:
     """S^T @ vectors, with a row for each key."""
     if _suits_native_code(sketch, vectors):
         operands = Operands.forward((len(keys), sketch.size), vectors, None, and_back=False)
-        return sketches.products(sketch, keys, operands)[0]
+        return _native_products(sketch, keys, operands)[0]
     return np.asarray(columns(sketch, keys, vectors.dtype.type).T @ vectors)
 
 
@@ -77,7 +77,7 @@ def _build(sketch: Sketch, keys: Array, entry: np.number) -> Block:
         limits.check_shape(size, len(keys))
         return (hashing.signs(sketch.seed, keys, size) * entry).T
     limits.check_shape(count, len(keys))
-    rows, signs = (sketches.entries if library.is_loaded() else _entries)(sketch, keys)
+    rows, signs = (_native_entries if library.is_loaded() else _entries)(sketch, keys)
     starts = np.arange(0, count * len(keys) + 1, count, dtype=np.int32)
     return sp.csc_array((signs * entry, rows, starts), (size, len(keys)))
 
@@ -89,3 +89,22 @@ def _entries(sketch: Sketch, keys: Array) -> tuple[Array, Array]:
     halves = hashing.words(sketch.seed, keys, -(-count // 2)).astype("<u8").view("<u4")[:, :count]
     rows = edges[:-1] + (halves * np.diff(edges) >> 32)
     return rows.astype(np.int32).ravel(), (1 - 2 * (halves.astype(np.int8) & 1)).ravel()
+
+
+def _native_entries(sketch: Sketch, keys: Array) -> tuple[Array, Array]:
+    count = sketch.nonzeros * len(keys)
+    rows, signs = np.empty(count, np.int32), np.empty(count, np.int8)
+    _call("sketch_entries", sketch, keys, rows, signs)
+    return rows, signs
+
+
+def _native_products(sketch: Sketch, keys: Array, operands: Operands) -> tuple[Array, Array]:
+    """With the sketch's transpose, which has a row for each key."""
+    _call("sketch_products", sketch, keys, *operands.arguments())
+    return operands.results()
+
+
+def _call(name: str, sketch: Sketch, keys: Array, *more: object) -> None:
+    """Into native/sketches.c, for a sparse sign sketch that has been checked."""
+    keys = library.packed(keys, np.int64)
+    library.call(name, sketch.seed, sketch.size, sketch.nonzeros, keys, len(keys), *more)

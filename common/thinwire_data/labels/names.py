@@ -1,10 +1,10 @@
-"""How the names of columns are compared, and quoted in messages.
+"""How the names of columns are compared, found, and quoted in messages.
 
 A name's key is the form in which it is compared: without case, and with single spaces.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from thinwire_data.labels.spelling import trim
 
@@ -44,3 +44,11 @@ def listed_briefly(names: Iterable[str]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def index_of(name: str, names: Sequence[str]) -> int | None:
+    """Case counts only where it tells two columns apart."""
+    if name in names:
+        return names.index(name)
+    key = name_key(name)
+    return next((index for index, own in enumerate(names) if name_key(own) == key), None)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from thinwire_common.errors import InputError
 from thinwire_common.mentions import opt
-from thinwire_common.numerics import hashing
+from thinwire_common.numerics.hashing import labels_fingerprint
 from thinwire_data.labels.spelling import as_label
 
 
@@ -22,11 +22,11 @@ class HintDigest:
     @classmethod
     def of(cls, name: str, values: Iterable[object], is_binding: bool) -> "HintDigest":
         labels = list(map(as_label, values))
-        return cls(name, _digest(labels), _digest(sorted(labels)), is_binding)
+        return cls(name, labels_fingerprint(labels), labels_fingerprint(sorted(labels)), is_binding)
 
 
 def dropped_digest(rows: list[int]) -> int:
-    return _digest(list(map(str, rows))) if rows else 0
+    return labels_fingerprint(list(map(str, rows))) if rows else 0
 
 
 def check_dropped_rows(digests: dict[str, int]) -> None:
@@ -60,7 +60,3 @@ def check_hints(hints: dict[str, list[HintDigest]], note: Callable[[str], None])
                     f"{opt.drop} the column if the rows are in one order"
                 )
             note(f"rows are paired by position, although {where} differ; {advice}")
-
-
-def _digest(labels: list[str]) -> int:
-    return hashing.digest("\0".join(labels).encode(errors="surrogatepass")) or 1

@@ -11,9 +11,8 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.mentions import opt
-from thinwire_data.labels.names import counted, listed
+from thinwire_data.labels.names import counted, index_of, listed
 from thinwire_data.labels.spelling import as_label
-from thinwire_data.labels.text_columns import index_of
 from thinwire_data.notes import Quoting
 from thinwire_data.prepare.blocks import converted
 from thinwire_data.shard import source_of

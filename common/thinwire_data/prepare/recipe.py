@@ -9,7 +9,7 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
 from thinwire_common.mentions import opt
-from thinwire_data.labels.text_columns import index_of
+from thinwire_data.labels.names import index_of
 from thinwire_data.prepare.contexts import Arranging, Entries
 from thinwire_data.prepare.step import Kind, Step, Where
 from thinwire_data.prepare.steps import STEPS

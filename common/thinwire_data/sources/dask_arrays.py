@@ -158,12 +158,11 @@ def _client(scheduler: str) -> Any:
 def _connect(scheduler: str) -> Any:
     distributed = require("distributed", "dask")
     try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{opt.dask(scheduler)}: {error}") from error
     except OSError as error:
         raise PeerError(f"cannot use the Dask cluster at {scheduler}: {error}") from error
-    return client
 
 
 def _published(location: str, client: Any) -> Table:

@@ -7,9 +7,8 @@ import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
-from thinwire_common.methods.kernels.features import FeatureMap
+from thinwire_common.methods.kernels.features import FeatureMap, WithLinear
 from thinwire_common.methods.kernels.functions import KernelRangeError
-from thinwire_common.methods.kernels.linear import WithLinear
 from thinwire_common.methods.kernels.scatter import Scatter, as_triangle
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import kernels_pb2 as pb

@@ -9,7 +9,7 @@ import grpc
 from thinwire_common.v1 import server_pb2 as pb
 from thinwire_common.v1.server_pb2_grpc import ServerStub
 from thinwire_common.wire import framing
-from thinwire_common.wire.meter import MeterInterceptor, Tally
+from thinwire_common.wire.meter import Tally
 
 # A call holds threads at both ends. After so long a wait, opening another costs next to nothing.
 _IDLE_SECONDS = 1.0
@@ -22,23 +22,21 @@ class Stream:
         self._outbox: queue.SimpleQueue[list[pb.RequestFrame]] = queue.SimpleQueue()
         self._is_open = True
         self._lock = threading.Lock()
-        self._meter = MeterInterceptor()
-        self._meter.tally = tally
-        stub = ServerStub(grpc.intercept_channel(channel, self._meter))
-        self._call = stub.Step(self._requests(frames))
+        self._tally = tally  # gets each frame as gRPC takes or delivers it, even if the call fails
+        self._call = ServerStub(channel).Step(self._requests(frames))
 
     def send(self, frames: list[pb.RequestFrame], tally: Tally) -> bool:
         """False if it is too late for that."""
         with self._lock:
             if not (self._is_open and self._call.is_active()):
                 return False
-            self._meter.tally = tally
+            self._tally = tally
             self._outbox.put(frames)
             return True
 
     def receive(self) -> list[pb.ReplyFrame]:
         try:
-            frames = list(framing.bounded(framing.one_message(self._call)))
+            frames = list(framing.bounded(framing.one_message(self._replies())))
         except BaseException:
             self.close()
             raise
@@ -50,9 +48,16 @@ class Stream:
         self._call.cancel()
         self._outbox.put([])
 
+    def _replies(self) -> Iterator[pb.ReplyFrame]:
+        for frame in self._call:
+            self._tally.up += frame.ByteSize()
+            yield frame
+
     def _requests(self, frames: list[pb.RequestFrame]) -> Iterator[pb.RequestFrame]:
         while frames:
-            yield from frames
+            for frame in frames:
+                self._tally.down += frame.ByteSize()
+                yield frame
             try:
                 frames = self._outbox.get(timeout=_IDLE_SECONDS)
             except queue.Empty:

@@ -11,13 +11,13 @@ from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec, handshake
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.labels import near, pairing
+from thinwire_data.notes import outgoing
 from thinwire_data.prepare import placing
 from thinwire_data.shard import Shard
 from thinwire_data.share import Share
 from thinwire_data.sources import memory
 from thinwire_data.sums.declaration import declared
 from thinwire_server.masking.description import without_values
-from thinwire_server.notes import outgoing
 from thinwire_server.session import Session
 from thinwire_server.steps.registry import answers
 from thinwire_server.steps.tasks import admit_task

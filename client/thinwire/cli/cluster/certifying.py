@@ -14,8 +14,7 @@ from thinwire_common import limits
 from thinwire_common.errors import InputError
 from thinwire_common.net import enrolment, vetting
 from thinwire_common.net.authority import Authority, Party, PublicKey, save_identity, write_file
-from thinwire_common.net.holder import date, described
-from thinwire_common.net.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
+from thinwire_common.net.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, date, described
 from thinwire_common.net.ledger import HOME, Ledger, party_of
 
 _MOST_DAYS = 3650
@@ -143,7 +142,7 @@ def _check_is_free(key: PublicKey, party: Party, ledger: Ledger, request: Path) 
 
 def _drop_other_key(file: Path, certified: PublicKey) -> None:
     """One that was made here for an earlier certificate must not go out with this one."""
-    if file.exists() and vetting.read_key(vetting.read_file(file), file).public_key() != certified:
+    if file.exists() and vetting.key_in(file).public_key() != certified:
         file.unlink()
 
 

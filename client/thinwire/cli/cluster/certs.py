@@ -80,7 +80,7 @@ def _request(args: argparse.Namespace) -> None:
 
 def _install(args: argparse.Namespace) -> None:
     from thinwire_common.net import enrolment
-    from thinwire_common.net.holder import date
+    from thinwire_common.net.identity import date
 
     holder, authority = enrolment.install(args.install, args.folder, args.renew)
     display.say(

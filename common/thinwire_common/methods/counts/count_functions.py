@@ -63,12 +63,12 @@ def resolve(text: str) -> CountFunction:
     return function
 
 
-def log_sum(logs: Array, axis: int = -1) -> Array:
-    """ln sum exp. SciPy's is slow to import and to call."""
-    top = logs.max(axis, keepdims=True, initial=-np.inf)
+def log_sum(logs: Array) -> Array:
+    """ln sum exp along the last axis. SciPy's is slow to import and to call."""
+    top = logs.max(-1, keepdims=True, initial=-np.inf)
     top[np.isinf(top)] = 0
     with np.errstate(divide="ignore"):
-        return np.asarray(np.log(np.exp(logs - top).sum(axis)) + top.squeeze(axis))
+        return np.asarray(np.log(np.exp(logs - top).sum(-1)) + top.squeeze(-1))
 
 
 def _on_positive(log_positive: Callable[[Array], Array], counts: Array) -> Array:

@@ -5,9 +5,8 @@ from typing import Any
 
 from thinwire_common.errors import InputError
 from thinwire_common.extras import require
-from thinwire_data.labels.names import listed_briefly
+from thinwire_data.labels.names import index_of, listed_briefly
 from thinwire_data.labels.spelling import as_label
-from thinwire_data.labels.text_columns import index_of
 from thinwire_data.readers.arrays import hdf5
 from thinwire_data.readers.base.array_frame import ArrayFrame, compressed_rows
 from thinwire_data.readers.base.frame import Opening, check_fits

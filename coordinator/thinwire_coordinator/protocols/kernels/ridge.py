@@ -18,8 +18,7 @@ import scipy.sparse as sp
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
-from thinwire_common.methods.kernels.features import check_features
-from thinwire_common.methods.kernels.linear import linear_map
+from thinwire_common.methods.kernels.features import check_features, linear_map
 from thinwire_common.methods.kernels.scatter import Scatter, decode_scatter
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.wire import codec, handshake
