@@ -17,7 +17,6 @@ from thinwire_common.errors import InputError, ThinwireError
 _MODULES = (
     "demo",
     "tasks.low_rank",
-    "tasks.planning",
     "split",
     "models",
     "report",

@@ -1,9 +1,10 @@
 """Tables and sentences on standard output. Nothing passed in is read as markup."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from thinwire.text import printable, size
+from thinwire_data.labels.names import counted
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -32,6 +33,17 @@ def table(
     for row in rows:
         grid.add_row(*(printable(str(cell)) for cell in row))
     _console().print(grid)
+
+
+def columns(cells: Mapping[str, Sequence[object]], left: Sequence[int] = (0,)) -> None:
+    """A table from each column's header and cells."""
+    table(list(cells), zip(*cells.values(), strict=True), left)
+
+
+def matrix_of(run: "RunReport") -> str:
+    n, d = run.shape
+    where = f"on {counted(run.servers, 'server')}" if run.servers else "in one pass"
+    return f"a {n:,} x {d:,} matrix {where}"
 
 
 def traffic(run: "RunReport") -> None:

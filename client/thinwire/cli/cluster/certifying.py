@@ -1,4 +1,4 @@
-"""What `thinwire certs` does at the authority."""
+"""What `thinwire certs` does, at the authority and at a party."""
 
 import argparse
 import re
@@ -88,6 +88,21 @@ def show(args: argparse.Namespace) -> None:
         state = "revoked" if ledger.is_revoked(certificate) else state
         rows.append((party_of(certificate), state, date(holder.valid_until), f"{holder.serial:x}"))
     display.table(("party", "state", "until", "serial"), rows, left=(0, 1, 2, 3))
+
+
+def request(args: argparse.Namespace) -> None:
+    key = enrolment.make_request(args.folder)
+    display.say(f"Wrote {args.folder / enrolment.REQUEST_FILE}. Send only that to the authority.")
+    display.say(f"Tell its keeper your key's fingerprint another way: {enrolment.fingerprint(key)}")
+
+
+def install(args: argparse.Namespace) -> None:
+    holder, authority = enrolment.install(args.install, args.folder, args.renew)
+    display.say(
+        f"{args.folder} is ready for --tls, as the {holder.role or 'holder'} {holder.name} "
+        f"until {date(holder.valid_until)}."
+    )
+    display.say(f"Check the authority's fingerprint with it: {enrolment.fingerprint(authority)}")
 
 
 def _folders(args: argparse.Namespace) -> dict[Path, Party]:

@@ -1,9 +1,8 @@
-"""`thinwire certs`: its flags, and a party's own side of enrolment."""
+"""The flags of `thinwire certs`."""
 
 import argparse
 from pathlib import Path
 
-from thinwire.cli import display
 from thinwire.cli.flags.options import Commands, add_command, whole_number
 from thinwire_common.errors import InputError
 
@@ -55,8 +54,8 @@ def certs(args: argparse.Namespace) -> None:
             cause = f"does not go with --{action}" if action else "needs --sign"
             raise InputError(f"--{flag} {cause}")
     actions = {
-        "request": _request,
-        "install": _install,
+        "request": certifying.request,
+        "install": certifying.install,
         "sign": certifying.sign,
         "revoke": certifying.revoke,
         "list": certifying.show,
@@ -68,23 +67,3 @@ def certs(args: argparse.Namespace) -> None:
 def _is_given(args: argparse.Namespace, flag: str) -> bool:
     value = getattr(args, flag)
     return bool(value != _DAYS) if flag == "days" else value not in (None, False, [])
-
-
-def _request(args: argparse.Namespace) -> None:
-    from thinwire_common.net import enrolment
-
-    key = enrolment.make_request(args.folder)
-    display.say(f"Wrote {args.folder / enrolment.REQUEST_FILE}. Send only that to the authority.")
-    display.say(f"Tell its keeper your key's fingerprint another way: {enrolment.fingerprint(key)}")
-
-
-def _install(args: argparse.Namespace) -> None:
-    from thinwire_common.net import enrolment
-    from thinwire_common.net.identity import date
-
-    holder, authority = enrolment.install(args.install, args.folder, args.renew)
-    display.say(
-        f"{args.folder} is ready for --tls, as the {holder.role or 'holder'} {holder.name} "
-        f"until {date(holder.valid_until)}."
-    )
-    display.say(f"Check the authority's fingerprint with it: {enrolment.fingerprint(authority)}")

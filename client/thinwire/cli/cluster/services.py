@@ -2,9 +2,9 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from thinwire.cli.cluster import certs, runs, status, topology
+from thinwire.cli.cluster import certs, inspecting
 from thinwire.cli.cluster.datasets import add_dataset_options, datasets_of
 from thinwire.cli.flags.environment import accept_environment
 from thinwire.cli.flags.options import Commands, add_command, whole_number
@@ -16,16 +16,27 @@ if TYPE_CHECKING:
     import grpc
 
     from thinwire_common.net.tls import Identity
-    from thinwire_server.masking.conditions import MaskConditions
+    from thinwire_coordinator.links.switchboard import Switchboard
+    from thinwire_coordinator.links.transport import Server
 
 _GRACE_SECONDS = 1.0
+
+
+class _InOrder(argparse._AppendAction):
+    """The order of the sites is that of the shards, whichever flag names each."""
+
+    def __call__(
+        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+    ) -> None:
+        super().__call__(parser, namespace, values, option_string)
+        namespace.flagged = [*namespace.flagged, (self.dest, values)]
 
 
 def register(commands: Commands) -> None:
     _register_serve(commands)
     _register_coordinator(commands)
-    for module in (status, runs, certs):
-        module.register(commands)
+    inspecting.register(commands)
+    certs.register(commands)
 
 
 def _register_serve(commands: Commands) -> None:
@@ -40,7 +51,9 @@ def _register_serve(commands: Commands) -> None:
     )
     add("--dask", metavar="SCHEDULER", help="hold the data on this site's own Dask cluster")
     _add_service_options(parser, must_listen=False)
-    topology.add_dial_options(parser)
+    add = parser.add_argument_group("dialling out, in place of --listen").add_argument
+    add("--dial", metavar="HOST:PORT", help="call the coordinator, and listen on no port")
+    add("--name", help="as in the coordinator's --site (default: the certificate's)")
     add = parser.add_argument_group("what may leave the site").add_argument
     add("--allow-tasks", metavar="NAME,...", help="answer only these, such as pca,transform")
     add("--min-rows", type=whole_number(0), default=0, metavar="N", help="refuse runs on fewer")
@@ -55,8 +68,10 @@ def _register_serve(commands: Commands) -> None:
 
 def _register_coordinator(commands: Commands) -> None:
     parser = add_command(commands, "coordinator", "run tasks across the servers", coordinate)
-    topology.add_site_options(parser)
     add = parser.add_argument
+    add("--server", action=_InOrder, metavar="HOST:PORT", help="once for each site that listens")
+    add("--site", action=_InOrder, metavar="NAME", help="once for each site that dials in")
+    parser.set_defaults(flagged=[])
     add("--state", type=Path, metavar="DIR", help="keep runs here, and resume them on restart")
     add(
         "--patience",
@@ -83,10 +98,14 @@ def _add_service_options(parser: argparse.ArgumentParser, must_listen: bool) -> 
 def serve(args: argparse.Namespace) -> None:
     from thinwire.cli.cluster.kept_models import ModelFolder
     from thinwire.cli.cluster.lifetime import Lifetime
+    from thinwire_common.net import tls
     from thinwire_server import service
     from thinwire_server.audit import AuditLog
+    from thinwire_server.dialler import Dialler
+    from thinwire_server.endpoint import Endpoint
     from thinwire_server.handler import Handler
     from thinwire_server.holding import Holding, watched
+    from thinwire_server.masking.conditions import MaskConditions
     from thinwire_server.session import Site
     from thinwire_server.steps.tasks import known_tasks, step_names
 
@@ -96,9 +115,20 @@ def serve(args: argparse.Namespace) -> None:
         raise InputError(f"--output takes a folder, and {args.output} is a file")
     keeps_models = args.output and args.keep_models
     keeper = ModelFolder(args.output, args.keep_models).keep if keeps_models else None
-    with Lifetime(args, "server", service.NAME, topology.site_uses(args)) as life:
-        masks = _mask_conditions(args, life.identity)
-        server = topology.open_site(args, life)
+    if bool(args.listen) == bool(args.dial):
+        raise InputError("serve takes one of --listen HOST:PORT and --dial HOST:PORT")
+    if args.name is not None and not args.dial:
+        raise InputError("--name is for --dial; a site that listens is known by its address")
+    with Lifetime(args, "server", service.NAME, {tls.DIALS if args.dial else tls.LISTENS}) as life:
+        peers = None if args.peers is None else frozenset(_names(args.peers))
+        partitions = None if args.allow_partitions is None else _names(args.allow_partitions)
+        masks = MaskConditions(args.require_masked, life.identity, peers, partitions)
+        server: Endpoint
+        if args.dial:
+            server = Dialler(args.dial, args.name, args.insecure, life.identity)
+            life.conditions.append(server.tend)
+        else:
+            server = service.Service(args.listen, args.insecure, life.identity, life.health.attach)
         life.callback(server.close, _GRACE_SECONDS)
         audit = AuditLog(args.audit) if args.audit else None
         gauges = {
@@ -126,14 +156,18 @@ def serve(args: argparse.Namespace) -> None:
 
 def coordinate(args: argparse.Namespace) -> None:
     from thinwire.cli.cluster.lifetime import Lifetime
+    from thinwire_common.net import tls
     from thinwire_coordinator import service
     from thinwire_coordinator.coordinator import Coordinator
     from thinwire_coordinator.runs.durable_store import DurableStore
 
     limits.check("--concurrency", args.concurrency, limits.CONCURRENT_RUNS)
     limits.check("--queue", args.queue, limits.QUEUED_RUNS)
-    with Lifetime(args, "coordinator", service.NAME, topology.coordinator_uses(args)) as life:
-        servers, switchboard = topology.servers_of(args, life.identity)
+    if not (args.server or args.site):
+        raise InputError("a coordinator needs --server HOST:PORT or --site NAME, once a site")
+    uses: set[tls.Use] = {tls.LISTENS, tls.DIALS} if args.server else {tls.LISTENS}
+    with Lifetime(args, "coordinator", service.NAME, uses) as life:
+        servers, switchboard = _servers_of(args, life.identity)
         coordinator = Coordinator(
             servers,
             args.patience,
@@ -163,15 +197,25 @@ def coordinate(args: argparse.Namespace) -> None:
         life.wait(address, coordinator.count_running)
 
 
-def _mask_conditions(args: argparse.Namespace, identity: "Identity | None") -> "MaskConditions":
-    from thinwire_server.masking.conditions import MaskConditions
+def _servers_of(
+    args: argparse.Namespace, identity: "Identity | None"
+) -> "tuple[list[Server], Switchboard]":
+    """Those that the flags name, and then those that only the environment does."""
+    from thinwire_common.net import liveness
+    from thinwire_coordinator.links.switchboard import Switchboard
+    from thinwire_coordinator.links.transport import GrpcTransport, Server
 
-    return MaskConditions(
-        args.require_masked,
-        identity,
-        None if args.peers is None else frozenset(_names(args.peers)),
-        None if args.allow_partitions is None else _names(args.allow_partitions),
-    )
+    keepalive = liveness.keepalive_for(args.patience)
+    switchboard = Switchboard(keepalive, identity)
+    unflagged = [flag for flag in ("server", "site") if flag not in dict(args.flagged)]
+    listed = [*args.flagged, *((f, text) for f in unflagged for text in getattr(args, f) or ())]
+    servers = [
+        switchboard.expect(text)
+        if flag == "site"
+        else Server(text, text, GrpcTransport(text, keepalive, identity))
+        for flag, text in listed
+    ]
+    return servers, switchboard
 
 
 def _names(text: str) -> tuple[str, ...]:

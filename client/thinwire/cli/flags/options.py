@@ -1,15 +1,18 @@
-"""The arguments that every task shares."""
+"""The arguments that tasks share, and how a command reaches a coordinator."""
 
 import argparse
+import os
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
-from thinwire.cli.flags.connection import add_connection_options
 from thinwire.cli.flags.preparation import add_preparation_options
 from thinwire.cli.flags.read_options import add_read_options
 from thinwire.inputs.shards import MATCHES, PARTITIONS
 from thinwire_common.errors import InputError
 from thinwire_data.readers.options import parse_size
+
+if TYPE_CHECKING:
+    from thinwire.runs.cluster import Cluster
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 Command: TypeAlias = Callable[[argparse.Namespace], int | None]
@@ -76,3 +79,34 @@ def byte_count(text: str) -> int:
         return parse_size(text)
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def add_connection_options(parser: argparse.ArgumentParser, required: bool = False) -> None:
+    """`required` is for the commands that only ask about a cluster, and start no run."""
+    add = parser.add_argument_group("cluster").add_argument
+    address = os.environ.get("THINWIRE_COORDINATOR") or None
+    add(
+        "--coordinator",
+        metavar="HOST:PORT",
+        default=address,
+        required=required and not address,
+        help="the cluster's coordinator (default: $THINWIRE_COORDINATOR)",
+    )
+    add_tls_option(parser)
+    if not required:
+        add("--request-id", metavar="TEXT", help="a repeat with this id finds the first run")
+
+
+def add_tls_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--tls",
+        metavar="DIR",
+        default=os.environ.get("THINWIRE_TLS") or None,
+        help="your folder from `thinwire certs` (default: $THINWIRE_TLS)",
+    )
+
+
+def connect_from(args: argparse.Namespace) -> "Cluster":
+    from thinwire.runs.cluster import connect
+
+    return connect(args.coordinator, tls=args.tls, request_id=getattr(args, "request_id", None))

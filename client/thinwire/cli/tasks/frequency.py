@@ -4,6 +4,7 @@ import argparse
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
+from thinwire.cli.display import say
 from thinwire.cli.flags.options import (
     Commands,
     add_command,
@@ -94,8 +95,6 @@ def _goal(args: argparse.Namespace) -> "SumGoal":
 
 
 def show(result: "Result") -> None:
-    from thinwire.cli.display import say
-
     run = result.run
     keys = "keys" if run.task == "moments" else f"sets of {run.k} columns"
     low, high = map(_number, run.log10_interval)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thinwire.cli import display, progress, shell
-from thinwire.cli.flags.connection import connect_from
+from thinwire.cli.flags.options import connect_from
 from thinwire.cli.flags.preparation import take_steps
 from thinwire.cli.flags.read_options import read_options
 from thinwire.cli.outputs import check_output, note

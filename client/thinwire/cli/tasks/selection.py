@@ -19,7 +19,6 @@ from thinwire.cli.flags.read_options import read_options
 from thinwire.cli.outputs import check_distinct, check_output, note, site_folders
 from thinwire.cli.tasks.launch import deliver, open_data, run_on, run_task
 from thinwire_common.errors import InputError
-from thinwire_data.labels.names import counted
 
 if TYPE_CHECKING:
     from google.protobuf.message import Message
@@ -225,15 +224,13 @@ def _show_kmeans(result: "Result") -> None:
 
 
 def _introduce(run: "RunReport", what: str) -> None:
-    n, d = run.shape
-    where = f"on {counted(run.servers, 'server')}" if run.servers else "in one pass"
-    display.say(f"{what} of a {n:,} x {d:,} matrix {where}.")
+    display.say(f"{what} of {display.matrix_of(run)}.")
 
 
 def _show_chosen(run: "RunReport", axis: str, more: dict[str, list[str]]) -> None:
     fields = {f"{axis[:-1]} (from 0)": getattr(run, axis)}
     fields |= ({"label": run.labels} if run.labels else {}) | more
-    display.table(list(fields), zip(*fields.values(), strict=True), left=(1, 2))
+    display.columns(fields, left=(1, 2))
 
 
 def _show_errors(run: "RunReport") -> None:
