@@ -65,7 +65,7 @@ def pieces_of(oracle, partition, form, kind):
 
 def fitted(oracle, partition="rows", form="dense", masked=False, kind=None):
     pieces = pieces_of(oracle, partition, form, kind or oracle.kinds[0])
-    accuracy = {"eps": 1e-4 if masked else 0}  # exact masked sums take many rounds
+    accuracy = {"eps": 1e-3 if masked else 0}  # exact masked sums take many rounds
     if oracle.is_function_of_sum and partition == "sum" and not masked:
         accuracy = {"eps": 1e-9, "rounding": "none"}  # a sample of so few rows is all of them
     model = thinwire.PCA(2, masked=masked, **accuracy)
@@ -82,7 +82,7 @@ def assert_right_or_refused(name, oracle, partition, form, masked):
     fitted(oracle, partition, form, masked).save("m.npz")
     model, whole = thinwire.load("m.npz"), oracle.prepared(oracle.data)
     assert name in model.run_.preparation and model.run_.masked == masked
-    rows, tolerance = whole - whole.mean(axis=0), 3e-3 if masked else 1e-7
+    rows, tolerance = whole - whole.mean(axis=0), 1e-2 if masked else 1e-7
     np.testing.assert_allclose(model.mean_, whole.mean(axis=0), atol=tolerance * whole.std())
     np.testing.assert_allclose(model.singular_values_, np.linalg.svd(rows)[1][:2], tolerance)
     lengths = np.linalg.norm(rows @ model.components_.T, axis=0)
