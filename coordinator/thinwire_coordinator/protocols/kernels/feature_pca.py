@@ -36,7 +36,7 @@ def conduct(run: Run, task: pb.FeaturePcaTask) -> Conversation[Outcome]:
     step = pb.MapToFeatures(kernel=inputs.kernel, features=task.features, seed=run.spec.seed)
     yield from run.ask("features", step, Done)
     layout = _of_features(inputs.layout, task.features.size)
-    run.columns = task.features.size
+    run.columns, run.column_spans = task.features.size, layout.column_spans
     pca = yield from decompose(run, layout, task.pca)
     # Under its own name: no server may take these components for a PCA of its own columns.
     model = yield from keep_model(pca, name=_NAME, extra=inputs.arrays())
