@@ -309,3 +309,10 @@ def test_a_masked_pca_of_a_narrow_table_with_gaps_takes_few_rounds(scale):
     with pytest.warns(UserWarning, match="without TLS"):
         pca = PCA(3, scale=scale, masked=True).fit(Shards(frames, missing="mean"))
     assert pca.run_.angle_reached and len(pca.run_.rounds) <= 15
+
+
+@open_and_masked
+def test_a_rows_total_keeps_its_digits_beside_far_larger_ones_and_a_zero_stays_one(masked):
+    shares = [np.array([[1e9], [1e-9], [sign * 0.1]]) for sign in (1, -1, 0)]
+    (found,), _ = converse(shares, "sum", asking("row_totals"), masked=masked)
+    np.testing.assert_allclose(found, [[3e9, 3e-9, 0]], rtol=1e-14)

@@ -65,7 +65,9 @@ def _precision(run: Run, output: Output, asked: Forecast | Rounding | None) -> s
         return forms.plain(0, (output.per_row * run.rows).bit_length() + 1)
     if isinstance(output, Rounded) and asked:
         return asked
-    entries = math.prod(x or math.inf for x in declaration.lengths(output, run.rows, run.columns))
+    # A row's shares may cancel to an exact zero, which the noise in a wide sum would spoil.
+    lengths = declaration.lengths(output, 0, run.columns)
+    entries = math.prod(length or math.inf for length in lengths)
     return TermForm(is_wide=True) if run.takes_batches and entries <= _MOST_WIDE_ENTRIES else None
 
 

@@ -11,7 +11,6 @@ from thinwire_common.mentions import opt
 from thinwire_data.prepare.contexts import Asking, Entries, Sites
 from thinwire_data.prepare.step import MILD_FACTOR, Flag, Kind, Step, Terms, Vector, Where
 
-_CANCELLED = 1e-13
 _FOR_COUNTS = f"and {opt.normalize_rows} is for counts and amounts"
 
 
@@ -42,8 +41,6 @@ class NormalizeRows(Step[float]):
         if sites.partition == "rows":
             return self
         (totals,) = yield from sites.pooled("row_totals")
-        if sites.partition == "sum":  # shares that cancel leave their rounding, or a mask's noise
-            totals = np.where(abs(totals) > _CANCELLED * totals.max(), totals, 0)
         if negative := np.count_nonzero(totals < 0):
             raise InputError(f"{negative:,} rows add up to less than 0, {_FOR_COUNTS}")
         return self.having(row_totals=totals)
