@@ -98,3 +98,11 @@ def test_without_a_gram_matrix_the_block_grows_over_such_a_cluster(partition, sh
     result, _ = fit(matrix, centre=False, partition=partition)
     assert result.run.angle_reached
     assert result.run.sketch_sizes[0] > 9  # which it begins with
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_value_that_single_precision_takes_for_zero_overflows_nothing():
+    rng, n = np.random.default_rng(3), 900
+    stamps = 1.7e12 + rng.uniform(0, 3e10, n).round()
+    ordinary = rng.lognormal(10, 1, n), rng.integers(18, 90, n), rng.normal(1.7, 0.1, n)
+    fit(np.column_stack([stamps, *ordinary, *rng.normal(0, 1e-4, (2, n))]), masked=True)

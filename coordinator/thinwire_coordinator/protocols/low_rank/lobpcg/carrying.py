@@ -39,7 +39,8 @@ def for_double_precision(outcome: Outcome, before: Start) -> Start:
     search, values = outcome.search, outcome.ritz.values
     # Rounding that lengthened their residuals would have to be worked off again.
     shortest = np.min([own.lengths for own in outcome.residuals.values()], axis=0)
-    errors = np.maximum(shortest, outcome.verdict.floors) / np.maximum(2 * values, 1e-300)
+    lengths = np.maximum(shortest, outcome.verdict.floors)
+    errors = lengths / np.maximum(2 * values, lengths).clip(1e-300)
     vectors = linalg.orthonormalise(outcome.ritz.coefficients[search.right] @ search.right.basis)
     is_complete = outcome.is_complete and outcome.ending is Ending.SETTLED
     wanted = None if is_complete else search.problem.k
