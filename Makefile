@@ -36,7 +36,7 @@ conformance: .venv/has-test
 
 # Each seed is six runs: every partition, open and masked.
 scales: .venv/has-test
-	THINWIRE_SEEDS=350 $(PYTEST) --numprocesses auto --timeout 0 tests/conformance/test_scales.py
+	THINWIRE_SEEDS=400 $(PYTEST) --numprocesses auto --timeout 0 tests/conformance/test_scales.py
 
 # Each fault alone, in every round of every task, also with sites that dial.
 faults: .venv/has-test

@@ -30,7 +30,8 @@ def test_claims_hold_open_and_masked(seed, partition):
 
 # Seeds of the long sweep on which something once went wrong.
 @pytest.mark.parametrize(
-    ("seed", "partition"), [(35, "columns"), (62, "rows"), (63, "columns"), (265, "sum")]
+    ("seed", "partition"),
+    [(35, "columns"), (62, "rows"), (63, "columns"), (265, "sum"), (366, "columns")],
 )
 def test_claims_hold_on_the_hardest_draws(seed, partition):
     test_claims_hold_open_and_masked(seed, partition)

@@ -20,6 +20,8 @@ GOALS = (
 )
 # Narrow, tall, square and wide: the last two are beyond every direct route.
 _SHAPES = ((600, 12), (400, 60), (900, 150), (240, 240), (90, 700))
+# From this seed on, the spectra have values that are nearly tied.
+_FIRST_CLUSTERED_SEED = 350
 # Singular values that agree to this part of themselves may be called tied.
 _TIE = 1e-5
 # Below this part of the first, a singular value may be only the rounding of the entries.
@@ -51,6 +53,8 @@ def draw(seed, partition):
     n, d = _SHAPES[rng.integers(len(_SHAPES))]
     k, sites = int(rng.integers(1, min(d, 16) + 1)), int(rng.integers(3, 6))
     spectrum = _SPECTRA[rng.integers(len(_SPECTRA))]
+    if seed >= _FIRST_CLUSTERED_SEED:
+        spectrum = (_near_plateau, _tight_cluster)[seed % 2]
     matrix, words = spectrum(rng, n, d), [f"{n} x {d}", f"k = {k}", spectrum.__name__]
     for index in rng.choice(len(_DISTORTIONS), rng.integers(3), replace=False):
         distort, power = _DISTORTIONS[index], rng.uniform(1, 13)
@@ -92,6 +96,21 @@ def _spikes_in_noise(rng, n, d):
 def _plateaus(rng, n, d):
     levels = np.sort(10 ** rng.uniform(-1.5, 0, 3))[::-1]
     return with_spectrum(rng, n, d, np.repeat(levels, [*rng.integers(1, 5, 2), d])[: min(n, d)])
+
+
+def _near_plateau(rng, n, d):
+    return _with_cluster(rng, n, d, np.arange(rng.integers(3, min(n, d))) == 0)
+
+
+def _tight_cluster(rng, n, d):
+    return _with_cluster(rng, n, d, rng.random(rng.integers(3, min(n, d))))
+
+
+def _with_cluster(rng, n, d, heights):
+    """A few large values, then some that lie a little above 1, by these `heights`, then a slope."""
+    top, cluster = 10 ** rng.uniform(0.05, 1, rng.integers(8)), 10 ** rng.uniform(-7, -2) * heights
+    values = np.sort(np.r_[top, 1 + cluster, np.linspace(0.97, 0.01, d)])[::-1]
+    return with_spectrum(rng, n, d, values[: min(n, d)])
 
 
 def _low_rank(rng, n, d):

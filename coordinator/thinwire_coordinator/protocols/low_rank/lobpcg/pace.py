@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from thinwire_coordinator.protocols.low_rank import accuracy
-from thinwire_coordinator.protocols.low_rank.lobpcg import budget, gram
+from thinwire_coordinator.protocols.low_rank.lobpcg import budget, gram, start
 from thinwire_coordinator.protocols.low_rank.lobpcg.outcome import Outcome
 from thinwire_coordinator.protocols.low_rank.lobpcg.start import COARSEST_DIRECTION, Start
 from thinwire_coordinator.protocols.low_rank.lobpcg.stopping import NOISE_MARGIN
@@ -14,6 +14,8 @@ from thinwire_coordinator.protocols.low_rank.lobpcg.stopping import NOISE_MARGIN
 WARM_UP = 3
 # A forecast is trusted for so many steps.
 _HORIZON = 40
+# After so many steps on each side, a search's rounds matter more than its bytes.
+_LONG = 50
 # Up to so many guard vectors, a narrow gap costs hardly more bytes than with fewer.
 _USUAL_GUARDS = 6
 # A round trip takes about as long as sending this many bytes, so a wider block below it is free.
@@ -36,7 +38,9 @@ class Progress:
         expected = self._longest[since] / 2 ** ((state.steps - since) / len(search.sides))
         is_at_work = len(search.locked) + k == search.problem.k and state.wanted[:k].any()
         is_slow = self._longest[state.steps] > expected
-        return bool(is_slow and is_at_work and not (is_plateau(state) or state.is_near_noise))
+        # A search that is long on a plateau has more likely met a tight cluster, which has an end.
+        is_level = is_plateau(state) and not _steps_beyond(state, _LONG)
+        return bool(is_slow and is_at_work and not (is_level or state.is_near_noise))
 
     def has_stalled(self, state: Outcome) -> bool:
         """No value has risen beyond its error, and no residual has halved, for as long as all the
@@ -81,7 +85,7 @@ def block_size(state: Outcome) -> int:
     guards, is_due = size - state.goal.count, not state.steps % (WARM_UP * len(search.sides))
     if not is_due or problem.task.sketch_size:
         return size
-    if search.can_fill or _step_bytes(state) < _ROUND_TRIP_BYTES:
+    if _filling_steps(state) or _step_bytes(state) < _ROUND_TRIP_BYTES:
         patience = _HORIZON / 2 / len(search.sides)
     else:
         patience = _HORIZON / 2 if guards < _USUAL_GUARDS else 4 * _HORIZON
@@ -89,16 +93,30 @@ def block_size(state: Outcome) -> int:
         return size
     held = min(side.size for side in search.sides)
     most = min(held, problem.n, problem.most_vectors, search.terms.capacity // 3)
-    # Filling a space takes as many vectors, however wide the block is.
-    more = guards if search.can_fill else (guards + 1) // 2
+    # Filling a space takes as many vectors, however wide the block is. So does a long cluster.
+    more = guards if _filling_steps(state) or _steps_beyond(state, _LONG) else (guards + 1) // 2
     return max(min(size + more, most), size)
 
 
 def coarsest_direction(state: Outcome) -> float:
     """A search that fills the whole space would end there, but for its rounding, which it can only
     work off a little each step. So a long one rounds ever more finely."""
-    late = max(state.steps - _HORIZON // 2, 0) * state.search.can_fill
+    late = max(_filling_steps(state) - _HORIZON // 2, 0)
     return float(COARSEST_DIRECTION / 2 ** min(late / WARM_UP, _MOST_EXTRA_BITS))
+
+
+def _filling_steps(state: Outcome) -> int:
+    """For how long the search has been spending bytes on filling its space, to save rounds."""
+    problem = state.search.problem
+    # A step takes about a byte for each entry of its vectors.
+    is_cheap = start.block_size(problem) * (problem.n + problem.d) < _ROUND_TRIP_BYTES
+    return _steps_beyond(state, 0 if is_cheap else _LONG) * state.search.can_fill
+
+
+def _steps_beyond(state: Outcome, each_side: int) -> int:
+    """None count under a budget, where bytes always matter more than rounds."""
+    beyond = max(state.steps - each_side * len(state.search.sides), 0)
+    return 0 if state.search.problem.run.spec.max_bytes else beyond
 
 
 def _step_bytes(state: Outcome) -> float:

@@ -28,7 +28,7 @@ _VARIANCE_ERROR = 6.5
 _GUARD_RESIDUAL = 0.4
 # The eigenvalues outside the block are taken to reach this many residuals above its last value.
 _EDGE_MARGIN = 0.5
-# Two guards count as one repeated value if they differ by this part of their gap to the k-th.
+# To a wanted vector, two values are one repeated if they differ by this part of their gap to it.
 _REPEATED = 0.02
 # Neither side's residuals are held to less than this part of what is allowed.
 _LEAST_PART = 0.1
@@ -167,24 +167,26 @@ def _weights(search: Search, ritz: Ritz, k: int) -> dict[Side, Array]:
     """What each side's residual is multiplied by in the residual of A^T A.
 
     A^T A v - s^2 v = s (A^T u - s v) + A^T (A v - s u). The last term lies outside the left basis,
-    so A^T stretches it by no more than the next value, and no less than it did the last directions.
+    so A^T stretches it by no more than the next value. What it did to the last directions is no
+    guide: their rounding errors lie anywhere in the spectrum.
     """
     if not search.terms.two_sided:
         return {search.right: np.ones(len(ritz.values))}
     beyond = ritz.values[min(k, len(ritz.values) - 1)]
-    seen = min(math.sqrt(search.direction_energies[search.left].max()), beyond)
-    stretch = math.sqrt(seen * beyond)
-    return {search.right: np.full(len(ritz.values), stretch), search.left: ritz.values}
+    return {search.right: np.full(len(ritz.values), beyond), search.left: ritz.values}
 
 
-def _edge(energies: Array, residuals: Array, k: int) -> float:
-    """About the largest energy outside the block."""
-    guards = energies[k:]
-    if not len(guards):  # a guess, which `finish` holds against the residual
-        return float(energies[-1] / 2)
+def _edge(energies: Array, residuals: Array, k: int) -> Array:
+    """About the largest energy outside the block, as each vector must reckon with it."""
+    if len(energies) == k:  # a guess, which `finish` holds against the residual
+        return energies[-1:] / 2
     # A search sees only a few copies of a repeated value, so there may be more of it outside.
-    is_repeated = -np.diff(guards) < _REPEATED * (energies[k - 1] - guards[:-1])
-    return float(guards[:-1][is_repeated].max(initial=guards[-1] + _EDGE_MARGIN * residuals[-1]))
+    # That does no harm to a vector that is tied with it.
+    upper = energies[k - 1 : -1]
+    gaps = np.maximum(energies, upper[0])[:, None] - upper
+    is_repeated = (upper - energies[k:] < _REPEATED * gaps) & (gaps > accuracy.TIE * upper)
+    least = energies[-1] + _EDGE_MARGIN * residuals[-1]
+    return np.asarray((upper * is_repeated).max(axis=1, initial=least))
 
 
 def _uncertainty(
