@@ -49,13 +49,18 @@ def exact_sums(block: Block) -> Array:
 
 def magnitudes(block: Block, weights: Array | None) -> Array:
     """Of the entries that are not zero: their count, and the sums of their squares and of the
-    inverse roots of their sizes."""
-    if weights is not None:
-        block = block @ sp.diags_array(weights) if sp.issparse(block) else block * weights
-    values, total = block.data[:, None] if sp.issparse(block) else block, np.zeros(3)
-    for rows in tiles(values):
-        sizes = np.abs(values[rows][values[rows] != 0].astype(np.float64))
-        total += len(sizes), sizes @ sizes, np.sum(sizes**-0.5)
+    inverse roots of two sizes for each, its row's mean and its column's geometric mean."""
+    total, (counts, logs) = np.zeros(3), np.zeros((2, block.shape[1]))
+    for rows in [slice(None)] if sp.issparse(block) else tiles(block):
+        sizes = abs(sp.csr_array(block[rows], dtype=np.float64))
+        sizes.data *= 1 if weights is None else np.abs(weights[sizes.indices])
+        sizes.eliminate_zeros()
+        lengths = np.diff(sizes.indptr)
+        means = np.repeat(sizes.sum(axis=1) / lengths.clip(1), lengths)
+        total += sizes.nnz, sizes.data @ sizes.data, np.sum(means**-0.5)
+        counts += np.bincount(sizes.indices, minlength=len(counts))
+        logs += np.bincount(sizes.indices, np.log(sizes.data), len(logs))
+    total[2] += counts @ np.exp(-logs / counts.clip(1) / 2)
     return total
 
 

@@ -24,8 +24,8 @@ from thinwire_coordinator.protocols.rounds import Conversation
 _CLIFF = 1e4
 # Shares of more than so many times the size of the matrix that they make up cancel.
 MOST_CANCELLATION = 100
-# The small entries must be at least this part of the root mean square. Their size is taken as the
-# power mean of order -1/2, which a few tiny ones pull down and chance ones near zero do not.
+# The small rows and columns must be at least this part of the root mean square. Their size is taken
+# as the power mean of order -1/2, which a few tiny ones pull down and chance ones near zero do not.
 _LEAST_SMALL_ENTRY = 1e-4
 # Where only columns can be compared, this part of them may be small by chance.
 _FEW_COLUMNS = 0.05
@@ -59,8 +59,8 @@ def are_real(problem: Problem, solution: Solution, known: Uncertainty) -> Conver
 
 def _entries_are_alike(problem: Problem) -> Conversation[bool]:
     (totals,) = yield from pooling.pooled(problem.run, "magnitudes")
-    square, inverse_root = totals[1:] / totals[0]
-    return bool(inverse_root**-2 > _LEAST_SMALL_ENTRY * math.sqrt(square))
+    square, inverse_roots = totals[1:] / totals[0]
+    return bool(inverse_roots**-2 > _LEAST_SMALL_ENTRY * math.sqrt(square))
 
 
 def _rows_and_columns_are_alike(problem: Problem, solution: Solution) -> Conversation[bool]:

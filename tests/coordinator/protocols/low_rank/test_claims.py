@@ -147,6 +147,26 @@ def test_zeros_beyond_the_rank_are_tied(goal, partition, masked):
     assert report.tied == [[2, 3, 4, 5]]
 
 
+def _tenths_with_their_total(rng):
+    tenths = rng.integers(-5, 6, (300, 3)) / 10
+    return np.c_[tenths, tenths.sum(axis=1), tenths[:, 0] - tenths[:, 1]]
+
+
+def _sines_with_phases(rng):
+    return np.sin(np.pi / 100 * (np.arange(201) + rng.integers(200, size=(300, 1))))
+
+
+@open_and_masked
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array], ids=lambda f: f.__name__)
+@pytest.mark.parametrize("partition", ["rows", "columns"])
+@pytest.mark.parametrize("make", [_tenths_with_their_total, _sines_with_phases])
+def test_residues_of_rounding_do_not_hide_a_low_rank(make, partition, form, masked):
+    matrix = make(np.random.default_rng(0))
+    assert np.abs(matrix[matrix != 0]).min() < 1e-15
+    pieces = [form(piece) for piece in split(matrix, partition)]
+    assert is_reached(checked(pieces, partition, task(k=4, angle=1), masked))
+
+
 def _huge_cell(matrix):
     matrix[3, 4] = 1e17
 
@@ -159,9 +179,22 @@ def _mostly_huge_columns(matrix):
     matrix[:, 8:] = 1e15 * np.outer(matrix[:, 8], np.ones(72))
 
 
+def _mostly_huge_rows(matrix):
+    matrix[3:] = 1e15 * np.outer(matrix[3:, 0], np.ones(80))
+
+
+def _huge_cells_in_every_row_and_column(matrix):
+    matrix[np.arange(500)[:, None] % 3 == np.arange(80) % 3] = 1e15
+
+
 @pytest.mark.parametrize(
     ("partition", "masked", "distort"),
     [
+        *(
+            (partition, False, own)
+            for partition in ("rows", "columns")
+            for own in (_mostly_huge_rows, _huge_cells_in_every_row_and_column)
+        ),
         *(("rows", False, own) for own in (_huge_cell, _huge_row, _mostly_huge_columns)),
         *(("sum", True, own) for own in (_huge_cell, _huge_row, _mostly_huge_columns)),
     ],
