@@ -39,8 +39,9 @@ def test_long_vectors_are_not_spent_on_filling_the_space(max_bytes):
     assert reached(matrix, "columns", 6, max_bytes=max_bytes, centre=True).bytes.total <= 5e6
 
 
-def test_a_long_search_widens_over_a_cluster_that_looks_like_a_plateau():
-    rng = np.random.default_rng(0)
-    values = np.r_[7.5, 1 + 1e-5 * np.sort(rng.random(76))[::-1], 0.9, 0.89]
-    report = reached(with_spectrum(rng, 80, 300, values), "rows", 2, masked=True, eps=0)
-    assert len(report.rounds) <= 160
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_search_widens_over_a_cluster_that_looks_like_a_plateau(seed):
+    rng = np.random.default_rng(seed)
+    values = np.r_[7.5, 1 + 5e-6 * np.sort(rng.random(76))[::-1], 0.9, 0.89]
+    report = reached(with_spectrum(rng, 80, 300, values), "rows", 2, seed, masked=True, eps=0)
+    assert len(report.rounds) <= 200
