@@ -48,19 +48,17 @@ def exact_sums(block: Block) -> Array:
 
 
 def magnitudes(block: Block, weights: Array | None) -> Array:
-    """Of the entries that are not zero: their count, and the sums of their squares and of the
-    inverse roots of two sizes for each, its row's mean and its column's geometric mean."""
-    total, (counts, logs) = np.zeros(3), np.zeros((2, block.shape[1]))
+    """For each column, sums over its entries that are not zero: of 1, of their squares, of the
+    logarithms of their sizes, and of the inverse root of their row's mean size."""
+    total = np.zeros((4, block.shape[1]))
     for rows in [slice(None)] if sp.issparse(block) else tiles(block):
         sizes = abs(sp.csr_array(block[rows], dtype=np.float64))
         sizes.data *= 1 if weights is None else np.abs(weights[sizes.indices])
         sizes.eliminate_zeros()
         lengths = np.diff(sizes.indptr)
         means = np.repeat(sizes.sum(axis=1) / lengths.clip(1), lengths)
-        total += sizes.nnz, sizes.data @ sizes.data, np.sum(means**-0.5)
-        counts += np.bincount(sizes.indices, minlength=len(counts))
-        logs += np.bincount(sizes.indices, np.log(sizes.data), len(logs))
-    total[2] += counts @ np.exp(-logs / counts.clip(1) / 2)
+        terms = None, sizes.data**2, np.log(sizes.data), means**-0.5
+        total += [np.bincount(sizes.indices, term, block.shape[1]) for term in terms]
     return total
 
 

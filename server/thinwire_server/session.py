@@ -115,8 +115,8 @@ class Session:
         return self.site.is_local
 
     @property
-    def is_masked(self) -> bool:
-        return self.masked is not None
+    def masked_partition(self) -> str:
+        return self.masked.partition if self.masked else ""
 
     def remains(self) -> Remains | None:
         """None unless the site keeps models, and the run has opened a dataset."""

@@ -48,18 +48,19 @@ class Case:
     takes_gaps: bool = False
     is_before_placing: bool = False
     # Of the pooled rows, a site's that make raw data of it in an open run, and what is then said.
-    lone: tuple[slice, str] | None = None
+    lone: tuple[slice, str] = slice(1), "its only row"
     of_shares: bool = False
     of_genotypes: bool = False
     after: tuple[str, dict] | None = None  # a statistic whose state it needs
 
 
-ONLY_ROW = slice(1), "its only row"
-
-
-def _magnitudes(x):
-    sizes = np.abs(x[x != 0])
-    return [[len(sizes), sizes @ sizes, np.sum(sizes**-0.5)]]
+def _magnitudes(shares):
+    total = np.zeros(3)
+    for x in shares:
+        sizes = np.ma.masked_equal(np.abs(x), 0)
+        roots = sizes.mean(axis=1)[:, None] ** -0.5 + np.exp(np.ma.log(sizes).mean(axis=0)) ** -0.5
+        total += sizes.count(), np.sum(x**2), roots[x != 0].sum()
+    return [total]
 
 
 def _along(x):
@@ -82,23 +83,19 @@ def _table(values):
 
 
 CASES = {
-    "column_sums": Case(
-        lambda x: [x.sum(axis=0)], "rows columns sum", SCALING, "rounded", lone=ONLY_ROW
-    ),
+    "column_sums": Case(lambda x: [x.sum(axis=0)], "rows columns sum", SCALING, "rounded"),
     "column_squares": Case(
         lambda x: [np.square(x - X[0]).sum(axis=0)],
         "rows columns",
         SCALING,
         "exact",
         {"about": X[0]},
-        lone=ONLY_ROW,
     ),
     "share_sizes": Case(
         lambda shares: [sum(np.abs(x.mean(axis=0)) + x.std(axis=0) for x in shares)],
         "sum",
         SCALING,
         "exact",
-        lone=ONLY_ROW,
         of_shares=True,
     ),
     "energy": Case(
@@ -111,7 +108,7 @@ CASES = {
     "energies_along": Case(
         _along, "rows", LOW_RANK, "exact", {"basis": Operand(value=codec.encode(BASIS)), "count": 2}
     ),
-    "magnitudes": Case(_magnitudes, "rows columns", LOW_RANK, "exact"),
+    "magnitudes": Case(_magnitudes, "rows columns", LOW_RANK, "exact", of_shares=True),
     "present_values": Case(
         lambda x: [[np.nansum(x, axis=0), np.sum(~np.isnan(x), axis=0)]],
         "rows columns",
@@ -156,7 +153,6 @@ CASES = {
         {"ridge"},
         "exact",
         {"request": FEATURES},
-        lone=(slice(4), "the Hessian of no more rows"),
     ),
     "feature_scatter": Case(
         lambda x: [np.square(_with_features(x) - 1).sum(axis=0)],

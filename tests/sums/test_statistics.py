@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 
-from tests.sums.cases import CASES, COPIES, GAPS, NAMES, TARGET, VARIANTS, X
+from tests.sums.cases import CASES, COPIES, GAPS, LOW_RANK, NAMES, SCALING, TARGET, VARIANTS, X
 from tests.support.clusters import handlers_for
 from tests.support.genotypes import write_bed
 from tests.support.masks import WHOLE_NUMBERS, Line, converse, guarded_handlers, keyed_lines
@@ -19,11 +19,12 @@ from thinwire import PCA, Shards
 from thinwire.inputs.tables import as_table
 from thinwire_common.errors import InputError, InternalError, PeerError, RefusedError
 from thinwire_common.v1 import core_steps_pb2 as pb
-from thinwire_common.v1.masks_pb2 import Masking
+from thinwire_common.v1.masks_pb2 import ColumnSums, Masking, TermForm
 from thinwire_common.v1.matrix_pb2 import Rounding
+from thinwire_common.v1.selection_pb2 import SumClusters
 from thinwire_common.wire import codec, handshake
 from thinwire_common.wire.masks.wide import FixedPoint
-from thinwire_coordinator.protocols import pooling
+from thinwire_coordinator.protocols import pooling, sums
 from thinwire_coordinator.protocols.batches import side_by_side
 from thinwire_data.readers.load import read
 from thinwire_data.readers.options import ReadOptions
@@ -173,7 +174,10 @@ def test_a_masked_site_holds_it_to_its_partitions(name, partition, tmp_path):
     with refused_unless(
         is_safe and (name, partition) != ("row_totals", "rows"), RefusedError, "under masks"
     ):
-        send(lines[0], name, is_masked=True)
+        if is_safe:
+            send(lines[0], name, is_masked=True)
+        else:
+            lines[0].send(step_of(name))
 
 
 @each_statistic
@@ -217,8 +221,8 @@ def test_what_rests_on_one_row_is_raw_data(name, tmp_path):
         send(opened(whole(name, tmp_path, rows=rows), AuditLog(log)), name)
         return " ".join(json.loads(log.read_text().splitlines()[-1])["raw"])
 
-    rows, said = CASES[name].lone or (slice(1), None)
-    assert said in revealed(rows) if said else not revealed(rows)
+    rows, said = CASES[name].lone
+    assert said in revealed(rows)
     assert rows == slice(None) or not revealed(slice(None))
 
 
@@ -316,3 +320,53 @@ def test_a_rows_total_keeps_its_digits_beside_far_larger_ones_and_a_zero_stays_o
     shares = [np.array([[1e9], [1e-9], [sign * 0.1]]) for sign in (1, -1, 0)]
     (found,), _ = converse(shares, "sum", asking("row_totals"), masked=masked)
     np.testing.assert_allclose(found, [[3e9, 3e-9, 0]], rtol=1e-14)
+
+
+@each_statistic
+def test_about_an_origin_only_the_sums_of_a_pca_are_given(name, tmp_path):
+    line = opened(whole("energy", tmp_path))
+    line.send(pb.Standardise(restart_from=codec.encode_fine(np.ones(6), 0)))
+    with refused_unless(CASES[name].tasks in (LOW_RANK, SCALING), RefusedError, "an origin"):
+        line.send(step_of(name))
+
+
+def test_integers_about_an_origin_keep_its_fraction():
+    line = opened(np.arange(8).reshape(4, 2))
+    line.send(pb.Standardise(restart_from=codec.encode_fine(np.array([4.5, 0.25]), 0)))
+    assert codec.decode(line.send(step_of("column_sums")).matrices[0]).tolist() == [[-6, 15]]
+
+
+def test_a_released_coordinator_gets_whole_columns_squares_about_their_own_means():
+    def protocol(run, _):
+        return sums.ask(run, "squares", [ColumnSums(kind=ColumnSums.KIND_SQUARES)] * 3, [1])
+
+    (found,), _ = converse(np.split(X, 3, axis=1), "columns", protocol)
+    np.testing.assert_allclose(found.values[0], len(X) * X.var(axis=0))
+
+
+def test_an_open_site_that_withholds_raw_data_shows_no_lone_row_or_class(tmp_path):
+    table = dataclasses.replace(whole("energy", tmp_path), target=["a"] * 89 + ["b"])
+    with pytest.raises(RefusedError, match="alone in it"):
+        opened(table, withholds_raw=True).send(step_of("class_counts"))
+    request = SumClusters(move=codec.encode(X[:2].T), for_start=True)
+    with pytest.raises(InputError, match="only in a masked run"):
+        opened(table, withholds_raw=True).send(step_of("cluster_sums", {"request": request}))
+
+
+def test_a_wide_sum_tests_no_threshold_of_the_callers():
+    form = TermForm(is_wide=True, secret_dither=True, entry_exponents=codec.encode(np.array([-90])))
+    with pytest.raises(InputError, match="sent as it is"):
+        keyed_lines(guarded_handlers([X] * 3))[0].send(step_of("energy"), Masking(forms=[form]))
+
+
+def test_a_fraction_is_not_cut_to_a_whole_number():
+    with pytest.raises(InputError, match="cells of class_counts"):
+        step_of("class_counts", {"cells": 1.5, "digits": 1})
+
+
+def test_an_open_run_takes_categories_of_any_length():
+    frame = pd.DataFrame({"x": X[:, 0], "kind": ["a" * 3000, "b"] * 45})
+    assert PCA(1).fit(Shards([frame[:40], frame[40:]], one_hot=["kind"])).components_.shape == (
+        1,
+        3,
+    )

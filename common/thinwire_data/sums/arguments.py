@@ -37,6 +37,8 @@ def to_step(statistic: Statistic, arguments: Mapping[str, Any], own: slice = sli
         elif isinstance(value, Message):
             step.arguments.add(message=value.SerializeToString(deterministic=True))
         elif kind in _FIELDS:
+            if kind(value) != value:
+                raise _wrong_kind(statistic, name)
             value = codec.encode_labels(value) if isinstance(value, list) else kind(value)
             step.arguments.add(**{_FIELDS[kind]: value})
         else:
@@ -76,7 +78,11 @@ def _value(statistic: Statistic, name: str, argument: Argument) -> Any:
             pass
     elif field and field == _FIELDS.get(kind) and (kind is not float or math.isfinite(value)):
         return codec.decode_labels(value) if field == "labels" else value
-    raise InputError(f"the argument {name} of {statistic.name} is not of the kind that it takes")
+    raise _wrong_kind(statistic, name)
+
+
+def _wrong_kind(statistic: Statistic, name: str) -> InputError:
+    return InputError(f"the argument {name} of {statistic.name} is not of the kind that it takes")
 
 
 def _kind(statistic: Statistic, name: str) -> Any:

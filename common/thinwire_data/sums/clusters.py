@@ -69,6 +69,8 @@ def _outputs(request: pb.SumClusters) -> tuple[Output, ...]:
 )
 def cluster_sums(site: SiteView, request: pb.SumClusters) -> tuple[Array, Array, Array]:
     """Moves the centres, and gives the clusters' sizes, their cost and their sums."""
+    if request.for_start and not site.masked_partition:  # it would be a withheld row's distance
+        raise InputError("only in a masked run has each cluster a cost of its own")
     if request.HasField("basis"):
         project(site, site.operand(request.basis))
     centres = moved(site, request.move)

@@ -28,8 +28,7 @@ class Reads(enum.Enum):
     """The function's first argument. The terms of a site's blocks are added up for it."""
 
     VALUES = enum.auto()  # a dense or sparse block of rows, prepared but neither centred nor scaled
-    CENTRED = enum.auto()  # the same as a `Centred`, centred and scaled as the run has asked
-    SHARE = enum.auto()  # a `SiteView`, to use what a run keeps between its steps
+    SHARE = enum.auto()  # a `SiteView`, for centred blocks and for what a run keeps
     TABLE = enum.auto()  # a `SiteView` before placing: no entry may stand for a row or a column
 
 
@@ -92,7 +91,7 @@ class RowsBehind:
     alone: str  # what then leaves; {name} stands for an argument
 
 
-ALL_ROWS = RowsBehind(None, "its only row, as a sum")
+ALL_ROWS = RowsBehind(None, "a sum of its only row")
 
 
 def one_row(alone: str) -> RowsBehind:

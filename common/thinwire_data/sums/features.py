@@ -119,7 +119,7 @@ def _merged(parts: Iterator[list[Scatter]]) -> list[list[Scatter]]:
 
 
 def numbers(site: SiteView, texts: list[str]) -> Array:
-    may_quote = not (site.withholds_raw or site.is_masked)
+    may_quote = not (site.withholds_raw or site.masked_partition)
     return target_numbers(texts, site.shard.table.origin, may_quote)
 
 

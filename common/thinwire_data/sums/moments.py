@@ -35,7 +35,7 @@ _LARGE_MEAN = 1000
 def column_sums(site: SiteView, about: ByColumn | None = None, single: bool = False) -> Array:
     """Before centring and scaling. `single` says that single precision is accurate enough."""
     share = site.share
-    if share.shard.is_integer and about is None and not single:
+    if share.shard.is_integer and about is None and not (single or share.has_origin):
         return share.exact_sums()
     known = share.statistics(share.precision(single))
     return np.asarray(known.count * (known.means if about is None else known.means - about))
@@ -50,9 +50,11 @@ def column_sums(site: SiteView, about: ByColumn | None = None, single: bool = Fa
     gives=lambda: Exact((1, COLUMNS)),
 )
 def column_squares(site: SiteView, about: ByColumn | None = None) -> Array:
-    """Before scaling. With no point given, they are about the one that the share is centred on."""
+    """Before scaling. Only released coordinators give no point: they have had stacked shares
+    subtract the mean, and a whole column has its own."""
     share, known = site.share, site.share.statistics()
-    about = share.shift() if about is None else about
+    if about is None:
+        about = known.means if site.masked_partition == "columns" else share.shift()
     origin = np.zeros(share.shape[1]) if about is None else about
     squares = known.squares + known.count * (known.means - origin) ** 2
     is_large = known.count * known.means**2 > _LARGE_MEAN**2 * squares
@@ -116,9 +118,15 @@ def energies_along(site: SiteView, basis: Operand, count: int | None = None) -> 
     gives=lambda: Exact((1, 3)),
 )
 def magnitudes(site: SiteView) -> Array:
-    """Of the scaled entries. Never about an origin: the count would show which values occur."""
+    """Of the share's scaled entries that are not zero: their count, and the sums of their squares
+    and of the inverse roots of two sizes for each, its row's mean and its column's geometric mean.
+
+    Never about an origin: the count would show which values occur.
+    """
     share, weights = site.share, site.share.weights
     parts = share.map_raw(
         lambda block, _: statistics.magnitudes(block, weights), share.placed_source
     )
-    return sum(parts, np.zeros(3))
+    counts, squares, logs, of_rows = sum(parts, np.zeros((4, share.shape[1])))
+    of_columns = counts @ np.exp(-logs / counts.clip(1) / 2)
+    return np.array([counts.sum(), squares.sum(), of_rows.sum() + of_columns])

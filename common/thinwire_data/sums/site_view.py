@@ -26,7 +26,8 @@ class SiteView(Protocol):
         """The caller holds the data, so an error may tell of it."""
 
     @property
-    def is_masked(self) -> bool: ...
+    def masked_partition(self) -> str:
+        """Empty in an open run."""
 
     def reveal(self, what: str) -> None: ...
 

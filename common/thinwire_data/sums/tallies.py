@@ -124,6 +124,8 @@ def class_counts(site: SiteView, cells: int, digits: int) -> Array:
     counts = Counter(target_texts(site.shard.table))
     if len(counts) > limits.CLASSES:
         raise LimitError(f"the target has more than {limits.CLASSES:,} classes")
+    if 1 in counts.values():
+        site.reveal("the class of a row that is alone in it")
     return LabelTable(cells, digits).of(counts)
 
 
@@ -134,7 +136,7 @@ def categories(site: SiteView, column: str) -> dict[str, int] | None:
         return None
     counts = Counter(filter(None, found))
     if len(counts) > limits.CATEGORIES:
-        many = "too many" if site.is_masked else f"{len(counts):,}"
+        many = "too many" if site.masked_partition else f"{len(counts):,}"
         raise InputError(
             f"{table.origin}: column {column!r} has {many} different values, "
             f"and --one-hot takes at most {limits.CATEGORIES:,}; is it an id or a measurement?"

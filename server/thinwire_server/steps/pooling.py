@@ -9,12 +9,14 @@ from google.protobuf.message import Message
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
-from thinwire_common.errors import InputError, InternalError
+from thinwire_common.errors import InputError, InternalError, RefusedError
 from thinwire_common.v1.core_steps_pb2 import Matrices, Pool
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_data.sums import arguments, declaration, released
-from thinwire_data.sums.declaration import COLUMNS, ROWS, Count, Output, Reads, Rounded, Statistic
+from thinwire_data.sums.declaration import ROWS, Count, Output, Reads, Rounded, Statistic
 from thinwire_server.session import Session
+
+_OF_LOW_RANK = declaration.LOW_RANK_TASKS, declaration.SCALING_TASKS
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,13 @@ def answer(session: Session, asked: Asked) -> Matrices:
     statistic, outputs = asked.statistic, asked.outputs
     if session.refusal and not statistic.takes_gaps:
         raise InputError(session.refusal)
+    # An origin is the caller's choice, and a count or a refusal could show which values occur.
+    if (
+        session.placed
+        and session.placed.has_origin
+        and not (statistic.reads is Reads.SHARE and statistic.tasks in _OF_LOW_RANK)
+    ):
+        raise RefusedError("a share that was moved to an origin takes only linear steps")
     if len(asked.roundings) != len(outputs):
         raise InputError(f"{statistic.name} has {len(outputs)} outputs to round")
     rows, columns = (session.shard if statistic.reads is Reads.TABLE else session.share).shape
@@ -76,10 +85,7 @@ def _terms(session: Session, asked: Asked) -> list[Array]:
     if reads in (Reads.SHARE, Reads.TABLE):
         return work(session)
     share, totals = session.share, None
-    # Never about an origin that the coordinator chose: a count could show which values occur.
-    for terms in (
-        share.map(work) if reads is Reads.CENTRED else share.map_raw(work, share.placed_source)
-    ):
+    for terms in share.map_raw(work):
         totals = terms if totals is None else list(map(_joined, totals, terms, asked.outputs))
     if totals is None:
         shapes = (declaration.lengths(output, *share.shape) for output in asked.outputs)
@@ -101,7 +107,7 @@ def _counts(term: Array, output: Output, rows: int) -> bool:
 def _reveal_lone_rows(session: Session, asked: Asked, terms: list[Array]) -> None:
     behind = asked.statistic.rows_behind
     if behind.counts is None:  # under masks, the other sites' rows are behind it too
-        is_alone = session.shard.shape[0] == 1 and asked.has_axis(COLUMNS) and not session.masked
+        is_alone = session.shard.shape[0] == 1 and not session.masked
     else:
         is_alone = bool(np.any(behind.counts(terms) == 1))
     if is_alone:

@@ -75,7 +75,7 @@ def perform(session: Session, request: Request) -> Message:
 
 
 def _guarded(session: Session, step: Message, family: str, masking: masks.Masking) -> Message:
-    if not (is_masked := session.is_masked):
+    if not (is_masked := session.masked is not None):
         gate.admit_unmasked(session, step, masking)
     asked = pooling.asked_by(step)
 

@@ -41,6 +41,8 @@ def cover(
     whenever a term is sent again with more bits, and only then. A term that overflows is sent under
     masks from `spoil`, which nothing cancels. No other party may know the `secret`.
     """
+    if form.is_wide and (form.HasField("chosen") or form.HasField("entry_exponents")):
+        raise InputError("a wide matrix is sent as it is")  # or it would test any threshold
     with np.errstate(all="ignore"):
         values = _selected(values, form)
         message = Matrix(rows=len(values), columns=values.shape[1], kind=Matrix.KIND_MASKED)

@@ -17,8 +17,10 @@ def labels(run: Run, what: str, most: int, name: str, **given: str) -> Conversat
     while True:
         summed = yield from pooled(run, name, **given, cells=table.cells, digits=table.digits)
         if table.is_too_narrow(summed):
-            if 2 * table.digits > _LONGEST_LABEL:
-                raise LimitError(f"{what} are limited to {_LONGEST_LABEL:,} bytes each")
+            if run.is_masked and 2 * table.digits > _LONGEST_LABEL:  # zeros cost bytes there
+                raise LimitError(
+                    f"under masks, {what} are limited to {_LONGEST_LABEL:,} bytes each"
+                )
             table = LabelTable(table.cells, _GROWTH * table.digits)
         elif (found := table.labels(summed)) is not None:
             limits.check(f"the number of {what}", len(found), most)

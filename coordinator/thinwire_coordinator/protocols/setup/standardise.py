@@ -110,7 +110,8 @@ def centre_exactly(
     """As `centre`. Shares of integers keep the sums, for arithmetic without any rounding."""
     if not all(site.is_integer for site in layout.sites):
         return (yield from centre(run, mean, weights))[0]
-    sums = yield from pooled(run, "column_sums")
+    if (sums := (yield from pooled(run, "column_sums"))).dtype.kind == "f":  # about an origin
+        return (yield from centre(run, sums[0] / run.rows, weights))[0]
     step = pb.Standardise(sums=codec.encode(sums), count=run.rows)
     yield from run.tell("centre", step)
     return np.asarray(sums[0] / run.rows, np.float64)
