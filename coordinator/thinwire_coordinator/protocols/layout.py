@@ -29,6 +29,24 @@ class Layout:
         return np.array([span.stop - span.start for span in self.row_spans])
 
     @property
+    def widths(self) -> list[int]:
+        return [span.stop - span.start for span in self.column_spans]
+
+    @property
+    def holders(self) -> list[int]:
+        """The numbers of the servers that hold any data."""
+        return [index for index, site in enumerate(self.sites) if site.rows and site.columns]
+
+    @property
+    def withholds_raw(self) -> bool:
+        return any(site.withholds_raw for site in self.sites)
+
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """As an outcome has them."""
+        return {"columns": self.columns} if self.columns else {}
+
+    @property
     def shipping_bytes(self) -> int:
         return sum(map(cost_of_shipping, self.sites))
 

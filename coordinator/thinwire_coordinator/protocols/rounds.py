@@ -6,7 +6,7 @@ Outcome. Given the same replies it must yield the same rounds, because a run res
 
 import contextlib
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -17,8 +17,9 @@ from thinwire_common.errors import CorruptError
 from thinwire_common.mentions import Wording, marked
 from thinwire_common.numerics import hashing
 from thinwire_common.v1.coordinator_pb2 import Partition, RunSpec
-from thinwire_common.v1.core_steps_pb2 import Done, Place
+from thinwire_common.v1.core_steps_pb2 import Done, Keep, Matrices, Operand, Place
 from thinwire_common.v1.masks_pb2 import Masking
+from thinwire_common.wire import codec
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Message)
@@ -144,3 +145,37 @@ class Run:
             elif step is not None:
                 raise CorruptError(f"server {server} sent the wrong kind of reply to {round_.name}")
         return answered
+
+    def ask_some(
+        self,
+        name: str,
+        steps: Mapping[int, Message],
+        reply_type: type[R],
+        *,
+        setup: bool = False,
+        last: bool = False,
+        cache_keys: Mapping[int, int] | None = None,
+    ) -> Conversation[dict[int, R]]:
+        """Steps, keys and replies go by the servers' numbers."""
+        everyone = range(len(self.servers))
+        keys = [cache_keys.get(index, 0) for index in everyone] if cache_keys else None
+        round_ = Round(name, [steps.get(index) for index in everyone], setup, last, keys)
+        return dict(zip(sorted(steps), (yield from self.ask_each(round_, reply_type)), strict=True))
+
+    def keep(self, task: str, arrays: dict[str, Array], **held: int) -> Conversation[None]:
+        """Leave the servers a model. `held` names arrays that they have, with their slots."""
+        operands = {name: Operand(value=codec.encode(array)) for name, array in arrays.items()}
+        operands |= {name: Operand(slot=slot) for name, slot in held.items()}
+        yield from self.ask("keep", Keep(task=task, arrays=operands), Done, last=True)
+        self.broadcast = {**arrays, **dict.fromkeys(held)}
+
+
+def matrices(reply: Matrices, *shapes: tuple[int | None, int]) -> list[Array]:
+    """Those in a server's reply, checked against what was asked for."""
+    if len(reply.matrices) != len(shapes):
+        raise CorruptError("a server sent the wrong number of matrices")
+    return [codec.decode(*pair) for pair in zip(reply.matrices, shapes, strict=True)]
+
+
+def only_matrix(reply: Matrices, shape: tuple[int | None, int]) -> Array:
+    return matrices(reply, shape)[0]

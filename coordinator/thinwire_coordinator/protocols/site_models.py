@@ -12,7 +12,7 @@ from thinwire_common.arrays import Array
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 
 # These tell of single sites, and no model needs them.
 _PRIVATE_FACTS = ("notes", "sites", "assignments", "weights")
@@ -28,8 +28,7 @@ def deliver(run: Run, outcome: Outcome) -> Conversation[None]:
     if len(steps) * (max(s.ByteSize() for s in steps.values()) + _OVERHEAD_BYTES) > run.remaining:
         run.note("the byte budget left no room to complete the sites' own copies of the model")
         return
-    round_ = Round("model", [steps.get(index) for index in range(len(run.servers))], last=True)
-    for index, reply in zip(steps, (yield from run.ask_each(round_, pb.ModelKept)), strict=True):
+    for index, reply in (yield from run.ask_some("model", steps, pb.ModelKept, last=True)).items():
         if reply.problem:
             run.note(f"it could not keep the model: {reply.problem}", run.servers[index])
 

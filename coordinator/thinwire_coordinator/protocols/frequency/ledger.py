@@ -11,7 +11,7 @@ from thinwire_common.methods.counts.count_functions import CountFunction, log_su
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import frequency_pb2 as pb
 from thinwire_common.wire import codec, key_sets
-from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Run
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,11 @@ class Ledger:
         running = np.cumsum(np.exp(self._log_weights - self._log_weights.max()))
         marks = hashing.uniform(self.run.seed("servers", self.draws), np.arange(draws))[:, 0]
         quotas = np.bincount(np.searchsorted(running, marks * running[-1]), minlength=len(running))
-        steps = [
-            pb.DrawKeys(draws=quota, seed=self.run.seed("keys", self.draws, t)) if quota else None
-            for t, quota in enumerate(quotas.tolist())
-        ]
-        replies = yield from self.run.ask_each(Round("draw", steps), pb.DrawnKeys)
-        sample = self._merge(quotas, replies)
+        steps = {
+            t: pb.DrawKeys(draws=int(quotas[t]), seed=self.run.seed("keys", self.draws, t))
+            for t in np.flatnonzero(quotas).tolist()
+        }
+        sample = self._merge(quotas, (yield from self.run.ask_some("draw", steps, pb.DrawnKeys)))
         self.draws += draws
         self.keys_sent += len(sample.keys)
         return sample
@@ -74,20 +73,17 @@ class Ledger:
             raise InputError("on these counts the function does not keep to the slopes it declares")
         return np.asarray(log_gains.clip(least, most))
 
-    def _merge(self, quotas: Array, replies: list[pb.DrawnKeys]) -> Sample:
-        servers = np.flatnonzero(quotas).tolist()
-        own = [key_sets.decode_keys(reply.keys, self._width) for reply in replies]
-        repeats = [
-            key_sets.decode_counts(reply.repeats, len(keys))
-            for reply, keys in zip(replies, own, strict=True)
-        ]
-        for server, counted in zip(servers, repeats, strict=True):
-            if counted.sum() != quotas[server] or not counted.all():
+    def _merge(self, quotas: Array, replies: dict[int, pb.DrawnKeys]) -> Sample:
+        own, repeats = [], []
+        for server, reply in replies.items():
+            own.append(key_sets.decode_keys(reply.keys, self._width))
+            repeats.append(key_sets.decode_counts(reply.repeats, len(own[-1])))
+            if repeats[-1].sum() != quotas[server] or not repeats[-1].all():
                 raise CorruptError(f"server {self.run.servers[server]} miscounted its draws")
         keys, places = key_sets.distinct(np.concatenate(own))
         by_server = np.split(places, np.cumsum([len(keys) for keys in own])[:-1])
         totals = np.bincount(places, np.concatenate(repeats)).astype(np.int64)
-        return Sample(keys, totals, dict(zip(servers, by_server, strict=True)))
+        return Sample(keys, totals, dict(zip(replies, by_server, strict=True)))
 
     def _look_up(
         self, name: str, sample: Sample, wanted: Array, settle: bool
@@ -95,14 +91,14 @@ class Ledger:
         # A server with no weight left holds none of the keys.
         asked = np.flatnonzero(wanted.any(axis=0) & np.isfinite(self._log_weights)).tolist()
         requests = {t: _request(sample, t, wanted[:, t], settle) for t in asked}
-        steps = [requests[t][0] if t in requests else None for t in range(wanted.shape[1])]
+        steps = {t: step for t, (step, _) in requests.items()}
         counts = np.zeros(wanted.shape)
         if asked:
-            replies = yield from self.run.ask_each(Round(name, steps), pb.KeyCounts)
-            for server, reply in zip(asked, replies, strict=True):
+            replies = yield from self.run.ask_some(name, steps, pb.KeyCounts)
+            for server, reply in replies.items():
                 order = requests[server][1]
                 counts[order, server] = key_sets.decode_counts(reply.counts, len(order))
-            self._log_weights[asked] = _checked([reply.log_weight for reply in replies])
+            self._log_weights[asked] = _checked([reply.log_weight for reply in replies.values()])
         return counts
 
 

@@ -17,8 +17,9 @@ from thinwire_coordinator.protocols.frequency import basic, refined
 from thinwire_coordinator.protocols.frequency.interval import Batch, Evidence
 from thinwire_coordinator.protocols.frequency.ledger import Ledger
 from thinwire_coordinator.protocols.layout import cost_of_shipping
-from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup.layout import lay_out, open_dataset, require_partition
+from thinwire_coordinator.protocols.setup.matching import with_data
 
 PROTOCOLS = ("auto", "basic", "refined")
 # Screening seldom pays: see benchmarks/frequency_protocols.py.
@@ -46,15 +47,13 @@ def conduct(run: Run, task: pb.MomentsTask | pb.CorrelationsTask) -> Conversatio
         name = "correlations"
         sites, width, facts = yield from _open_rows(run, task.tuples)
         step.tuples.CopyFrom(task.tuples)
-    holders = [site.rows > 0 and site.columns > 0 for site in sites]
-    round_ = Round("weigh", [step if holds else None for holds in holders])
-    replies = yield from run.ask_each(round_, pb.CountsWeight)
-    log_weights = np.full(len(sites), -np.inf)
-    log_weights[holders] = [reply.log_weight for reply in replies]
-    ledger = Ledger(run, function, width, log_weights.tolist())
+    steps = dict.fromkeys(with_data(sites), step)
+    weighed = yield from run.ask_some("weigh", steps, pb.CountsWeight)
+    log_weights = [weighed[t].log_weight if t in weighed else -math.inf for t in range(len(sites))]
+    ledger = Ledger(run, function, width, log_weights)
     facts |= yield from _estimate(ledger, task.goal, sites)
     yield from run.ask("close", Close(), Done, last=True)
-    shipping = sum(map(cost_of_shipping, sites)) + sum(r.key_bytes for r in replies)
+    shipping = sum(map(cost_of_shipping, sites)) + sum(r.key_bytes for r in weighed.values())
     facts |= {"shipping_bytes": shipping, "shipping_is_cheaper": shipping < run.spent}
     kept = ("estimate", "interval", "log10_estimate")
     arrays = {key: np.array(facts[key], np.float64) for key in kept}

@@ -13,7 +13,6 @@ from thinwire_coordinator.protocols.kernels.inputs import prepare
 from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.low_rank.model import keep_model
 from thinwire_coordinator.protocols.low_rank.task import check, decompose
-from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 
 _NAME = "kernel-pca"
@@ -46,7 +45,7 @@ def conduct(run: Run, task: pb.FeaturePcaTask) -> Conversation[Outcome]:
     advice.note_approximate(run, inputs, task.features.size)
     facts = pca.facts | inputs.facts(task.features) | {"revealed_rows": 0}
     facts["estimates"] = list(dict.fromkeys([*pca.facts["estimates"], *_OF_THE_FEATURES]))
-    return Outcome(_NAME, arrays | inputs.arrays(), column_labels(inputs.layout), facts)
+    return Outcome(_NAME, arrays | inputs.arrays(), inputs.layout.labels, facts)
 
 
 def _of_features(layout: Layout, size: int) -> Layout:

@@ -14,7 +14,6 @@ from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.kernels import choices, landmarks, pivoting
 from thinwire_coordinator.protocols.kernels.inputs import prepare
 from thinwire_coordinator.protocols.layout import outdated_servers
-from thinwire_coordinator.protocols.outcomes import column_labels, keep
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 
 
@@ -60,9 +59,9 @@ def conduct(run: Run, task: pb.SpsdTask) -> Conversation[Outcome]:
         arrays = {"singular_values": sketch.eigenvalues}
         facts |= choices.trace_facts(sketch.trace, sketch.eigenvalues)
     arrays |= inputs.arrays() | {"projection": projection * signs[:, None]}
-    yield from keep(run, name, arrays, landmarks=landmarks.LANDMARK_SLOT)
+    yield from run.keep(name, arrays, landmarks=landmarks.LANDMARK_SLOT)
     arrays |= eigenvectors | {"landmarks": sketch.landmarks}
-    return Outcome(name, arrays, column_labels(layout), facts)
+    return Outcome(name, arrays, layout.labels, facts)
 
 
 def _signs(vectors: Array) -> Array:

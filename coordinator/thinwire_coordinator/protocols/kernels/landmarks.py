@@ -25,8 +25,7 @@ from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.kernels.choices import Choice
 from thinwire_coordinator.protocols.kernels.inputs import Inputs
 from thinwire_coordinator.protocols.layout import Layout
-from thinwire_coordinator.protocols.replies import only_matrix
-from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Round, Run, only_matrix
 
 LANDMARK_SLOT = 1
 # Eigenvalues of W this far below its largest are the arithmetic's own noise.

@@ -28,8 +28,7 @@ from thinwire_coordinator.protocols.kernels import krylov
 from thinwire_coordinator.protocols.kernels.choices import Choice
 from thinwire_coordinator.protocols.kernels.inputs import Inputs
 from thinwire_coordinator.protocols.kernels.landmarks import LANDMARK_SLOT, KernelSketch, fetch
-from thinwire_coordinator.protocols.replies import matrices
-from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Round, Run, only_matrix
 
 # The estimated shortfall that is accepted, as a part of the k-th eigenvalue. It varies from draw to
 # draw, so these lie well inside the 2% promised for a kernel matrix and the 5% for kernel PCA.
@@ -88,7 +87,7 @@ class _Factor:
         ]
         replies = yield from self.run.ask_each(Round("landmarks", steps), Matrices)
         shape = None, self.landmarks.shape[1]
-        return np.concatenate([matrices(reply, shape)[0] for reply in replies])
+        return np.concatenate([only_matrix(reply, shape) for reply in replies])
 
     def space(self) -> krylov.Subspace:
         return krylov.Subspace(self.size, self._multiply, is_exact=self.size <= _FEW)

@@ -32,7 +32,6 @@ from thinwire_coordinator.protocols.kernels import (
 )
 from thinwire_coordinator.protocols.kernels.inputs import Inputs, prepare
 from thinwire_coordinator.protocols.layout import Layout, outdated_servers
-from thinwire_coordinator.protocols.outcomes import column_labels, keep
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 
 _USUAL_FOLDS = 5
@@ -62,7 +61,7 @@ def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
     given = np.unique(task.penalties[:]) if task.penalties else None
     fit = model_choice.fit(folds, task.features.size, linear_size, given)
     _advise(run, inputs, step, penalty.total(folds), fit.facts)
-    arrays, labels, facts = inputs.arrays(), column_labels(inputs.layout), fit.facts
+    arrays, labels, facts = inputs.arrays(), inputs.layout.labels, fit.facts
     outputs = {"weights": fit.weights, "intercept": fit.intercept}
     if linear_size:
         columns = linear_map(inputs.layout.shape[1], linear_size, run.spec.seed)
@@ -80,7 +79,7 @@ def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
         outputs, labels["classes"] = {name: own @ code for name, own in outputs.items()}, names
         facts |= {"classes": names, "code_bits": code.shape[1]}
     arrays |= {name: own.T for name, own in outputs.items()}
-    yield from keep(run, "ridge", arrays)
+    yield from run.keep("ridge", arrays)
     facts["linear"] = task.allows_linear
     return Outcome("ridge", arrays, labels, inputs.facts(task.features) | facts)
 

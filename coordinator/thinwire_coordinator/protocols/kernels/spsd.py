@@ -27,7 +27,6 @@ from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.kernels import choices, krylov, soundness
 from thinwire_coordinator.protocols.kernels.choices import Choice
 from thinwire_coordinator.protocols.kernels.square import Square, open_square
-from thinwire_coordinator.protocols.outcomes import column_labels, keep
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
@@ -67,9 +66,9 @@ def conduct(run: Run, task: pb.SpsdTask) -> Conversation[Outcome]:
         choices.note_one_pass(run, values[: choice.k], square.trace - values.sum(), square.trace)
     arrays = {"components": linalg.fix_signs(vectors[: choice.k])}
     arrays["singular_values"] = values[: choice.k]
-    yield from keep(run, "spsd", arrays)
+    yield from run.keep("spsd", arrays)
     facts = layout.facts() | choice.facts() | choices.trace_facts(square.trace, values[: choice.k])
-    return Outcome("spsd", arrays, column_labels(layout), facts | {"lower_bounds": not is_right})
+    return Outcome("spsd", arrays, layout.labels, facts | {"lower_bounds": not is_right})
 
 
 def _refine(

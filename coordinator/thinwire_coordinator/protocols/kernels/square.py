@@ -15,8 +15,7 @@ from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.kernels.krylov import Multiply
 from thinwire_coordinator.protocols.layout import Layout
-from thinwire_coordinator.protocols.replies import only_matrix
-from thinwire_coordinator.protocols.rounds import Conversation, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Run, only_matrix
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ def open_square(run: Run, layout: Layout) -> Conversation[Square]:
             f"the matrix is {n:,} x {d:,}, so it is not symmetric; check {opt.partition}, or give "
             f"{opt.kernel} for the kernel matrix of its rows"
         )
-    step = pb.FindDiagonal(with_entries=not any(site.withholds_raw for site in layout.sites))
+    step = pb.FindDiagonal(with_entries=not layout.withholds_raw)
     order = None
     if layout.columns and all(site.rows_fingerprint for site in layout.sites if site.rows):
         step.column_keys.CopyFrom(codec.encode(hashing.label_keys(layout.columns)))

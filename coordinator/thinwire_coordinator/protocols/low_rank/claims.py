@@ -41,7 +41,8 @@ class Claims:
         return [goal for goal in ("angle", "eps") if facts[f"{goal}_reached"] is False]
 
     def with_errors(self, **changes: float) -> "Claims":
-        return dataclasses.replace(self, errors=self.errors.but(**changes))
+        errors = dataclasses.replace(self.errors, **changes)  # type: ignore[arg-type]
+        return dataclasses.replace(self, errors=errors)
 
     def if_converged(self) -> "Claims":
         """Had the protocol made no error of its own."""

@@ -25,6 +25,18 @@ class Cost:
         return Cost(self.rounds + other.rounds, self.bytes + other.bytes, largest)
 
 
+def in_a_plan(
+    problem: Problem, name: str, cost: Cost | None, objection: str | None, sends_rows: bool
+) -> dict[str, object]:
+    return {
+        "protocol": name,
+        "rounds": cost and cost.rounds,
+        "bytes": cost and round(cost.bytes) + problem.run.spent,
+        "objection": objection,
+        "sends_rows": sends_rows,
+    }
+
+
 def rounds(problem: Problem, count: int) -> Cost:
     return Cost(count, count * problem.s * ROUND_BYTES)
 

@@ -10,11 +10,11 @@ from thinwire_common.errors import InputError, PeerError, RefusedError
 from thinwire_common.mentions import opt
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_coordinator.protocols.layout import outdated_servers
-from thinwire_coordinator.protocols.low_rank import raw_rows
+from thinwire_coordinator.protocols.low_rank import costs, raw_rows
 from thinwire_coordinator.protocols.low_rank.catalogue import NAMES, protocols
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
-from thinwire_coordinator.protocols.low_rank.problem import SMALL_BYTES, Problem
+from thinwire_coordinator.protocols.low_rank.problem import SMALL_BYTES, Problem, changed
 
 # At this eps and below, sketches and coresets must be so long that iterating costs less.
 FINE_EPS = 2e-4
@@ -97,7 +97,8 @@ def _withheld(name: str, problem: Problem) -> str | None:
 
 
 def _as_if_named(name: str, problem: Problem) -> Choice:
-    protocol, problem = protocols()[name], _with(problem, protocol=name)
+    protocol = protocols()[name]
+    problem = dataclasses.replace(problem, task=changed(problem.task, protocol=name))
     if problem.task.angle and protocol.is_accurate and not protocol.holds_angles:
         problem = _exactly(problem)
     return _refined(Choice(name, "it was asked for", problem))
@@ -204,15 +205,7 @@ def _needs_upgrade(protocol: Protocol, problem: Problem) -> str | None:
 
 
 def _exactly(problem: Problem) -> Problem:
-    return dataclasses.replace(_with(problem, eps=0.0), lossless=True)
-
-
-def _with(problem: Problem, **fields: object) -> Problem:
-    task = LowRankTask()
-    task.CopyFrom(problem.task)
-    for name, value in fields.items():
-        setattr(task, name, value)
-    return dataclasses.replace(problem, task=task)
+    return dataclasses.replace(problem, task=changed(problem.task, eps=0.0), lossless=True)
 
 
 def _cost(choice: Choice) -> Cost:
@@ -237,19 +230,19 @@ def too_large(name: str, cost: Cost, problem: Problem) -> str | None:
 
 def plan(problem: Problem) -> dict[str, object]:
     choice, task, plans = choose(problem), problem.task, []
+    partition = problem.layout.partition
     for name, protocol in protocols().items():
-        entry: dict[str, object] = {"protocol": name, "rounds": None, "bytes": None}
-        entry["objection"] = objection(name, problem.layout.partition, task.eps, task.certify)
-        entry["objection"] = entry["objection"] or _needs_upgrade(protocol, problem)
-        entry["objection"] = entry["objection"] or _withheld(name, problem)
-        entry["sends_rows"] = protocol.sends_rows
-        if problem.run.is_masked and not entry["objection"]:
-            entry["objection"] = objection_to_masks(name, problem.layout.partition)
-        if entry["objection"] is None:
-            cost = _cost(choice if name == choice.name else _as_if_named(name, problem))
-            entry.update(rounds=cost.rounds, bytes=round(cost.bytes) + problem.run.spent)
-            entry["objection"] = too_large(name, cost, problem)
-        plans.append(entry)
+        why = (
+            objection(name, partition, task.eps, task.certify)
+            or _needs_upgrade(protocol, problem)
+            or _withheld(name, problem)
+            or (objection_to_masks(name, partition) if problem.run.is_masked else None)
+        )
+        cost = (
+            None if why else _cost(choice if name == choice.name else _as_if_named(name, problem))
+        )
+        why = too_large(name, cost, problem) if cost else why
+        plans.append(costs.in_a_plan(problem, name, cost, why, protocol.sends_rows))
     return {"protocol": choice.name, "reason": choice.reason, "plans": plans}
 
 

@@ -111,8 +111,7 @@ class Problem:
     @property
     def withholding(self) -> list[int]:
         """The sites that withhold raw data, and have some."""
-        sites = enumerate(self.layout.sites)
-        return [index for index, site in sites if site.withholds_raw and site.rows and site.columns]
+        return [index for index in self.layout.holders if self.layout.sites[index].withholds_raw]
 
     def most_directions(self, site: int) -> int:
         """The longest summary of its rows that a site lets out."""
@@ -124,18 +123,14 @@ class Problem:
         """The most unsketched products at a time that every site lets out."""
         if self.layout.partition == "rows":
             return min(map(self.most_directions, range(self.s)))
-        sides = (min(self.n, self._width(site)) - 1 for site in self.withholding)
+        sides = (min(self.n, self.layout.widths[site]) - 1 for site in self.withholding)
         return min(sides, default=self.d)
 
     def most_sketch_rows(self, vectors: float) -> float:
         """The longest sketch of the rows that every site lets out, times so many vectors."""
-        if any(self._width(site) <= vectors for site in self.withholding):
+        if any(self.layout.widths[site] <= vectors for site in self.withholding):
             return max(limits.most_directions(self.n), 1)
         return math.inf
-
-    def _width(self, site: int) -> int:
-        span = self.layout.column_spans[site]
-        return int(span.stop - span.start)
 
     @property
     def in_integers(self) -> bool:
@@ -255,6 +250,13 @@ class Solution:
     holds_angle: bool = False  # the protocol went on until --angle was met
     may_have_missed: bool = False  # a larger component, which its angles would not show
     explains_itself: bool = False  # it has told the user why eps was not reached
+
+
+def changed(task: LowRankTask, **fields: object) -> LowRankTask:
+    copy = LowRankTask.FromString(task.SerializeToString())
+    for name, value in fields.items():
+        setattr(copy, name, value)
+    return copy
 
 
 def padded(values: Array, count: int) -> Array:

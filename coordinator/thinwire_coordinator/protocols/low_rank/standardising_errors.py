@@ -5,7 +5,6 @@ are off by the relative errors E make it (I + E) A^T A (I + E), which couples co
 (energy_i + energy_j) v_i^T E v_j.
 """
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -56,9 +55,6 @@ class StandardisingErrors:
         return cls(
             problem, solution, offset, arithmetic, unit, scale.estimate, scale.has_lost_columns
         )
-
-    def but(self, **changes: float) -> "StandardisingErrors":
-        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def added_to(self, known: Uncertainty) -> tuple[Uncertainty, float]:
         """And what they may add to the residual."""

@@ -26,13 +26,9 @@ from thinwire_coordinator.protocols.low_rank.model import (
 )
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.power import presketching
-from thinwire_coordinator.protocols.low_rank.problem import (
-    Problem,
-    Solution,
-)
+from thinwire_coordinator.protocols.low_rank.problem import Problem, Solution, changed
 from thinwire_coordinator.protocols.low_rank.standardising_errors import StandardisingErrors
 from thinwire_coordinator.protocols.low_rank.suspicion import dominant_column
-from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup import standardise
 from thinwire_coordinator.protocols.setup.layout import lay_out
@@ -121,7 +117,7 @@ def _conclude(found: Decomposition) -> Conversation[Outcome]:
         run.note(note)
     if found.column_means is not None:
         facts = facts | _score_variance(found.problem, found.solution, arrays, found.column_means)
-    return Outcome(found.name, arrays, column_labels(layout), facts)
+    return Outcome(found.name, arrays, layout.labels, facts)
 
 
 def obstacle_to_masks(run: Run, task: LowRankTask) -> str | None:
@@ -210,8 +206,7 @@ def _pose(run: Run, layout: Layout, task: LowRankTask) -> Problem:
         raise InputError("the matrix has 1 sample, and a variance needs at least 2")
     is_open = task.accuracy_is_open and not task.angle
     if is_open and (run.is_masked or any(site.needs_components for site in layout.sites)):
-        task = LowRankTask.FromString(task.SerializeToString())
-        task.angle = _USUAL_ANGLE
+        task = changed(task, angle=_USUAL_ANGLE)
     guess = (
         earlier.guess(earlier.components(task.start, layout)) if task.HasField("start") else None
     )

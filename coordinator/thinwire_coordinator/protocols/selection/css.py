@@ -20,7 +20,6 @@ from thinwire_common.methods.subsets import choice, coding, coresets
 from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.layout import Layout
-from thinwire_coordinator.protocols.outcomes import keep
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
@@ -33,7 +32,8 @@ def conduct(run: Run, task: pb.CssTask) -> Conversation[Outcome]:
     axis, of_columns = layout.partition, layout.partition == "columns"
     ending.check_count(opt.k, task.k, layout.shape[of_columns], axis)
     step = pb.DrawVectors(of_columns=of_columns, size=size, p=task.p, seed=run.seed("coreset"))
-    replies = yield from ending.ask_holders(run, layout, "coresets", step, pb.DrawnVectors)
+    holders = layout.holders
+    replies = yield from run.ask_some("coresets", dict.fromkeys(holders, step), pb.DrawnVectors)
     parts = {index: _coreset(run, layout, index, size, reply) for index, reply in replies.items()}
     union = coresets.union(list(parts.values()))
     chosen = choose(union, task, run.spec.seed)
@@ -41,15 +41,15 @@ def conduct(run: Run, task: pb.CssTask) -> Conversation[Outcome]:
     sums = None
     if task.evaluate:
         fit = pb.RegressVectors(of_columns=of_columns, basis=coding.encode_raw(vectors), p=task.p)
-        costs = yield from ending.ask_holders(run, layout, "evaluate", fit, pb.RegressionCost)
+        costs = yield from run.ask_some("evaluate", dict.fromkeys(holders, fit), pb.RegressionCost)
         sums = np.sum([(cost.residual, cost.total) for cost in costs.values()], axis=0)
-    yield from keep(run, "css", {axis: indices})
+    yield from run.keep("css", {axis: indices})
 
     labels = _labels(replies)
     picked = labels and [labels[position] for position in chosen]
     found = outcome(task, axis, indices, vectors, picked, layout.columns, sums)
-    holders = [run.servers[index] for index, part in parts.items() for _ in part.indices]
-    found.facts.update(layout.facts(), sites=[holders[position] for position in chosen])
+    sources = [run.servers[index] for index, part in parts.items() for _ in part.indices]
+    found.facts.update(layout.facts(), sites=[sources[position] for position in chosen])
     if of_columns and len({layout.sites[index].rows_fingerprint for index in replies}) > 1:
         del found.arrays["vectors"]  # matching put the rows in an order that no site has
     return found

@@ -23,9 +23,7 @@ from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.low_rank import task as low_rank
-from thinwire_coordinator.protocols.outcomes import keep
-from thinwire_coordinator.protocols.replies import only_matrix
-from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run, only_matrix
 from thinwire_coordinator.protocols.selection import ending, leverage
 from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
 
@@ -71,7 +69,7 @@ def conduct(run: Run, task: pb.CxTask) -> Conversation[Outcome]:
         fit = _Fit(*problem.solve(), problem.energy, 0.0)
     coefficients = fit.coefficients
     coefficients[:, columns] = np.eye(count)
-    yield from keep(run, "cx", {"columns": columns})
+    yield from run.keep("cx", {"columns": columns})
 
     facts = {"k": task.k, "leverage": scores[columns].tolist()}
     facts |= ending.error_facts(fit.residual, fit.energy)
@@ -91,16 +89,16 @@ def _few_rows(run: Run, layout: Layout, k: int, count: int) -> Conversation[Arra
         return None
     if not leverage.may_take_short_cuts(run, layout):
         return None
-    replies = yield from ending.ask_holders(run, layout, "rows", pb.FetchRows(), Matrices)
-    shapes = [(site.rows, layout.shape[1]) for site in layout.sites]
-    parts = [only_matrix(reply, shapes[index]) for index, reply in replies.items()]
+    steps, d = dict.fromkeys(layout.holders, pb.FetchRows()), layout.shape[1]
+    replies = yield from run.ask_some("rows", steps, Matrices)
+    parts = [only_matrix(reply, (layout.sites[index].rows, d)) for index, reply in replies.items()]
     return np.concatenate(parts).astype(np.float64)
 
 
 def _fit(run: Run, layout: Layout, columns: Array, tail: float) -> Conversation[_Fit]:
     """The SVD's residual stands in for the fit's own, until that is known."""
     fetched = (yield from _fetch(run, layout, columns)) if layout.partition == "columns" else None
-    part = _NOISE * (min(len(ending.holders(layout)), _MOST_SITES) if fetched is None else 1)
+    part = _NOISE * (min(len(layout.holders), _MOST_SITES) if fetched is None else 1)
     if len(columns) < layout.shape[0]:  # else nothing is left over, for noise to hide in
         fit = yield from _fit_once(run, layout, columns, fetched, part * tail)
         if fit.noise <= _SURPRISE * part * fit.residual:
@@ -113,15 +111,15 @@ def _fit(run: Run, layout: Layout, columns: Array, tail: float) -> Conversation[
 def _fit_once(
     run: Run, layout: Layout, columns: Array, fetched: Array | None, noise: float
 ) -> Conversation[_Fit]:
-    step = pb.FitColumns(allowed_noise=noise / len(ending.holders(layout)))
+    step = pb.FitColumns(allowed_noise=noise / len(layout.holders))
     if fetched is None:
         step.indices.extend(columns.tolist())
     else:
         step.columns.CopyFrom(coding.encode_raw(fetched))
-    replies = yield from ending.ask_holders(run, layout, "fit", step, pb.ColumnFit)
+    replies = yield from run.ask_some("fit", dict.fromkeys(layout.holders, step), pb.ColumnFit)
     problems = []
     for index, reply in replies.items():
-        width = layout.column_spans[index].stop - layout.column_spans[index].start
+        width = layout.widths[index]
         if reply.HasField("products"):
             products = codec.decode(reply.products, (len(columns), width)).astype(np.float64)
             gram = products[:, columns] if fetched is None else fetched @ fetched.T
@@ -140,14 +138,14 @@ def _fit_once(
 
 
 def _fetch(run: Run, layout: Layout, columns: Array) -> Conversation[Array]:
-    spans = layout.column_spans
+    spans, n = layout.column_spans, layout.shape[0]
     owned = [(span.start <= columns) & (columns < span.stop) for span in spans]
-    steps = [
-        pb.FetchColumns(indices=(columns[own] - span.start).tolist()) if own.any() else None
-        for own, span in zip(owned, spans, strict=True)
-    ]
-    replies = yield from run.ask_each(Round("columns", steps), Matrices)
-    fetched = np.zeros((len(columns), layout.shape[0]))
-    for own, reply in zip(filter(np.any, owned), replies, strict=True):
-        fetched[own] = only_matrix(reply, (int(own.sum()), layout.shape[0]))
+    steps = {
+        index: pb.FetchColumns(indices=(columns[own] - spans[index].start).tolist())
+        for index, own in enumerate(owned)
+        if own.any()
+    }
+    fetched = np.zeros((len(columns), n))
+    for index, reply in (yield from run.ask_some("columns", steps, Matrices)).items():
+        fetched[owned[index]] = only_matrix(reply, (len(steps[index].indices), n))
     return fetched

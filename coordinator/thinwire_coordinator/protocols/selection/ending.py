@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from google.protobuf.message import Message
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError
@@ -11,7 +10,7 @@ from thinwire_common.methods.subsets.least_squares import Reduced
 from thinwire_common.v1.selection_pb2 import ColumnFit
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols.layout import Layout
-from thinwire_coordinator.protocols.rounds import Conversation, Outcome, R, Round, Run
+from thinwire_coordinator.protocols.rounds import Outcome
 
 
 def check_count(name: str, count: int, available: int, what: str) -> None:
@@ -19,26 +18,6 @@ def check_count(name: str, count: int, available: int, what: str) -> None:
         raise InputError(f"{name} must be at least 1")
     if count > available:
         raise InputError(f"{name} = {count} is too large: the matrix has {available:,} {what}")
-
-
-def holders(layout: Layout) -> list[int]:
-    """The numbers of the servers that hold any data."""
-    return [index for index, site in enumerate(layout.sites) if site.rows and site.columns]
-
-
-def ask_holders(
-    run: Run, layout: Layout, name: str, step: Message, reply_type: type[R]
-) -> Conversation[dict[int, R]]:
-    return ask_some(run, holders(layout), name, step, reply_type)
-
-
-def ask_some(
-    run: Run, asked: list[int], name: str, step: Message, reply_type: type[R]
-) -> Conversation[dict[int, R]]:
-    """The replies by the servers' numbers."""
-    steps = [step if index in asked else None for index in range(len(run.servers))]
-    replies = yield from run.ask_each(Round(name, steps), reply_type)
-    return dict(zip(asked, replies, strict=True))
 
 
 def reduced(reply: ColumnFit, count: int, width: int) -> Reduced:

@@ -28,7 +28,6 @@ from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.wire import handshake
 from thinwire_coordinator.protocols import sums
 from thinwire_coordinator.protocols.layout import outdated_servers
-from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.selection.general import start
@@ -87,7 +86,7 @@ def conduct(run: Run, task: pb.GeneralNmfTask) -> Conversation[Outcome]:
     facts |= {"k": k, "general": True, "tol": tolerance, "max_iterations": most}
     facts |= {"iterations": early + late, "converged": not doubt}
     facts["weights"] = [reply.file or None for reply in kept]
-    return Outcome("nmf", {"H": sites.best.components}, column_labels(layout), facts)
+    return Outcome("nmf", {"H": sites.best.components}, layout.labels, facts)
 
 
 def _ready(first: start.Start, residual: float) -> int:

@@ -26,7 +26,6 @@ from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
 from thinwire_coordinator.protocols.low_rank.model import keep_model
-from thinwire_coordinator.protocols.outcomes import column_labels
 from thinwire_coordinator.protocols.pooling import pooled
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
@@ -92,7 +91,7 @@ def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
     run.broadcast = {"centres": arrays["centres"]}
     if task.scale:
         arrays["scale"], run.prepared.facts["scale"] = scale, True
-    return Outcome("kmeans", arrays, column_labels(layout), facts)
+    return Outcome("kmeans", arrays, layout.labels, facts)
 
 
 def _centre(
@@ -118,7 +117,7 @@ def _start(
     points, counts, own_cost = yield from clusters.small_groups(basis, width, 4 * k + 32, k)
     weights = counts.astype(np.float64)
     points, weights = points[weights > 0], weights[weights > 0]
-    if len(points) < k and any(site.withholds_raw for site in layout.sites):
+    if len(points) < k and layout.withholds_raw:
         raise RefusedError(
             f"the sites withhold raw data, and have too few rows to start {k} centres without it"
         )

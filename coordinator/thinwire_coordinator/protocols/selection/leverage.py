@@ -52,8 +52,7 @@ def is_dear(run: Run, layout: Layout, k: int) -> bool:
 
 def may_take_short_cuts(run: Run, layout: Layout) -> bool:
     """They need newer steps, which can show a site's rows or columns."""
-    is_open = not any(site.withholds_raw for site in layout.sites)
-    return is_open and not outdated_servers(run, layout, handshake.COLUMN_PRODUCTS)
+    return not (layout.withholds_raw or outdated_servers(run, layout, handshake.COLUMN_PRODUCTS))
 
 
 def of_matrix(matrix: Array, k: int) -> Leverage:

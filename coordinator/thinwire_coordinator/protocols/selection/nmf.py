@@ -22,9 +22,7 @@ from thinwire_common.v1 import selection_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Description, Matrices
 from thinwire_common.wire import handshake
 from thinwire_coordinator.protocols.layout import Layout, cost_of_shipping
-from thinwire_coordinator.protocols.outcomes import keep
-from thinwire_coordinator.protocols.replies import matrices, only_matrix
-from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run, matrices, only_matrix
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.selection.separable import extreme_columns, products
 from thinwire_coordinator.protocols.setup.layout import lay_out, require_partition
@@ -43,7 +41,7 @@ def conduct(run: Run, task: pb.NmfTask) -> Conversation[Outcome]:
     layout = yield from lay_out(run)
     k, d = task.k, layout.shape[1]
     ending.check_count(opt.k, k, d, "columns")
-    steps = {index: _factor_step(layout.sites[index], k, d) for index in ending.holders(layout)}
+    steps = {index: _factor_step(layout.sites[index], k, d) for index in layout.holders}
     held, sums = yield from _factors(run, layout, steps)
     if asked := [index for index, step in steps.items() if step is None]:
         found = yield from products.search(run, layout, k, asked, held, sums)
@@ -51,7 +49,7 @@ def conduct(run: Run, task: pb.NmfTask) -> Conversation[Outcome]:
     else:
         tail = linalg.energy(np.linalg.svd(held, compute_uv=False)[k:])
         best, energy = extreme_columns.factorise(held, sums, k, tail), linalg.energy(held)
-    yield from keep(run, "nmf", {"columns": best.columns})
+    yield from run.keep("nmf", {"columns": best.columns})
     facts: dict[str, object] = {"k": k, "general": False, "estimates": ["svd_error"] * bool(asked)}
     fetched = [index for index, step in steps.items() if isinstance(step, pb.FetchRows)]
     facts["revealed_rows"] = int(layout.counts[fetched].sum())
@@ -80,10 +78,8 @@ def _factors(
     sent = {index: step for index, step in steps.items() if step is not None}
     if not sent:
         return held, sums
-    round_ = Round("factors", [sent.get(index) for index in range(len(run.servers))])
-    replies = yield from run.ask_each(round_, Matrices)
-    for (index, step), reply in zip(sent.items(), replies, strict=True):
-        if isinstance(step, pb.FetchRows):
+    for index, reply in (yield from run.ask_some("factors", sent, Matrices)).items():
+        if isinstance(sent[index], pb.FetchRows):
             own = only_matrix(reply, (layout.sites[index].rows, d)).astype(np.float64)
             sums += own.sum(axis=0)
         else:

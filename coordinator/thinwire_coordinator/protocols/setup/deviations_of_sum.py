@@ -45,7 +45,7 @@ class Plan:
 def plan(layout: Layout, error: float) -> Plan:
     """For about this relative error, or the least that the sites allow."""
     n, d = layout.shape
-    must_sketch = layout.rows_by_label or any(site.withholds_raw for site in layout.sites)
+    must_sketch = layout.rows_by_label or layout.withholds_raw
     if not must_sketch and (not error or _is_small(layout)):
         return Plan(n, False, 0.0)
     wanted = (1 + _NOISE) ** 2 / (2 * error**2 or 1e-300)

@@ -13,7 +13,7 @@ from thinwire_common.errors import CorruptError, InputError
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_SAME, MATCH_UNION
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_coordinator.protocols.setup import row_checks
 from thinwire_data.labels import joins, matching
 from thinwire_data.labels.names import column_keys, listed
@@ -111,10 +111,10 @@ def match_rows(run: Run, descriptions: list[pb.Description], needed: bool) -> Co
     intersect = run.spec.match == MATCH_INTERSECTION and not is_log
     strict = run.spec.match == MATCH_SAME and not is_log
     step = pb.ListRows(smallest=0 if needed or strict or intersect else _ROW_SAMPLE)
-    steps = [step if index in sites else None for index in range(len(descriptions))]
-    cache_keys = [site.rows_fingerprint ^ (step.smallest + 1) for site in descriptions]
-    round_ = Round("row labels", steps, setup=True, cache_keys=cache_keys)
-    replies = dict(zip(sites, (yield from run.ask_each(round_, pb.RowList)), strict=True))
+    cache_keys = {i: site.rows_fingerprint ^ (step.smallest + 1) for i, site in sites.items()}
+    replies = yield from run.ask_some(
+        "row labels", dict.fromkeys(sites, step), pb.RowList, setup=True, cache_keys=cache_keys
+    )
     keys = {index: np.cumsum(codec.decode(reply.gaps)[0]) for index, reply in replies.items()}
     ends = [own[-1] for index, own in keys.items() if len(own) < sites[index].rows]
     # Up to the end of the shortest sample, every site has sent all its hashes.
@@ -198,13 +198,13 @@ def _common_size(run: Run, sites: Sites, what: str, size: Callable[[pb.Descripti
 
 def column_labels(run: Run, sites: Sites) -> Conversation[dict[int, list[str]]]:
     """One site speaks for all that share its fingerprint."""
-    speakers = {site.columns_fingerprint: index for index, site in reversed(sites.items())}
-    keys = [sites[i].columns_fingerprint if i in sites else 0 for i in range(len(run.servers))]
-    steps = [pb.ListColumns() if speakers.get(key) == i else None for i, key in enumerate(keys)]
-    round_ = Round("column labels", steps, setup=True, cache_keys=keys)
-    replies = yield from run.ask_each(round_, pb.ColumnList)
-    spoken = zip(sorted(speakers.values()), replies, strict=True)
-    lists = {keys[index]: codec.decode_labels(reply.labels) for index, reply in spoken}
+    keys = {index: site.columns_fingerprint for index, site in sites.items()}
+    speakers = {key: index for index, key in reversed(keys.items())}
+    steps = dict.fromkeys(speakers.values(), pb.ListColumns())
+    replies = yield from run.ask_some(
+        "column labels", steps, pb.ColumnList, setup=True, cache_keys=keys
+    )
+    lists = {keys[index]: codec.decode_labels(reply.labels) for index, reply in replies.items()}
     for index, site in sites.items():
         own = lists[keys[index]]
         if len(own) != site.columns:

@@ -6,7 +6,7 @@ import numpy as np
 
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
-from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
+from thinwire_coordinator.protocols.rounds import Conversation, Run
 from thinwire_data.labels import joins, near, pairing
 
 # Up to this many labels of a site are compared, at 7 bytes each. All sites draw the same sample.
@@ -35,30 +35,29 @@ def check_positions(run: Run, sites: dict[int, pb.Description]) -> Conversation[
     """Refuses to pair rows by position if the sites' files show that it would be wrong."""
     names = {index: f"server {run.servers[index]}" for index in sites}
     pairing.check_dropped_rows({names[i]: site.dropped_rows for i, site in sites.items()})
-    asked = [index for index, site in sites.items() if site.has_row_hints]
-    if len(asked) < 2:
+    steps = {index: pb.ListRowHints() for index, site in sites.items() if site.has_row_hints}
+    if len(steps) < 2:
         return
-    steps = [pb.ListRowHints() if index in asked else None for index in range(len(run.servers))]
-    replies = yield from run.ask_each(Round("row order", steps, setup=True), pb.RowHintList)
+    replies = yield from run.ask_some("row order", steps, pb.RowHintList, setup=True)
     hints = {
         names[index]: [
             pairing.HintDigest(hint.name, hint.in_order, hint.in_any_order, hint.is_binding)
             for hint in reply.hints
         ]
-        for index, reply in zip(asked, replies, strict=True)
+        for index, reply in replies.items()
     }
     pairing.check_hints(hints, run.note)
 
 
 def near_rows(run: Run, sites: dict[int, pb.Description], sample: int) -> Conversation[str | None]:
     """A sentence on the row labels that nearly match across these sites, if any do."""
-    everyone = range(len(run.servers))
-    steps = [pb.SampleSpellings(smallest=sample) if i in sites else None for i in everyone]
-    keys = [sites[i].rows_fingerprint ^ sample if i in sites else 0 for i in everyone]
-    round_ = Round("row spellings", steps, setup=True, cache_keys=keys)
-    replies = yield from run.ask_each(round_, pb.SpellingSample)
+    steps = dict.fromkeys(sites, pb.SampleSpellings(smallest=sample))
+    keys = {index: site.rows_fingerprint ^ sample for index, site in sites.items()}
+    replies = yield from run.ask_some(
+        "row spellings", steps, pb.SpellingSample, setup=True, cache_keys=keys
+    )
     seen: dict[int, dict[int, set[int]]] = defaultdict(lambda: defaultdict(set))
-    for index, reply in zip(sites, replies, strict=True):
+    for index, reply in replies.items():
         loose = np.cumsum(codec.decode(reply.gaps)[0])
         exact = codec.decode(reply.spellings, (1, len(loose)))[0]
         for key, spelling in zip(loose.tolist(), exact.tolist(), strict=True):
@@ -67,13 +66,12 @@ def near_rows(run: Run, sites: dict[int, pb.Description], sample: int) -> Conver
     if not differing:
         return None
     key, pair = next(iter(differing.items()))
-    shows = [pb.ShowSpelling(key=key, spelling=pair[i]) if i in pair else None for i in everyone]
-    shown = yield from run.ask_each(Round("a row's spelling", shows, setup=True), pb.Spelling)
+    shows = {index: pb.ShowSpelling(key=key, spelling=own) for index, own in pair.items()}
+    shown = yield from run.ask_some("a row's spelling", shows, pb.Spelling, setup=True)
     example = " and ".join(
-        f"{near.in_words([reply.text])} at {run.servers[index]}"
-        for index, reply in zip(sorted(pair), shown, strict=True)
+        f"{near.in_words([reply.text])} at {run.servers[index]}" for index, reply in shown.items()
     )
-    if any(reply.is_outline for reply in shown):
+    if any(reply.is_outline for reply in shown.values()):
         example += " (with 9, A and a in place of digits and letters)"
     is_sample = any(site.rows > sample for site in sites.values())
     return joins.near_note("row labels", "at least " * is_sample + f"{len(differing):,}", example)

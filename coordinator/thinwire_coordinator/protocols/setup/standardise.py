@@ -47,10 +47,7 @@ def combine_means(
     layout: Layout, replies: Sequence[pb.ColumnMoments], rounding: pb.MeanRounding
 ) -> Means:
     own, errors, sums = [], [], []
-    for reply, count, span in zip(
-        replies, layout.counts.tolist(), layout.column_spans, strict=True
-    ):
-        width = span.stop - span.start
+    for reply, count, width in zip(replies, layout.counts.tolist(), layout.widths, strict=True):
         if reply.HasField("sums"):
             sums.append(codec.decode(reply.sums, (1, width))[0])
             own.append((sums[-1] / max(count, 1)).astype(np.float64))
@@ -126,12 +123,11 @@ def subtract(run: Run, mean: Array, errors: Array | float, slot: int = 0) -> Con
 
 def undo(run: Run, layout: Layout) -> Conversation[None]:
     """Leave the shares neither centred nor scaled."""
-    widths = [span.stop - span.start for span in layout.column_spans]
     steps = [
         pb.Standardise(
             mean=codec.encode_fine(np.zeros(width), 0), scale=codec.encode(np.ones(width, np.int64))
         )
-        for width in widths
+        for width in layout.widths
     ]
     yield from run.ask_each(Round("uncentre", steps), pb.Done)
 

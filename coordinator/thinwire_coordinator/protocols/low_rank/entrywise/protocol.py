@@ -43,7 +43,7 @@ from thinwire_coordinator.protocols.low_rank.entrywise import fitting
 from thinwire_coordinator.protocols.low_rank.entrywise.fitting import Fit
 from thinwire_coordinator.protocols.low_rank.entrywise.sample import Sample
 from thinwire_coordinator.protocols.low_rank.entrywise.unseen import Unseen
-from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
+from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution, changed
 from thinwire_coordinator.protocols.rounds import Conversation
 from thinwire_data.prepare.recipe import Recipe
 
@@ -98,10 +98,9 @@ def as_it_can_be_done(task: LowRankTask) -> LowRankTask:
     ):
         if is_given:
             raise InputError(f"{flag} does not go with {_WHAT}: {why}")
-    settled = LowRankTask.FromString(task.SerializeToString())
     if task.accuracy_is_open:
-        settled.eps, settled.accuracy_is_open = max(task.eps, _USUAL_EPS), False
-    return settled
+        return changed(task, eps=max(task.eps, _USUAL_EPS), accuracy_is_open=False)
+    return task
 
 
 def check_sites(problem: Problem) -> None:
@@ -148,14 +147,7 @@ def plan(problem: Problem) -> dict[str, object]:
     count = min(_first_batch(problem) * (1 + _GROWTH) ** (_TYPICAL_BATCHES - 1), problem.n)
     rows = Cost(0, _ROWS_MARGIN * count * raw_rows.bytes_a_row(problem))
     cost = costs.rounds(problem, 2 + 2 * _TYPICAL_BATCHES) + rows + _model_cost(problem)
-    size = round(cost.bytes) + problem.run.spent
-    return {
-        "protocol": NAME,
-        "rounds": cost.rounds,
-        "bytes": size,
-        "objection": None,
-        "sends_rows": True,
-    }
+    return costs.in_a_plan(problem, NAME, cost, None, sends_rows=True)
 
 
 def _first_batch(problem: Problem) -> int:

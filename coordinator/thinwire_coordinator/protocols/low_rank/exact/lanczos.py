@@ -64,7 +64,7 @@ def block_size(problem: Problem) -> int:
 
 def goes_direct(problem: Problem) -> bool:
     """One product with the identity is cheaper than iterating, and gives the exact residual."""
-    if problem.layout.partition == "rows" or any(s.withholds_raw for s in problem.layout.sites):
+    if problem.layout.partition == "rows" or problem.layout.withholds_raw:
         return False
     shorter = min(problem.n, problem.d)
     pays = shorter <= 2 * block_size(problem) or (problem.lossless and shorter <= _DIRECT_SIDE)
@@ -75,8 +75,7 @@ def goes_direct(problem: Problem) -> bool:
 
 def _shares_are_narrow(problem: Problem) -> bool:
     """The scores of k components alone are enough to rebuild every share."""
-    widths = [span.stop - span.start for span in problem.layout.column_spans]
-    return bool(min(problem.n, max(widths)) <= problem.k)
+    return min(problem.n, max(problem.layout.widths)) <= problem.k
 
 
 def solve(problem: Problem) -> Conversation[Solution]:

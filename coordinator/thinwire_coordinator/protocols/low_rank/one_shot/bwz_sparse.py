@@ -22,13 +22,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from thinwire_common.arrays import Array, Block
-from thinwire_common.errors import CorruptError
 from thinwire_common.methods.row_samples import coding
 from thinwire_common.methods.row_samples.span import RowSpan
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import row_samples_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Done, Matrices, Spectrum
-from thinwire_common.wire import codec, handshake
+from thinwire_common.wire import handshake
 from thinwire_coordinator.protocols.low_rank import closing, costs, noise_model, raw_rows
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
@@ -39,7 +38,7 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Problem,
     Solution,
 )
-from thinwire_coordinator.protocols.rounds import Conversation
+from thinwire_coordinator.protocols.rounds import Conversation, only_matrix
 from thinwire_coordinator.protocols.setup import standardise
 
 # For each of the k directions: rows that a site picks, and rows that the coordinator keeps.
@@ -139,9 +138,7 @@ def _best_in_span(problem: Problem, rows: _Rows, spectra: list[Spectrum]) -> Con
     error = problem.error(_ROUNDING_FRACTION, own_tails, max(span.size, 1), problem.s)
     step = pb.FactorInSpan(rows=rows.news(), rounding=problem.rounding(error))
     replies = yield from run.ask("triangles", step, Matrices)
-    if any(len(reply.matrices) != 1 for reply in replies):
-        raise CorruptError("a server sent the wrong number of matrices")
-    factors = [codec.decode(reply.matrices[0], (None, span.size)) for reply in replies]
+    factors = [only_matrix(reply, (None, span.size)) for reply in replies]
     values, coefficients = linalg.right_singular(np.concatenate(factors), k)
     tail = max(linalg.energy(values[k:]), own_tails)
     # Each direction loses about one draw's part of what the span leaves out.

@@ -16,14 +16,11 @@ and the noise of the last sketch together fit within eps. That is an estimate, n
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from thinwire_common.arrays import Array
 from thinwire_common.numerics import linalg
 from thinwire_coordinator.protocols.low_rank import closing, costs, noise_model
-from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.power import (
@@ -45,39 +42,21 @@ from thinwire_coordinator.protocols.low_rank.power.sizes import (
     final_variance,
     resolution,
 )
-from thinwire_coordinator.protocols.low_rank.problem import (
-    Candidate,
-    Problem,
-    Solution,
-)
+from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
 from thinwire_coordinator.protocols.rounds import Conversation
 
 
-@dataclass(frozen=True)
-class Block:
-    """The last iterate."""
+@dataclass(frozen=True, kw_only=True)
+class Block(Candidate):
+    """The last iterate, with all its directions."""
 
     problem: Problem  # what it was found on
-    basis: Array
-    values: Array
-    tail: float
-    single: bool
-    facts: dict[str, Any]
-    uncertainty: Uncertainty | None
 
 
 def solve(whole: Problem) -> Conversation[Solution]:
     block = yield from iterate(whole, whole.patience)
     basis = linalg.fill(block.basis[: whole.k], whole.k)
-    candidate = Candidate(
-        basis,
-        block.values,
-        block.tail,
-        block.single,
-        block.facts,
-        error_budget.DOWN,
-        block.uncertainty,
-    )
+    candidate = dataclasses.replace(block, basis=basis, rounding_fraction=error_budget.DOWN)
     return (yield from closing.close(block.problem, candidate))
 
 
@@ -133,7 +112,15 @@ def iterate(whole: Problem, patience: float = 0.0) -> Conversation[Block]:
         "sketch_sizes": [min(rows, problem.n), block_size(problem)],
         "eps_reached": converged and not problem.task.sketch_size,
     }
-    return Block(problem, current.basis, current.values, tail, seen.single, facts, uncertainty)
+    return Block(
+        current.basis,
+        current.values,
+        tail,
+        seen.single,
+        facts,
+        uncertainty=uncertainty,
+        problem=problem,
+    )
 
 
 def cost(problem: Problem) -> Cost:

@@ -72,8 +72,8 @@ def search(
     """The sites in `asked` answer for their own rows. `held` stands for those of the others."""
     d = layout.shape[1]
     pool = _Pool(np.vecdot(held.T, held.T), held_sums.copy(), np.zeros(0, int), np.zeros((0, d)))
-    step = pb.SurveyColumns(with_sums=True)
-    for reply in (yield from ending.ask_some(run, asked, "columns", step, Matrices)).values():
+    steps = dict.fromkeys(asked, pb.SurveyColumns(with_sums=True))
+    for reply in (yield from run.ask_some("columns", steps, Matrices)).values():
         pool.sums += coding.decode_digits(reply.matrices[1:], (1, d))[0]
         pool.squares += codec.decode(reply.matrices[0], (1, d))[0].astype(np.float64)
     most = min(CANDIDATES_A_COLUMN * k, *(limits.most_directions(layout.counts[i]) for i in asked))
@@ -105,8 +105,8 @@ def _extend(
     run: Run, pool: _Pool, wanted: Array, asked: list[int], held: Array
 ) -> Conversation[None]:
     products = held[:, wanted].T @ held
-    step = pb.MultiplyColumns(indices=wanted.tolist())
-    for reply in (yield from ending.ask_some(run, asked, "products", step, Matrices)).values():
+    steps = dict.fromkeys(asked, pb.MultiplyColumns(indices=wanted.tolist()))
+    for reply in (yield from run.ask_some("products", steps, Matrices)).values():
         products += coding.decode_digits(reply.matrices, products.shape)
     pool.columns = np.concatenate([pool.columns, wanted])
     pool.products = np.concatenate([pool.products, products])
@@ -138,7 +138,7 @@ def _refit(
     run: Run, layout: Layout, columns: Array, asked: list[int], held: Array
 ) -> Conversation[Factors]:
     step = pb.FitColumns(indices=columns.tolist())
-    replies = yield from ending.ask_some(run, asked, "fit", step, pb.ColumnFit)
+    replies = yield from run.ask_some("fit", dict.fromkeys(asked, step), pb.ColumnFit)
     parts = [ending.reduced(reply, len(columns), layout.shape[1]) for reply in replies.values()]
     whole = least_squares.stack([*parts, least_squares.Reduced(held[:, columns], held, 0.0)])
     whole.projection[:, columns] = whole.triangle
