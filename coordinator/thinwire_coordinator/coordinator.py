@@ -18,8 +18,7 @@ from thinwire_common.v1 import coordinator_pb2 as pb
 from thinwire_common.wire import envelope, handshake
 from thinwire_coordinator.links.timing import Clock
 from thinwire_coordinator.links.transport import Server
-from thinwire_coordinator.runs.cache import ReplyCache
-from thinwire_coordinator.runs.driver import Driver, Facilities
+from thinwire_coordinator.runs.driver import Driver, Facilities, ReplyCache
 from thinwire_coordinator.runs.states import Event, RunRecord, past_progress
 from thinwire_coordinator.runs.store import MemoryStore, Store, StoreError, Unfinished, summary
 

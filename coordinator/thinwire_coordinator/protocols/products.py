@@ -5,9 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from thinwire_common import limits
 from thinwire_common.arrays import Array
-from thinwire_common.numerics import sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
 from thinwire_coordinator.protocols import sums
@@ -18,18 +16,6 @@ from thinwire_coordinator.protocols.rounds import Conversation, Run
 
 def side(sketch_: Sketch | None = None, vectors: Matrix | None = None) -> pb.Side:
     return pb.Side(sketch=sketch_, vectors=None if vectors is None else pb.Operand(value=vectors))
-
-
-def row_sketch(layout: Layout, size: int, seed: int) -> Sketch | None:
-    """None, the identity, once the size reaches the dimension that it would shrink."""
-    if size >= layout.shape[0] and not layout.rows_by_label:
-        return None
-    limits.check("the sketch size", size, limits.SKETCH_SIZE)
-    return sketch.sparse_sign(size, seed)
-
-
-def column_sketch(layout: Layout, size: int, seed: int) -> Sketch | None:
-    return None if size >= layout.shape[1] else sketch.sparse_sign(size, seed)
 
 
 def size_of(sketch_: Sketch | None, dimension: int) -> int:

@@ -2,8 +2,10 @@
 
 import json
 import queue
+import threading
 import time
 import zlib
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -32,9 +34,35 @@ from thinwire_coordinator.links.timing import Clock
 from thinwire_coordinator.links.transport import Server
 from thinwire_coordinator.protocols.registry import begin
 from thinwire_coordinator.protocols.rounds import Outcome, Round, Run
-from thinwire_coordinator.runs.cache import ReplyCache
-from thinwire_coordinator.runs.journal import Entry, Journal
 from thinwire_coordinator.runs.states import RunRecord
+from thinwire_coordinator.runs.store import Entry, Journal
+
+_MOST_CACHED_BYTES = 256 << 20
+_MOST_CACHED = 4096
+
+
+class ReplyCache:
+    """Replies that later runs may reuse: the sites' labels."""
+
+    def __init__(self) -> None:
+        self._replies: OrderedDict[Hashable, tuple[Message, int]] = OrderedDict()
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable) -> Message | None:
+        with self._lock:
+            if key not in self._replies:
+                return None
+            self._replies.move_to_end(key)
+            return self._replies[key][0]
+
+    def put(self, key: Hashable, reply: Message) -> None:
+        with self._lock:
+            if key not in self._replies:
+                self._replies[key] = reply, reply.ByteSize()
+                self._bytes += self._replies[key][1]
+            while self._bytes > _MOST_CACHED_BYTES or len(self._replies) > _MOST_CACHED:
+                self._bytes -= self._replies.popitem(last=False)[1][1]
 
 
 @dataclass(frozen=True)

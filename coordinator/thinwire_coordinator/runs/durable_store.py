@@ -17,8 +17,7 @@ from thinwire_common.v1.server_pb2 import Reply
 from thinwire_common.wire import envelope
 from thinwire_common.wire.meter import Tally
 from thinwire_coordinator.links.link import Line
-from thinwire_coordinator.runs.journal import Entry
-from thinwire_coordinator.runs.store import StoreError, Unfinished, summary
+from thinwire_coordinator.runs.store import Entry, StoreError, Unfinished, summary
 
 FORMAT_VERSION = 1
 FILE_NAME = "runs.sqlite"

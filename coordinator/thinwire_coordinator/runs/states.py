@@ -8,7 +8,7 @@ from thinwire_common.errors import InternalError
 from thinwire_common.v1 import coordinator_pb2 as pb
 from thinwire_common.v1.server_pb2 import Failure
 from thinwire_coordinator.links.timing import Stop
-from thinwire_coordinator.runs.journal import Entry
+from thinwire_coordinator.runs.store import Entry
 
 
 class Event(enum.Enum):

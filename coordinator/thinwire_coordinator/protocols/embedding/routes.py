@@ -5,10 +5,8 @@ iterate: G_t stays put. Each step sends the change in [U V] down and the change 
 which is 4 n d numbers a server, at about 2 bits each.
 """
 
-import itertools
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -18,7 +16,6 @@ from thinwire_common.v1 import embedding_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_common.wire.codec import matrix
-from thinwire_coordinator.protocols.embedding.vocabulary import Vocabulary
 from thinwire_coordinator.protocols.rounds import Conversation, Round, Run
 
 
@@ -44,15 +41,6 @@ class Grid:
         message = matrix.pack((snapped / self.step).astype(np.int32), Matrix.KIND_ROUNDED)
         message.step_exponents.append(self.exponent * matrix.STEPS_AN_OCTAVE)
         return message
-
-
-class Route(Protocol):
-    masses: Array  # G 1
-    pooled: Block  # the sum of each group of G's rows
-
-    def multiply(self, name: str, vectors: Array) -> Conversation[Array]:
-        """G times vectors that lie on the grid, in a round of this name."""
-        ...
 
 
 class Gathered:
@@ -94,23 +82,7 @@ class Held:
         return self._product
 
 
-ROUTES: dict[str, type[Gathered | Held]] = {"counts": Gathered, "iterate": Held}
-
-
-def count_pairs(run: Run, task: pb.EmbedTask, vocabulary: Vocabulary) -> Conversation[Route]:
-    words, totals = codec.encode_labels(vocabulary.words), codec.encode(vocabulary.totals)
-    steps = [
-        pb.CountPairs(
-            vocabulary=words,
-            totals=totals,
-            window=task.window,
-            subsample=task.subsample,
-            seed=run.seed("subsample"),
-            position=position,
-            hold=ROUTES[task.protocol] is Held,
-        )
-        for position in itertools.accumulate(vocabulary.site_lengths[:-1], initial=0)
-    ]
-    replies = yield from run.ask_each(Round("pairs", steps), pb.PairCounts)
-    route: Route = ROUTES[task.protocol](run, task, len(vocabulary.words), replies)
-    return route
+# Each has `masses`, which is G 1, and `pooled`, the sum of each group of G's rows. `multiply` gives
+# G times vectors that lie on the grid, in a round of the name that it is given.
+Route = Gathered | Held
+ROUTES: dict[str, type[Route]] = {"counts": Gathered, "iterate": Held}

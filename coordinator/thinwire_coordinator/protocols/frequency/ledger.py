@@ -1,4 +1,13 @@
-"""The rounds that both protocols are made of, and what they have established so far."""
+"""The basic sampler of Kannan, Vempala and Woodruff, in rounds that `refined` shares.
+
+Server t holds counts a_t and F = sum_i f(sum_t a_ti). Key i is drawn with probability B_i / B,
+where B_i = sum_t f(a_ti), and looked up everywhere to give its gain rho_i = f(sum_t a_ti) / B_i.
+Then B rho is unbiased for F. With rho <= c, O(c / eps^2) draws of s counts each suffice for convex
+f, however many keys there are.
+
+Unlike the paper, a batch draws only from the keys that earlier batches left unsettled, and the run
+stops once its interval is narrow enough.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,6 +20,7 @@ from thinwire_common.methods.counts.count_functions import CountFunction, log_su
 from thinwire_common.numerics import hashing
 from thinwire_common.v1 import frequency_pb2 as pb
 from thinwire_common.wire import codec, key_sets
+from thinwire_coordinator.protocols.frequency.interval import Batch
 from thinwire_coordinator.protocols.rounds import Conversation, Run
 
 
@@ -40,6 +50,12 @@ class Ledger:
     def log_rest(self) -> float:
         """The weight of the unsettled keys, at all servers together."""
         return float(log_sum(self._log_weights))
+
+    def sample(self, draws: int) -> Conversation[Batch]:
+        log_settled, log_rest = self.log_settled, self.log_rest
+        drawn = yield from self.draw(draws)
+        log_gains = yield from self.settle(drawn, np.ones(len(drawn.keys), bool))
+        return Batch(log_settled, log_rest, log_gains, drawn.repeats, self.log_gains)
 
     def draw(self, draws: int) -> Conversation[Sample]:
         """Each draw picks a server by its unsettled weight, and the server a key by its own."""

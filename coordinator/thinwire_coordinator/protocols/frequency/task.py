@@ -13,7 +13,7 @@ from thinwire_common.v1 import frequency_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_UNION
 from thinwire_common.v1.core_steps_pb2 import Close, Description, Done
 from thinwire_common.wire import key_sets
-from thinwire_coordinator.protocols.frequency import basic, refined
+from thinwire_coordinator.protocols.frequency import refined
 from thinwire_coordinator.protocols.frequency.interval import Batch, Evidence
 from thinwire_coordinator.protocols.frequency.ledger import Ledger
 from thinwire_coordinator.protocols.layout import cost_of_shipping
@@ -139,7 +139,7 @@ def _estimate(
             batches.append((yield from refined.sample(ledger, draws, goal.eps)))
             screened += draws
         else:
-            batches.append((yield from basic.sample(ledger, draws)))
+            batches.append((yield from ledger.sample(draws)))
         bytes_a_draw = (run.spent - spent) / (ledger.keys_sent - keys)
     return _figures(evidence) | {
         "function": goal.function,

@@ -29,6 +29,12 @@ class Inputs:
     def kernel(self) -> Kernel:
         return self.row_kernel.kernel
 
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the features can grow faster than the rows."""
+        kernel = self.kernel
+        return kernel.name == "polynomial" and kernel.degree > 1 and not kernel.unit_rows
+
     def arrays(self) -> dict[str, Array]:
         mean, scale = self.row_kernel.mean, self.row_kernel.scale
         return {} if mean is None or scale is None else {"input_mean": mean, "input_scale": scale}

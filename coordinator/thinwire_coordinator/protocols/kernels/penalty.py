@@ -1,4 +1,7 @@
-"""Ridge solutions, and their cross-validation, from sums alone. The intercept is not penalised."""
+"""Ridge solutions, their cross-validation and their leverages, from sums alone.
+
+The intercept is not penalised.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +11,7 @@ import numpy as np
 from thinwire_common.arrays import Array
 from thinwire_common.methods.kernels.functions import slices
 from thinwire_common.methods.kernels.scatter import PRECISION, Scatter
+from thinwire_common.numerics import hashing
 
 _DECADES = np.arange(-12, 1.01, 0.25)
 # Random features give outlying rows far more leverage than the mean that generalised
@@ -16,6 +20,10 @@ _DECADES = np.arange(-12, 1.01, 0.25)
 CAUTION = 0.4
 # Penalties are scored together, which reads each Hessian once, in up to this many columns.
 _COLUMNS_AT_ONCE = 1024
+
+_PROBES = 16
+# Above any training row's leverage, with room for the estimate's error.
+_LEAST_LIMIT = 2.0
 
 
 class RidgePath:
@@ -148,3 +156,29 @@ def validate(
         paths.append(path_of(total(folds[:index] + folds[index + 1 :]), index + 1))
         errors += paths[-1].squared_errors(penalties, held_out)
     return Validated(paths, penalties, errors / whole.sums.count, int(np.argmin(errors)))
+
+
+def leverage_arrays(
+    path: RidgePath, penalty: float, error: float, linear_error: float | None, seed: int
+) -> dict[str, Array]:
+    """What a polynomial model needs to tell the rows that lie too far outside its training rows.
+
+    A row with centred features z has the leverage z^T (H + penalty I)^-1 z. No training row's is
+    above 1, and the noise in a prediction grows with its root. The model holds a few random
+    combinations of the inverse root of that matrix, which estimate a leverage to about a third.
+
+    They are scaled so that a row is far when |probes @ features - offset| passes 1. That is where
+    the noise in a prediction outweighs what the model gains over a linear fit.
+    """
+    if not len(path.values) or not error:
+        return {}
+    penalty, count = max(penalty, PRECISION**2 * path.values.sum()), path.sums.count
+    gain = (linear_error or 0.0) / error - 1
+    # With few rows to a degree of freedom, ordinary new rows have a high leverage too.
+    limit = max(_LEAST_LIMIT, gain) * count / max(count - path.freedom(penalty), 1)
+    draws = hashing.normal(seed, np.arange(path.size), _PROBES).astype(np.float64)
+    seen = path.vectors.T @ draws
+    probes = path.vectors @ (seen / np.sqrt(path.values + penalty)[:, None])
+    probes += (draws - path.vectors @ seen) / np.sqrt(penalty)
+    probes = probes.T / np.sqrt(_PROBES * limit)
+    return {"leverage_probes": probes, "leverage_offset": probes @ path.sums.mean[: path.size]}

@@ -19,26 +19,32 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
 from thinwire_common.methods.kernels.features import check_features, linear_map
-from thinwire_common.methods.kernels.scatter import Scatter, decode_scatter
-from thinwire_common.v1 import kernels_pb2 as pb
-from thinwire_common.wire import codec, handshake
-from thinwire_coordinator.protocols.kernels import (
-    advice,
-    classes,
-    extrapolation,
-    feature_sums,
-    model_choice,
-    penalty,
+from thinwire_common.methods.kernels.scatter import (
+    PRECISION,
+    Scatter,
+    decode_scatter,
+    from_triangle,
 )
+from thinwire_common.v1 import kernels_pb2 as pb
+from thinwire_common.v1.matrix_pb2 import Rounding
+from thinwire_common.wire import codec, handshake
+from thinwire_coordinator.protocols import pooling
+from thinwire_coordinator.protocols.kernels import advice, classes, model_choice, penalty
 from thinwire_coordinator.protocols.kernels.inputs import Inputs, prepare
 from thinwire_coordinator.protocols.layout import Layout, outdated_servers
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
+from thinwire_coordinator.protocols.setup import label_counts
 
 _USUAL_FOLDS = 5
 _MOST_FOLDS = 100
 _MOST_PENALTIES = 1000
 # Bytes grow with the square of this, and the time to solve with its cube.
 _MOST_LINEAR = 2048
+
+# Of entries from -1 to 1. The solver trusts nothing below PRECISION^2.
+_ROUNDING = Rounding(errors=[PRECISION**2 / 32])
+# A column whose spread is this small beside its mean is constant but for rounding.
+_CONSTANT = 8 * np.finfo(np.float64).eps
 
 
 def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
@@ -54,7 +60,7 @@ def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
         linear_size=linear_size,
     )
     if run.is_masked:
-        names, whole = yield from feature_sums.pooled_scatter(run, step)
+        names, whole = yield from _pooled_scatter(run, step)
         folds = [whole]
     else:
         names, folds = _add_up(run, step, (yield from run.ask("sums", step, pb.RidgeSums)))
@@ -68,9 +74,9 @@ def conduct(run: Run, task: pb.RidgeTask) -> Conversation[Outcome]:
     if fit.linear_weights is not None:
         # One array, so that a reader which knows no linear part refuses it for its shape.
         outputs["weights"] = np.vstack([fit.weights, columns @ fit.linear_weights])
-    if extrapolation.is_unbounded(inputs.kernel) and facts["linear_part"] != "alone":
+    if inputs.is_unbounded and facts["linear_part"] != "alone":
         scores = facts["penalty"], facts["validation_error"], facts["linear_error"]
-        arrays |= extrapolation.leverage_arrays(fit.path, *scores, run.seed("leverage"))
+        arrays |= penalty.leverage_arrays(fit.path, *scores, run.seed("leverage"))
     if "leverage_probes" in arrays and fit.fallback is not None:
         weights, intercept = fit.fallback
         outputs |= {"fallback_weights": columns @ weights, "fallback_intercept": intercept}
@@ -174,3 +180,40 @@ def _moved(sums: Scatter, columns: Array, width: int) -> Scatter:
     starts = np.arange(len(columns) + 1)
     move = sp.csc_array((np.ones(len(columns)), columns, starts), (width, len(columns)))
     return Scatter(sums.count, move @ sums.mean, move @ (move @ sums.gram).T)
+
+
+def _pooled_scatter(
+    run: Run, equations: pb.NormalEquations
+) -> Conversation[tuple[list[str], Scatter]]:
+    """The classes, and the normal equations of all the sites' rows, from sums alone.
+
+        up    for classes: a table of their names and counts
+        up    the sum of each feature and target
+        both  the pooled means down; the sums of squares about them up
+        both  the pooled lengths down; one triangle of the Gram matrix of unit columns up
+
+    A Cholesky factor does not add up, so the Gram matrix itself travels, at twice the digits. There
+    is one fold: a coordinator that dealt the rows into folds could solve for each site's rows.
+    """
+    step = pb.SumFeatures(kernel=equations.kernel, features=equations.features, seed=equations.seed)
+    step.linear_size = equations.linear_size
+    names: list[str] = []
+    if equations.classify:
+        texts = yield from label_counts.labels(run, "classes", limits.CLASSES, "class_counts")
+        if not texts:
+            raise InputError("the target is empty at every site")
+        names, (places,) = classes.agree([texts])
+        step.spellings.CopyFrom(codec.encode_labels(texts))
+        step.classes.extend(places.tolist())
+    width = step.features.size + step.linear_size + (len(names) or 1)
+    limits.check_shape(width, width)
+    mean = (yield from pooling.pooled(run, "feature_sums", request=step))[0] / run.rows
+    about_mean = pb.ScatterFeatures(mean=codec.encode(mean))
+    squares = (yield from pooling.pooled(run, "feature_scatter", request=about_mean))[0]
+    lengths = np.sqrt(squares.clip(0))
+    lengths[lengths <= _CONSTANT * np.sqrt(run.rows) * abs(mean)] = 0
+    given = {"request": pb.ScatterFeatures(mean=about_mean.mean, lengths=codec.encode(lengths))}
+    triangle = (yield from pooling.totals(run, "feature_scatter", given, _ROUNDING))[0].values
+    if triangle.shape != (1, width * (width + 1) // 2):
+        raise CorruptError("the servers' Hessians have the wrong shape")
+    return names, Scatter(run.rows, mean, from_triangle(triangle[0], lengths))

@@ -65,6 +65,11 @@ def own_columns(problem: Problem) -> float:
     return problem.d / (problem.s if problem.layout.partition == "columns" else 1)
 
 
+def bytes_a_row(problem: Problem) -> float:
+    """For an average row of the whole matrix, sent as it is."""
+    return sum(site.shipping_bytes for site in problem.layout.sites) / problem.n
+
+
 def wide_vectors(problem: Problem, count: float, fraction: float) -> Cost:
     """`count` vectors of length d, to or from each server."""
     cost = numbers(problem, count, problem.effective_columns, _width(problem, fraction))

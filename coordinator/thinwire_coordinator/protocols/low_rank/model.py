@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Rounding
@@ -21,10 +22,14 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Problem,
     Solution,
 )
-from thinwire_coordinator.protocols.rounds import Conversation
+from thinwire_coordinator.protocols.rounds import Conversation, Outcome
 
 # Rounding the rotation may add this part to the angle of the best component.
 _ANGLE_PART = 0.2
+
+_NEARLY_ALL = 0.9
+# Of two columns, one often is the larger by far.
+_FEWEST_COLUMNS = 3
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,15 @@ class Decomposition:
 
 def mean_of(solution: Solution, mean: pb.FineVector | None) -> Array | None:
     return solution.mean if solution.mean is not None or mean is None else codec.decode_fine(mean)
+
+
+def conclude(found: Decomposition) -> Conversation[Outcome]:
+    arrays, facts = (yield from keep_model(found)), found.facts
+    found.tell_of_shortfall()
+    _note_dominant_column(found, arrays["components"])
+    if found.column_means is not None:
+        facts = facts | _score_variance(found, arrays, found.column_means)
+    return Outcome(found.name, arrays, found.problem.layout.labels, facts)
 
 
 def keep_bytes(problem: Problem, mean: pb.FineVector | None, scale: Array) -> float:
@@ -119,3 +133,34 @@ def _rotation_rounding(found: Decomposition) -> Rounding:
     reserved = keep_bytes(problem, found.mean, found.scale)
     room = problem.run.remaining - reserved + 2.5 * problem.s * problem.k**2
     return problem.rounding(error, max_bytes=room)
+
+
+def _score_variance(found: Decomposition, arrays: dict[str, Array], means: Array) -> dict[str, Any]:
+    """As scikit-learn's TruncatedSVD has it: about the scores' mean, and divided by n."""
+    n = found.problem.n
+    offset = (means - arrays["mean"]) / arrays["scale"]
+    squares = arrays["singular_values"] ** 2 / n
+    variances = (squares - (arrays["components"] @ offset) ** 2).clip(0)
+    outside = linalg.energy(linalg.project_out(offset, arrays["components"]))
+    total = variances.sum() + max(found.solution.residual / n - outside, 0)
+    return {
+        "score_variance": variances.tolist(),
+        "score_variance_ratio": (variances / (total or 1)).tolist(),
+    }
+
+
+def _note_dominant_column(found: Decomposition, components: Array) -> None:
+    """Such a result says more about one column's units than about the data."""
+    problem, ratios = found.problem, found.facts["explained_variance_ratio"]
+    columns, is_centred = problem.layout.columns, problem.task.centre
+    parts = np.einsum("i,ij,ij->j", np.asarray(ratios), components, components)
+    top = int(parts.argmax())
+    if len(parts) < _FEWEST_COLUMNS or parts[top] < _NEARLY_ALL:
+        return
+    problem.run.note(
+        f"column {repr(columns[top]) if columns else top + 1} carries "
+        f"{min(int(100 * parts[top]), 99)}% or more of the "
+        f"{'variance' if is_centred else 'sum of squares'}; if it is an id, pass {opt.row_id} or "
+        f"{opt.drop}; if it has a code for gaps, {opt.missing_words}; if it has larger units, "
+        f"{opt.scale}"
+    )

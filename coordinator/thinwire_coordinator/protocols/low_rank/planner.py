@@ -10,7 +10,7 @@ from thinwire_common.errors import InputError, PeerError, RefusedError
 from thinwire_common.mentions import opt
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_coordinator.protocols.layout import outdated_servers
-from thinwire_coordinator.protocols.low_rank import costs, raw_rows
+from thinwire_coordinator.protocols.low_rank import costs
 from thinwire_coordinator.protocols.low_rank.catalogue import NAMES, protocols
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
@@ -93,7 +93,7 @@ def _named(problem: Problem) -> Choice:
 
 
 def _withheld(name: str, problem: Problem) -> str | None:
-    return raw_rows.withheld(problem, name) if protocols()[name].sends_rows else None
+    return problem.objection_to_real_rows(name) if protocols()[name].sends_rows else None
 
 
 def _as_if_named(name: str, problem: Problem) -> Choice:

@@ -7,7 +7,7 @@ from typing import Any
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
-from thinwire_common.numerics import linalg
+from thinwire_common.numerics import linalg, sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding, Sketch
@@ -113,6 +113,18 @@ class Problem:
         """The sites that withhold raw data, and have some."""
         return [index for index in self.layout.holders if self.layout.sites[index].withholds_raw]
 
+    def objection_to_real_rows(self, what: str) -> str | None:
+        """Known before any site is asked, so that the others' rows do not leave in vain."""
+        sites = zip(self.run.servers, self.layout.sites, strict=True)
+        if names := [name for name, site in sites if site.withholds_raw]:
+            return f"{what} sends real rows, and server {', '.join(names)} withholds raw data"
+        return None
+
+    def disclose_rows(self, count: int, how: str) -> dict[str, Any]:
+        """Leaves a note, and returns the report's facts."""
+        self.run.note(f"{count:,} of the {self.n:,} rows left the sites as they are: {how}")
+        return {"revealed_rows": count}
+
     def most_directions(self, site: int) -> int:
         """The longest summary of its rows that a site lets out."""
         rank = int(self.layout.counts[site]) - self.task.centre
@@ -194,10 +206,15 @@ class Problem:
         return pb.MeanRounding(error=error, deviations=2.0**-4 if tight else 2.0**-10)
 
     def row_sketch(self, size: float, *purpose: str | int) -> Sketch | None:
-        return products.row_sketch(self.layout, math.ceil(size), self.run.seed(*purpose))
+        """None, the identity, once the size reaches the dimension that it would shrink."""
+        if (size := math.ceil(size)) >= self.n and not self.layout.rows_by_label:
+            return None
+        limits.check("the sketch size", size, limits.SKETCH_SIZE)
+        return sketch.sparse_sign(size, self.run.seed(*purpose))
 
     def column_sketch(self, size: float, *purpose: str | int) -> Sketch | None:
-        return products.column_sketch(self.layout, math.ceil(size), self.run.seed(*purpose))
+        size = math.ceil(size)
+        return None if size >= self.d else sketch.sparse_sign(size, self.run.seed(*purpose))
 
     def multiply(
         self,

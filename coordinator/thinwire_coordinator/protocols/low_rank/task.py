@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from thinwire_common import limits
-from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, LimitError
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
@@ -20,15 +19,14 @@ from thinwire_coordinator.protocols.low_rank.entrywise import protocol as entryw
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.model import (
     Decomposition,
+    conclude,
     keep_bytes,
-    keep_model,
     mean_of,
 )
 from thinwire_coordinator.protocols.low_rank.pilot import pilot
 from thinwire_coordinator.protocols.low_rank.power import presketching
 from thinwire_coordinator.protocols.low_rank.problem import Problem, Solution, changed
 from thinwire_coordinator.protocols.low_rank.standardising_errors import StandardisingErrors
-from thinwire_coordinator.protocols.low_rank.suspicion import dominant_column
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.setup import standardise
 from thinwire_coordinator.protocols.setup.layout import lay_out
@@ -66,7 +64,7 @@ def conduct(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     if task.plan_only:
         problem = _pose(run, layout, task)
         return Outcome("plan", facts=_problem_facts(problem) | planner.plan(problem))
-    return (yield from _conclude((yield from _decompose_finely(run, layout, task))))
+    return (yield from conclude((yield from _decompose_finely(run, layout, task))))
 
 
 def _decompose_finely(run: Run, layout: Layout, task: LowRankTask) -> Conversation[Decomposition]:
@@ -105,19 +103,7 @@ def _conduct_on_sample(run: Run, task: LowRankTask) -> Conversation[Outcome]:
     facts |= _figures(problem, solution) | said.facts()
     means = answer.column_means if task.with_score_variance else None
     found = Decomposition(problem, solution, answer.mean, scale, means, facts, said)
-    return (yield from _conclude(found))
-
-
-def _conclude(found: Decomposition) -> Conversation[Outcome]:
-    run, layout, task = found.problem.run, found.problem.layout, found.problem.task
-    arrays, facts = (yield from keep_model(found)), found.facts
-    ratios = facts["explained_variance_ratio"]
-    found.tell_of_shortfall()
-    if note := dominant_column(arrays["components"], ratios, layout.columns, task.centre):
-        run.note(note)
-    if found.column_means is not None:
-        facts = facts | _score_variance(found.problem, found.solution, arrays, found.column_means)
-    return Outcome(found.name, arrays, layout.labels, facts)
+    return (yield from conclude(found))
 
 
 def obstacle_to_masks(run: Run, task: LowRankTask) -> str | None:
@@ -297,18 +283,3 @@ def _figures(problem: Problem, solution: Solution) -> dict[str, Any]:
         "estimates": [],
         "sketch_sizes": [],
     } | solution.facts
-
-
-def _score_variance(
-    problem: Problem, solution: Solution, arrays: dict[str, Array], means: Array
-) -> dict[str, Any]:
-    """As scikit-learn's TruncatedSVD has it: about the scores' mean, and divided by n."""
-    offset = (means - arrays["mean"]) / arrays["scale"]
-    squares = arrays["singular_values"] ** 2 / problem.n
-    variances = (squares - (arrays["components"] @ offset) ** 2).clip(0)
-    outside = linalg.energy(linalg.project_out(offset, arrays["components"]))
-    total = variances.sum() + max(solution.residual / problem.n - outside, 0)
-    return {
-        "score_variance": variances.tolist(),
-        "score_variance_ratio": (variances / (total or 1)).tolist(),
-    }

@@ -29,7 +29,6 @@ class Means:
     whole: Array
     own: list[Array]  # each share's
     errors: Array  # how coarsely `whole` may be passed on
-    sums: Array | None  # exact, for integer data
 
 
 @dataclass(frozen=True)
@@ -56,16 +55,16 @@ def combine_means(
             own.append(codec.decode_fine(reply.means, width))
             errors.append(codec.fine_errors(reply.means))
     if layout.partition == "columns":
-        return Means(np.concatenate(own), own, np.concatenate(errors), None)
+        return Means(np.concatenate(own), own, np.concatenate(errors))
     if len(sums) == len(own):
         total = integers.total(sums)
-        return Means((total / layout.shape[0]).astype(np.float64), own, errors[0], total)
+        return Means((total / layout.shape[0]).astype(np.float64), own, errors[0])
     if layout.partition == "sum":
-        return Means(np.sum(own, axis=0), own, np.max(errors, axis=0), None)
+        return Means(np.sum(own, axis=0), own, np.max(errors, axis=0))
     weights, base = layout.counts / layout.shape[0], own[int(np.argmax(layout.counts))]
     whole = base + weights @ (np.array(own) - base)
     between = np.minimum(rounding.deviations * np.abs(np.array(own) - whole), rounding.error)
-    return Means(whole, own, np.sqrt(weights @ np.maximum(errors, between) ** 2), None)
+    return Means(whole, own, np.sqrt(weights @ np.maximum(errors, between) ** 2))
 
 
 def own_means(

@@ -1,4 +1,6 @@
-"""Steps that sketch the kernel matrix of the rows against landmark rows."""
+"""Steps that sketch the kernel matrix of the rows against landmark rows: in one pass, or as the
+share's rows of a Cholesky factor, batch by batch.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +10,8 @@ from thinwire_common import limits
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.methods.kernels.functions import RowKernel
-from thinwire_common.methods.kernels.mixing import mixing_rows
+from thinwire_common.methods.kernels.mixing import mixing_rows, sample
+from thinwire_common.methods.kernels.whitening import Whitening
 from thinwire_common.v1 import kernels_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Matrices
 from thinwire_common.v1.matrix_pb2 import Rounding
@@ -21,6 +24,9 @@ from thinwire_server.steps.registry import answers
 
 # Scores only set the odds of a draw.
 _SCORE_ROUNDING = Rounding(errors=[0.003], relative=True)
+
+# The jitter leaves up to its own size of a landmark's kernel(x, x), and rounding a little more.
+_JITTERS_OF_NOISE = 4
 
 
 @dataclass(frozen=True)
@@ -36,10 +42,10 @@ def fetch_landmarks(session: Session, step: pb.FetchLandmarks) -> Matrices:
     picks = np.cumsum(gaps)
     if gaps.dtype != np.int64 or np.any((gaps < 0) | (picks < 0) | (picks >= share.shape[0])):
         raise InputError("the landmarks asked for are out of range, or out of order")
-    return raw_rows(share, picks)
+    return _raw_rows(share, picks)
 
 
-def raw_rows(share: Share, picks: Array) -> Matrices:
+def _raw_rows(share: Share, picks: Array) -> Matrices:
     limits.check_shape(len(picks), share.shape[1])
 
     def work(block: Block, start: int) -> Array:
@@ -68,7 +74,7 @@ def map_to_landmarks(session: Session, step: pb.MapToLandmarks) -> pb.LandmarkSu
     reply = pb.LandmarkSums(
         mean=codec.encode(images.statistics().means),
         triangle=codec.encode(images.triangle()),
-        trace=kernel_diagonal(share, kernel).sum(),
+        trace=_kernel_diagonal(share, kernel).sum(),
     )
     if mixing is not None:
         own = mixing[share.first_row : end]
@@ -93,10 +99,62 @@ def row_coordinates(session: Session, step: pb.RowCoordinates) -> Matrices:
     if not (np.all(eigenvalues > 0) and step.tail_level > 0):
         raise InputError("leverage scores need positive eigenvalues")
     squares = np.square(coordinates)
-    missed = (kernel_diagonal(session.share, kernel) - squares.sum(axis=1)).clip(0)
+    missed = (_kernel_diagonal(session.share, kernel) - squares.sum(axis=1)).clip(0)
     scores = squares @ (1 / eigenvalues) + missed / step.tail_level
     return Matrices(matrices=[codec.round_matrix(np.sqrt(scores), _SCORE_ROUNDING).message])
 
 
-def kernel_diagonal(share: Share, kernel: RowKernel) -> Array:
+def _kernel_diagonal(share: Share, kernel: RowKernel) -> Array:
     return np.concatenate([np.zeros(0), *share.map_raw(lambda block, _: kernel.diagonal(block))])
+
+
+@dataclass(frozen=True)
+class _Factor:
+    landmarks: Array
+    whitening: Whitening
+    images: Share
+    remainders: Array  # what the factor leaves of each row's kernel(x, x)
+
+
+@answers(pb.AddLandmarks)
+def add_landmarks(session: Session, step: pb.AddLandmarks) -> pb.FactorSums:
+    session.reveal("kernel values that locate its rows")
+    share, earlier = session.share, session.find(_Factor)
+    kernel = row_kernel(share, step.kernel)
+    landmarks = codec.decode(step.rows, (None, share.shape[1])).astype(np.float64)
+    if earlier is not None:
+        if earlier.landmarks.shape[1] != share.shape[1]:
+            raise InputError("the earlier landmarks do not fit the share")
+        landmarks = np.vstack([earlier.landmarks, landmarks])
+    if not len(landmarks) or not 0 < step.jitter < 1:
+        raise InputError("a factor needs landmarks, and a jitter between 0 and 1")
+    limits.check_shape(len(landmarks), max(landmarks.shape))
+    whitening = Whitening.of(kernel, landmarks, step.jitter)
+    images = mapped_share(session, lambda rows: kernel.between(rows, landmarks), len(landmarks))
+    kept = images.map_raw(lambda block, _: np.square(whitening.whiten(block)).sum(axis=1))
+    diagonal = _kernel_diagonal(share, kernel)
+    remainders = diagonal - np.concatenate([np.zeros(0), *kept])
+    remainders[remainders <= _JITTERS_OF_NOISE * step.jitter * diagonal] = 0
+    session.keep(_Factor(landmarks, whitening, images, remainders))
+    session.keep(KernelColumns(kernel, images))
+    session.hold(step.slot, landmarks)
+    mean = codec.encode(images.statistics().means)
+    return pb.FactorSums(mean=mean, trace=diagonal.sum(), remainder=remainders.sum())
+
+
+@answers(pb.DrawLandmarks)
+def draw_landmarks(session: Session, step: pb.DrawLandmarks) -> Matrices:
+    session.reveal("landmark rows")
+    remainders = session.recall(_Factor).remainders
+    count = min(step.count, int(np.count_nonzero(remainders)))
+    picks = sample(step.seed, remainders, count) if count else np.zeros(0, np.int64)
+    return _raw_rows(session.share, picks)
+
+
+@answers(pb.MultiplyFactor)
+def multiply_factor(session: Session, step: pb.MultiplyFactor) -> Matrices:
+    session.reveal("kernel values that locate its rows")
+    factor = session.recall(_Factor)
+    vectors = codec.decode(step.vectors, (None, len(factor.landmarks))).astype(np.float64)
+    images = factor.whitening.whiten(factor.images.gram_times(factor.whitening.weights(vectors)))
+    return Matrices(matrices=[codec.round_matrix(images, step.rounding).message])

@@ -62,6 +62,17 @@ def correct(session: Session, step: pb.Correct) -> pb.Matrices:
     return pb.Matrices(matrices=[rounded.message])
 
 
+@answers(pb.Gram)
+def gram(session: Session, step: pb.Gram) -> pb.Matrices:
+    """Of a tall share. It then stands in for passes over the rows."""
+    share = session.share
+    limits.check("the side of a Gram matrix", share.shape[1], limits.GRAM_COLUMNS)
+    if share.is_spanned_by(share.shape[1]):
+        session.reveal("a Gram matrix that spans every row")
+    diagonals = linalg.wrapped_diagonals(share.gram(share.precision(True)))
+    return pb.Matrices(matrices=[session.term(diagonals.astype(np.float64), step.rounding).message])
+
+
 def _begin(session: Session, step: pb.Extend) -> _Search:
     terms, share = step.begin, session.share
     if not terms.two_sided and share.shape[1] != terms.columns:

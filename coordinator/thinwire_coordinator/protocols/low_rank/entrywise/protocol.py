@@ -19,7 +19,7 @@ does better on them, on average, than the best answer does. The gap between the 
 the error of the earlier fit, and the later one is returned.
 
 That test knows only the kinds of row that were drawn. So eps counts as reached only if a kind that
-was missed could not matter either: see `unseen`. A few more batches are drawn if they settle that.
+was missed could not matter either: see `Unseen`. A few more batches are drawn if they settle that.
 """
 
 import dataclasses
@@ -37,12 +37,11 @@ from thinwire_common.v1.core_steps_pb2 import FineVector
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
 from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.layout import outdated_servers
-from thinwire_coordinator.protocols.low_rank import closing, costs, noise_model, raw_rows
+from thinwire_coordinator.protocols.low_rank import closing, costs, noise_model
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.entrywise import fitting
-from thinwire_coordinator.protocols.low_rank.entrywise.fitting import Fit
+from thinwire_coordinator.protocols.low_rank.entrywise.fitting import Fit, Unseen
 from thinwire_coordinator.protocols.low_rank.entrywise.sample import Sample
-from thinwire_coordinator.protocols.low_rank.entrywise.unseen import Unseen
 from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution, changed
 from thinwire_coordinator.protocols.rounds import Conversation
 from thinwire_data.prepare.recipe import Recipe
@@ -104,7 +103,7 @@ def as_it_can_be_done(task: LowRankTask) -> LowRankTask:
 
 
 def check_sites(problem: Problem) -> None:
-    if why := raw_rows.withheld(problem, _WHAT):
+    if why := problem.objection_to_real_rows(_WHAT):
         raise RefusedError(why)
     if names := outdated_servers(problem.run, problem.layout, handshake.ROW_SAMPLES):
         raise PeerError(
@@ -116,7 +115,7 @@ def check_sites(problem: Problem) -> None:
 def solve(problem: Problem, recipe: Recipe) -> Conversation[Answer]:
     run, sample = problem.run, Sample(problem, recipe)
     yield from sample.weigh()
-    spent, row_bytes = run.spent, _FIRST_ROWS_MARGIN * raw_rows.bytes_a_row(problem)
+    spent, row_bytes = run.spent, _FIRST_ROWS_MARGIN * costs.bytes_a_row(problem)
     model_bytes = min(_model_cost(problem).bytes, problem.room / 2)
     found: Fit | None = None
     measure, wanted = None, _first_batch(problem)
@@ -145,7 +144,7 @@ def solve(problem: Problem, recipe: Recipe) -> Conversation[Answer]:
 
 def plan(problem: Problem) -> dict[str, object]:
     count = min(_first_batch(problem) * (1 + _GROWTH) ** (_TYPICAL_BATCHES - 1), problem.n)
-    rows = Cost(0, _ROWS_MARGIN * count * raw_rows.bytes_a_row(problem))
+    rows = Cost(0, _ROWS_MARGIN * count * costs.bytes_a_row(problem))
     cost = costs.rounds(problem, 2 + 2 * _TYPICAL_BATCHES) + rows + _model_cost(problem)
     return costs.in_a_plan(problem, NAME, cost, None, sends_rows=True)
 
@@ -215,7 +214,7 @@ def _answer(problem: Problem, sample: Sample, found: Fit, measure: _Measure) -> 
     is_reached = measure.is_within_eps and not measure.doubt and rounding_loss <= allowed
     estimates = ["residual", "explained_variance_ratio", "singular_values", "explained_variance"]
     how = f"each site sent its part of them to the coordinator, for an eps of {problem.eps:g}"
-    facts = raw_rows.disclose(problem, sample.size, how) | {
+    facts = problem.disclose_rows(sample.size, how) | {
         "eps_reached": bool(is_reached),
         "residual_spread": measure.spread,
         "estimates": [] if sample.is_whole else estimates + ["mean"] * problem.task.centre,

@@ -1,4 +1,4 @@
-"""Has the servers measure the union's top directions against their data."""
+"""Has the servers measure the union's top directions against their data, which gives the errors."""
 
 import dataclasses
 import math
@@ -11,10 +11,10 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix
 from thinwire_common.wire import codec
 from thinwire_common.wire.handshake import PROBES
-from thinwire_coordinator.protocols.low_rank import closing
+from thinwire_coordinator.protocols.low_rank import accuracy, closing, noise_model
+from thinwire_coordinator.protocols.low_rank.accuracy import Uncertainty
 from thinwire_coordinator.protocols.low_rank.fss.coresets import Coresets
-from thinwire_coordinator.protocols.low_rank.fss.stopping import Losses
-from thinwire_coordinator.protocols.low_rank.fss.uncertainty import of_coresets
+from thinwire_coordinator.protocols.low_rank.fss.error_budget import Losses
 from thinwire_coordinator.protocols.low_rank.fss.union import Union
 from thinwire_coordinator.protocols.low_rank.problem import (
     MEAN_SLOT,
@@ -22,8 +22,12 @@ from thinwire_coordinator.protocols.low_rank.problem import (
     Candidate,
     Problem,
     Solution,
+    padded,
 )
 from thinwire_coordinator.protocols.rounds import Conversation
+
+# What the sites dropped is taken to add this part of the most that it could to the next energy.
+_LIKELY_GAIN = 0.5
 
 
 def overhead_bytes(problem: Problem) -> float:
@@ -62,7 +66,7 @@ def examine(
     energies = np.square(values[:, None] * rotation).sum(axis=0)
     allowed = problem.eps * min(union.tail, residual) or math.inf
     solution = Solution(basis, rotation, values, residual, facts, mean)
-    known = of_coresets(problem, union, solution, dropped_cross, rounding_cross)
+    known = _uncertainty(problem, union, solution, dropped_cross, rounding_cross)
     return dataclasses.replace(solution, uncertainty=known), Losses(
         dropped=union.dropped_loss(energies, dropped) / allowed,
         up=float(np.sum(rounded**2 / (energies + rounded + 1e-300))) / allowed,
@@ -72,3 +76,31 @@ def examine(
 
 def _total(terms: list[Matrix], k: int) -> Array:
     return np.asarray(np.sum([codec.decode(term, (k, None)) for term in terms], axis=0))
+
+
+def _uncertainty(
+    problem: Problem, union: Union, solution: Solution, dropped: Array, rounded: Array
+) -> Uncertainty:
+    """`dropped` and `rounded` sketch how each basis vector is coupled to what lies outside them
+    all, by what the sites did not send and by rounding."""
+    k, energies = problem.k, solution.values**2
+    lower = float(padded(union.values, k + 1)[k] ** 2)
+    gain = _LIKELY_GAIN * max(union.strongest_neighbour - lower, 0)
+    pulls = noise_model.MARGIN * np.hypot(
+        *(np.linalg.norm(solution.rotation @ cross, axis=1) for cross in (dropped, rounded))
+    )
+    gaps = noise_model.typical_gaps(problem, energies, lower + gain, union.tail)
+    outside = accuracy.turn(pulls, gaps)
+    rounding = noise_model.rounding_angles(union.basis, solution.basis, solution.rotation)
+    shifts = pulls * outside + rounding**2 * energies
+    # The neighbour's own coupling to a component is one of many, unless few dimensions are left.
+    towards = pulls * outside
+    mixing = np.block([[noise_model.overlaps(shifts), towards[:, None]], [towards, 0.0]])
+    known = Uncertainty(
+        np.append(energies, lower),
+        np.append(np.hypot(outside, rounding), 0),
+        np.append(shifts, gain),
+        mixing,
+        (float(energies.sum()) + solution.residual) ** 0.5,
+    )
+    return known.first(min(k + 1, problem.d))

@@ -5,12 +5,9 @@ from dataclasses import dataclass
 
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_coordinator.protocols.low_rank.fss import error_budget
-from thinwire_coordinator.protocols.low_rank.fss.stopping import Losses, allowed_for_dropping
+from thinwire_coordinator.protocols.low_rank.fss.error_budget import Losses, allowed_for_dropping
 from thinwire_coordinator.protocols.low_rank.fss.union import Union
-from thinwire_coordinator.protocols.low_rank.problem import (
-    NEGLIGIBLE,
-    Problem,
-)
+from thinwire_coordinator.protocols.low_rank.problem import NEGLIGIBLE, Problem
 
 # Real data needs little more than k directions from a site.
 _FIRST_OVERSAMPLING = 1.2

@@ -28,7 +28,7 @@ from thinwire_common.numerics import linalg
 from thinwire_common.v1 import row_samples_pb2 as pb
 from thinwire_common.v1.core_steps_pb2 import Done, Matrices, Spectrum
 from thinwire_common.wire import handshake
-from thinwire_coordinator.protocols.low_rank import closing, costs, noise_model, raw_rows
+from thinwire_coordinator.protocols.low_rank import closing, costs, noise_model
 from thinwire_coordinator.protocols.low_rank.costs import Cost
 from thinwire_coordinator.protocols.low_rank.interface import Protocol
 from thinwire_coordinator.protocols.low_rank.problem import (
@@ -103,7 +103,7 @@ def solve(problem: Problem) -> Conversation[Solution]:
     yield from _draw(problem, rows)
     solution = yield from _best_in_span(problem, rows, spectra)
     how = f"the coordinator saw them, and sent {rows.span.size:,} on to every site"
-    facts = solution.facts | raw_rows.disclose(problem, len(rows.revealed), how)
+    facts = solution.facts | problem.disclose_rows(len(rows.revealed), how)
     facts["sketch_sizes"] = [draws(problem), kept(problem)]
     return dataclasses.replace(solution, facts=facts, mean=mean)
 
@@ -161,9 +161,7 @@ def cost(problem: Problem) -> Cost:
     drawn = min(draws(problem), d + _SPARE_DRAWS)
     up, size = min(_PICKED * k * s + drawn, n), min(kept(problem) + drawn, n, d)
     entries = sum(site.stored for site in problem.layout.sites) / n
-    rows = Cost(
-        0, (up + s * size) * raw_rows.bytes_a_row(problem), int(size * min(size * entries, d))
-    )
+    rows = Cost(0, (up + s * size) * costs.bytes_a_row(problem), int(size * min(size * entries, d)))
     width = costs.EXACT_BYTES if problem.lossless else costs.sketch_width(problem, 0.003 * size)
     small = costs.numbers(problem, size, size / 2 + 2 * k, width) + costs.numbers(problem, k, k, 8)
     return costs.rounds(problem, 8) + costs.means(problem, exact=True) + rows + small

@@ -11,12 +11,9 @@ from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.matrix_pb2 import Matrix, Rounding
 from thinwire_common.wire import codec
 from thinwire_coordinator.protocols import sums
+from thinwire_coordinator.protocols.low_rank.power.noise import block_size
 from thinwire_coordinator.protocols.low_rank.power.precision import Precision, start_rounding
-from thinwire_coordinator.protocols.low_rank.power.sizes import block_size
-from thinwire_coordinator.protocols.low_rank.problem import (
-    Pilot,
-    Problem,
-)
+from thinwire_coordinator.protocols.low_rank.problem import Pilot, Problem
 from thinwire_coordinator.protocols.products import side
 from thinwire_coordinator.protocols.rounds import Conversation
 

@@ -29,18 +29,19 @@ from thinwire_coordinator.protocols.low_rank.power import (
     presketching,
     stopping,
 )
-from thinwire_coordinator.protocols.low_rank.power.byte_budget import (
-    MASKED_COST,
-    START_PART,
-    ByteBudget,
-)
-from thinwire_coordinator.protocols.low_rank.power.noise import least_variance
-from thinwire_coordinator.protocols.low_rank.power.precision import Precision, next_variance
-from thinwire_coordinator.protocols.low_rank.power.sizes import (
+from thinwire_coordinator.protocols.low_rank.power.noise import (
     FIRST_COARSENESS,
     block_size,
     final_variance,
+    least_variance,
     resolution,
+)
+from thinwire_coordinator.protocols.low_rank.power.precision import (
+    MASKED_COST,
+    START_PART,
+    ByteBudget,
+    Precision,
+    next_variance,
 )
 from thinwire_coordinator.protocols.low_rank.problem import Candidate, Problem, Solution
 from thinwire_coordinator.protocols.rounds import Conversation

@@ -9,13 +9,9 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_coordinator.protocols.low_rank.power import error_budget
-from thinwire_coordinator.protocols.low_rank.power.noise import noise_loss
+from thinwire_coordinator.protocols.low_rank.power.noise import block_size, noise_loss
 from thinwire_coordinator.protocols.low_rank.power.presketching import Variances
-from thinwire_coordinator.protocols.low_rank.power.sizes import block_size
-from thinwire_coordinator.protocols.low_rank.problem import (
-    Pilot,
-    Problem,
-)
+from thinwire_coordinator.protocols.low_rank.problem import Pilot, Problem
 
 # Fewer could stop on a flat spectrum before a value a few times the rest has shown itself.
 LEAST_ITERATIONS = 3
