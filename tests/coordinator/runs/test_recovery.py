@@ -93,13 +93,13 @@ def test_a_failure_message_cannot_pass_the_byte_budget():
 def test_a_killed_coordinator_remembers_what_it_spent(tmp_path):
     """On one server: another's reply could be lost with the coordinator, and so not be counted."""
     with Rig(handlers_for(PIECES[:1])) as rig:
-        clean = rig.run()
+        clean = rig.run(spec_for(max_bytes=10**6))  # under a budget, steps share no rounds
     number, index = max(places(clean), key=lambda place: clean.run.rounds[place[0]].up)
     budget = int(1.6 * clean.run.bytes.total)
     script = {(number, index): [faults.corrupt_reply, halt(True)] * 5}
     with Rig(handlers_for(PIECES[:1]), script, state=tmp_path) as rig:
         run_id = rig.coordinator.start(spec_for(max_bytes=budget))
-        while rig.cluster.show(run_id).state != "failed":
+        while rig.cluster.show(run_id).state not in ("failed", "done"):
             if rig.halted.acquire(timeout=0.02):
                 rig.restart_coordinator()
         with pytest.raises(LimitError, match="retr"):
