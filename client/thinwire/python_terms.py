@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
-from thinwire.unmarked_flags import guessed
 from thinwire_common.errors import ThinwireError
 from thinwire_common.mentions import pieces
 from thinwire_data.readers.options import NAME_LISTS, ReadOptions
@@ -65,8 +64,6 @@ def reworded(said: str | ThinwireError) -> str:
     """In the terms of the call under way."""
     find_terms = _terms.get()
     terms, parts = find_terms() if find_terms else {}, pieces(said)
-    if len(parts) == 1:
-        return guessed(parts[0], terms)
     for at in range(1, len(parts), 2):
         flag, _, value = parts[at].partition(" ")
         if name := terms.get(flag):

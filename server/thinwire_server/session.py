@@ -11,6 +11,7 @@ import numpy as np
 from thinwire_common import limits
 from thinwire_common.arrays import Array, Precision
 from thinwire_common.errors import CancelledError, InputError, RefusedError
+from thinwire_common.mentions import Wording
 from thinwire_common.numerics import linalg
 from thinwire_common.numerics.compact import Compact
 from thinwire_common.v1.core_steps_pb2 import Operand
@@ -141,7 +142,7 @@ class Session:
         """Call before replying with raw rows, columns, entries or keys, named by `what`."""
         if self.site.withholds_raw:
             raise RefusedError(f"this site withholds raw data, and the step would return {what}")
-        self.revealed.append(what)
+        self.revealed.append(Wording(what))
 
     def term(self, values: Array, rounding: Rounding) -> codec.Rounded:
         """The reply's next matrix, which is a term of a sum: masked, if the run is."""

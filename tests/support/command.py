@@ -6,6 +6,7 @@ import json
 from dataclasses import dataclass
 
 from thinwire.cli import main
+from thinwire_common.mentions import Wording
 
 
 @dataclass
@@ -27,4 +28,6 @@ def thinwire(*arguments):
             status = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             status = stop.code
+    printed = out.getvalue() + err.getvalue()
+    assert Wording(printed) == printed, "the marks around an option were printed"
     return Finished(status, out.getvalue(), err.getvalue())

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from thinwire_common.arrays import Block, dense
 from thinwire_common.errors import InputError
 from thinwire_common.files import make_folder, written_atomically
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import hashing
 from thinwire_data.shard import Shard
 from thinwire_data.sources.memory import InMemory
@@ -28,7 +29,7 @@ def split_table(table: Table, partition: str, count: int, seed: int) -> list[Tab
     is_wide = partition != "sum" and not sp.issparse(table.matrix)
     source = Shard(table, unprepared=is_wide).source
     if not isinstance(source, InMemory):
-        raise InputError("split needs a plain table, whole in memory; leave out --memory")
+        raise InputError(f"split needs a plain table, whole in memory; leave out {opt.memory}")
     table = replace(table, matrix=source.matrix)
     if partition == "sum":
         parts = _deal(table.matrix, count, seed)
@@ -55,7 +56,7 @@ def write_shards(shards: list[Table], folder: Path) -> tuple[list[Path], list[st
     paths = [folder / f"site{number}.{suffix}" for number in range(1, len(shards) + 1)]
     for path in paths:
         if path.exists():
-            raise InputError(f"{path} exists already; remove it or choose another --out")
+            raise InputError(f"{path} exists already; remove it or choose another {opt.out}")
     make_folder(folder)
     extras = _extra_columns(shards)
     for path, shard in zip(paths, shards, strict=True):

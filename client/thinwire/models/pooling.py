@@ -8,11 +8,14 @@ import scipy.sparse as sp
 from thinwire.models.scoring import Note, Rows, lined_up
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.labels import joins, matching, pairing
 from thinwire_data.labels.lining_up import Columns
 from thinwire_data.shard import Shard
 from thinwire_data.sources import memory
 from thinwire_data.table import BlockSource, Table
+
+_MATCH = f"give {opt.match('union')} or {opt.match('intersection')}"
 
 
 def pooled(
@@ -53,7 +56,9 @@ def _match_rows(
         heights = {table.matrix.shape[0]: table.origin for table in tables}
         if len(heights) > 1:
             found = ", ".join(f"{origin} has {height:,}" for height, origin in heights.items())
-            raise InputError(f"the files' numbers of rows differ: {found}; is --partition right?")
+            raise InputError(
+                f"the files' numbers of rows differ: {found}; is {opt.partition} right?"
+            )
         (height,) = heights
         return None, height, [np.arange(height)] * len(tables)
     labels = [_distinct_rows(table) for table in tables]
@@ -67,7 +72,7 @@ def _match_rows(
         if match == "same" and not table.is_log and (lacking := len(kept) - len(table.rows or ())):
             raise InputError(
                 f"{table.origin} lacks {lacking:,} of the {len(kept):,} row labels that the "
-                f"files have between them; {near or 'give --match union or --match intersection'}"
+                f"files have between them; {near or _MATCH}"
             )
     if common < len(holders):
         sizes = {origin: len(own) for origin, own in files.items()}

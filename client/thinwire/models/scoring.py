@@ -12,6 +12,7 @@ from thinwire.models.preparation import Preparation, already_prepared, has_steps
 from thinwire.runs.result import Result
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_common.v1.scores_pb2 import ApplyModel
 from thinwire_common.wire import codec
 from thinwire_data import csv_file
@@ -139,7 +140,7 @@ def write_eigenvectors(
     cohorts = [rows.source for _, rows in sites if isinstance(rows.source, Calls)]
     people = [person for calls in cohorts for person in calls.people]
     if not cohorts or len(people) < sum(rows.source.shape[0] for _, rows in sites):
-        raise InputError("an .eigenvec is written for .bed and VCF files; name --out a .csv")
+        raise InputError(f"an .eigenvec is written for .bed and VCF files; name {opt.out} a .csv")
     scores = np.concatenate(list(map(model.projection(), cohorts)))
     write_eigenvec(file, people, scores, model.score_norms)
     return len(people)

@@ -2,6 +2,7 @@
 
 from thinwire.runs.result import RunReport
 from thinwire.text import degrees
+from thinwire_common.mentions import opt
 
 
 def accuracy_columns(run: RunReport) -> dict[str, list[str]]:
@@ -60,7 +61,7 @@ def _of_residual(run: RunReport) -> list[str]:
     if run.eps_reached is False:
         lines.append(f"eps = {run.eps:g} was NOT reached, as far as the run can tell.")
     elif run.eps_reached and run.eps and not proved:
-        how = "; --certify would prove that" if run.ratio_bound and not has_angle else ""
+        how = f"; {opt.certify} would prove that" if run.ratio_bound and not has_angle else ""
         within = f"within {1 + run.eps:g} times the best"
         lines.append(f"By the run's own estimate, it is {within}{how}.")
     if estimated := [name.replace("_", " ") for name in run.estimates if name != "residual"]:

@@ -11,6 +11,7 @@ from thinwire.models.preparation import Preparation
 from thinwire.models.scoring import Note, Rows
 from thinwire_common.arrays import Array, Block, dense
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.prepare.blocks import converted, gathered
 from thinwire_data.prepare.placing import lacking_value
@@ -35,7 +36,7 @@ def of_parts(
         if isinstance(shard.source, Calls):
             raise InputError(
                 f"{shard.table.origin}: to score people whose genotypes are in several files, "
-                "give the files as one quoted glob, without --partition"
+                f"give the files as one quoted glob, without {opt.partition}"
             )
 
     def pooled(function: Callable[[Array], Array], note: Note) -> Rows:

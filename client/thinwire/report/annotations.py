@@ -9,6 +9,7 @@ import numpy as np
 from thinwire.report.scored_rows import ScoredRows
 from thinwire_common.arrays import dense
 from thinwire_common.errors import InputError
+from thinwire_common.mentions import opt
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.labels.names import counted, index_of, listed_briefly, name_key
 from thinwire_data.labels.spelling import as_label
@@ -37,8 +38,8 @@ def of_table(table: Table, column: str, options: ReadOptions) -> list[str]:
             return cells
         known = f"; there are {listed_briefly([*text, *numbers])}" if text or numbers else ""
         raise InputError(
-            f"{table.origin} has no column {column!r} to colour by{known}. "
-            "--labels takes it from another file"
+            f"{table.origin} has no column {column!r} to colour by{known}. {opt.labels} takes it "
+            "from another file"
         )
     if index < len(text):
         return table.text[index].values
@@ -71,7 +72,7 @@ def joined(
 ) -> list[str]:
     """From one table of labels, or one for each group. Rows are never paired by position."""
     if len(paths) not in (1, len(groups)):
-        raise InputError(f"--labels takes one table, or one for each file, not {len(paths)}")
+        raise InputError(f"{opt.labels} takes one table, or one for each file, not {len(paths)}")
     if len(paths) == 1:
         return _looked_up(groups, paths[0], row_id, column, are_people, remark)
     return [
@@ -92,7 +93,7 @@ def _looked_up(
     for group in groups:
         if len(group.scores) and not any(group.labels or ()):
             raise InputError(
-                f"the rows of {group.name} have no ids to find in {path}; see --row-id"
+                f"the rows of {group.name} have no ids to find in {path}; see {opt.row_id}"
             )
     options = ReadOptions(row_id=row_id or "#1", columns=(column,), header=True, skip_footer=0)
     table = read_table(path, options, unprepared=True)
@@ -104,13 +105,13 @@ def _looked_up(
     if ids and not found:
         raise InputError(
             f"{path} lists none of the rows: they have ids such as {ids[0]!r}, and it has "
-            f"{listed_briefly(list(cells)[:2])}; --labels-id names its column of ids"
+            f"{listed_briefly(list(cells)[:2])}; {opt.labels_id} names its column of ids"
         )
     if lacking := len(ids) - found.total():
         remark(f"The table of labels lacks {lacking:,} of {counted(len(ids), 'row')}.")
     if repeated := int(np.sum(np.fromiter(found.values(), int) > 1)):
         remark(
-            f"Rows share {counted(repeated, 'id')}, and with an id its colour. If they "
-            "are different samples, give --labels a table for each file."
+            f"Rows share {counted(repeated, 'id')}, and with an id its colour. If they are "
+            f"different samples, give {opt.labels} a table for each file."
         )
     return [cells.get(label, "") for label in ids]

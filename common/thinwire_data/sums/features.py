@@ -7,6 +7,7 @@ import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import opt
 from thinwire_common.methods.kernels.features import FeatureMap, WithLinear
 from thinwire_common.methods.kernels.functions import KernelRangeError
 from thinwire_common.methods.kernels.scatter import Scatter, as_triangle
@@ -126,6 +127,6 @@ def numbers(site: SiteView, texts: list[str]) -> Array:
 def _guard(site: SiteView, folds: Array, size: int, classes: Array | None) -> None:
     """A Hessian of few rows gives their span away, and a class's right-hand side is its mean."""
     if len(folds) and np.unique(folds, return_counts=True)[1].min() <= size:
-        site.reveal(f"the Hessian of no more rows than its {size:,} features (--size)")
+        site.reveal(f"the Hessian of no more rows than its {size:,} features ({opt.size})")
     if classes is not None and 1 in np.unique([folds, classes], axis=1, return_counts=True)[1]:
-        site.reveal("the features of a row that is alone in its class and fold (--folds)")
+        site.reveal(f"the features of a row that is alone in its class and fold ({opt.folds})")

@@ -8,6 +8,7 @@ import numpy as np
 from thinwire_common import limits
 from thinwire_common.arrays import Array, Block
 from thinwire_common.errors import InputError, LimitError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.label_table import LARGEST_DIGIT, LabelTable
 from thinwire_data.genotypes.calls import Calls
 from thinwire_data.prepare import columns, values
@@ -138,7 +139,7 @@ def categories(site: SiteView, column: str) -> dict[str, int] | None:
     if len(counts) > limits.CATEGORIES:
         many = "too many" if site.masked_partition else f"{len(counts):,}"
         raise InputError(
-            f"{table.origin}: column {column!r} has {many} different values, "
-            f"and --one-hot takes at most {limits.CATEGORIES:,}; is it an id or a measurement?"
+            f"{table.origin}: column {column!r} has {many} different values, and {opt.one_hot} "
+            f"takes at most {limits.CATEGORIES:,}; is it an id or a measurement?"
         )
     return counts

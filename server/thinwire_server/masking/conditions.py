@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.net import tls
 from thinwire_common.wire.masks.keys import LEAST_SITES
 
@@ -21,20 +22,22 @@ class MaskConditions:
 
     def __post_init__(self) -> None:
         if self.peers is not None and not self.identity:
-            raise InputError("--peers needs --tls: without certificates no name can be checked")
+            raise InputError(
+                f"{opt.peers} needs {opt.tls}: without certificates no name can be checked"
+            )
         if self.are_required and self.identity and self.peers is None:
             raise InputError(
-                "under --tls, --require-masked needs --peers: the names in the certificates of "
-                "the sites that this one may be summed with"
+                f"under {opt.tls}, {opt.require_masked} needs {opt.peers}: the names in the "
+                "certificates of the sites that this one may be summed with"
             )
         if self.peers is not None and len(self.peers | {self.name}) < LEAST_SITES:
-            raise InputError(f"--peers must name at least {LEAST_SITES - 1} other sites")
+            raise InputError(f"{opt.peers} must name at least {LEAST_SITES - 1} other sites")
         if self.partitions is None:
             return
         if not self.partitions or set(self.partitions) - set(PARTITIONS):
-            raise InputError(f"--allow-partitions takes some of {', '.join(PARTITIONS)}")
+            raise InputError(f"{opt.allow_partitions} takes some of {', '.join(PARTITIONS)}")
         if not self.are_required:
-            raise InputError("--allow-partitions needs --require-masked")
+            raise InputError(f"{opt.allow_partitions} needs {opt.require_masked}")
 
     @property
     def name(self) -> str:
@@ -44,7 +47,7 @@ class MaskConditions:
         allowed = self.partitions or (("rows",) if self.are_required else PARTITIONS)
         if partition not in allowed:
             raise RefusedError(
-                f"this site takes part only under --partition {' or '.join(allowed)}; "
+                f"this site takes part only under {opt.partition(' or '.join(allowed))}; "
                 "`thinwire serve --allow-partitions` sets that"
             )
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from google.protobuf.message import Message
 
 from thinwire_common.errors import InternalError, RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.masks_pb2 import AgreeKeys, Masking, Resend
 from thinwire_common.v1.matrix_pb2 import Matrix
@@ -80,8 +81,8 @@ def admit_unmasked(session: Session, step: Message, masking: Masking) -> None:
             session.masked = MaskedRun(conditions, session.run, step.dataset, step.masked_partition)
     elif conditions.are_required:
         raise RefusedError(
-            "this site answers only masked runs (--require-masked), and this run is not masked; "
-            "a coordinator that does not mask by itself needs an upgrade"
+            f"this site answers only masked runs ({opt.require_masked}), and this run is not "
+            "masked; a coordinator that does not mask by itself needs an upgrade"
         )
     elif masking.forms or masking.parts:
         raise RefusedError("the run was not opened as a masked one")

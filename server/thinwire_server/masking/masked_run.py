@@ -9,6 +9,7 @@ import numpy as np
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.v1 import masks_pb2 as pb
 from thinwire_common.wire.batches import MOST_STEPS
 from thinwire_common.wire.codec import Rounded
@@ -111,7 +112,9 @@ class MaskedRun:
 
     def _among_zeros(self, values: Array, form: pb.TermForm, first: int) -> Array:
         if self.partition != "columns" or form.own_axis > 2:
-            raise RefusedError("only under --partition columns has a site a stretch of its own")
+            raise RefusedError(
+                f"only under {opt.partition('columns')} has a site a stretch of its own"
+            )
         own = values.T if form.own_axis == 1 else values
         if first + own.shape[1] > form.whole_length:
             raise InputError("the share's columns do not fit the sum")

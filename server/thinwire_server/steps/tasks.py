@@ -10,6 +10,7 @@ from google.protobuf.message import Message
 
 from thinwire_common import limits
 from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.v1.kernels_pb2 import MapToFeatures
 from thinwire_data.sums import released
 from thinwire_data.sums.declaration import ANALYSES, OF_FEATURES, Statistic, declared
@@ -74,7 +75,7 @@ def step_names() -> list[str]:
 def known_tasks(names: Collection[str]) -> frozenset[str]:
     if unknown := sorted(set(names) - set(all_tasks())) or ([] if names else [""]):
         raise InputError(
-            f"--allow-tasks takes some of {', '.join(all_tasks())}, not {unknown[0]!r}"
+            f"{opt.allow_tasks} takes some of {', '.join(all_tasks())}, not {unknown[0]!r}"
         )
     return frozenset(names)
 

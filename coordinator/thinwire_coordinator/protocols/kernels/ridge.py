@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from thinwire_common import limits
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.mentions import opt
 from thinwire_common.methods.kernels.features import check_features, linear_map
 from thinwire_common.methods.kernels.scatter import (
     PRECISION,
@@ -139,7 +140,7 @@ def _check(task: pb.RidgeTask) -> None:
     if not all(0 <= value < math.inf for value in task.penalties):
         raise InputError("a penalty must be finite and at least 0")
     if task.code_bits and not task.classify:
-        raise InputError("--code-bits needs --classify")
+        raise InputError(f"{opt.code_bits} needs {opt.classify}")
 
 
 def _fold_count(task: pb.RidgeTask, layout: Layout, is_masked: bool, size: int) -> int:

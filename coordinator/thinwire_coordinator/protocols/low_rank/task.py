@@ -8,6 +8,7 @@ import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.errors import InputError, LimitError
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import linalg
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.low_rank_pb2 import LowRankTask
@@ -108,11 +109,14 @@ def _conduct_on_sample(run: Run, task: LowRankTask) -> Conversation[Outcome]:
 
 def obstacle_to_masks(run: Run, task: LowRankTask) -> str | None:
     if is_function_of_sum(run, run.partition):
-        return "--entrywise under --partition sum cannot be masked: it sends real rows"
+        return f"{opt.entrywise} under {opt.partition('sum')} cannot be masked: it sends real rows"
     if task.certify:
-        return "--certify cannot be masked: its proof needs each site's own spectrum"
+        return f"{opt.certify} cannot be masked: its proof needs each site's own spectrum"
     if task.lossless:
-        return "--rounding none cannot be masked: masked sums are rounded; ask for --eps 0"
+        return (
+            f"{opt.rounding('none')} cannot be masked: masked sums are rounded; ask for "
+            f"{opt.eps(0)}"
+        )
     if planner.asked_for(task):
         return planner.objection_to_masks(task.protocol, run.partition)
     return None
@@ -161,7 +165,7 @@ def _centres_by_doubles(problem: Problem) -> bool:
 
 def check(task: LowRankTask, partition: str, max_bytes: int) -> None:
     if task.k < 1:
-        raise InputError("k must be at least 1")
+        raise InputError(f"{opt.k} must be at least 1")
     if not (task.eps == 0 or SMALLEST_EPS <= task.eps <= 1):
         raise InputError(f"eps must be 0, or between {SMALLEST_EPS:g} and 1; it is {task.eps:g}")
     if not (task.angle == 0 or _SMALLEST_ANGLE <= task.angle <= 90):
@@ -169,24 +173,29 @@ def check(task: LowRankTask, partition: str, max_bytes: int) -> None:
             f"the angle must be from {_SMALLEST_ANGLE:g} to 90 degrees; it is {task.angle:g}"
         )
     if task.certify and partition != "rows":
-        raise InputError("--certify needs --partition rows: no bound is proved under the others")
+        raise InputError(
+            f"{opt.certify} needs {opt.partition('rows')}: no bound is proved under the others"
+        )
     is_auto, asked = task.protocol in ("", "auto"), planner.asked_for(task)
     if max_bytes and task.lossless and (is_auto or (asked and asked.fits_a_budget)):
-        raise InputError("--max-bytes works by rounding, so it does not go with --rounding none")
+        raise InputError(
+            f"{opt.max_bytes} works by rounding, so it does not go with {opt.rounding('none')}"
+        )
     if is_auto and (task.sketch_size or task.second_sketch_size):
-        raise InputError("a sketch size needs a --protocol to apply to")
+        raise InputError(f"a sketch size needs a {opt.protocol} to apply to")
     if not is_auto and (why := planner.objection(task.protocol, partition, task.eps, task.certify)):
         raise InputError(why)
     for size in (task.sketch_size, task.second_sketch_size):
         if 0 < size < task.k:
-            raise InputError(f"a sketch of size {size} cannot hold k = {task.k} directions")
+            raise InputError(f"a sketch of size {size} cannot hold {opt.k} = {task.k} directions")
 
 
 def _pose(run: Run, layout: Layout, task: LowRankTask) -> Problem:
     n, d = layout.shape
     if task.k > min(n, d):
         raise InputError(
-            f"k = {task.k} is too large: the matrix is {n:,} x {d:,}, so the limit is {min(n, d):,}"
+            f"{opt.k} = {task.k} is too large: the matrix is {n:,} x {d:,}, so the limit is "
+            f"{min(n, d):,}"
         )
     if n < 2 and (task.centre or task.scale):
         raise InputError("the matrix has 1 sample, and a variance needs at least 2")

@@ -17,6 +17,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import RefusedError
+from thinwire_common.mentions import opt
 from thinwire_common.methods import clustering
 from thinwire_common.methods.subsets import coding
 from thinwire_common.v1 import selection_pb2 as pb
@@ -62,7 +63,7 @@ def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
     require_partition(run, "kmeans", "rows")
     layout = yield from lay_out(run, centre=not run.is_masked)
     (n, d), k = layout.shape, task.k
-    ending.check_count("k", k, n, "rows")
+    ending.check_count(opt.k, k, n, "rows")
     width = min(k + _SPARE_DIRECTIONS, _MOST_DIRECTIONS)
     width = width if 2 * width <= d and width < n else d
     mean, scale = yield from _centre(run, layout, width, task.scale)

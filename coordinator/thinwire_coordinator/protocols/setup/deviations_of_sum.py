@@ -10,6 +10,7 @@ import numpy as np
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
+from thinwire_common.mentions import opt
 from thinwire_common.numerics import sketch
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec
@@ -92,8 +93,8 @@ def squares(run: Run, layout: Layout, chosen: Plan) -> Conversation[tuple[Array,
 def _exact_squares(run: Run, layout: Layout) -> Conversation[Array]:
     if not _is_small(layout):
         run.note(
-            "every share was sent whole, since nothing less gives the exact standard "
-            "deviations of a sum; with --eps above 0, --scale estimates them"
+            "every share was sent whole, since nothing less gives the exact standard deviations "
+            f"of a sum; with {opt.eps} above 0, {opt.scale} estimates them"
         )
     (whole,) = yield from products.multiply(
         run, layout, "scale sketch", [pb.Product(transpose=True, left=products.side())]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from thinwire_common.errors import InputError, PeerError
-from thinwire_common.mentions import from_wire
+from thinwire_common.mentions import from_wire, opt
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.wire import codec, handshake
 from thinwire_coordinator.protocols.layout import Layout
@@ -133,7 +133,7 @@ def lay_out(
 
 def require_partition(run: Run, task: str, *allowed: str) -> None:
     if run.partition not in allowed:
-        raise InputError(f"{task} needs --partition {' or '.join(allowed)}, not {run.partition}")
+        raise InputError(f"{task} needs {opt.partition(' or '.join(allowed))}, not {run.partition}")
 
 
 def _spans(sizes: list[int], whole: int, stacked: bool) -> list[slice]:

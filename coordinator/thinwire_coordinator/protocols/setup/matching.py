@@ -10,6 +10,7 @@ import numpy as np
 
 from thinwire_common.arrays import Array
 from thinwire_common.errors import CorruptError, InputError
+from thinwire_common.mentions import opt
 from thinwire_common.v1 import core_steps_pb2 as pb
 from thinwire_common.v1.coordinator_pb2 import MATCH_INTERSECTION, MATCH_SAME, MATCH_UNION
 from thinwire_common.wire import codec
@@ -23,8 +24,12 @@ from thinwire_data.labels.variants import refuse_other_counted_alleles
 # The union's size is estimated from this many smallest hashes, to about 1.6%.
 _ROW_SAMPLE = 4096
 _KEY_RANGE = 2.0**63
-_ADVICE = "give --match union (what a site lacks counts as zero) or --match intersection"
-_CHECK_IDS = "check that --row-id names the same ids at every site, and that --partition is right"
+_ADVICE = (
+    f"give {opt.match('union')} (what a site lacks counts as zero) or {opt.match('intersection')}"
+)
+_CHECK_IDS = (
+    f"check that {opt.row_id} names the same ids at every site, and that {opt.partition} is right"
+)
 
 Sites = dict[int, pb.Description]
 
@@ -80,8 +85,8 @@ def join_columns(run: Run, descriptions: list[pb.Description], wanted: bool) -> 
     for index, site in sites.items():
         if not site.rows and run.spec.match != MATCH_UNION and any(s.rows for s in descriptions):
             raise InputError(
-                f"server {run.servers[index]} has {site.columns:,} columns and no rows; "
-                "leave it out, or give --match union to count them as zero"
+                f"server {run.servers[index]} has {site.columns:,} columns and no rows; leave it "
+                f"out, or give {opt.match('union')} to count them as zero"
             )
     if not wanted or not any(site.columns_fingerprint for site in sites.values()):
         return Axis(size)
@@ -93,8 +98,9 @@ def join_columns(run: Run, descriptions: list[pb.Description], wanted: bool) -> 
         holders = [run.servers[index] for index, own in keys.items() if repeated[0] in own]
         label = joined[joined_keys.index(repeated[0])]
         raise InputError(
-            f"under --partition columns each column has one site, but {label!r} is at "
-            f"{' and '.join(holders)}; rename it, make it the --row-id, or change the partition"
+            f"under {opt.partition('columns')} each column has one site, but {label!r} is at "
+            f"{' and '.join(holders)}; rename it, make it the {opt.row_id}, or change the "
+            "partition"
         )
     return Axis(size, joined)
 
@@ -179,7 +185,7 @@ def all_labelled(
     if labelled and bare:
         raise InputError(
             f"server {labelled[0]} has {what} and server {bare[0]} has none, so they cannot be "
-            "matched; give them at every site (--names, --row-id) or at none"
+            f"matched; give them at every site ({opt.names}, {opt.row_id}) or at none"
         )
     return bool(labelled)
 
@@ -191,7 +197,7 @@ def _common_size(run: Run, sites: Sites, what: str, size: Callable[[pb.Descripti
         if first is not None and own != sizes[first]:
             raise InputError(
                 f"the shards' shapes do not match: server {run.servers[index]} has {own:,} {what} "
-                f"and server {run.servers[first]} has {sizes[first]:,}; is --partition right?"
+                f"and server {run.servers[first]} has {sizes[first]:,}; is {opt.partition} right?"
             )
     return max(sizes.values(), default=0)
 
