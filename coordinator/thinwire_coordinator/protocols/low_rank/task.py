@@ -265,8 +265,9 @@ def _prepare_mean(problem: Problem) -> Conversation[pb.FineVector]:
     """Has the shares centred, and returns the model's mean."""
     run, known = problem.run, problem.known.exact_mean
     if problem.layout.partition == "rows":
-        mean = yield from standardise.centre_exactly(run, problem.layout, known, problem.weights)
-        return codec.encode_fine(mean, 0)
+        return codec.encode_fine(
+            (yield from standardise.centre_on_own_means(run, problem.layout)), 0
+        )
     # Centring is linear, so each share has centred itself exactly; only the model needs the mean.
     if known is not None or not problem.mean_rounding(1.0).error:
         return codec.encode_fine((yield from standardise.means(run)) if known is None else known, 0)

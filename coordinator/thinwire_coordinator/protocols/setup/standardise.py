@@ -100,17 +100,14 @@ def centre(
     return mean, total
 
 
-def centre_exactly(
-    run: Run, layout: Layout, mean: Array | None, weights: Array | float
-) -> Conversation[Array]:
-    """As `centre`. Shares of integers keep the sums, for arithmetic without any rounding."""
-    if not all(site.is_integer for site in layout.sites):
-        return (yield from centre(run, mean, weights))[0]
-    if (sums := (yield from pooled(run, "column_sums"))).dtype.kind == "f":  # about an origin
-        return (yield from centre(run, sums[0] / run.rows, weights))[0]
-    step = pb.Standardise(sums=codec.encode(sums), count=run.rows)
-    yield from run.tell("centre", step)
-    return np.asarray(sums[0] / run.rows, np.float64)
+def centre_on_own_means(run: Run, layout: Layout) -> Conversation[Array]:
+    """For protocols that take each share's own summary anyway, and so need no check of the last
+    digit. Shares of integers keep the sums, for arithmetic without any rounding."""
+    found, _ = yield from own_means(run, layout, pb.MeanRounding())
+    if found.sums is None:
+        return (yield from subtract(run, found.whole, 0.0))
+    yield from run.tell("centre", pb.Standardise(sums=codec.encode(found.sums), count=run.rows))
+    return found.whole
 
 
 def subtract(run: Run, mean: Array, errors: Array | float, slot: int = 0) -> Conversation[Array]:
