@@ -29,6 +29,7 @@ class Means:
     whole: Array
     own: list[Array]  # each share's
     errors: Array  # how coarsely `whole` may be passed on
+    sums: Array | None = None  # exact, for integer data
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def combine_means(
         return Means(np.concatenate(own), own, np.concatenate(errors))
     if len(sums) == len(own):
         total = integers.total(sums)
-        return Means((total / layout.shape[0]).astype(np.float64), own, errors[0])
+        return Means((total / layout.shape[0]).astype(np.float64), own, errors[0], total)
     if layout.partition == "sum":
         return Means(np.sum(own, axis=0), own, np.max(errors, axis=0))
     weights, base = layout.counts / layout.shape[0], own[int(np.argmax(layout.counts))]
