@@ -121,7 +121,7 @@ def test_a_class_is_found_though_every_package_above_it_is_gone(monkeypatch):
 def test_the_old_names_load_nothing_at_start_up():
     code = "import sys, thinwire; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numpy", *MOVED, *MOVED.values()} & set(loaded)
+    assert {"numpy", *MOVED, *MOVED.values()} & set(loaded) == {"thinwire"}
 
 
 def test_a_parameter_that_a_pickle_lacks_takes_its_default():

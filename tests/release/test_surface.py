@@ -100,3 +100,9 @@ def test_the_comparison_of_fields(key, value):
     assert not breaks(surface.of_protos(SCHEMA), surface.of_protos(changed))
     setattr(fields[0], key, value)
     assert len(breaks(surface.of_protos(SCHEMA), surface.of_protos(changed))) == 1
+
+
+def test_the_families_still_give_their_estimators():
+    from thinwire import KernelPCA, KMeans, kernels, selection
+
+    assert (kernels.KernelPCA, selection.KMeans) == (KernelPCA, KMeans)

@@ -45,6 +45,18 @@ class Recipe:
     def __len__(self) -> int:
         return len(self._steps)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recipe) and self._contents() == other._contents()
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def _contents(self) -> list[object]:
+        return [
+            (step.name, step.choice, step.facts, {k: v.tobytes() for k, v in step.vectors.items()})
+            for step in self
+        ]
+
     def __repr__(self) -> str:
         return f"Recipe({', '.join(f'{step.name}={step.choice!r}' for step in self)})"
 
@@ -84,8 +96,11 @@ class Recipe:
 
     def unknown_text(self, text: Sequence[str], columns: Sequence[str] | None) -> list[str]:
         """What a model leaves out besides. Without names it cannot tell."""
-        used = [*(columns or ()), *(name for step in self for name in step.columns_taken())]
-        return [] if columns is None else [name for name in text if index_of(name, used) is None]
+        used, left_out = list(columns or ()), list[str]()
+        for step in self:
+            (left_out if isinstance(step, NumericOnly) else used).extend(step.columns_taken())
+        unknown = [name for name in text if name not in left_out and index_of(name, used) is None]
+        return [] if columns is None else unknown
 
     def leaving_out(self, text: Sequence[str]) -> "Recipe":
         step = next((own for own in self if isinstance(own, NumericOnly)), NumericOnly(True))

@@ -1,4 +1,4 @@
-"""The wire steps by which releases before declared sums asked for today's statistics."""
+"""The wire steps by which releases before declared sums asked for statistics."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""Gets today's statistics from servers that were released before sums were declared."""
+"""Gets statistics from servers that were released before sums were declared."""
 
 import dataclasses
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Steps that add up what preparation needs to know, and then change the placed share's values."""
+"""The step that changes the placed share's values as a recipe says."""
 
 from dataclasses import dataclass, replace
 

@@ -263,3 +263,15 @@ def test_an_id_that_is_left_out_still_stops_rows_from_being_paired_wrongly():
     shuffled = [left, right[::-1].reset_index(drop=True)]
     with pytest.raises(thinwire.InputError, match="different orders"):
         model.fit(thinwire.Shards(shuffled, "columns", numeric_only=True))
+
+
+def test_new_text_is_left_out_though_a_column_that_the_fit_left_out_is_spelled_alike():
+    frame = pd.DataFrame(COUNTS).add_prefix("x").assign(n="text")
+    model = thinwire.PCA(2).fit(thinwire.Shards([frame[:15], frame[15:]], numeric_only=True))
+    np.testing.assert_array_equal(model.transform(frame.assign(N="more")), model.transform(frame))
+
+
+def test_datasets_that_are_chosen_alike_are_equal():
+    with cluster_over(map(InProcessTransport, handlers_for([COUNTS]))) as cluster:
+        one, same, other = (cluster.dataset("data", normalize_rows=total) for total in (1, 1, 2))
+    assert one == same != other and len({one, same, other}) == 2

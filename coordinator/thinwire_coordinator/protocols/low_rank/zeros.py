@@ -24,8 +24,8 @@ from thinwire_coordinator.protocols.rounds import Conversation
 _CLIFF = 1e4
 # Shares of more than so many times the size of the matrix that they make up cancel.
 MOST_CANCELLATION = 100
-# The small rows and columns must be at least this part of the root mean square. Their size is taken
-# as the power mean of order -1/2, which a few tiny ones pull down and chance ones near zero do not.
+# Small rows and columns must be at least this part of the root mean square. Their size is found
+# from the sum of their mean inverse roots, which a few tiny ones dominate.
 _LEAST_SMALL_ENTRY = 1e-4
 # Where only columns can be compared, this part of them may be small by chance.
 _FEW_COLUMNS = 0.05

@@ -90,7 +90,7 @@ def lay_out(
             raise InputError(f"server {name} holds text, and this task needs a matrix")
     row_checks.note_doubtful_sites(run, sites, partition)
     preparing = None
-    if preparation.chosen(run) or any(site.is_unprepared for site in sites):
+    if preparation.is_needed(run, sites):
         preparing = preparation.Preparation(run, partition, sites, adds_up_rows)
         columns = yield from preparing.settle_columns()
         sites, match_rows = preparing.sites, match_rows or preparing.needs_matched_rows

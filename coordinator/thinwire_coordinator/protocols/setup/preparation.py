@@ -33,6 +33,11 @@ def chosen(run: Run) -> Recipe:
     return wire.decode(run.spec.preparation)
 
 
+def is_needed(run: Run, sites: list[Description]) -> bool:
+    unasked = Recipe().suited_to(Kind.TABLE)
+    return bool(chosen(run) or unasked) or any(site.is_unprepared for site in sites)
+
+
 def is_function_of_sum(run: Run, partition: str) -> bool:
     return bool(chosen(run).after_adding(partition))
 
@@ -48,9 +53,9 @@ class Preparation:
         self, run: Run, partition: str, sites: list[Description], adds_up_rows: bool
     ) -> None:
         self._run, self.partition, self.sites, self.count = run, partition, sites, len(sites)
-        arranging.require_revision(run, sites, chosen(run))
         self._kind = _kind_of(run, sites)
         self._recipe = recipe = chosen(run).suited_to(self._kind)
+        arranging.require_revision(run, sites, recipe)
         recipe.check_under(partition)
         self._left_to_task = {step.name for step in recipe.after_adding(partition)}
         for step in () if adds_up_rows else recipe.after_adding(partition):
