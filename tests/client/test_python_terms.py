@@ -9,7 +9,7 @@ from tests.support.clusters import dataset_of
 from tests.support.command import thinwire as command
 from thinwire import CX, PCA, InputError, KernelRidge, KMeans, Shards
 from thinwire.python_terms import in_python_terms
-from thinwire_common.mentions import opt
+from thinwire_common.mentions import Wording, opt
 
 X = np.random.default_rng(0).random((12, 4))
 FRAME = pd.DataFrame(X, columns=list("abcd"))
@@ -60,6 +60,7 @@ def test_a_note_names_the_argument_and_points_at_the_caller():
         ("column '--scale' of out/--eps or a--eps", None),
         ("run `thinwire transform --partition sum`, or serve --output DIR", None),
     ],
+    ids=lambda text: text and str(Wording(text)),  # the marks differ from worker to worker
 )
 def test_only_flags_that_have_an_argument_are_reworded(text, expected):
     @in_python_terms
