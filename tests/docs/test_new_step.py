@@ -105,3 +105,12 @@ def test_what_it_does_not_declare_is_refused_under_masks(step):
 def test_a_keyword_that_no_step_has_is_refused():
     with dataset_of([COUNTS]) as dataset, pytest.raises(TypeError, match="unit_sise"):
         dataset.cluster.dataset("data", unit_sise=True)
+
+
+def test_a_stored_model_of_version_4_opens_whole():
+    path, rows = ROOT / "tests/fixtures/model-v4.npz", np.arange(24.0).reshape(8, 3) ** 2 % 11 - 3
+    assert np.load(path)["format_version"] == 4
+    prepared = ORACLE.prepared(rows)
+    left, values, _ = np.linalg.svd(prepared - prepared.mean(axis=0), full_matrices=False)
+    scores = thinwire.load(path).transform(rows)
+    np.testing.assert_allclose(abs(scores), abs(left * values)[:, :2], atol=1e-10)
