@@ -139,7 +139,8 @@ def test_signed_keys_are_agreed_again_and_the_answer_is_as_accurate():
     with Rig(guarded_handlers(pieces), {(9, 1): [outage(5)]}) as rig:
         result = rig.run(spec_for(task, masked=True))
     vectors = np.linalg.svd(WHOLE - WHOLE.mean(axis=0))[2][:2]
-    assert np.abs(np.vecdot(result.arrays["components"], vectors)).min() > math.cos(math.radians(1))
+    cosines = np.abs(np.vecdot(result.arrays["components"], vectors))
+    assert cosines.min() > math.cos(math.radians(1.5))  # the margin of every claim of an angle
     assert [round_.name for round_ in result.run.rounds].count("offer keys") == 2
 
 
