@@ -138,6 +138,11 @@ class Session:
 
         return check
 
+    def require_no_origin(self) -> None:
+        """The caller chooses it, so a count or a refusal could show which values occur."""
+        if self.placed and self.placed.has_origin:
+            raise RefusedError("a share that was moved to an origin takes only linear steps")
+
     def reveal(self, what: str) -> None:
         """Call before replying with raw rows, columns, entries or keys, named by `what`."""
         if self.site.withholds_raw:

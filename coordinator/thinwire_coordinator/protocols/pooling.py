@@ -44,8 +44,9 @@ def totals(
     precisions = [_precision(run, output, precision) for output in outputs]
     if knows(run, name):
         steps = [arguments.to_step(statistic, given, span) for span in run.column_spans]
-        for index, step in enumerate(steps if precision and not run.is_masked else ()):
-            step.roundings.extend(_of_site(own, index) for own in precisions)
+        if precision and not run.is_masked:
+            for index, step in enumerate(steps):
+                step.roundings.extend(_of_site(own, index) for own in precisions)
         found = yield from sums.ask(run, label, steps, axes, precisions)
     else:
         found = yield from older_servers.ask(run, name, given, label, axes, precisions)

@@ -9,7 +9,7 @@ from google.protobuf.message import Message
 
 from thinwire_common import limits
 from thinwire_common.arrays import Array
-from thinwire_common.errors import InputError, InternalError, RefusedError
+from thinwire_common.errors import InputError, InternalError
 from thinwire_common.v1.core_steps_pb2 import Matrices, Pool
 from thinwire_common.v1.matrix_pb2 import Rounding
 from thinwire_data.sums import arguments, declaration, released
@@ -48,13 +48,8 @@ def answer(session: Session, asked: Asked) -> Matrices:
     statistic, outputs = asked.statistic, asked.outputs
     if session.refusal and not statistic.takes_gaps:
         raise InputError(session.refusal)
-    # An origin is the caller's choice, and a count or a refusal could show which values occur.
-    if (
-        session.placed
-        and session.placed.has_origin
-        and not (statistic.reads is Reads.SHARE and statistic.tasks in _OF_LOW_RANK)
-    ):
-        raise RefusedError("a share that was moved to an origin takes only linear steps")
+    if not (statistic.reads is Reads.SHARE and statistic.tasks in _OF_LOW_RANK):
+        session.require_no_origin()
     if len(asked.roundings) != len(outputs):
         raise InputError(f"{statistic.name} has {len(outputs)} outputs to round")
     rows, columns = (session.shard if statistic.reads is Reads.TABLE else session.share).shape

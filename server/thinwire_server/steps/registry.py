@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from google.protobuf.message import Message
 
-from thinwire_common.errors import InputError, RefusedError
+from thinwire_common.errors import InputError
 from thinwire_common.v1 import core_steps_pb2 as core
 from thinwire_common.v1 import masks_pb2 as masks
 from thinwire_common.v1.server_pb2 import Request
@@ -108,9 +108,8 @@ def _perform(session: Session, step: Message, family: str) -> Message:
             importlib.import_module(f"thinwire_server.steps.{module}")
     if type(step) not in _handlers:
         raise InputError(f"this server has no step {step.DESCRIPTOR.name}")
-    # Other steps could refuse by the sign of a value, and the origin is the caller's choice.
-    if family not in ("core", "mask") and session.placed and session.placed.has_origin:
-        raise RefusedError("a share that was moved to an origin takes only linear steps")
+    if family not in ("core", "mask"):
+        session.require_no_origin()
     if session.refusal and family != "preparation" and not isinstance(step, _WITHOUT_VALUES):
         raise InputError(session.refusal)
     return _handlers[type(step)](session, step)

@@ -27,7 +27,6 @@ from thinwire_coordinator.protocols.layout import Layout
 from thinwire_coordinator.protocols.low_rank import task as low_rank
 from thinwire_coordinator.protocols.low_rank.closing import HELD_BASIS
 from thinwire_coordinator.protocols.low_rank.model import keep_model
-from thinwire_coordinator.protocols.pooling import pooled
 from thinwire_coordinator.protocols.rounds import Conversation, Outcome, Run
 from thinwire_coordinator.protocols.selection import ending
 from thinwire_coordinator.protocols.selection.clusters import Clusters
@@ -67,7 +66,7 @@ def conduct(run: Run, task: pb.KMeansTask) -> Conversation[Outcome]:
     width = min(k + _SPARE_DIRECTIONS, _MOST_DIRECTIONS)
     width = width if 2 * width <= d and width < n else d
     mean, scale = yield from _centre(run, layout, width, task.scale)
-    squares = (yield from pooled(run, "column_squares", about=mean))[0].clip(0)
+    squares = yield from standardise.squares_about(run, mean)
     yield from standardise.subtract(run, mean, 0.0)
     clusters = Clusters(run, np.sqrt(squares / n) / scale)
     centres = yield from _start(run, layout, clusters, k, width)

@@ -83,6 +83,11 @@ def means(run: Run, error: float = 0.0) -> Conversation[Array]:
     return np.asarray(total.values[0] / run.rows, np.float64)
 
 
+def squares_about(run: Run, mean: Array) -> Conversation[Array]:
+    """Each column's, before scaling."""
+    return np.asarray((yield from pooled(run, "column_squares", about=mean))[0].clip(0))
+
+
 def energy(run: Run, single: bool = False) -> Conversation[float]:
     """The sum of the shares' energies."""
     return max(float((yield from pooled(run, "energy", single=single))[0, 0]), 0.0)
@@ -164,7 +169,7 @@ def scale_columns(
         squares, draws = yield from deviations_of_sum.squares(run, layout, plan)
         estimate = plan.error * bool(squares.any())
     else:
-        squares = (yield from pooled(run, "column_squares", about=mean))[0].clip(0)
+        squares = yield from squares_about(run, mean)
     deviations = np.sqrt(squares / max(n - 1, 1))
     constant = deviations <= _CONSTANT * sizes
     scale = np.where(constant, 1.0, deviations)
